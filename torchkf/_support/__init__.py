@@ -1,0 +1,1 @@
+"""Errors, files and progress, shared by every layer. Private, and free of torch at import."""

@@ -1,0 +1,28 @@
+"""Refusal of jobs that cannot fit in memory."""
+
+import os
+from pathlib import Path
+
+from torchkf._support.errors import InputError
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_limit() -> float:
+    """Bytes that this process can hope for: physical memory, or its container's limit if that is lower."""
+    if not hasattr(os, "sysconf"):
+        return float("inf")
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for file in map(Path, _CGROUP_LIMITS):
+        if file.is_file() and (text := file.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def check_memory(needed_bytes: float, job: str, remedy: str) -> None:
+    """Fail with the estimate and ``remedy`` when ``job`` needs more memory than there is."""
+    limit = memory_limit()
+    if needed_bytes > limit:
+        raise InputError(
+            f"{job} needs about {needed_bytes / 1e9:,.1f} GB of memory and there is {limit / 1e9:,.1f} GB; {remedy}"
+        )

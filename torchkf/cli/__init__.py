@@ -1,0 +1,1 @@
+"""The ``torchkf`` command: one thin file a subcommand."""

@@ -1,0 +1,58 @@
+"""Dispatch to a subcommand, and turn bad input into one line and exit status 2."""
+
+import difflib
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+from torchkf._support.errors import InputError, MissingExtraError, NumericalError
+
+COMMANDS = {
+    "demo": "simulate a small LOFAR observation, calibrate it and compare with the truth",
+    "calibrate": "solve for gains, clocks, TEC, a TEC screen or pointing in Measurement Sets",
+    "simulate": "write a simulated Measurement Set and its true solutions",
+    "image": "film the sky from LOFAR station, TART or .npz covariance data",
+    "vlbi": "estimate Earth orientation from a geodetic VLBI session",
+    "fit": "train a hybrid filter",
+    "test": "evaluate a trained filter",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``torchkf`` with these arguments (default: the process's), and return the exit status."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            _dispatch(arguments)
+    except (InputError, MissingExtraError, OSError) as error:
+        _report("error", error)
+        return 2
+    except NumericalError as error:
+        _report("error", error)
+        return 1
+    except KeyboardInterrupt:
+        _report("error", "interrupted")
+        return 130
+    return 0
+
+
+def _dispatch(arguments: list[str]) -> None:
+    name = arguments[0] if arguments else "--help"
+    if name in ("-h", "--help"):
+        listing = "\n".join(f"  {command:<11}{summary}" for command, summary in COMMANDS.items())
+        print(f"usage: torchkf COMMAND [options]\n\n{listing}\n\n'torchkf COMMAND --help' lists a command's options.")
+    elif name == "--version":
+        from importlib.metadata import version
+
+        print(f"torchkf {version('torchkf')}")
+    elif name in COMMANDS:
+        importlib.import_module(f"torchkf.cli.{name}").main(arguments[1:])
+    else:
+        choices = difflib.get_close_matches(name, COMMANDS, n=1) or COMMANDS
+        raise InputError(f"unknown command '{name}'; try {', '.join(choices)}")
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"torchkf: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
