@@ -1,0 +1,32 @@
+"""Radio interferometry: the measurement equation, and calibration by Kalman filter (Tasse 2014)."""
+
+from torchkf.radio.data import Observation, Visibilities
+from torchkf.radio.equation import MeasurementEquation
+from torchkf.radio.frame import Frame
+from torchkf.radio.jones.pointing import Pointing
+from torchkf.radio.jones.screen import TecScreen
+from torchkf.radio.jones.source import SourceFlux, SourcePosition
+from torchkf.radio.jones.station import Clock, Gain, Phase, Tec
+from torchkf.radio.jones.term import JonesTerm, Quantity
+from torchkf.radio.sky import SkyModel
+from torchkf.radio.solutions import Solutions, SolutionTable
+
+__all__ = [
+    "Clock",
+    "Frame",
+    "Gain",
+    "JonesTerm",
+    "MeasurementEquation",
+    "Observation",
+    "Phase",
+    "Pointing",
+    "Quantity",
+    "SkyModel",
+    "SolutionTable",
+    "Solutions",
+    "SourceFlux",
+    "SourcePosition",
+    "Tec",
+    "TecScreen",
+    "Visibilities",
+]

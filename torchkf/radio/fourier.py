@@ -1,0 +1,49 @@
+"""Sums of sources over baselines, with exp(+2 pi i (u l + v m + w (n - 1)) nu / c) for uvw as stored.
+
+Brightness and results are packed matrices; see `torchkf.radio.jones.algebra`.
+"""
+
+import torch
+from torch import Tensor
+
+from torchkf.radio.frame import Frame
+from torchkf.radio.jones.algebra import multiply, phasor, unpack
+from torchkf.radio.sky import SPEED_OF_LIGHT
+
+CHUNK_ELEMENTS = 1 << 20  # keeps the working arrays near the processor's cache
+
+
+def by_baseline(frame: Frame, offsets: Tensor, taper: Tensor | None) -> Tensor:
+    """Visibilities (baseline, source, channel) of unit sources, from each baseline's own uvw.
+
+    ``offsets`` (source, 3) are l, m and n - 1, and ``taper`` (source, 2, 3) is from `SkyModel.taper`.
+    """
+    waves = frame.frequencies / SPEED_OF_LIGHT
+    fringes = phasor((frame.uvw @ offsets.mT)[..., None] * waves, frame.dtype)
+    if taper is None:
+        return fringes
+    real = frame.dtype.to_real()
+    width = torch.einsum("sij,bj->bsi", taper, frame.uvw).square().sum(-1)
+    # Below e^-60 the exponential would give subnormal numbers, which are slow.
+    return fringes * (width.to(real)[..., None] * -waves.square().to(real)).clamp_min(-60).exp()
+
+
+def by_antenna(frame: Frame, offsets: Tensor, brightness: Tensor, jones: Tensor | None = None) -> Tensor:
+    """The sum (..., baseline, channel, packed) of point sources as E diag(brightness) E^H, E being stations x sources.
+
+    That takes a sine for each station and source, not for each baseline and source. ``brightness`` is
+    (source, channel, packed), and ``jones`` (..., station, source, channel, packed).
+    """
+    waves = frame.frequencies / SPEED_OF_LIGHT
+    fields = phasor(waves[:, None, None] * (frame.antenna_uvw @ offsets.mT), frame.dtype)[..., None]
+    if jones is not None:
+        fields = fields * jones.movedim(-2, -4)
+    weighted = multiply(fields, brightness.transpose(0, 1)[:, None])  # (..., channel, station, source, packed)
+    stations = frame.stations
+    pairs = frame.observation.antenna1 * stations + frame.observation.antenna2
+    if fields.shape[-1] < 4 and weighted.shape[-1] < 4:
+        products = weighted.movedim(-1, -3) @ fields.movedim(-1, -3).mH
+        return products.flatten(-2).index_select(-1, pairs).movedim(-1, -3)
+    left, right = (unpack(part).transpose(-3, -2).flatten(-2).flatten(-3, -2) for part in (weighted, fields))
+    products = (left @ right.mH).unflatten(-1, (stations, 2)).unflatten(-3, (stations, 2)).transpose(-3, -2)
+    return products.flatten(-4, -3).index_select(-3, pairs).flatten(-2).transpose(-3, -2)

@@ -1,0 +1,1 @@
+"""Jones terms. Their public names are in `torchkf.radio`."""
