@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
+import numpy as np
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from torchkf.models.linear_system import LinearSystem
+from torchkf.filters.compiled import eligibility
+from torchkf.filters.compiled.derivatives import Differentiable, Outputs, Request
+from torchkf.filters.compiled.layout import Layout, gap_batch
+from torchkf.models.linear_system import LinearSystem
+
+LARGEST_SIZE = 512
+"""Of the state or the observation. Beyond it the matrices leave the cache, and torch's blocked algebra wins."""
 
 
 def run_linear(
@@ -19,7 +26,72 @@ def run_linear(
     *,
     form: str,
     mode: Literal["filter", "smooth", "likelihood"],
-    twin: Callable,
-) -> tuple[Tensor | None, Tensor | None, Tensor] | None:
-    """Return (means, covariances, log-likelihood), or None where no kernel applies."""
-    return None
+    twin: Callable[[LinearSystem, Tensor, Tensor, Tensor], Outputs],
+) -> Outputs | None:
+    """Return the means (..., T, n), covariances (..., T, n, n) and log-likelihood (...), or None if no kernel applies.
+
+    ``y`` is (..., T, m), with NaN for a missing entry; ``mean`` and ``cov`` are the state at its first step. The
+    covariances have batch dimensions of 1 where they are shared. For the "sqrt" and "ud" forms they are lower
+    triangular factors. With ``mode="likelihood"`` both moments are None. A sequence whose innovation covariance is
+    not positive definite has a log-likelihood of NaN. ``twin`` computes the same in plain torch.
+    """
+    tensors = [*system, y, mean, cov]
+    if eligibility.torch_is_watching() or not eligibility.are_plain(tensors, y.dtype):
+        return None
+    for_gradient = eligibility.need_gradient(tensors)
+    if form not in ("standard", "joseph") and (form not in ("sqrt", "ud") or for_gradient or mode == "smooth"):
+        return None
+    inputs = {name: part for name, part in system._asdict().items() if part is not None}
+    inputs |= {"y": y, "prior_mean": mean.unsqueeze(-2), "prior_cov": cov.unsqueeze(-3)}
+    shapes = _batch_shapes(inputs)
+    if shapes is None:
+        return None
+    batch, model_batch = shapes
+    steps, m = y.shape[-2:]
+    if steps < 2 or steps * math.prod(batch) < eligibility.FEWEST_STEPS or max(m, mean.shape[-1]) > LARGEST_SIZE:
+        return None
+
+    from torchkf.filters.compiled.job import LinearJob  # brings in LLVM
+
+    def named_twin(named: dict[str, Tensor]) -> Outputs:
+        parts = LinearSystem._make(named.get(name) for name in LinearSystem._fields)
+        return twin(parts, named["y"], named["prior_mean"].squeeze(-2), named["prior_cov"].squeeze(-3))
+
+    gaps = gap_batch(y)
+    layout = Layout(batch, np.broadcast_shapes(model_batch, gaps or ()))
+    job = LinearJob(layout, {name: tensor.detach() for name, tensor in inputs.items()}, gaps=gaps is not None)
+    request = Request(job, tuple(inputs), form, mode, named_twin)
+    if for_gradient:
+        return Differentiable.apply(request, *inputs.values())
+    return request.outputs(request.compute(for_gradient=False))
+
+
+def _batch_shapes(inputs: dict[str, Tensor]) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+    """The batch shape of everything, and of the matrices alone; None if the shapes do not fit together.
+
+    The kernels check no bounds, so this stands even though the filter has checked before.
+    """
+    (steps, m), n = inputs["y"].shape[-2:], inputs["prior_mean"].shape[-1]
+    between, at = (1, steps - 1, steps), (1, steps)
+    expected = {
+        "transition": (between, (n, n)),
+        "transition_offset": (between, (n,)),
+        "process_noise": (between, (n, n)),
+        "observation": (at, (m, n)),
+        "observation_offset": (at, (m,)),
+        "observation_noise": (at, (m, m)),
+        "y": (at, (m,)),
+        "prior_mean": ((1,), (n,)),
+        "prior_cov": ((1,), (n, n)),
+    }
+    batches: dict[int, set[tuple[int, ...]]] = {1: set(), 2: set()}
+    for name, tensor in inputs.items():
+        lengths, sizes = expected[name]
+        axis = tensor.ndim - len(sizes) - 1
+        if axis < 0 or tensor.shape[axis] not in lengths or tensor.shape[axis + 1 :] != sizes:
+            return None
+        batches[len(sizes)].add(tuple(tensor.shape[:axis]))
+    try:
+        return np.broadcast_shapes(*batches[1], *batches[2]), np.broadcast_shapes(*batches[2])
+    except ValueError:
+        return None

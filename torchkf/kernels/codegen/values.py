@@ -1,0 +1,151 @@
+"""Numbers that will be known when a kernel runs. Arithmetic on them writes LLVM instructions."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+if TYPE_CHECKING:
+    from torchkf.kernels.codegen.function import Function
+
+Number: TypeAlias = "Value | float"
+Index: TypeAlias = "Value | int"
+
+
+class Type(NamedTuple):
+    """An LLVM scalar type, or a vector of ``width`` of them."""
+
+    element: str
+    width: int = 1
+
+    def __str__(self) -> str:
+        return self.element if self.width == 1 else f"<{self.width} x {self.element}>"
+
+    @property
+    def floating(self) -> bool:
+        return self.element in ("float", "double")
+
+    @property
+    def suffix(self) -> str:
+        """The type as it is spelt in the name of an intrinsic."""
+        element = {"float": "f32", "double": "f64", "ptr": "p0"}.get(self.element, self.element)
+        return element if self.width == 1 else f"v{self.width}{element}"
+
+    def literal(self, number: float) -> str:
+        if self.floating:
+            if self.element == "float":
+                number = struct.unpack("f", struct.pack("f", number))[0]
+            text = "0x" + struct.pack(">d", number).hex()
+        else:
+            text = "null" if self.element == "ptr" else str(int(number))
+        return text if self.width == 1 else f"splat ({self.element} {text})"
+
+
+INDEX, POINTER, FLAG = Type("i64"), Type("ptr"), Type("i1")
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """A register. Python numbers and scalars broadcast against vectors."""
+
+    code: Function
+    type: Type
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+    def __bool__(self) -> bool:
+        raise TypeError("this value is known only when the kernel runs: use Function.when or select")
+
+    def _arithmetic(self, floating: str, integer: str, left: Number, right: Number) -> Value:
+        a, b = self.code.match(left, right)
+        # Fusing a product with a sum is the only liberty taken: NaN marks missing data, and must survive.
+        operation = f"{floating} contract" if a.type.floating else integer
+        return self.code.emit(a.type, f"{operation} {a}, {b.name}")
+
+    def _compare(self, floating: str, integer: str, other: Number) -> Value:
+        a, b = self.code.match(self, other)
+        operation = f"fcmp {floating}" if a.type.floating else f"icmp {integer}"
+        return self.code.emit(Type("i1", a.type.width), f"{operation} {a}, {b.name}")
+
+    def __add__(self, other: Number) -> Value:
+        return self._arithmetic("fadd", "add", self, other)
+
+    def __sub__(self, other: Number) -> Value:
+        return self._arithmetic("fsub", "sub", self, other)
+
+    def __rsub__(self, other: Number) -> Value:
+        return self._arithmetic("fsub", "sub", other, self)
+
+    def __mul__(self, other: Number) -> Value:
+        return self._arithmetic("fmul", "mul", self, other)
+
+    def __truediv__(self, other: Number) -> Value:
+        return self._arithmetic("fdiv", "sdiv", self, other)
+
+    def __rtruediv__(self, other: Number) -> Value:
+        return self._arithmetic("fdiv", "sdiv", other, self)
+
+    def __and__(self, other: Number) -> Value:
+        return self._arithmetic("", "and", self, other)
+
+    def __or__(self, other: Number) -> Value:
+        return self._arithmetic("", "or", self, other)
+
+    def __invert__(self) -> Value:
+        return self._arithmetic("", "xor", self, -1)
+
+    __radd__, __rmul__, __floordiv__ = __add__, __mul__, __truediv__
+
+    def __neg__(self) -> Value:
+        return self * -1
+
+    def __abs__(self) -> Value:
+        return self.through("fabs")
+
+    def __lt__(self, other: Number) -> Value:
+        return self._compare("olt", "slt", other)
+
+    def __le__(self, other: Number) -> Value:
+        return self._compare("ole", "sle", other)
+
+    def __gt__(self, other: Number) -> Value:
+        return self._compare("ogt", "sgt", other)
+
+    def __ge__(self, other: Number) -> Value:
+        return self._compare("oge", "sge", other)
+
+    def equals(self, other: Number) -> Value:
+        return self._compare("oeq", "eq", other)
+
+    def differs(self, other: Number) -> Value:
+        return self._compare("une", "ne", other)
+
+    def select(self, if_true: Number, if_false: Number) -> Value:
+        """Choose by this flag, element by element. Two Python numbers give the kernel's floating type."""
+        a, b = self.code.match(if_true, if_false, width=self.type.width)
+        return self.code.emit(a.type, f"select {self}, {a}, {b}")
+
+    def at_most(self, limit: Number) -> Value:
+        return (self > limit).select(limit, self)
+
+    def at_least(self, limit: Number) -> Value:
+        return (self < limit).select(limit, self)
+
+    def any(self) -> Value:
+        """Whether this flag is set in any lane."""
+        if self.type.width == 1:
+            return self
+        return self.code.intrinsic(FLAG, f"vector.reduce.or.{self.type.suffix}", self)
+
+    def through(self, function: str, *others: Number) -> Value:
+        """Apply one of LLVM's mathematical functions, such as ``sqrt`` or ``log``."""
+        arguments = self.code.match(self, *others)
+        return self.code.intrinsic(arguments[0].type, f"{function}.{arguments[0].type.suffix}", *arguments)
+
+    def shuffle(self, other: Value, picks: list[int]) -> Value:
+        """Pick elements from this vector followed by ``other``."""
+        mask = self.code.vector("i32", picks)
+        return self.code.emit(Type(self.type.element, len(picks)), f"shufflevector {self}, {other}, {mask}")

@@ -1,0 +1,59 @@
+"""Chooses the variant of a kernel for a job, and divides the job among threads."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkf.kernels.codegen.kernel import Recursion, Variant, compiled, vector_width
+
+LARGEST_UNROLLED = 8
+STEPS_WORTH_UNROLLING = 10_000
+"""Below this the general kernel takes a few milliseconds, so trying many small shapes compiles nothing new."""
+WORK_FOR_A_THREAD = 4e6
+"""In multiplications; about 0.3 ms, several times what starting a thread costs."""
+
+
+class Plan(NamedTuple):
+    """``groups`` covariance recursions, each shared by ``members`` sequences, of which a task takes ``share``."""
+
+    variant: Variant
+    groups: int
+    members: int
+    share: int
+    steps: int
+    states: int
+    observations: int
+    threads: int
+
+    @property
+    def tasks_per_group(self) -> int:
+        return math.ceil(self.members / self.share)
+
+    def run(self, recursion: Recursion, arrays: Mapping[str, Tensor | None], **sizes: int) -> None:
+        lanes = self.variant.width if self.variant.sizes else 1
+        tasks = math.ceil(self.groups / lanes) * self.tasks_per_group
+        own = {name: getattr(self, name) for name in ("groups", "members", "share", "steps", "states", "observations")}
+        compiled(recursion, self.variant)({**own, **sizes, "tasks": tasks}, arrays, min(self.threads, tasks))
+
+
+def make_plan(dtype: torch.dtype, groups: int, members: int, steps: int, states: int, observations: int) -> Plan:
+    """The variant depends on the shapes alone, and not on what has been compiled, so that results repeat exactly."""
+    size, width = states + observations, vector_width(dtype)
+    unrolled = members == 1 and max(states, observations) <= LARGEST_UNROLLED
+    if unrolled and groups * steps >= STEPS_WORTH_UNROLLING:
+        variant = Variant(dtype, width if groups > 2 else 1, (("states", states), ("observations", observations)))
+    else:
+        variant = Variant(dtype, width)
+    # Small matrices cost more than their count of operations suggests.
+    covariance_work, mean_work = size**3 + 400, size**2 + 100
+    work = groups * steps * (covariance_work + members * mean_work)
+    threads = max(1, min(torch.get_num_threads(), int(work / WORK_FOR_A_THREAD)))
+    # Each task repeats its group's covariance recursion, so a share is large enough to dwarf it, or else is just
+    # what keeps every thread busy.
+    pieces = max(members // max(64, 8 * size), math.ceil(threads / groups) if members >= size else 1, 1)
+    return Plan(variant, groups, members, math.ceil(members / pieces), steps, states, observations, threads)

@@ -1,0 +1,124 @@
+"""The two halves of a filter step in covariance form."""
+
+from __future__ import annotations
+
+import operator
+from functools import cached_property
+from typing import NamedTuple
+
+from torchkf.kernels.codegen.matrix import Matrix
+from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.values import Index
+from torchkf.kernels.kalman.system import Observation, Transition
+from torchkf.kernels.kalman.triangular import Factors, clip_variances
+
+
+class Moments(NamedTuple):
+    """A mean for each sequence, (sequences, n), and the covariance they share, (n, n)."""
+
+    mean: Matrix
+    cov: Matrix
+
+    @classmethod
+    def empty(cls, space: Space) -> Moments:
+        n = space.size("states")
+        return cls(space.matrix(space.sequences, n), space.matrix(n, n))
+
+    @classmethod
+    def zeros(cls, space: Space) -> Moments:
+        return cls(*(part.set(0.0) for part in cls.empty(space)))
+
+    def read(self, name: str, step: Index = 0) -> Moments:
+        space = self.mean.space
+        self.mean.read(space.array(f"{name}_mean", "sequence"), step)
+        self.cov.read(space.array(f"{name}_cov", "group"), step)
+        return self
+
+    def write(self, name: str, step: Index) -> None:
+        space = self.mean.space
+        self.mean.write(space.array(f"{name}_mean", "sequence"), step)
+        with space.when(space.leads_group):
+            self.cov.write(space.array(f"{name}_cov", "group"), step)
+
+
+def spread(target: Matrix, A: Matrix, cov: Matrix, plus: Matrix | None = None) -> Matrix:
+    """Set ``target`` to A cov A^T + plus, and return A cov."""
+    space = target.space
+    half = space.matrix(A.rows, A.columns).set(A @ cov)
+    # A is on the left both times, where the product skips its zeros.
+    product = A @ space.matrix(A.columns, A.rows).set_transposed(half)
+    target.set_symmetric(product if plus is None else plus + product)
+    return half
+
+
+def predict(predicted: Moments, filtered: Moments, transition: Transition) -> Matrix:
+    """Fill ``predicted``, and return F P: the covariance of the new state with the old."""
+    predicted.mean.set(transition.offset + filtered.mean @ transition.Ft)
+    return spread(predicted.cov, transition.F, filtered.cov, transition.Q)
+
+
+class Innovation:
+    """A residual e (sequences, m), given its covariance S = N^T D N and its covariance with the state, G (m, n).
+
+    The cached properties write their instructions where they are first used.
+    """
+
+    def __init__(self, residual: Matrix, S: Matrix, G: Matrix) -> None:
+        self.space, m = S.space, S.rows
+        self.factors = Factors(S, singular=False)
+        self._unmix = self.factors.solve_unit(self.space.matrix(m, m).set_identity())
+        self.independent = self.space.matrix(residual.rows, m).set(residual @ self._unmix)
+        self._cross = self.space.matrix(m, G.columns).set(self._unmix.T @ G)
+        self._gain = self.space.matrix(m, G.columns).apply(operator.mul, self._cross, self.factors.reciprocals.T)
+
+    @classmethod
+    def linear(cls, residual: Matrix, cov: Matrix, H: Matrix, Ht: Matrix, R: Matrix) -> Innovation:
+        G = H.space.matrix(H.rows, H.columns).set(H @ cov)
+        return cls(residual, H.space.matrix(H.rows, H.rows).set(R + G @ Ht), G)
+
+    @classmethod
+    def of(cls, predicted: Moments, observation: Observation) -> Innovation:
+        residual = observation.residual(predicted.mean)
+        return cls.linear(residual, predicted.cov, observation.H, observation.Ht, observation.R)
+
+    @cached_property
+    def Kt(self) -> Matrix:
+        """The transposed Kalman gain, S^-1 G."""
+        return self.space.matrix(self._gain.rows, self._gain.columns).set(self._unmix @ self._gain)
+
+    @cached_property
+    def K(self) -> Matrix:
+        return self.space.matrix(self.Kt.columns, self.Kt.rows).set_transposed(self.Kt)
+
+    @cached_property
+    def _remix(self) -> Matrix:
+        remix = self.space.matrix(self._unmix.rows, self._unmix.rows).set_transposed(self._unmix)
+        return remix.apply(operator.mul, remix, self.factors.reciprocals.T)
+
+    @cached_property
+    def precision(self) -> Matrix:
+        """S^-1."""
+        return self.space.matrix(self._unmix.rows, self._unmix.rows).set(self._unmix @ self._remix)
+
+    @cached_property
+    def weighted(self) -> Matrix:
+        """S^-1 e."""
+        return self.space.matrix(self.independent.rows, self._unmix.rows).set(self.independent @ self._remix)
+
+    def update(self, filtered: Moments, predicted: Moments, joseph: tuple[Matrix, Matrix] | None = None) -> None:
+        """Fill ``filtered``. Given ``joseph`` = (H, R), the covariance is (I - K H) P (I - K H)^T + K R K^T."""
+        filtered.mean.set(predicted.mean + self.independent @ self._gain)
+        if joseph is None:
+            filtered.cov.set_symmetric(predicted.cov - self._cross.T @ self._gain)
+        else:
+            joseph_form(filtered.cov, predicted.cov, self.Kt, *joseph)
+        clip_variances(filtered.cov)
+
+
+def joseph_form(target: Matrix, P: Matrix, Kt: Matrix, H: Matrix, R: Matrix) -> None:
+    """(I - K H) P (I - K H)^T + K R K^T: a sum of two covariances, so errors in K cannot make it indefinite."""
+    space, n = P.space, P.rows
+    At = space.matrix(n, n).set_identity()
+    At.set(At - H.T @ Kt)
+    kept, added = space.matrix(n, n).set(P @ At), space.matrix(Kt.rows, n).set(R @ Kt)
+    target.set_symmetric(At.T @ kept, target + Kt.T @ added)
