@@ -20,6 +20,16 @@ def uvw_axes(ra: Tensor, dec: Tensor) -> Tensor:
     return torch.stack([east, north, toward], -2)
 
 
+def spectrum(flux: Tensor, terms: Tensor, logarithmic: Tensor, ratio: Tensor) -> Tensor:
+    """Stokes I (source, channel) at ``ratio`` times the reference frequency; see `SkyModel.spectral_terms`."""
+    logarithmic = logarithmic[:, None]
+    x = torch.where(logarithmic, ratio.log10(), ratio - 1)
+    series = torch.zeros_like(x)
+    for term in reversed(terms.unbind(-1)):
+        series = (series + term[:, None]) * x
+    return flux[:, None] * 10 ** torch.where(logarithmic, series, 0) + torch.where(logarithmic, 0, series)
+
+
 @dataclass(frozen=True, eq=False)
 class SkyModel:
     """A list of components. Real tensors are float64, angles are radians, and directions are J2000.
@@ -109,16 +119,13 @@ class SkyModel:
         return uvw_axes(*self.patch_directions.unbind(-1))[:, 2] @ self._axes(phase_centre).mT
 
     def flux(self, frequencies: Tensor) -> Tensor:
-        """I, Q, U and V in Jy, (source, channel, 4), at ``frequencies`` (channel,) in Hz."""
+        """I, Q, U and V in Jy, (source, channel, 4), at ``frequencies`` (channel,) in Hz.
+
+        As in DP3, the spectral terms change I alone.
+        """
         ratio = frequencies / self.reference_frequency[:, None]
-        logarithmic = self.logarithmic[:, None]
-        x = torch.where(logarithmic, ratio.log10(), ratio - 1)
-        series = torch.zeros_like(x)
-        for term in reversed(self.spectral_terms.unbind(-1)):
-            series = (series + term[:, None]) * x
-        scale = 10 ** torch.where(logarithmic, series, 0)
-        i, q, u, v = (self.stokes[:, None] * scale[..., None]).unbind(-1)
-        i = i + torch.where(logarithmic, 0, series)
+        i = spectrum(self.stokes[:, 0], self.spectral_terms, self.logarithmic, ratio)
+        q, u, v = self.stokes[:, None, 1:].expand(-1, len(frequencies), -1).unbind(-1)
         fraction, angle, measure = self.faraday[:, None].unbind(-1)
         twist = 2 * (angle + measure * (SPEED_OF_LIGHT / frequencies) ** 2)
         q = torch.where(fraction != 0, i * fraction * twist.cos(), q)

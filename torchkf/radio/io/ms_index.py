@@ -30,7 +30,8 @@ def scan_rows(path: Path, table: Table, stations: int) -> RowScan:
     """Index a main table, a block of rows at a time."""
     if table.nrows() == 0:
         raise InputError(f"{path}: the Measurement Set has no rows")
-    runs, pairs = [], {}
+    runs = []
+    pairs: dict[int, np.ndarray] = {}
     for first in range(0, table.nrows(), _BLOCK_ROWS):
         rows = Rows(table, np.arange(first, min(first + _BLOCK_ROWS, table.nrows())))
         time = rows.get("TIME", np.float64)

@@ -4,16 +4,16 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf._support.text import read_text
-from torchkf.radio.io.fields import MAX_LINE_CHARACTERS, split_fields, unquote
+from torchkf.radio.io.fields import MAX_LINE_CHARACTERS, is_number, number, split_fields, unquote
 from torchkf.radio.io.sky_format import Format, parse_format, parse_heading
-from torchkf.radio.io.sky_rows import Component, Row, component, direction, unit_is_open
+from torchkf.radio.io.sky_rows import Component, Row, component, direction
 from torchkf.radio.sky import SkyModel, uvw_axes
 
 MAX_SKY_BYTES = 256 << 20
@@ -24,43 +24,42 @@ VERSION_LINE = "# torchkf sky model, format version"
 
 def read_sky_model(path: str | os.PathLike[str]) -> SkyModel:
     """Read point and Gaussian components. Those with NaN in them are dropped, with a warning."""
-    parser = _Parser()
-    for number, line in enumerate(read_text(path, max_bytes=MAX_SKY_BYTES).split("\n"), 1):
-        try:
-            parser.read(line, number)
-        except ValueError as error:
-            raise InputError(f"{path}, line {number}: {error}") from error
-    if parser.open_unit and not parser.degrees:
-        raise InputError(
-            f"{path}, line {parser.open_unit}: the position could be degrees or radians; add 'deg' or 'rad'"
-        )
+    lines = read_text(path, max_bytes=MAX_SKY_BYTES).split("\n")
+    parser = _Parser(path, lines, bare_unit="deg")
+    if parser.bare_line and parser.could_be_radians:
+        parser = _Parser(path, lines, bare_unit="rad")
     if not parser.components:
-        raise InputError(f"{path}, line {number}: the file ends without a usable source")
-    if parser.dropped:
-        warnings.warn(
-            f"{path}, line {parser.dropped[0]}: dropped {len(parser.dropped)} sources with NaN or infinite values",
-            stacklevel=2,
-        )
-    if parser.colon_declination:
-        warnings.warn(
-            f"{path}, line {parser.colon_declination}: a Dec with colons is read as degrees; DP3 takes it for hours",
-            stacklevel=2,
-        )
+        raise InputError(f"{path}, line {len(lines)}: the file ends without a usable source")
+    for line, doubt in parser.doubts():
+        warnings.warn(f"{path}, line {line}: {doubt}", stacklevel=2)
     return _assemble(parser.components, parser.patches)
 
 
 class _Parser:
     """Collects components line by line, and the first line of each doubt."""
 
-    def __init__(self) -> None:
+    def __init__(self, path: str | os.PathLike[str], lines: Sequence[str], bare_unit: str) -> None:
         self.format: Format | None = None
         self.components: list[Component] = []
         self.patches: dict[str, tuple[float, float] | None] = {}
         self.dropped: list[int] = []
-        self.open_unit = self.colon_declination = 0
-        self.degrees = False
+        self.bare_unit, self.could_be_radians = bare_unit, True
+        self.bare_line = self.colon_line = 0
+        for place, line in enumerate(lines, 1):
+            try:
+                self._line(line, place)
+            except ValueError as error:
+                raise InputError(f"{path}, line {place}: {error}") from error
 
-    def read(self, line: str, number: int) -> None:
+    def doubts(self) -> Iterator[tuple[int, str]]:
+        if self.dropped:
+            yield self.dropped[0], f"dropped {len(self.dropped)} sources with NaN or infinite values"
+        if self.colon_line:
+            yield self.colon_line, "a Dec with colons is read as degrees; DP3 takes it for hours"
+        if self.bare_line:
+            yield self.bare_line, f"positions without a unit are read as '{self.bare_unit}'; add 'deg' or 'rad' to them"
+
+    def _line(self, line: str, place: int) -> None:
         text = line.strip()
         if (version := re.match(rf"{VERSION_LINE} ([0-9]{{1,9}})", text)) and int(version[1]) > FORMAT_VERSION:
             raise ValueError(f"format version {version[1]} is newer than this torchkf reads; upgrade it")
@@ -71,35 +70,44 @@ class _Parser:
         elif text.startswith("#") or not any(map(unquote, fields := split_fields(line))):
             pass
         elif self.format is not None:
-            self._row(self.format.row(fields), self.format.defaults, number)
+            self._row(self.format.row(fields), self.format.defaults, place)
         elif heading := parse_heading(text):
             self.format = heading
         else:
             raise ValueError("not a sky model: expected a line such as 'FORMAT = Name, Type, Ra, Dec, I' first")
 
-    def _row(self, given: Row, defaults: Row, number: int) -> None:
+    def _row(self, given: Row, defaults: Row, place: int) -> None:
         row = defaults | given
+        self._add_units(row, place)
         if "Name" in row:
-            self._source(component(row), number)
+            self._source(component(row), place)
         elif "Patch" in row and not any(value.strip("0.") for name, value in given.items() if name in ("I", "Type")):
             # LSMTool writes a position of zero for a patch that has none.
             centre = direction(row) if {"Ra", "Dec", "Rahh"} & set(given) else (0.0, 0.0)
             self.patches[row["Patch"]] = centre if any(centre) and math.isfinite(sum(centre)) else None
         else:
             raise ValueError("a source needs a Name, and a patch a Patch and no Type or flux")
-        if (undecided := unit_is_open(row)) is not None:
-            self.open_unit, self.degrees = self.open_unit or number, self.degrees or not undecided
-        if ":" in row.get("Dec", ""):
-            self.colon_declination = self.colon_declination or number
 
-    def _source(self, source: Component, number: int) -> None:
+    def _add_units(self, row: Row, place: int) -> None:
+        """DP3 reads a bare number as radians and LSMTool as degrees. The sizes in the whole file decide."""
+        for name, largest in (("Ra", math.tau), ("Dec", math.pi / 2)):
+            if is_number(row.get(name, "")):
+                size = abs(number(row[name]))
+                row[name] += self.bare_unit
+                if size > 0:
+                    self.bare_line = self.bare_line or place
+                    self.could_be_radians = self.could_be_radians and size <= largest
+        if ":" in row.get("Dec", ""):
+            self.colon_line = self.colon_line or place
+
+    def _source(self, source: Component, place: int) -> None:
         if len(self.components) == MAX_COMPONENTS:
             raise ValueError(f"more than the limit of {MAX_COMPONENTS:,} components")
         if source.finite:
             self.components.append(source)
             self.patches.setdefault(source.patch, None)
         else:
-            self.dropped.append(number)
+            self.dropped.append(place)
 
 
 def _assemble(components: Sequence[Component], patches: dict[str, tuple[float, float] | None]) -> SkyModel:
@@ -107,7 +115,7 @@ def _assemble(components: Sequence[Component], patches: dict[str, tuple[float, f
         return torch.tensor([getattr(source, name) for source in components], dtype=dtype)
 
     filled = {source.patch for source in components}
-    index = {name: number for number, name in enumerate(name for name in patches if name in filled)}
+    index = {name: row for row, name in enumerate(name for name in patches if name in filled)}
     patch = torch.tensor([index[source.patch] for source in components])
     ra, dec = column("direction").T.contiguous()
     stokes = column("stokes")

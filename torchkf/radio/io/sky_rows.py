@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from torchkf.radio.io.fields import angle, is_number, number, shown, split_fields, truth, unquote
+import torch
+
+from torchkf.radio.io.fields import angle, number, shown, split_fields, truth, unquote
 from torchkf.radio.io.sky_format import MAX_SPECTRAL_TERMS
+from torchkf.radio.sky import SPEED_OF_LIGHT, spectrum
 
 ARCSECOND = math.radians(1 / 3600)
 # A flat spectrum needs no reference frequency, but every component must have one.
@@ -50,7 +53,7 @@ def component(row: Row) -> Component:
     reference = _value(row, "ReferenceFrequency", number, 0.0)
     if reference <= 0 and any(terms):
         raise ValueError("a spectral index needs a positive ReferenceFrequency")
-    return Component(
+    source = Component(
         name=row["Name"],
         patch=row.get("Patch", row["Name"]),
         direction=direction(row),
@@ -60,30 +63,27 @@ def component(row: Row) -> Component:
         logarithmic=_value(row, "LogarithmicSI", truth, True),
         shape=_shape(row),
         absolute_orientation=_value(row, "OrientationIsAbsolute", truth, False),
-        faraday=_faraday(row, *stokes[:3]),
+        faraday=(0.0, 0.0, 0.0),
+    )
+    return (
+        replace(source, faraday=_faraday(row, source))
+        if {"RotationMeasure", "PolarizedFraction"} & set(row)
+        else source
     )
 
 
 def direction(row: Row) -> tuple[float, float]:
-    """Right ascension from 0 to 2 pi, and declination. A bare number counts as degrees; see `unit_is_open`."""
+    """Right ascension from 0 to 2 pi, and declination."""
     if "Rahh" in row and "Decdd" in row:
         parts = {"Ra": ("Rahh", "Ramm", "Rass"), "Dec": ("Decdd", "Decmm", "Decss")}
         row = {name: ":".join(row.get(part, "0") for part in three) for name, three in parts.items()}
-    ra = _value(row, "Ra", lambda text: math.radians(number(text)) if is_number(text) else angle(text, hours=True))
-    dec = _value(row, "Dec", lambda text: math.radians(number(text)) if is_number(text) else angle(text, hours=False))
+    ra = _value(row, "Ra", lambda text: angle(text, hours=True))
+    dec = _value(row, "Dec", lambda text: angle(text, hours=False))
     if abs(ra) > math.tau + 1e-9:
         raise ValueError(f"Ra {shown(row['Ra'])} is beyond 24 hours")
     if abs(dec) > math.pi / 2 + 1e-9:
         raise ValueError(f"Dec {shown(row['Dec'])} is beyond 90 degrees")
     return ra % math.tau, dec
-
-
-def unit_is_open(row: Row) -> bool | None:
-    """For a position in bare numbers, whether it could be radians as well as degrees; None for any other."""
-    limits = {"Ra": math.tau, "Dec": math.pi / 2}
-    sizes = [abs(number(row[name])) / limit for name, limit in limits.items() if is_number(row.get(name, ""))]
-    sizes = [size for size in sizes if size > 0]
-    return max(sizes) <= 1 if sizes else None
 
 
 def _value(row: Row, name: str, parse: Callable[[str], T], default: T | None = None) -> T:
@@ -100,7 +100,7 @@ def _value(row: Row, name: str, parse: Callable[[str], T], default: T | None = N
 def _spectral_terms(row: Row) -> tuple[float, ...]:
     if numbered := [int(name.partition(":")[2]) for name in row if ":" in name]:
         return tuple(_value(row, f"SpectralIndex:{term}", number, 0.0) for term in range(max(numbered) + 1))
-    terms = _value(row, "SpectralIndex", _numbers, ())
+    terms = _value(row, "SpectralIndex", _numbers) if "SpectralIndex" in row else ()
     if len(terms) > MAX_SPECTRAL_TERMS:
         raise ValueError(f"SpectralIndex has {len(terms)} terms; the limit is {MAX_SPECTRAL_TERMS}")
     return terms
@@ -124,12 +124,18 @@ def _shape(row: Row) -> tuple[float, float, float]:
     return major, minor, math.radians(_value(row, "Orientation", number, 0.0))
 
 
-def _faraday(row: Row, i: float, q: float, u: float) -> tuple[float, float, float]:
+def _faraday(row: Row, source: Component) -> tuple[float, float, float]:
     """Polarised fraction, angle at zero wavelength and rotation measure; given, or from Q and U at a wavelength."""
     measure = _value(row, "RotationMeasure", number, 0.0)
     if fraction := _value(row, "PolarizedFraction", number, 0.0):
         return fraction, _value(row, "PolarizationAngle", number, 0.0), measure
-    if not measure or not (q or u) or not i:
+    i, q, u, _ = source.stokes
+    if not measure or not (q or u):
         return 0.0, 0.0, 0.0
-    wavelength = _value(row, "ReferenceWavelength", number)
-    return math.hypot(q, u) / i, math.atan2(u, q) / 2 - measure * wavelength * wavelength, measure
+    if not (wavelength := _value(row, "ReferenceWavelength", number, 0.0)) > 0:
+        raise ValueError("Q and U with a RotationMeasure need a positive ReferenceWavelength")
+    # The fraction is taken of I at that wavelength.
+    ratio = torch.tensor([[SPEED_OF_LIGHT / wavelength / source.reference_frequency]], dtype=torch.float64)
+    terms = ratio.new_tensor([source.spectral_terms])
+    intensity = spectrum(ratio.new_tensor([i]), terms, torch.tensor([source.logarithmic]), ratio)
+    return float(math.hypot(q, u) / intensity), math.atan2(u, q) / 2 - measure * wavelength * wavelength, measure

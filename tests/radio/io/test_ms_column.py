@@ -1,0 +1,174 @@
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from casacore import tables
+
+from tests.radio.io import sets
+from tests.radio.io.sets import change, digests, edit, read, stacked
+from torchkf._support.errors import InputError
+from torchkf.radio.io import MeasurementSet
+
+
+def write_scaled(paths, factor, *, name="OUT", overwrite=False, **options):
+    with MeasurementSet(paths, **options) as source, source.write_column(name, overwrite=overwrite) as write:
+        for step in source:
+            write(step.step, factor * step.data)
+
+
+def column(path, name):
+    with tables.table(str(path), ack=False) as table:
+        return table.getcol(name) if name in table.colnames() else None
+
+
+def test_only_the_list_of_columns_changes(ms):
+    before = digests(ms)
+    write_scaled(ms, 2)
+    np.testing.assert_array_equal(column(ms, "OUT"), 2 * column(ms, "DATA"))
+    after = digests(ms)
+    assert [name for name in before if before[name] != after[name]] == ["table.dat"]
+    assert not list(ms.glob(".*"))
+
+
+def test_values_return_to_their_own_rows(ms):
+    sets.turn_round(ms, [1, 8])
+    path = sets.with_rows(ms, np.random.default_rng(0).permutation([*range(28), 3]))
+    change(path, "ANTENNA1", 5, 2)
+    change(path, "ANTENNA2", 5, 2)
+    write_scaled(path, 1j)
+    one, two = column(path, "ANTENNA1"), column(path, "ANTENNA2")
+    factor = np.select([one < two, one > two], [1j, -1j], 1)
+    np.testing.assert_allclose(column(path, "OUT"), factor[:, None, None] * column(path, "DATA"), rtol=1e-6)
+
+
+def test_windows_of_different_sizes_and_several_files(tmp_path, sample):
+    paths = [
+        sets.with_windows(tmp_path / "a.ms", *sample, [[5, 4], [0]]),
+        sets.write(tmp_path / "b.ms", *sample, [3, 2, 1]),
+    ]
+    write_scaled(paths, 2)
+    assert torch.equal(stacked(read(paths, column="OUT")[1], "data"), 2 * stacked(sample[1], "data"))
+
+
+def test_fields_are_written_one_after_another(ms):
+    sets.add_field(ms, slice(12, 24), "second")
+    write_scaled(ms, 2, field=0)
+    second = column(ms, "FIELD_ID")[:, None, None] == 1
+    np.testing.assert_array_equal(column(ms, "OUT"), np.where(second, 1, 2) * column(ms, "DATA"))
+    write_scaled(ms, 4, field=1, overwrite=True)
+    np.testing.assert_array_equal(column(ms, "OUT"), np.where(second, 4, 2) * column(ms, "DATA"))
+
+
+@pytest.mark.parametrize("storage", ["own", "shared", "no hard links"])
+def test_a_column_is_replaced_only_when_asked(ms, storage, monkeypatch):
+    if storage == "shared":
+        with edit(ms) as table:
+            table.addcols(tables.makearrcoldesc("OUT", 0j, shape=[6, 4], valuetype="complex"))
+            table.putcol("OUT", 2 * table.getcol("DATA"))
+    else:
+        write_scaled(ms, 2)
+    if storage == "no hard links":
+        monkeypatch.setattr(os, "link", lambda *_: os.stat(""))
+    with pytest.raises(InputError, match="OUT exists; pass --overwrite"):
+        write_scaled(ms, 4)
+    write_scaled(ms, 2, column="OUT", overwrite=True)
+    np.testing.assert_array_equal(column(ms, "OUT"), 4 * column(ms, "DATA"))
+    with edit(ms) as table:
+        assert [name for name in table.colnames() if "OUT" in name] == ["OUT"]
+    assert len(list(ms.glob("table.f*_TSM*"))) == 5
+
+
+@pytest.mark.parametrize("name", ["DATA", "data", "FLAG", "WEIGHT_SPECTRUM", "UVW", "A B", "X; DROP", ""])
+def test_own_columns_and_odd_names_are_refused(ms, name):
+    before = digests(ms)
+    with pytest.raises(InputError, match=r"own columns|not a column name"):
+        write_scaled(ms, 2, name=name, overwrite=True)
+    assert digests(ms) == before
+
+
+def test_what_cannot_be_written_is_refused_at_once(ms):
+    with pytest.raises(InputError, match="several processes share it"):
+        write_scaled(ms, 2, part=(0, 2))
+    with pytest.raises(InputError, match="every correlation"):
+        write_scaled(ms, 2, parallel_hands=True)
+    with edit(ms) as table:
+        table.selectrows(range(12)).copy(str(ms.with_name("view.ms"))).close()
+    with pytest.raises(InputError, match="only refers to other tables"):
+        write_scaled(ms.with_name("view.ms"), 2)
+    (ms / "table.dat").chmod(0o444)
+    with pytest.raises(InputError, match="read-only"):
+        write_scaled(ms, 2)
+
+
+def test_an_unfinished_column_does_not_appear(ms):
+    before = digests(ms)
+    with (
+        MeasurementSet(ms) as source,
+        pytest.raises(InputError, match="step 1 was never"),
+        source.write_column("OUT") as write,
+    ):
+        write(0, torch.ones(source.observation.shape))
+    assert digests(ms) == before
+
+
+# One interpreter forks a real process for each way of dying, since importing torch for each would be slow.
+_VICTIMS = """
+import os, pathlib, resource, signal, sys
+from torchkf.radio.io import MeasurementSet
+
+def run(path, fate):
+    if fate == "full":
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+    if fate == "commit":
+        replace = pathlib.Path.replace
+        pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), 9) if a.name == "table.dat" else replace(a, b)
+    with MeasurementSet(path) as source, source.write_column("OUT", overwrite=True) as write:
+        for step in source:
+            write(step.step, 5 * step.data)
+            if step.step == 3 and fate in ("SIGKILL", "SIGINT"):
+                os.kill(os.getpid(), getattr(signal, fate))
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+for path, fate in zip(sys.argv[1::2], sys.argv[2::2]):
+    if not (child := os.fork()):
+        try:
+            run(path, fate)
+        except BaseException as error:
+            print(type(error).__name__, flush=True)
+        os._exit(0)
+    if code := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]):
+        print(code, flush=True)
+"""
+
+
+def test_a_kill_an_interrupt_or_a_full_disk_leave_the_set_as_it_was(tmp_path, sample):
+    cases = {}
+    for fate in ("SIGKILL", "SIGINT", "full", "commit"):
+        for age in ("new", "old"):
+            path = sets.write(tmp_path / f"{fate}_{age}.ms", *sample)
+            if age == "old":
+                write_scaled(path, 2)
+            cases[path] = fate, digests(path)
+    arguments = [str(word) for path, (fate, _) in cases.items() for word in (path, fate)]
+    run = subprocess.run([sys.executable, "-c", _VICTIMS, *arguments], capture_output=True, text=True, check=True)
+    killed = str(-signal.SIGKILL)
+    assert run.stdout.split() == [end for end in (killed, "KeyboardInterrupt", "InputError", killed) for _ in range(2)]
+    for path, (_, before) in cases.items():
+        assert before.items() <= digests(path).items()
+        assert (column(path, "OUT") is None) == path.stem.endswith("new")
+        write_scaled(path, 4, overwrite=True)
+        np.testing.assert_array_equal(column(path, "OUT"), 4 * column(path, "DATA"))
+        assert not list(path.glob(".*"))
+
+
+def test_a_set_that_another_program_writes_is_left_alone(ms):
+    holder = f"from casacore.tables import table; t = table('{ms}', readonly=False, lockoptions='permanent'); input()"
+    with subprocess.Popen([sys.executable, "-uc", holder], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        with pytest.raises(InputError, match="another program"):
+            write_scaled(ms, 2)
+        other.communicate(b"\n")
