@@ -8,6 +8,7 @@ from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.source import SourceFlux, SourcePosition
 from torchkf.radio.jones.station import Clock, Gain, Phase, Tec
 from torchkf.radio.jones.term import JonesTerm, Quantity
+from torchkf.radio.simulation import Scenario, Simulation, simulate
 from torchkf.radio.sky import SkyModel
 from torchkf.radio.solutions import Solutions, SolutionTable
 
@@ -21,6 +22,8 @@ __all__ = [
     "Phase",
     "Pointing",
     "Quantity",
+    "Scenario",
+    "Simulation",
     "SkyModel",
     "SolutionTable",
     "Solutions",
@@ -29,4 +32,5 @@ __all__ = [
     "Tec",
     "TecScreen",
     "Visibilities",
+    "simulate",
 ]

@@ -67,7 +67,10 @@ class Chunk:
         arranged = []
         for values in arrays:
             others = values[flipped][..., turned]
-            values = np.ascontiguousarray(values[..., _simplest(straight)])
+            if tuple(stored) == tuple(self._correlations):
+                values = np.ascontiguousarray(values)
+            else:  # A correlation at a time: numpy copies a short last axis slowly.
+                values = np.stack([values[..., place] for place in straight], -1)
             values[flipped] = others.conj() if np.iscomplexobj(others) else others
             arranged.append(values)
         if min(straight.min(), turned.min()) < 0:

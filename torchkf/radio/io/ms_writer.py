@@ -1,7 +1,9 @@
 """New Measurement Sets."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,13 +31,22 @@ def write_measurement_set(
 
     Weights go to WEIGHT_SPECTRUM, data of weight 0 are flagged, and a step's model goes to MODEL_DATA.
     """
+    with new_measurement_set(path, observation, overwrite=overwrite) as append:
+        for step in steps:
+            append(step)
+
+
+@contextmanager
+def new_measurement_set(
+    path: str | os.PathLike[str], observation: Observation, *, overwrite: bool
+) -> Iterator[Callable[[Visibilities], None]]:
+    """Give a function that appends a step. The set appears when the ``with`` block ends without error."""
     target = Path(path)
     if target.is_dir() and not (target / "table.dat").exists() and any(target.iterdir()):
         raise InputError(f"{target} is a folder that is not a Measurement Set, and is never replaced")
     with atomic_output(target, overwrite=overwrite) as draft, table_errors(target, "could not be written"):
         with _create(draft, observation) as table:
-            for step in steps:
-                _append(table, observation, step)
+            yield partial(_append, table, observation)
             table.flush()
         for name, rows in _subtables(observation).items():
             with open_table(draft / name, writable=True) as subtable:

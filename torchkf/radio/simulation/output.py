@@ -1,0 +1,84 @@
+"""The ``simulate`` command as a function: a simulation, and its files."""
+
+import math
+import os
+import shutil
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchkf._support.devices import resolve_device
+from torchkf._support.errors import InputError
+from torchkf._support.outputs import atomic_output, check_output
+from torchkf._support.progress import track
+from torchkf.radio.io import write_h5parm, write_sky_model
+from torchkf.radio.io.ms_writer import new_measurement_set
+from torchkf.radio.io.tables import allow_open_tables
+from torchkf.radio.simulation.scenario import Scenario
+from torchkf.radio.simulation.simulation import Simulation
+
+TENSORS_VERSION = 1
+_BYTES_PER_VISIBILITY = 12.2
+_BYTES_PER_ROW = 40
+
+
+def simulate(
+    scenario: Scenario | None = None,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    files: int = 1,
+    tensors: bool = False,
+    overwrite: bool = False,
+    device: torch.device | str = "cpu",
+    quiet: bool = False,
+) -> Simulation:
+    """Simulate an observation, by default the LOFAR one of Tasse 2014, and write it if ``output`` names a folder.
+
+    The folder gets ``simulation.ms``, ``sky.skymodel`` and ``truth.h5``. With ``files`` above 1 the band is split
+    over ``sb000.ms``, ``sb001.ms`` and so on. With ``tensors``, ``tensors.npz`` holds `Simulation.tensors` too.
+    """
+    simulation = Simulation(scenario or Scenario(), device=resolve_device(device))
+    if output is None:
+        return simulation
+    if not 1 <= files <= (channels := simulation.observation.shape[1]):
+        raise InputError(f"files must be from 1 to the {channels} channels, not {files}")
+    folder = Path(output)
+    sets = [folder / "simulation.ms"] if files == 1 else [folder / f"sb{number:03}.ms" for number in range(files)]
+    for path in [*sets, folder / "sky.skymodel", folder / "truth.h5", *[folder / "tensors.npz"] * tensors]:
+        check_output(path, overwrite=overwrite)
+    _check_room(simulation, folder, files, copies=1 + tensors)
+    if tensors:
+        arrays = {name: values.numpy(force=True) for name, values in simulation.tensors().items()}
+        with atomic_output(folder / "tensors.npz", overwrite=overwrite) as draft:
+            np.savez(draft, allow_pickle=False, format_version=TENSORS_VERSION, **arrays)
+    _write_sets(simulation, sets, overwrite, quiet)
+    write_sky_model(folder / "sky.skymodel", simulation.sky, overwrite=overwrite)
+    write_h5parm(folder / "truth.h5", simulation.truth, overwrite=overwrite)
+    return simulation
+
+
+def _check_room(simulation: Simulation, folder: Path, files: int, copies: int) -> None:
+    shape = simulation.observation.shape
+    needed = len(simulation) * (copies * _BYTES_PER_VISIBILITY * math.prod(shape) + _BYTES_PER_ROW * files * shape[0])
+    free = shutil.disk_usage(next(path for path in (folder, *folder.absolute().parents) if path.exists())).free
+    if needed > free:
+        raise InputError(
+            f"{folder}: the simulation needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} GB is free; use fewer steps"
+        )
+
+
+def _write_sets(simulation: Simulation, paths: list[Path], overwrite: bool, quiet: bool) -> None:
+    whole = simulation.observation
+    bands = [slice(part[0], part[-1] + 1) for part in np.array_split(np.arange(whole.shape[1]), len(paths))]
+    allow_open_tables(len(paths))
+    with ExitStack() as stack:
+        writers = []
+        for path, band in zip(paths, bands, strict=True):
+            part = replace(whole, frequencies=whole.frequencies[band], channel_widths=whole.channel_widths[band])
+            writers.append(stack.enter_context(new_measurement_set(path, part, overwrite=overwrite)))
+        for step in track(simulation, "simulating", total=len(simulation), quiet=quiet):
+            for append, band in zip(writers, bands, strict=True):
+                append(replace(step, data=step.data[:, band], weight=step.weight[:, band]))
