@@ -5,7 +5,7 @@ class InputError(ValueError):
     """An argument or a file is not what was expected. The message is one line that names the cause."""
 
 
-class NumericalError(ArithmeticError):
+class NumericalError(ArithmeticError, ValueError):
     """A computation broke down, for example on a covariance that is no longer positive."""
 
 

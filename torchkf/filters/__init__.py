@@ -1,0 +1,25 @@
+"""Filters and smoothers, and the single steps that they are made of."""
+
+from torchkf.filters.analysis import absorb, analyse
+from torchkf.filters.base import Filter
+from torchkf.filters.ensemble import EnsembleKalmanFilter
+from torchkf.filters.forecast import Forecast
+from torchkf.filters.kalman import ExtendedKalmanFilter, KalmanFilter, UnscentedKalmanFilter
+from torchkf.filters.localisation import gaspari_cohn
+from torchkf.filters.result import FilterResult
+from torchkf.filters.robust import Gate, StudentT
+
+__all__ = [
+    "EnsembleKalmanFilter",
+    "ExtendedKalmanFilter",
+    "Filter",
+    "FilterResult",
+    "Forecast",
+    "Gate",
+    "KalmanFilter",
+    "StudentT",
+    "UnscentedKalmanFilter",
+    "absorb",
+    "analyse",
+    "gaspari_cohn",
+]

@@ -1,0 +1,76 @@
+"""The backward step that smoothing and posterior sampling share (Rauch, Tung and Striebel)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf.filters.forms.form import Form, Term, joined_scale, joseph_terms
+from torchkf.filters.forms.square_root import joint_scale
+from torchkf.filters.linearisation import Linearisation
+from torchkf.linalg.basics import above, as_matrix, matvec, product
+from torchkf.linalg.covariance import Covariance, Factor
+from torchkf.linalg.elimination import eliminate, product_without_noise
+from torchkf.linalg.tracing import has_values
+from torchkf.models.gaussian import Gaussian, without_spent_flat
+
+
+class Prediction(NamedTuple):
+    """A predicted belief, with what it takes to go back."""
+
+    belief: Gaussian
+    origin: Gaussian
+    linear: Linearisation
+    noise: Covariance
+    form: Form
+
+
+@dataclass(frozen=True)
+class Reversal:
+    """A state given its successor x': ``mean + gain @ (x' - predicted mean) + remainder``."""
+
+    prediction: Prediction
+    gain: Tensor
+    remainder: Sequence[Term]
+    flat: Tensor | None = None
+
+    def _mean(self, later: Tensor) -> Tensor:
+        return self.prediction.origin.mean + matvec(self.gain, later - self.prediction.belief.mean)
+
+    def smooth(self, later: Gaussian) -> Gaussian:
+        """The belief given everything that ``later`` is given. The covariance is a sum of positive terms."""
+        spread = self.prediction.form.combine([*self.remainder, (self.gain, later.spread)])
+        flat = self.flat
+        if flat is not None and later.flat is not None:  # the two use orthogonal directions of the same flat variable
+            flat = flat + product_without_noise(self.gain, later.flat)
+        return without_spent_flat(Gaussian.of(self._mean(later.mean), spread, flat, self.prediction.origin.memory))
+
+    def cross_cov(self, later: Gaussian) -> Tensor:
+        """The covariance of the state with its successor, given everything that ``later`` is given."""
+        return self.gain @ later.spread.matrix
+
+    def sample(self, later: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Draws (samples, ..., n) given draws of the successor."""
+        given = Gaussian.of(self._mean(later), Factor(joined_scale(self.remainder)), self.flat)
+        return bounded(given).sample(generator=generator)
+
+
+def bounded(belief: Gaussian) -> Gaussian:
+    belief = without_spent_flat(belief)
+    if belief.flat is not None and has_values(belief.flat):
+        raise InputError("the data leave a diffuse state unbounded, so there is no posterior to sample")
+    return belief
+
+
+def reverse(prediction: Prediction) -> Reversal:
+    predicted, origin, (_, F, source, frame), Q, form = prediction
+    if origin.flat is not None and predicted.flat is not None:
+        joint = joint_scale(source, as_matrix(F, source.size), Q)
+        done = eliminate(joint, above(predicted.flat, origin.flat), source.size)
+        return Reversal(prediction, done.gain, [(None, Factor(done.scale))], done.flat)
+    gain = form.backward_gain(source, F, Q, predicted.spread)
+    remainder = [(product(frame, matrix), spread) for matrix, spread in joseph_terms(source, F, Q, gain)]
+    return Reversal(prediction, product(frame, gain), remainder)

@@ -1,0 +1,285 @@
+"""The interface that every filter shares."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchkf._support.errors import InputError, NumericalError
+from torchkf.filters import smoothing
+from torchkf.filters.backward import Prediction
+from torchkf.filters.choice import is_sound, is_wide
+from torchkf.filters.forecast import Forecast, forecast
+from torchkf.filters.forms import SQUARE_ROOT, STANDARD, named_form
+from torchkf.filters.forms.form import Form
+from torchkf.filters.loop import Mode, Record, Shortcut, record, walk
+from torchkf.filters.readings import Readings, single_reading
+from torchkf.filters.result import FilterResult
+from torchkf.filters.robust import OutlierRule
+from torchkf.filters.stepper import Method, Stepper
+from torchkf.linalg.covariance import Factor
+from torchkf.models import checks
+from torchkf.models.gaussian import Gaussian, symmetrised
+from torchkf.models.information import StructuredObservation
+from torchkf.models.schedule import Schedule
+from torchkf.models.state_space import StateSpaceModel
+from torchkf.models.update import Update
+
+Time = Tensor | float | None
+
+
+class Filter(nn.Module):
+    """Base class of the filters. A filter holds a model and settings, and no belief.
+
+    Whole sequences take ``y`` (..., T, m), with NaN for a missing entry, or an iterable with one
+    observation a step; ``prior``, the belief at the first observation before it is seen; and, if
+    the model uses them, ``times`` (..., T) and ``controls`` (..., T, k).
+
+    Single steps take what the model needs of ``step`` (the index into `PerStep` parts), ``time``,
+    ``dt`` and ``control``. A prediction takes those of the step that it starts from.
+    """
+
+    def __init__(self, model: StateSpaceModel, method: Method, form: str | None, validate: bool) -> None:
+        super().__init__()
+        if not isinstance(model, StateSpaceModel):
+            raise InputError(f"model must be a StateSpaceModel, not {type(model).__name__}")
+        if not isinstance(method.robust, OutlierRule | None):
+            raise InputError(f"robust must be a Gate or a StudentT, not {method.robust!r}")
+        self.model, self.method, self.validate = model, method, validate
+        self.form = None if form is None else named_form(form).name
+
+    def forward(
+        self, y: Any, prior: Gaussian, *, times: Tensor | None = None, controls: Tensor | None = None
+    ) -> FilterResult:
+        """Filter a sequence: each state given the data up to its own step."""
+        return self._pass(y, prior, times, controls, "filter", lambda _, passed: smoothing.filtered(passed))
+
+    def smooth(
+        self,
+        y: Any,
+        prior: Gaussian,
+        *,
+        times: Tensor | None = None,
+        controls: Tensor | None = None,
+        lag: int | None = None,
+        cross_cov: bool = False,
+    ) -> FilterResult:
+        """Each state given all the data, or those up to ``lag`` steps later. ``cross_cov`` fills that field."""
+        if lag is not None and cross_cov:
+            raise InputError("cross_cov needs the full smoother: leave out lag")
+
+        def finish(stepper: Stepper, passed: Record) -> FilterResult:
+            if lag is not None:
+                return smoothing.lagged(stepper, passed, checks.check_count("lag", lag, 0))
+            return smoothing.smoothed(stepper, passed, cross_cov=cross_cov)
+
+        return self._pass(y, prior, times, controls, "smooth", finish, stepwise=lag is not None or cross_cov)
+
+    def log_likelihood(
+        self, y: Any, prior: Gaussian, *, times: Tensor | None = None, controls: Tensor | None = None
+    ) -> Tensor:
+        """The log-likelihood (...) alone, without storing the states."""
+        return self._pass(y, prior, times, controls, "likelihood", lambda _, passed: passed.log_likelihood)
+
+    def sample(
+        self,
+        y: Any,
+        prior: Gaussian,
+        samples: int = 1,
+        *,
+        times: Tensor | None = None,
+        controls: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Trajectories (samples, ..., T, n) drawn from the posterior given all the data."""
+        count = checks.check_count("samples", samples, 1)
+
+        def finish(stepper: Stepper, passed: Record) -> Tensor:
+            return smoothing.sampled(stepper, passed, count, generator)
+
+        return self._pass(y, prior, times, controls, "smooth", finish, stepwise=True)
+
+    def steps(
+        self, y: Any, prior: Gaussian, *, times: Tensor | None = None, controls: Tensor | None = None
+    ) -> Iterator[Update]:
+        """Filter lazily, giving each step's `Update` as its observation arrives. Nothing is stored."""
+        stepper, readings, prior = self._begin(y, prior, times, controls)
+        total = prior.mean.real.new_zeros(())
+        for _, update in walk(stepper, readings, prior, self._form()):
+            assert isinstance(update, Update)
+            total = total + update.log_likelihood.detach()
+            yield update
+        self._report(stepper, None, total)
+
+    def update(
+        self, belief: Gaussian, y: Any, *, step: int | None = None, time: Time = None, control: Tensor | None = None
+    ) -> Gaussian:
+        """The belief after one observation ``y`` (..., m)."""
+        return self.assimilate(belief, y, step=step, time=time, control=control).belief
+
+    def assimilate(
+        self, belief: Gaussian, y: Any, *, step: int | None = None, time: Time = None, control: Tensor | None = None
+    ) -> Update:
+        """`update`, with the step's likelihood and innovation."""
+        stepper, belief = self._single(belief, step, time, None, control)
+        reading = single_reading(y, belief.mean, structured=stepper.structured, validate=self.validate)
+        if not stepper.structured:
+            batches = {"y": reading.y.shape[:-1], "the belief": belief.mean.shape[:-1]}
+            checks.joint_batch(batches | stepper.measurement(reading.y).batches())
+        if self.form is None:
+            stepper.form = SQUARE_ROOT if is_wide(stepper, belief, reading.y, step, look_ahead=False) else STANDARD
+        update = stepper.assimilate(belief, reading, step)
+        if not self.validate or is_sound(update.belief, update.log_likelihood):
+            return update
+        if self.form is None and not stepper.form.factored:
+            stepper.form = SQUARE_ROOT
+            update = stepper.assimilate(belief, reading, step)
+        self._report(stepper, update.belief, update.log_likelihood)
+        return update
+
+    def predict(
+        self,
+        belief: Gaussian,
+        *,
+        step: int | None = None,
+        dt: Time = None,
+        time: Time = None,
+        control: Tensor | None = None,
+        extra_noise: Tensor | None = None,
+    ) -> Gaussian:
+        """The belief one step later. ``extra_noise`` (..., n, n) adds to this step's process noise, as for a jump."""
+        return self._predict(belief, step, time, dt, control, extra_noise)[1].belief
+
+    def smooth_step(
+        self,
+        filtered: Gaussian,
+        later: Gaussian,
+        *,
+        step: int | None = None,
+        dt: Time = None,
+        time: Time = None,
+        control: Tensor | None = None,
+        extra_noise: Tensor | None = None,
+    ) -> Gaussian:
+        """Smooth a ``filtered`` belief, given the next step's smoothed one and the arguments that `predict` had."""
+        stepper, prediction = self._predict(filtered, step, time, dt, control, extra_noise)
+        return stepper.reverse(prediction).smooth(later)
+
+    def forecast(
+        self,
+        belief: Gaussian,
+        steps: int,
+        *,
+        step: int = 0,
+        times: Tensor | None = None,
+        controls: Tensor | None = None,
+    ) -> Forecast:
+        """The next ``steps`` states and observations, with no data.
+
+        ``times`` (..., steps + 1) and ``controls`` begin at the belief's own step: ``step`` in `PerStep` parts.
+        """
+        belief = self._checked(belief, "belief", times, controls)
+        schedule = Schedule.of_sequence(belief.mean, checks.check_count("steps", steps, 1) + 1, times, controls)
+        stepper = self._stepper(schedule.starting_at(step), belief.mean)
+        stepper.form = self._form_following(belief)
+        return forecast(stepper, belief, range(step, step + steps))
+
+    def _stepper(self, schedule: Schedule, state: Tensor) -> Stepper:
+        return Stepper(self.model, schedule, state, self.method)
+
+    def _shortcut(self, y: Tensor, mode: Mode) -> Shortcut | None:
+        """A path that may take the rest of a sequence in one piece."""
+        return None
+
+    def _form(self) -> Form | None:
+        return None if self.form is None else named_form(self.form)
+
+    def _form_following(self, belief: Gaussian) -> Form:
+        return self._form() or (SQUARE_ROOT if isinstance(belief.spread, Factor) else STANDARD)
+
+    def _checked(self, belief: Gaussian, name: str, clock: Any, control: Any) -> Gaussian:
+        if not isinstance(belief, Gaussian):
+            raise InputError(f"{name} must be a Gaussian, not {type(belief).__name__}")
+        if clock is not None and not self.model.uses("dt", "time"):
+            raise InputError(
+                "times were given, but no part of the model takes dt or time: use a continuous-time process"
+            )
+        if control is not None and not self.model.uses("control"):
+            raise InputError(
+                "control inputs were given, but the model has no control matrix and no part takes 'control'"
+            )
+        return symmetrised(belief)
+
+    def _single(
+        self, belief: Gaussian, step: int | None, time: Time, dt: Time, control: Any
+    ) -> tuple[Stepper, Gaussian]:
+        belief = self._checked(belief, "belief", dt if time is None else time, control)
+        stepper = self._stepper(Schedule.of_step(belief.mean, step, time, dt, control), belief.mean)
+        stepper.form = self._form_following(belief)
+        return stepper, belief
+
+    def _predict(
+        self, belief: Gaussian, step: int | None, time: Time, dt: Time, control: Any, extra_noise: Tensor | None
+    ) -> tuple[Stepper, Prediction]:
+        stepper, belief = self._single(belief, step, time, dt, control)
+        checks.joint_batch({"the belief": belief.mean.shape[:-1]} | stepper.evolution.batches())
+        extra = None if extra_noise is None else stepper.evolution.noise.adopt(extra_noise)
+        return stepper, stepper.predict(belief, step, extra)
+
+    def _begin(self, y: Any, prior: Gaussian, times: Any, controls: Any) -> tuple[Stepper, Readings, Gaussian]:
+        prior = self._checked(prior, "prior", times, controls)
+        structured = isinstance(self.model.observation, StructuredObservation)
+        readings = Readings(y, prior.mean, structured=structured, validate=self.validate)
+        schedule = Schedule.of_sequence(prior.mean, readings.steps, times, controls)
+        stepper = self._stepper(schedule, prior.mean)
+        batches = {"prior": tuple(prior.mean.shape[:-1])} | schedule.batches() | stepper.evolution.batches()
+        if readings.tensor is not None and not structured:
+            batches |= {"y": tuple(readings.tensor.shape[:-2])} | stepper.measurement(readings.tensor).batches()
+        checks.joint_batch(batches)
+        if self.validate:
+            self.model.check_values(parameters_only=True)
+        return stepper, readings, prior
+
+    def _pass(
+        self,
+        y: Any,
+        prior: Gaussian,
+        times: Any,
+        controls: Any,
+        mode: Mode,
+        finish: Callable[[Stepper, Record], Any],
+        *,
+        stepwise: bool = False,
+    ) -> Any:
+        """Run forwards and ``finish``. If the default form breaks down, the square-root form has a second try."""
+        stepper, readings, prior = self._begin(y, prior, times, controls)
+        shortcut = None if stepwise or readings.tensor is None else self._shortcut(readings.tensor, mode)
+        repeatable = readings.tensor is not None or isinstance(y, Sequence)
+        for form in (self._form(), SQUARE_ROOT):
+            passed = record(walk(stepper, readings, prior, form, shortcut), mode)
+            result = finish(stepper, passed)
+            # A kernel has watched its own variances, and a second look would cost as much as its whole run.
+            states = result._states if isinstance(result, FilterResult) and passed.beliefs else None
+            if not self.validate or is_sound(states, passed.log_likelihood):
+                return result
+            if self.form is not None or stepper.form.factored or not repeatable:
+                break
+        self._report(stepper, states, passed.log_likelihood)
+        return result
+
+    def _report(self, stepper: Stepper, states: Gaussian | None, log_likelihood: Tensor) -> None:
+        if not self.validate or is_sound(states, log_likelihood):
+            return
+        if not is_sound(None, log_likelihood):
+            failed = (~log_likelihood.isfinite()).nonzero()[0].tolist()
+            raise NumericalError(
+                f"the {stepper.form.name} form broke down{f' on sequence {failed}' if failed else ''}: "
+                f"{stepper.form.limits}; or a part of the model gave NaN or overflowed"
+            )
+        warnings.warn(
+            f"round-off left a negative variance in the {stepper.form.name} form; use form='sqrt'",
+            RuntimeWarning,
+            stacklevel=2,
+        )

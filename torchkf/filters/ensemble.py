@@ -1,0 +1,219 @@
+"""The ensemble transform Kalman filter, for states too large for a covariance."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf.filters.backward import Prediction, Reversal
+from torchkf.filters.base import Filter
+from torchkf.filters.conditioning import whitened_information
+from torchkf.filters.forms.form import Correction, Form
+from torchkf.filters.forms.square_root import SquareRootForm
+from torchkf.filters.linearisation import Linearisation, PointRule, white
+from torchkf.filters.localisation import check_localisation, local_transform, transform
+from torchkf.filters.robust import OutlierRule
+from torchkf.filters.rows import Rows
+from torchkf.filters.stepper import Method, Stepper
+from torchkf.linalg.basics import (
+    above,
+    abs2,
+    beside,
+    identity,
+    joint_shape,
+    log_det_from_lower,
+    matvec,
+    negligible,
+    product,
+    safe_reciprocal,
+    safe_sqrt,
+    solve_lower,
+    solve_lower_vector,
+    standard_normal,
+)
+from torchkf.linalg.cholesky import cholesky
+from torchkf.linalg.covariance import Covariance, Diagonal, Ensemble, Factor
+from torchkf.linalg.elimination import eliminate
+from torchkf.linalg.orthogonal import triangularise
+from torchkf.linalg.woodbury import solve_woodbury
+from torchkf.models import checks
+from torchkf.models.gaussian import Gaussian
+from torchkf.models.information import Information
+from torchkf.models.maps import AffineMap, Map
+from torchkf.models.per_step import store
+from torchkf.models.schedule import Schedule
+from torchkf.models.state_space import StateSpaceModel
+
+
+class EnsembleKalmanFilter(Filter):
+    """A square-root ensemble filter: O(n members^2) a step, with deterministic updates and no n x n matrix.
+
+    A belief's ``scale`` (..., n, members) holds the members' deviations over ``sqrt(members - 1)``.
+    For a large state read ``variance``, not ``cov``, and give noises as numbers, `DiagonalNoise` or
+    `FactorNoise`. With more than 2n members the random draws are made to match their moments, and
+    the filter is exact on a linear model. The smoother and the likelihood are not localised.
+
+    Args:
+        model: any model whose observation noise is positive definite.
+        members: the size of the ensemble.
+        inflation: multiplies the deviations after each prediction.
+        localisation: weights (regions, m) from 0 to 1, dense or sparse, of each observation for each
+            of equally long runs of states; see `gaspari_cohn`. It needs a diagonal observation noise.
+        generator: for the first ensemble and the process noise.
+        robust, validate: as for `KalmanFilter`.
+    """
+
+    localisation: Tensor | None
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        members: int = 64,
+        *,
+        inflation: float = 1.0,
+        localisation: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        robust: OutlierRule | None = None,
+        validate: bool = True,
+    ) -> None:
+        super().__init__(model, Method(_Members(), robust=robust), "sqrt", validate)
+        self.members = checks.check_count("members", members, 2)
+        self.inflation, self.generator = checks.check_positive("inflation", inflation), generator
+        store(self, "localisation", None if localisation is None else check_localisation(localisation))
+
+    def _stepper(self, schedule: Schedule, state: Tensor) -> Stepper:
+        return _EnsembleStepper(self, schedule, state)
+
+    def _form(self) -> Form:
+        return _ENSEMBLE_FORM
+
+    def _checked(self, belief: Gaussian, name: str, clock: object, control: object) -> Gaussian:
+        belief = super()._checked(belief, name, clock, control)
+        if belief.flat is not None:
+            raise InputError("an ensemble cannot be drawn from a diffuse prior: give a finite one")
+        if isinstance(belief.spread, Ensemble) and belief.spread.values.shape[-1] == self.members:
+            return belief
+        deviations = draw(belief.spread, self.members, tuple(belief.mean.shape[:-1]), None, self.generator)
+        return Gaussian.of(belief.mean, Ensemble(deviations), None, belief.memory)
+
+    def smooth_step(self, filtered: Gaussian, later: Gaussian, **_: object) -> Gaussian:  # type: ignore[override]
+        """Not available: a backward step needs the very noise draws of the prediction. Use `smooth`."""
+        raise InputError(
+            "the ensemble filter smooths whole sequences only, as it needs its own noise draws: use smooth()"
+        )
+
+
+def draw(
+    spread: Covariance, members: int, batch: tuple[int, ...], avoid: Tensor | None, generator: torch.Generator | None
+) -> Tensor:
+    """Deviations (*batch, n, members) of zero mean. Given room, exactly this covariance, and none with ``avoid``."""
+    scale = None if isinstance(spread, Diagonal) else spread.scale
+    rank = spread.size if scale is None else scale.shape[-1]
+    noise = standard_normal((*batch, rank, members), spread.values, generator)
+    noise = noise - noise.mean(-1, keepdim=True)
+    if rank + (0 if avoid is None else avoid.shape[-2]) < members:
+        if avoid is not None:
+            joint = above(avoid, noise)
+            noise = eliminate(joint, joint[..., :0], avoid.shape[-2]).scale
+        noise = solve_lower(cholesky(noise @ noise.mH), noise)
+    else:
+        noise = noise / math.sqrt(members - 1)
+    return spread.deviation.unsqueeze(-1) * noise if isinstance(spread, Diagonal) else product(scale, noise)
+
+
+class _EnsembleForm(SquareRootForm):
+    name = "ensemble"
+    limits = "it divides by the observation noise, which must be positive definite"
+
+
+_ENSEMBLE_FORM = _EnsembleForm()
+
+
+class _Members(PointRule):
+    def offsets(self, scale: Tensor) -> tuple[Tensor, Tensor]:
+        return scale * math.sqrt(scale.shape[-1] - 1), scale
+
+    def moments(self, values: Tensor, *, complex_state: bool) -> tuple[Tensor, Tensor]:
+        mean = values.mean(0)
+        return mean, (values - mean).movedim(0, -1) / math.sqrt(values.shape[0] - 1)
+
+
+class _EnsembleStepper(Stepper):
+    def __init__(self, owner: EnsembleKalmanFilter, schedule: Schedule, state: Tensor) -> None:
+        super().__init__(owner.model, schedule, state, owner.method)
+        self.owner = owner
+
+    def _square(self, belief: Gaussian) -> Gaussian:
+        return belief
+
+    def linearise(self, function: Map, belief: Gaussian) -> Linearisation:
+        if not isinstance(function, AffineMap):
+            return super().linearise(function, belief)
+        deviations = belief.spread.scale
+        jacobian = product(function.matrix, deviations.to(function.matrix.dtype))
+        return Linearisation(function(belief.mean), jacobian, white(deviations), deviations)
+
+    def _spread_out(self, form: Form, linear: Linearisation, noise: Covariance) -> Covariance:
+        batch = joint_shape(linear.value.shape[:-1], noise.batch_shape)
+        kicks = draw(noise, self.owner.members, batch, linear.jacobian, self.owner.generator)
+        return Ensemble((linear.jacobian + kicks) * self.owner.inflation)
+
+    def _correct(self, belief: Gaussian, linear: Linearisation, rows: Rows) -> Correction:
+        localisation = self.owner.localisation
+        if isinstance(rows.noise, Diagonal):
+            terms = whitened_information(rows)._replace(log_det=rows.log_det + rows.noise.variance.log().sum(-1))
+        elif localisation is not None:
+            raise InputError("localisation needs a diagonal observation_noise: a number or DiagonalNoise")
+        else:
+            root = rows.noise.lower
+            terms = Information.from_whitened(solve_lower(root, rows.jacobian), solve_lower_vector(root, rows.residual))
+            terms = terms._replace(log_det=rows.log_det + log_det_from_lower(root))
+        deviations = belief.spread.scale
+        if localisation is None:
+            return _scored(terms, *transform(deviations, terms.matrix, terms.vector))
+        return _scored(terms, *local_transform(deviations, rows, localisation, linear.value.shape[-1]))
+
+    def _correct_summed(self, belief: Gaussian, frame: Tensor | None, terms: Information) -> Correction:
+        if self.owner.localisation is not None:
+            raise InputError("localisation needs single observations, which a structured observation has summed away")
+        return _scored(terms, *transform(belief.spread.scale, terms.matrix, terms.vector))
+
+    def reverse(self, prediction: Prediction) -> Reversal:
+        ahead = prediction.belief.spread.scale
+        # Rows of equal length make the pseudo-inverse independent of the states' units.
+        lengths = safe_sqrt(abs2(ahead.detach()).sum(-1, keepdim=True))
+        units = safe_reciprocal(lengths, lengths > 0)
+        inverse = torch.linalg.pinv((ahead * units).nan_to_num(0, 0, 0), rtol=negligible(ahead) ** 0.75) * units.mT
+        origin = prediction.origin.spread.scale
+        return _EnsembleReversal(prediction, inverse, [(None, Ensemble(origin - origin @ (inverse @ ahead)))])
+
+
+def _scored(terms: Information, shift: Tensor, deviations: Tensor) -> Correction:
+    solution = solve_woodbury(identity(terms.vector.shape[-1], terms.vector), terms.matrix, terms.vector)
+    return Correction(shift, Ensemble(deviations), terms.misfit - solution.explained, terms.log_det + solution.log_det)
+
+
+@dataclass(frozen=True)
+class _EnsembleReversal(Reversal):
+    """Its ``gain`` (..., members, n) gives a mix of the members, so that nothing n x n is formed."""
+
+    def _mean(self, later: Tensor) -> Tensor:
+        origin, predicted = self.prediction.origin, self.prediction.belief
+        return origin.mean + matvec(origin.spread.scale, matvec(self.gain, later - predicted.mean))
+
+    def _carried(self, later: Gaussian) -> Tensor:
+        return self.prediction.origin.spread.scale @ (self.gain @ later.spread.scale)
+
+    def smooth(self, later: Gaussian) -> Gaussian:
+        own, carried = self.remainder[0][1].scale, self._carried(later)
+        members = own.shape[-1]
+        spread: Covariance = Ensemble(own + carried)
+        if own.shape[-2] < members:  # there is room to add the two without their chance correlation
+            lower = triangularise(beside(own, carried))
+            spread = Factor(torch.nn.functional.pad(lower, (0, members - lower.shape[-1])))
+        return Gaussian.of(self._mean(later.mean), spread, None, self.prediction.origin.memory)
+
+    def cross_cov(self, later: Gaussian) -> Tensor:
+        return self._carried(later) @ later.spread.scale.mH

@@ -1,0 +1,61 @@
+"""What a numerical form of the filter has to provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from torchkf.linalg.basics import as_matrix, beside, identity, product
+from torchkf.linalg.covariance import Covariance
+from torchkf.linalg.elimination import regression
+
+# A matrix and the covariance of the variable that it multiplies. None is the identity.
+Term = tuple[Tensor | None, Covariance]
+
+
+class Correction(NamedTuple):
+    """The outcome of conditioning on one observation with innovation r of covariance S."""
+
+    shift: Tensor  # (..., n): the move of the mean
+    spread: Covariance
+    nis: Tensor  # (...): r^H S^-1 r
+    log_det: Tensor  # (...): log det S
+    flat: Tensor | None = None  # (..., n, d): what is still diffuse
+    pinned: Tensor | int = 0  # (...): how many entries went into fixing diffuse directions
+
+
+class Form(ABC):
+    """A way to hold a covariance and to carry it through the steps. Forms have no state."""
+
+    name: ClassVar[str]
+    factored: ClassVar[bool] = True
+    limits: ClassVar[str] = "the innovation covariance H P H^H + R is singular"
+
+    @abstractmethod
+    def hold(self, spread: Covariance) -> Covariance:
+        """The covariance in this form's own representation."""
+
+    @abstractmethod
+    def combine(self, terms: Sequence[Term]) -> Covariance:
+        """The covariance of a sum of independent terms, ``sum(A P A^H)``."""
+
+    @abstractmethod
+    def update(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction:
+        """Condition on ``residual = H dx + v`` (..., m), with dx ~ N(0, P) as held by this form, and v ~ N(0, R)."""
+
+    def backward_gain(self, P: Covariance, F: Tensor, Q: Covariance, predicted: Covariance) -> Tensor:
+        """The regression ``P F^H (F P F^H + Q)^+`` of a state on its successor."""
+        scale, noise = P.scale, Q.scale
+        unrelated = scale.new_zeros(scale.shape[-2], noise.shape[-1])
+        return regression(beside(scale, unrelated), beside(product(F, scale), noise))
+
+
+def joined_scale(terms: Sequence[Term]) -> Tensor:
+    """A wide factor of the covariance of the terms' sum."""
+    return beside(*[spread.mapped_scale(matrix) for matrix, spread in terms])
+
+
+def joseph_terms(P: Covariance, H: Tensor, R: Covariance, gain: Tensor) -> list[tuple[Tensor, Covariance]]:
+    """The error ``(I - K H) dx - K v`` left by any gain K. An error in K enters only at second order."""
+    return [(identity(P.size, gain) - gain @ as_matrix(H, P.size), P), (gain, R)]

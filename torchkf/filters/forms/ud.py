@@ -1,0 +1,65 @@
+"""The UD form: Bierman's scalar update and Thornton's time update."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchkf.filters.forms.form import Correction, Form, Term
+from torchkf.linalg.basics import abs2, beside, matvec, product, safe_reciprocal, with_batch
+from torchkf.linalg.covariance import Covariance, Diagonal, WeightedFactor
+from torchkf.linalg.orthogonal import weighted_gram_schmidt
+
+
+class UdForm(Form):
+    """``P = U diag(d) U^H`` with U unit upper triangular. The steps take no square root."""
+
+    name = "ud"
+
+    def hold(self, spread: Covariance) -> Covariance:
+        return spread if isinstance(spread, WeightedFactor) else self.combine([(None, spread)])
+
+    def combine(self, terms: Sequence[Term]) -> Covariance:
+        columns, weights = [], []
+        for matrix, spread in terms:
+            factor = spread.values if isinstance(spread, WeightedFactor) else spread.scale
+            weight = spread.weights if isinstance(spread, WeightedFactor) else factor.real.new_ones(factor.shape[-1])
+            columns.append(product(matrix, factor))
+            weights.append(weight.unsqueeze(-2))
+        return WeightedFactor(*weighted_gram_schmidt(beside(*columns), beside(*weights).squeeze(-2)))
+
+    def update(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction:
+        H, residual, variances = self._decorrelate(H, residual, R)
+        U, d = P.tensors
+        shift, nis, log_det = U.new_zeros(P.size), d.new_zeros(()), d.new_zeros(())
+        for i in range(H.shape[-2]):
+            row = H[..., i, :]
+            innovation = residual[..., i] - (row * shift).sum(-1)
+            U, d, cross, variance = _absorb_scalar(U, d, row, variances[..., i : i + 1])
+            shift = shift + cross * (innovation / variance).unsqueeze(-1)
+            nis, log_det = nis + abs2(innovation) / variance, log_det + variance.log()
+        return Correction(shift, WeightedFactor(U, d), nis, log_det)
+
+    def _decorrelate(self, H: Tensor, residual: Tensor, R: Covariance) -> tuple[Tensor, Tensor, Tensor]:
+        """Independent entries with the same likelihood: a unit triangle has determinant 1, even for a singular R."""
+        if isinstance(R, Diagonal):
+            return H, residual, R.variance
+        unit, variances = self.hold(R).tensors
+        H, column = (
+            torch.linalg.solve_triangular(unit, right, upper=True, unitriangular=True)
+            for right in (H, residual.unsqueeze(-1))
+        )
+        return H, column.squeeze(-1), variances
+
+
+def _absorb_scalar(U: Tensor, d: Tensor, row: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Bierman's recursion, written with running sums. Returns U, d, ``P h^H`` and the innovation variance."""
+    f = matvec(U.mT, row)
+    shares = d * abs2(f)
+    totals = noise + pad(shares.cumsum(-1), (1, 0))
+    before, after = totals[..., :-1], totals[..., 1:]
+    cross = (U * (d * f.conj()).unsqueeze(-2)).cumsum(-1)
+    U = U - pad(cross[..., :-1], (1, 0)) * (f * safe_reciprocal(before, before > 0)).unsqueeze(-2)
+    d = d * torch.where(after > 0, before * safe_reciprocal(after, after > 0), 1)
+    return U, with_batch(d, U.shape[:-2], 1), cross[..., -1], totals[..., -1]

@@ -1,0 +1,114 @@
+"""The linear, extended and unscented filters."""
+
+from functools import partial
+
+from torch import Tensor, nn
+
+from torchkf._support.errors import InputError
+from torchkf.filters.base import Filter
+from torchkf.filters.linearisation import SigmaPoints
+from torchkf.filters.loop import Mode, Shortcut
+from torchkf.filters.robust import OutlierRule
+from torchkf.filters.shortcuts import through_kernel, through_scan
+from torchkf.filters.stepper import Method
+from torchkf.models import checks
+from torchkf.models.information import StructuredObservation
+from torchkf.models.processes import Process
+from torchkf.models.state_space import StateSpaceModel, is_function
+
+
+class _GaussianFilter(Filter):
+    def __init__(
+        self, model: StateSpaceModel, method: Method, form: str | None, compiled: bool, validate: bool
+    ) -> None:
+        super().__init__(model, method, form, validate)
+        self.compiled = compiled
+
+    def _shortcut(self, y: Tensor, mode: Mode) -> Shortcut | None:
+        return partial(through_kernel, y, mode) if self.compiled else None
+
+    def extra_repr(self) -> str:
+        return f"form={self.form!r}"
+
+
+class KalmanFilter(_GaussianFilter):
+    """The exact filter and smoother of a linear Gaussian model.
+
+    Args:
+        model: linear. A module counts as linear if it is ``nn.Linear`` or has the attribute ``affine = True``.
+        form: "standard", "joseph", "sqrt", "ud", "svd" or "information". The default is the standard
+            form, with square roots wherever a wide prior or a breakdown calls for them.
+        robust: a `Gate` or `StudentT` rule against outliers.
+        compiled: use the compiled CPU kernels where they apply. False keeps to plain torch.
+        parallel: take a sequence by an associative scan in O(log T) rounds, which suits a GPU.
+        validate: look at the inputs and the result once a call, and raise on bad values. False spares
+            a device that wait, and leaves NaN in a sequence that breaks down.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        form: str | None = None,
+        *,
+        robust: OutlierRule | None = None,
+        compiled: bool = True,
+        parallel: bool = False,
+        validate: bool = True,
+    ) -> None:
+        super().__init__(model, Method(robust=robust), form, compiled, validate)
+        for name, part in (("transition", model.transition), ("observation", model.observation)):
+            linear = isinstance(part, nn.Linear | nn.Identity | Process | StructuredObservation)
+            if is_function(part) and not linear and getattr(part, "affine", None) is not True:
+                raise InputError(
+                    f"KalmanFilter needs a matrix as {name}; "
+                    "for a function use ExtendedKalmanFilter or UnscentedKalmanFilter"
+                )
+        if parallel and (form not in (None, "standard") or robust is not None):
+            raise InputError("parallel=True works in the standard form and without an outlier rule")
+        self.parallel = parallel
+
+    def _shortcut(self, y: Tensor, mode: Mode) -> Shortcut | None:
+        return partial(through_scan, y, mode) if self.parallel else super()._shortcut(y, mode)
+
+
+class ExtendedKalmanFilter(_GaussianFilter):
+    """Linearises functions at the mean, by automatic differentiation or their own ``jacobian`` method.
+
+    With more than one of ``iterations`` each update is Gauss-Newton: it starts from the same
+    prediction, with the observation linearised at the latest estimate. Other arguments: `KalmanFilter`.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        iterations: int = 1,
+        *,
+        form: str | None = None,
+        robust: OutlierRule | None = None,
+        compiled: bool = True,
+        validate: bool = True,
+    ) -> None:
+        method = Method(iterations=checks.check_count("iterations", iterations, 1), robust=robust)
+        super().__init__(model, method, form, compiled, validate)
+
+
+class UnscentedKalmanFilter(_GaussianFilter):
+    """Carries 2n + 1 sigma points through functions, in one call with the points as a leading dimension.
+
+    The points lie ``alpha sqrt(n + kappa)`` standard deviations out; ``beta`` = 2 suits a Gaussian.
+    Parts that are matrices need no points, and are treated exactly. Other arguments: `KalmanFilter`.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        alpha: float = 1.0,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+        form: str | None = None,
+        robust: OutlierRule | None = None,
+        compiled: bool = True,
+        validate: bool = True,
+    ) -> None:
+        super().__init__(model, Method(SigmaPoints(alpha, beta, kappa), robust=robust), form, compiled, validate)

@@ -1,0 +1,109 @@
+"""Linear stand-ins for a map of an uncertain state: by its derivative, or by sample points."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf.filters.rows import real_parts
+from torchkf.linalg.basics import beside, with_batch
+from torchkf.linalg.covariance import Covariance, Diagonal
+from torchkf.models import checks
+from torchkf.models.gaussian import Gaussian
+from torchkf.models.information import Information
+
+
+class Linearisation(NamedTuple):
+    """``f(x) = value + jacobian @ u`` and ``x = mean + frame @ u``, with u ~ N(0, source).
+
+    For a derivative, u is the state's own deviation and there is no frame. Sample points work in
+    whitened coordinates, which is what lets one update serve every filter, singular priors included.
+    """
+
+    value: Tensor  # (..., m)
+    jacobian: Tensor  # (..., m, k), or with no dimensions for a multiple of the identity
+    source: Covariance
+    frame: Tensor | None = None  # (..., n, k)
+
+
+def white(frame: Tensor) -> Covariance:
+    """The covariance of the coordinates of a frame."""
+    return Diagonal(frame.new_ones(frame.shape[-1]))
+
+
+class PointRule(ABC):
+    """Where to evaluate a map, and how to turn its values into a linearisation."""
+
+    def points(self, belief: Gaussian, batch: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """Points (p, *batch, n) and the frame (..., n, k)."""
+        if belief.flat is not None:
+            raise InputError(
+                "sample points cannot cover a diffuse prior: give a finite one, or use ExtendedKalmanFilter"
+            )
+        offsets, frame = self.offsets(belief.spread.scale)
+        return belief.mean + with_batch(offsets, batch, 2).movedim(-1, 0), frame
+
+    @abstractmethod
+    def offsets(self, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """The points' offsets from the mean (..., n, p), and the frame."""
+
+    @abstractmethod
+    def moments(self, values: Tensor, *, complex_state: bool) -> tuple[Tensor, Tensor]:
+        """From values (p, ..., m) at the points, their mean (..., m) and Jacobian (..., m, k)."""
+
+
+def sum_residuals(rule: PointRule, chunks: Iterable[Tensor], frame: Tensor) -> Information:
+    """The information about a frame's coordinates in whitened residuals (p, ..., m_chunk) at the rule's points."""
+    size = frame.shape[-1]
+    total = Information(frame.new_zeros(size, size), frame.new_zeros(size))
+    for chunk in chunks:
+        count = ((chunk[0] != 0) | (chunk[-1] != 0)).sum(-1)
+        if chunk.is_complex() and not frame.is_complex():
+            chunk, count = real_parts(chunk, -1), 2 * count
+        chunk = checks.conform("the residuals", chunk, frame, "the prior's mean")
+        residual, slope = rule.moments(chunk, complex_state=frame.is_complex())
+        total = total + Information.from_whitened(slope, -residual)._replace(count=count)
+    return total
+
+
+class SigmaPoints(PointRule):
+    """The scaled unscented transform (Tasse 2014, eqs. 10 to 13), regrouped so that no weight is negative.
+
+    The half differences of opposite points are the linear part. Their half sums, less the centre,
+    are the curvature, and the centre's weight folds into those as one rank-one change. So the
+    covariance is a product of factors, positive for any alpha.
+    """
+
+    def __init__(self, alpha: float, beta: float, kappa: float) -> None:
+        self.alpha, self.beta, self.kappa = checks.check_positive("alpha", alpha), beta, kappa
+
+    def _radius(self, n: int) -> float:
+        if not (n + self.kappa > 0 and self.alpha**2 * self.kappa + n * self.beta >= 0):
+            raise InputError(
+                f"with {n} dimensions the sigma points need n + kappa > 0 and alpha^2 kappa + n beta >= 0; "
+                f"got alpha={self.alpha}, beta={self.beta}, kappa={self.kappa}"
+            )
+        return self.alpha * math.sqrt(n + self.kappa)
+
+    def offsets(self, scale: Tensor) -> tuple[Tensor, Tensor]:
+        axes = beside(scale, 1j * scale) / math.sqrt(2) if scale.is_complex() else scale
+        axes = axes * self._radius(axes.shape[-1])
+        frame = torch.nn.functional.pad(scale, (0, 2 * axes.shape[-1] - scale.shape[-1]))
+        return torch.nn.functional.pad(beside(axes, -axes), (1, 0)), frame
+
+    def moments(self, values: Tensor, *, complex_state: bool) -> tuple[Tensor, Tensor]:
+        n = values.shape[0] // 2
+        radius = self._radius(n)
+        centre, ahead, behind = values[0], values[1 : n + 1], values[n + 1 :]
+        slope = (ahead - behind) / (2 * radius)
+        curvature = ((ahead - centre) + (behind - centre)) / (2 * radius)
+        total = curvature.sum(0)
+        stretch = math.sqrt(self.alpha**2 * self.kappa + n * self.beta) / radius - 1
+        if complex_state:  # the part linear in conj(u) is uncorrelated with a circular u, so it acts as noise
+            along, across = slope[: n // 2], 1j * slope[n // 2 :]
+            slope = torch.cat([along - across, along + across]) / math.sqrt(2)
+        return centre + total / radius, torch.cat([slope, curvature + total * (stretch / n)]).movedim(0, -1)

@@ -1,0 +1,93 @@
+"""The one time loop."""
+
+from collections.abc import Callable, Iterator
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf.filters.backward import Prediction
+from torchkf.filters.choice import is_wide
+from torchkf.filters.forms import SQUARE_ROOT, STANDARD
+from torchkf.filters.forms.form import Form
+from torchkf.filters.readings import Readings
+from torchkf.filters.stepper import Stepper
+from torchkf.models.gaussian import Gaussian
+from torchkf.models.update import Update
+
+Mode = Literal["filter", "smooth", "likelihood"]
+
+
+class Tail(NamedTuple):
+    """The rest of a sequence, from a path that takes it in one piece."""
+
+    states: Gaussian | None  # (..., T - start, n); None when only the likelihood is wanted
+    log_likelihood: Tensor
+
+
+# Offered the stepper, the predicted belief and its step. None leaves the rest to the loop.
+Shortcut = Callable[[Stepper, Gaussian, int], Tail | None]
+
+
+class Step(NamedTuple):
+    prediction: Prediction | None  # None at the first step
+    outcome: Update | Tail
+
+
+def walk(
+    stepper: Stepper, readings: Readings, prior: Gaussian, form: Form | None, shortcut: Shortcut | None = None
+) -> Iterator[Step]:
+    """Update, predict, update, and so on. With no ``form``, factors carry a wide start and the standard form the rest.
+
+    Values are read only during the start, which ends when the belief is neither diffuse nor wide.
+    """
+    belief, prediction, starting, step = prior, None, True, -1
+    for step, reading in enumerate(readings):
+        if step:
+            prediction = stepper.predict(belief, step - 1)
+            belief = prediction.belief
+        if starting and belief.flat is None:
+            last = readings.steps is None or step + 1 == readings.steps
+            wide = form is None and is_wide(stepper, belief, reading.y, step, look_ahead=not last)
+            stepper.form = form or (SQUARE_ROOT if wide else STANDARD)
+            # A belief that stays wide, as with states that are never observed, keeps its factors for good.
+            starting = wide and step < 2 * belief.mean.shape[-1]
+            tail = None if starting or shortcut is None else shortcut(stepper, belief, step)
+            if tail is not None:
+                yield Step(prediction, tail)
+                return
+        update = stepper.assimilate(belief, reading, step)
+        yield Step(prediction, update)
+        belief = update.belief
+    if step < 0:
+        raise InputError("y is empty; expected at least one step")
+
+
+class Record(NamedTuple):
+    """What a forward pass leaves behind."""
+
+    beliefs: list[Gaussian]  # of the steps that the loop took; only the last when only the likelihood is wanted
+    predictions: list[Prediction]  # only for smoothing
+    tail: Gaussian | None
+    log_likelihood: Tensor
+
+
+def record(steps: Iterator[Step], mode: Mode) -> Record:
+    beliefs, predictions, tail = [], [], None
+    total: Tensor | None = None
+    for prediction, outcome in steps:
+        term = outcome.log_likelihood
+        # A single-precision running sum would stop growing properly on a long sequence.
+        wide = term if term.device.type == "mps" else term.to(torch.float64)
+        total = wide if total is None else total + wide
+        if prediction is not None and mode == "smooth":
+            predictions.append(prediction)
+        if isinstance(outcome, Tail):
+            tail = outcome.states
+        elif mode == "likelihood":
+            beliefs = [outcome.belief]
+        else:
+            beliefs.append(outcome.belief)
+    assert total is not None
+    return Record(beliefs, predictions, tail, total.to(term.dtype))

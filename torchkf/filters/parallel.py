@@ -1,0 +1,107 @@
+"""The linear filter and smoother as associative scans: O(log T) rounds of batched operations."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchkf.filters.conditioning import conclude
+from torchkf.filters.forms import STANDARD
+from torchkf.filters.forms.form import joseph_terms
+from torchkf.filters.loop import Mode
+from torchkf.filters.rows import Rows, make_rows
+from torchkf.linalg.basics import hermitian, identity, joint_shape, matvec, solve_lower, with_batch
+from torchkf.linalg.cholesky import cholesky
+from torchkf.linalg.covariance import Dense
+from torchkf.models.gaussian import Gaussian
+from torchkf.models.linear_system import LinearSystem
+
+# Matrices (..., T, a, b), with vectors as columns.
+Elements = tuple[Tensor, ...]
+
+
+def run_parallel(
+    system: LinearSystem, y: Tensor, present: Tensor | None, prior: Gaussian, mode: Mode
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Means (..., T, n), covariances (..., T, n, n) and the log-likelihood (...)."""
+    steps, n = y.shape[-2], prior.mean.shape[-1]
+    offset = prior.mean.new_zeros(1, n) if system.transition_offset is None else system.transition_offset
+    # The prior is a step from anywhere: no transition, its mean as the offset and its covariance as the noise.
+    F = _after(prior.mean.new_zeros(n, n), system.transition, steps)
+    c = _after(prior.mean.unsqueeze(-1), offset.unsqueeze(-1), steps)
+    Q = _after(prior.spread.matrix, system.process_noise, steps)
+    y = y if system.observation_offset is None else y - system.observation_offset
+    rows = make_rows(system.observation, y, Dense(system.observation_noise), present, None, real=not F.is_complex())
+
+    _, mean, cov, _, _ = scan(join_spans, span(F, c, Q, rows))
+    predicted_mean = F @ mean.roll(1, -3) + c
+    predicted = STANDARD.combine([(F, Dense(cov.roll(1, -3))), (None, Dense(Q))])
+    innovation = rows.residual - matvec(rows.jacobian, predicted_mean.squeeze(-1))
+    correction = STANDARD.update(predicted, rows.jacobian, rows.noise, innovation)
+    correction = correction._replace(log_det=correction.log_det + rows.log_det)
+    log_likelihood = conclude(Gaussian.of(predicted_mean.squeeze(-1), predicted), correction, rows.count).log_likelihood
+    if mode == "smooth":
+        # Rolling back puts the prior's step, which has no transition, last: there the smoother starts from the filter.
+        F, Q, predicted_mean, ahead = (part.roll(-1, -3) for part in (F, Q, predicted_mean, predicted.matrix))
+        gain = STANDARD.backward_gain(Dense(cov), F, Dense(Q), Dense(ahead))
+        remainder = STANDARD.combine(joseph_terms(Dense(cov), F, Dense(Q), gain)).matrix
+        backwards = tuple(part.flip(-3) for part in (gain, mean - gain @ predicted_mean, remainder))
+        _, mean, cov = (part.flip(-3) for part in scan(_join_backwards, backwards))
+    return mean.squeeze(-1), cov, log_likelihood.sum(-1)
+
+
+def _after(first: Tensor, others: Tensor, steps: int) -> Tensor:
+    batch = joint_shape(first.shape[:-2], others.shape[:-3])
+    return torch.cat([with_batch(first.unsqueeze(-3), (*batch, 1), 2), with_batch(others, (*batch, steps - 1), 2)], -3)
+
+
+def span(F: Tensor, c: Tensor, Q: Tensor, rows: Rows) -> Elements:
+    """One step given the state x before it: the state after is N(A x + b, C), and x gains information (eta, J)."""
+    H = rows.jacobian
+    root = cholesky(H @ Q @ H.mH + rows.noise.matrix)
+    half_gain, seen = solve_lower(root, H @ Q).mH, solve_lower(root, H @ F)
+    whitened = solve_lower(root, rows.residual.unsqueeze(-1) - H @ c)
+    A, C, J = torch.broadcast_tensors(F - half_gain @ seen, hermitian(Q - half_gain @ half_gain.mH), seen.mH @ seen)
+    b, eta = torch.broadcast_tensors(c + half_gain @ whitened, seen.mH @ whitened)
+    return A, b, C, eta, J
+
+
+def join_spans(earlier: Elements, later: Elements) -> Elements:
+    (A1, b1, C1, eta1, J1), (A2, b2, C2, eta2, J2) = earlier, later
+    inverse = torch.linalg.inv_ex(identity(C1.shape[-1], C1) + C1 @ J2).inverse
+    forward, backward = A2 @ inverse, (inverse @ A1).mH
+    return (
+        forward @ A1,
+        forward @ (b1 + C1 @ eta2) + b2,
+        hermitian(forward @ C1 @ A2.mH + C2),
+        backward @ (eta2 - J2 @ b1) + eta1,
+        hermitian(backward @ J2 @ A1 + J1),
+    )
+
+
+def _join_backwards(later: Elements, earlier: Elements) -> Elements:
+    (gain2, mean2, cov2), (gain1, mean1, cov1) = later, earlier
+    return gain1 @ gain2, gain1 @ mean2 + mean1, hermitian(gain1 @ cov2 @ gain1.mH + cov1)
+
+
+def scan(join: Callable[[Elements, Elements], Elements], elements: Elements) -> Elements:
+    """All prefixes along the time axis under an associative ``join``, in O(T) work."""
+    length = elements[0].shape[-3]
+    if length < 2:
+        return elements
+
+    def cut(parts: Elements, start: int, stop: int | None, stride: int) -> Elements:
+        return tuple(part[..., start:stop:stride, :, :] for part in parts)
+
+    odd = scan(join, join(cut(elements, 0, -1, 2), cut(elements, 1, None, 2)))
+    even = cut(elements, 0, 1, 1)
+    if length > 2:
+        joined = join(cut(odd, 0, (length - 1) // 2, 1), cut(elements, 2, None, 2))
+        even = tuple(torch.cat(pair, -3) for pair in zip(even, joined, strict=True))
+    return tuple(_interleave(*pair) for pair in zip(even, odd, strict=True))
+
+
+def _interleave(even: Tensor, odd: Tensor) -> Tensor:
+    pairs = odd.shape[-3]
+    woven = torch.stack([even[..., :pairs, :, :], odd], -3).flatten(-4, -3)
+    return torch.cat([woven, even[..., pairs:, :, :]], -3)

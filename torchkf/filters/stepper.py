@@ -1,0 +1,192 @@
+"""The predict, update and backward rules of one call. Each takes a belief and returns a new one."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf.filters.backward import Prediction, Reversal, reverse
+from torchkf.filters.conditioning import conclude, condition, condition_on_information
+from torchkf.filters.forms import SQUARE_ROOT, STANDARD
+from torchkf.filters.forms.form import Correction, Form
+from torchkf.filters.linearisation import Linearisation, PointRule, sum_residuals, white
+from torchkf.filters.robust import OutlierRule, weigh
+from torchkf.filters.rows import Rows, make_rows
+from torchkf.linalg.basics import as_matrix, joint_shape, matvec
+from torchkf.linalg.covariance import Covariance
+from torchkf.linalg.elimination import product_without_noise
+from torchkf.models.bound import Evolution, Measurement
+from torchkf.models.calls import named_inputs, needs
+from torchkf.models.gaussian import Gaussian
+from torchkf.models.information import Information, StructuredObservation, checked_information
+from torchkf.models.maps import AffineMap, Map
+from torchkf.models.schedule import Schedule
+from torchkf.models.state_space import StateSpaceModel
+from torchkf.models.update import Expectation, Update
+
+
+class Reading(NamedTuple):
+    """One step's data, and which entries (..., m) are there: None for all."""
+
+    y: Any
+    present: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a filter treats a model: by derivatives (iterated or not) or by points, and with which outlier rule."""
+
+    points: PointRule | None = None
+    iterations: int = 1
+    robust: OutlierRule | None = None
+
+
+class Stepper:
+    """Lives for one call. It binds the model's halves when they are first needed, and keeps no belief."""
+
+    def __init__(self, model: StateSpaceModel, schedule: Schedule, state: Tensor, method: Method) -> None:
+        self.model, self.schedule, self.state, self.method = model, schedule, state, method
+        self.structured = isinstance(model.observation, StructuredObservation)
+        self.form: Form = STANDARD
+        self._evolution: Evolution | None = None
+        self._measurement: Measurement | None = None
+        self._recurrent: list[Any] | None = None
+        self._batches: dict[str, tuple[int, ...]] = {}
+
+    @property
+    def evolution(self) -> Evolution:
+        if self._evolution is None:
+            self._evolution = Evolution(self.model, self.schedule, self.state)
+        return self._evolution
+
+    def measurement(self, y: Tensor) -> Measurement:
+        bound = self._measurement
+        if bound is None or bound.map.size != y.shape[-1] or bound.map.like.dtype != y.dtype:
+            bound = self._measurement = Measurement(self.model, self.schedule, self.state.shape[-1], y, y.shape[-1])
+        return bound
+
+    def _form(self, belief: Gaussian) -> Form:
+        return self.form if belief.flat is None else SQUARE_ROOT
+
+    def linearise(self, function: Map, belief: Gaussian) -> Linearisation:
+        rule = self.method.points
+        if rule is None or isinstance(function, AffineMap):
+            return Linearisation(*function.linearise(belief.mean), belief.spread)
+        if function.name not in self._batches:  # the function may have a batch of its own, which the points must span
+            self._batches[function.name] = tuple(function(belief.mean).shape[:-1])
+        points, frame = rule.points(
+            self._square(belief), joint_shape(self._batches[function.name], belief.mean.shape[:-1])
+        )
+        return Linearisation(*rule.moments(function(points), complex_state=points.is_complex()), white(frame), frame)
+
+    def _square(self, belief: Gaussian) -> Gaussian:
+        """The belief with as many columns in its factor as the rule has directions."""
+        return Gaussian.of(belief.mean, SQUARE_ROOT.hold(belief.spread), belief.flat)
+
+    def predict(self, belief: Gaussian, step: int | None, extra_noise: Covariance | None = None) -> Prediction:
+        form = self._form(belief)
+        transition, noise = self.evolution.at(step, belief, factored=form.factored)
+        if extra_noise is not None:
+            noise = (SQUARE_ROOT if form.factored else STANDARD).combine([(None, noise), (None, extra_noise)])
+        linear = self.linearise(transition, belief)
+        flat = belief.flat
+        if flat is not None:
+            flat = product_without_noise(as_matrix(linear.jacobian, flat.shape[-2]), flat)
+        predicted = Gaussian.of(linear.value, self._spread_out(form, linear, noise), flat, belief.memory)
+        return Prediction(predicted, belief, linear, noise, form)
+
+    def _spread_out(self, form: Form, linear: Linearisation, noise: Covariance) -> Covariance:
+        return form.combine([(linear.jacobian, linear.source), (None, noise)])
+
+    def reverse(self, prediction: Prediction) -> Reversal:
+        return reverse(prediction)
+
+    def assimilate(self, belief: Gaussian, reading: Reading, step: int | None) -> Update:
+        observation = self.model.observation
+        if isinstance(observation, StructuredObservation):
+            update = self._assimilate_structured(observation, belief, reading.y, step)
+        else:
+            update = self._assimilate_tensor(belief, reading, step)
+        if self._recurrent is None:
+            self._recurrent = self.model.recurrent_parts()
+        if not self._recurrent:
+            return update
+        memory = dict(belief.memory)
+        for part in self._recurrent:
+            memory.update(part.remember(belief.memory, update))
+        return update._replace(belief=update.belief.with_memory(memory))
+
+    def expect(self, belief: Gaussian, measurement: Measurement, step: int | None) -> Linearisation:
+        """The observation's linearisation, with its Jacobian written out."""
+        linear = self.linearise(measurement.map.at(step, belief.memory), belief)
+        return linear._replace(jacobian=as_matrix(linear.jacobian, belief.mean.shape[-1]))
+
+    def _assimilate_tensor(self, belief: Gaussian, reading: Reading, step: int | None) -> Update:
+        (y, present), form, robust = reading, self._form(belief), self.method.robust
+        measurement = self.measurement(y)
+        linear = self.expect(belief, measurement, step)
+        innovation = residual = y - linear.value if present is None else torch.where(present, y - linear.value, 0)
+        noise = measurement.noise.at(step, belief, factored=form.factored, innovation=innovation)
+        expected = Expectation(linear.value, linear.jacobian, linear.source, noise)
+        passes = self.method.iterations if measurement.map.matrix is None else 1
+        for remaining in reversed(range(passes)):
+            weights = None if robust is None else weigh(robust, form, linear, belief.flat, residual, noise, present)
+            rows = make_rows(linear.jacobian, residual, noise, present, weights, real=not self.state.is_complex())
+            correction = self._correct(belief, linear, rows)
+            if remaining:
+                value, jacobian = measurement.map.at(step, belief.memory).linearise(belief.mean + correction.shift)
+                linear = linear._replace(jacobian=jacobian)
+                residual = y - value + matvec(jacobian, correction.shift.to(jacobian.dtype))
+                residual = residual if present is None else torch.where(present, residual, 0)
+        update = conclude(belief, correction, rows.count)._replace(
+            innovation=innovation, expected=expected, weights=weights
+        )
+        if robust is None or weights is None:
+            return update
+        terms = robust.log_prior(weights, 1 + y.is_complex())
+        return update._replace(
+            log_likelihood=update.log_likelihood + (terms if present is None else terms * present).sum(-1)
+        )
+
+    def _correct(self, belief: Gaussian, linear: Linearisation, rows: Rows) -> Correction:
+        form = self._form(belief)
+        return _out_of_frame(form, linear.frame, condition(form, linear.source, belief.flat, rows))
+
+    def _correct_summed(self, belief: Gaussian, frame: Tensor | None, terms: Information) -> Correction:
+        form, source = self._form(belief), belief.spread if frame is None else white(frame)
+        return _out_of_frame(form, frame, condition_on_information(form, source, belief.flat, terms))
+
+    def _assimilate_structured(self, part: StructuredObservation, belief: Gaussian, y: Any, step: int | None) -> Update:
+        rule, robust = self.method.points, self.method.robust
+        summarise = part.information if rule is None else part.residuals
+        name, wanted = f"{type(part).__name__}.{summarise.__name__}", needs(summarise)
+        if robust is not None and "robust" not in wanted.named:
+            raise InputError(f"robust= has no effect unless {name} takes a 'robust' argument")
+        available = {
+            **self.schedule.inputs(step, wanted.named),
+            "memory": belief.memory,
+            "belief": belief,
+            "robust": robust,
+        }
+        inputs = named_inputs(name, wanted, available)
+        source, shift = belief.spread, None
+        if rule is not None:
+            points, frame = rule.points(self._square(belief), tuple(belief.mean.shape[:-1]))
+            terms = part.reduce(sum_residuals(rule, part.residuals(points, y, **inputs), frame))
+            correction, source = self._correct_summed(belief, frame, terms), white(frame)
+        else:
+            for _ in range(self.method.iterations):
+                terms = part.information(belief.mean if shift is None else belief.mean + shift, y, **inputs)
+                terms = checked_information(name, part.reduce(terms), belief.mean)
+                terms = terms if shift is None else terms.shifted(-shift)
+                correction = self._correct_summed(belief, None, terms)
+                shift = correction.shift
+        return conclude(belief, correction, terms.count)._replace(information=terms, source=source)
+
+
+def _out_of_frame(form: Form, frame: Tensor | None, correction: Correction) -> Correction:
+    if frame is None:
+        return correction
+    return correction._replace(shift=matvec(frame, correction.shift), spread=form.combine([(frame, correction.spread)]))

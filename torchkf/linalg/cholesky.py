@@ -1,0 +1,59 @@
+"""Cholesky factors without jitter, so that results do not depend on the units."""
+
+import torch
+from torch import Tensor
+
+from torchkf.linalg.basics import diagonal, identity, safe_reciprocal, safe_sqrt, solve_lower
+from torchkf.linalg.tracing import on_host
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor of a positive definite matrix, and NaN for any other: the caller checks once, later."""
+    lower, failure = torch.linalg.cholesky_ex(matrix)
+    return lower.masked_fill(failure.bool()[..., None, None], torch.nan)
+
+
+def semidefinite_cholesky(matrix: Tensor) -> Tensor:
+    """A lower factor of a positive semi-definite matrix, with a zero column for each pivot lost in round-off."""
+    lower = _if_well_conditioned(matrix)
+    return _by_columns(matrix) if lower is None else lower
+
+
+def solve_semidefinite(matrix: Tensor, right: Tensor) -> Tensor:
+    """A solution of ``matrix @ x = right`` for a positive semi-definite matrix whose range holds ``right``."""
+    lower = _if_well_conditioned(matrix)
+    if lower is not None:
+        half = solve_lower(lower, right)
+    else:
+        lower = _by_columns(matrix)
+        lost = (diagonal(lower) == 0).unsqueeze(-1)
+        lower = lower + lost * identity(lower.shape[-1], lower)
+        half = solve_lower(lower, right).masked_fill(lost, 0)
+    return torch.linalg.solve_triangular(lower.mH, half, upper=True)
+
+
+def _smallest_pivots(matrix: Tensor) -> Tensor:
+    return diagonal(matrix).detach().clamp_min(0) * (2 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps)
+
+
+def _if_well_conditioned(matrix: Tensor) -> Tensor | None:
+    """LAPACK's factor where it is free to see that `_by_columns` would give the same."""
+    if not on_host(matrix):
+        return None
+    lower, failure = torch.linalg.cholesky_ex(matrix)
+    if failure.any() or not (diagonal(lower).square() > _smallest_pivots(matrix)).all():
+        return None
+    return lower
+
+
+def _by_columns(matrix: Tensor) -> Tensor:
+    floors = _smallest_pivots(matrix)
+    columns = []
+    for j in range(matrix.shape[-1]):
+        pivot = matrix[..., 0, 0].real
+        usable = pivot > floors[..., j]
+        column = matrix[..., :, 0] * safe_reciprocal(safe_sqrt(pivot * usable), usable).unsqueeze(-1)
+        rest = column[..., 1:]
+        matrix = matrix[..., 1:, 1:] - rest.unsqueeze(-1) * rest.conj().unsqueeze(-2)
+        columns.append(torch.nn.functional.pad(column, (j, 0)))
+    return torch.stack(columns, -1)

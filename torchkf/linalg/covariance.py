@@ -1,0 +1,213 @@
+"""Ways to hold a covariance. Nothing is cached, so a value built on a parameter follows it as it is trained."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchkf.linalg.basics import (
+    abs2,
+    beside,
+    diagonal,
+    hermitian,
+    identity,
+    matvec,
+    product,
+    safe_sqrt,
+    solve_lower,
+)
+from torchkf.linalg.cholesky import cholesky, semidefinite_cholesky
+from torchkf.linalg.orthogonal import triangularise
+
+
+class Covariance(ABC):
+    """A batch of positive semi-definite matrices (..., n, n), held as ``values``."""
+
+    event_ndim: ClassVar[int] = 2
+
+    def __init__(self, values: Tensor) -> None:
+        self.values = values
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        """The constructor's arguments."""
+        return (self.values,)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(*[function(tensor) for tensor in self.tensors])
+
+    def like(self, other: Tensor) -> Self:
+        """The same covariance in the dtype of ``other``."""
+        return self if self.values.dtype == other.dtype else type(self)(self.values.to(other.dtype), *self.tensors[1:])
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[-self.event_ndim]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape[: -self.event_ndim])
+
+    @property
+    @abstractmethod
+    def scale(self) -> Tensor:
+        """A factor (..., n, k) with ``scale @ scale^H == matrix``."""
+
+    @property
+    def matrix(self) -> Tensor:
+        scale = self.scale
+        return hermitian(scale @ scale.mH)
+
+    @property
+    def variance(self) -> Tensor:
+        """The diagonal (..., n), real."""
+        return abs2(self.scale).sum(-1)
+
+    @property
+    def lower(self) -> Tensor:
+        """The Cholesky factor, for a covariance that is positive definite."""
+        return triangularise(self.scale)
+
+    def mapped_scale(self, matrix: Tensor | None) -> Tensor:
+        """A factor of the covariance of ``matrix @ x``."""
+        return product(matrix, self.scale)
+
+    def mapped_matrix(self, matrix: Tensor | None) -> Tensor:
+        """The covariance of ``matrix @ x``."""
+        scale = self.mapped_scale(matrix)
+        return scale @ scale.mH
+
+    def mapped_variance(self, matrix: Tensor) -> Tensor:
+        """The variances of ``matrix @ x``, without their covariance."""
+        return abs2(self.mapped_scale(matrix)).sum(-1)
+
+    def keeping(self, kept: Tensor) -> "Covariance":
+        """The covariance with zero rows and columns where ``kept`` (..., n) is false."""
+        return type(self)(self.values * kept.unsqueeze(-1), *self.tensors[1:])
+
+    def decoupled(self, kept: Tensor) -> "Covariance":
+        """The covariance with the entries that are not ``kept`` made independent, of unit variance."""
+        return Factor(beside(self.scale * kept.unsqueeze(-1), torch.diag_embed((~kept).to(self.values.dtype))))
+
+
+class Dense(Covariance):
+    """The matrix itself (..., n, n)."""
+
+    @property
+    def matrix(self) -> Tensor:
+        return self.values
+
+    @property
+    def scale(self) -> Tensor:
+        return semidefinite_cholesky(self.values)
+
+    @property
+    def variance(self) -> Tensor:
+        return diagonal(self.values)
+
+    @property
+    def lower(self) -> Tensor:
+        return cholesky(self.values)
+
+    def mapped_matrix(self, matrix: Tensor | None) -> Tensor:
+        if matrix is None:
+            return self.values
+        return abs2(matrix) * self.values if matrix.ndim == 0 else matrix @ self.values @ matrix.mH
+
+    def mapped_variance(self, matrix: Tensor) -> Tensor:
+        return ((matrix @ self.values) * matrix.conj()).real.sum(-1)
+
+    def keeping(self, kept: Tensor) -> Covariance:
+        return Dense(self.values * (kept.unsqueeze(-1) & kept.unsqueeze(-2)))
+
+    def decoupled(self, kept: Tensor) -> Covariance:
+        return Dense(
+            torch.where(kept.unsqueeze(-1) & kept.unsqueeze(-2), self.values, identity(self.size, self.values))
+        )
+
+
+class Diagonal(Covariance):
+    """Independent entries, as their variances (..., n). The dtype is the variable's, even when that is complex."""
+
+    event_ndim = 1
+
+    @property
+    def matrix(self) -> Tensor:
+        return torch.diag_embed(self.values)
+
+    @property
+    def deviation(self) -> Tensor:
+        return safe_sqrt(self.variance).to(self.values.dtype)
+
+    @property
+    def scale(self) -> Tensor:
+        return torch.diag_embed(self.deviation)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.values.real
+
+    @property
+    def lower(self) -> Tensor:
+        return self.scale
+
+    def mapped_scale(self, matrix: Tensor | None) -> Tensor:
+        if matrix is None or matrix.ndim == 0:
+            return product(matrix, self.scale)
+        return matrix * self.deviation.unsqueeze(-2)
+
+    def mapped_matrix(self, matrix: Tensor | None) -> Tensor:
+        if matrix is None or matrix.ndim == 0:
+            return Dense(self.matrix).mapped_matrix(matrix)
+        return (matrix * self.values.unsqueeze(-2)) @ matrix.mH
+
+    def mapped_variance(self, matrix: Tensor) -> Tensor:
+        return matvec(abs2(matrix), self.variance)
+
+    def keeping(self, kept: Tensor) -> Covariance:
+        return Diagonal(self.values * kept)
+
+    def decoupled(self, kept: Tensor) -> Covariance:
+        return Diagonal(torch.where(kept, self.values, 1))
+
+
+class Factor(Covariance):
+    """A factor (..., n, k) of any width."""
+
+    @property
+    def scale(self) -> Tensor:
+        return self.values
+
+
+class Ensemble(Factor):
+    """Members' deviations from their mean (..., n, members), divided by ``sqrt(members - 1)``."""
+
+
+class WeightedFactor(Covariance):
+    """``U diag(d) U^H``, from U (..., n, n) and real d (..., n) of the same batch."""
+
+    def __init__(self, values: Tensor, weights: Tensor) -> None:
+        super().__init__(values)
+        self.weights = weights
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.values, self.weights
+
+    @property
+    def scale(self) -> Tensor:
+        return self.values * safe_sqrt(self.weights).unsqueeze(-2)
+
+
+class InverseFactor(Covariance):
+    """The Cholesky factor (..., n, n) of the inverse covariance."""
+
+    @property
+    def scale(self) -> Tensor:
+        return solve_lower(self.values, identity(self.size, self.values)).mH
+
+    def keeping(self, kept: Tensor) -> Covariance:
+        """Finite information cannot stand for a zero variance, so there is nothing to set to zero."""
+        return self

@@ -1,0 +1,27 @@
+"""What may be asked of a tensor without breaking a transform, a trace or a device queue."""
+
+import torch
+from torch import Tensor
+from torch._C._functorch import is_functorch_wrapped_tensor
+from torch.autograd import forward_ad
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether the values can be read: not while compiling or under ``torch.func``, and not from a fake tensor."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether the values can be read for free. A step may then take a short cut to the same result."""
+    return tensor.device.type == "cpu" and has_values(tensor)
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether any derivative, forward or backward, may be passing through this tensor."""
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    if torch.compiler.is_compiling():
+        return False
+    return is_functorch_wrapped_tensor(tensor) or forward_ad._current_level >= 0

@@ -1,0 +1,117 @@
+"""The file of a saved belief: an uncompressed ``.npz`` archive of plain arrays."""
+
+import os
+import zipfile
+from collections.abc import Mapping
+from tokenize import TokenError
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf._support.outputs import atomic_output
+from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Ensemble, Factor, InverseFactor, WeightedFactor
+from torchkf.models import checks
+
+FORMAT, VERSION = "torchkf.Gaussian", 1
+
+_KINDS: dict[str, type[Covariance]] = {
+    "dense": Dense,
+    "diagonal": Diagonal,
+    "factor": Factor,
+    "ensemble": Ensemble,
+    "ud": WeightedFactor,
+    "information": InverseFactor,
+}
+_MEMORY = "memory/"
+
+
+class Parts(NamedTuple):
+    mean: Tensor
+    spread: Covariance
+    flat: Tensor | None
+    memory: Mapping[str, Tensor]
+
+
+def to_arrays(parts: Parts) -> dict[str, np.ndarray]:
+    """The archive's members, which a larger file may also embed."""
+    tensors = {"mean": parts.mean, **dict(zip(("spread", "weights"), parts.spread.tensors, strict=False))}
+    tensors |= {} if parts.flat is None else {"flat": parts.flat}
+    tensors |= {_MEMORY + key: value for key, value in parts.memory.items()}
+    kind = next(name for name, kind in _KINDS.items() if type(parts.spread) is kind)
+    header = {"format": np.array(FORMAT), "version": np.array(VERSION), "kind": np.array(kind)}
+    return header | {key: tensor.numpy(force=True) for key, tensor in tensors.items()}
+
+
+def from_arrays(arrays: Mapping[str, np.ndarray]) -> Parts:
+    """The inverse of `to_arrays`, with every member checked."""
+    if str(arrays.get("format")) != FORMAT:
+        raise InputError("not a saved Gaussian")
+    if str(arrays.get("version")) != str(VERSION):
+        raise InputError(f"format version {arrays.get('version')}; this torchkf reads version {VERSION}")
+    kind = _KINDS.get(str(arrays.get("kind")))
+    if kind is None:
+        raise InputError(f"unknown kind of covariance '{arrays.get('kind')}'")
+    mean = _member(arrays, "mean", None, "n")
+    n = mean.shape[-1]
+    columns: list[int | str] = [] if kind is Diagonal else ["k" if issubclass(kind, Factor) else n]
+    tensors = [_member(arrays, "spread", mean, n, *columns)]
+    if kind is WeightedFactor:
+        tensors.append(_member(arrays, "weights", mean.real, *tensors[0].shape[:-1]))
+    flat = _member(arrays, "flat", mean, n, "d") if "flat" in arrays else None
+    spread = kind(*tensors)
+    checks.joint_batch(
+        {"mean": mean.shape[:-1], "spread": spread.batch_shape, "flat": () if flat is None else flat.shape[:-2]}
+    )
+    memory = {key.removeprefix(_MEMORY): torch.tensor(arrays[key]) for key in arrays if key.startswith(_MEMORY)}
+    return Parts(mean, spread, flat, memory)
+
+
+def _member(arrays: Mapping[str, np.ndarray], name: str, like: Tensor | None, *shape: int | str) -> Tensor:
+    if name not in arrays:
+        raise InputError(f"'{name}' is missing")
+    tensor = checks.as_tensor(name, arrays[name])
+    checks.check_shape(name, tensor, *shape)
+    checks.check_finite(name, tensor)
+    return tensor if like is None else checks.conform(name, tensor, like, "the mean")
+
+
+def write(path: str | os.PathLike[str], parts: Parts, *, overwrite: bool) -> None:
+    with atomic_output(path, overwrite=overwrite) as draft, draft.open("wb") as stream:
+        np.savez(stream, allow_pickle=False, **to_arrays(parts))
+
+
+def read(path: str | os.PathLike[str]) -> Parts:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            arrays = {member.filename.removesuffix(".npy"): _read(archive, member) for member in archive.infolist()}
+        return from_arrays(arrays)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    except (
+        zipfile.BadZipFile,
+        ValueError,
+        TypeError,
+        EOFError,
+        OSError,
+        RuntimeError,
+        MemoryError,
+        TokenError,
+    ) as error:
+        raise InputError(f"{path}: truncated, corrupt or not a saved Gaussian ({error})") from error
+
+
+def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    # Uncompressed members cannot unpack to more than the file holds.
+    if member.compress_type != zipfile.ZIP_STORED:
+        raise InputError("not a saved Gaussian: its members are compressed")
+    with archive.open(member) as stream:
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+        # The checksum is compared only at the end of a member.
+        if stream.read(1):
+            raise InputError(f"'{member.filename}' is longer than its header says")
+    return array

@@ -1,0 +1,149 @@
+"""A model's two halves, checked against one call's state and data and ready to be read step by step."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf.linalg.basics import as_matrix, matvec
+from torchkf.linalg.covariance import Covariance
+from torchkf.models import checks
+from torchkf.models.bound_noise import BoundNoise
+from torchkf.models.calls import needs
+from torchkf.models.gaussian import Gaussian
+from torchkf.models.linear_system import LinearSystem
+from torchkf.models.maps import AffineMap, FunctionMap, Map
+from torchkf.models.per_step import PerStep
+from torchkf.models.processes import Process
+from torchkf.models.schedule import STATE, Schedule, Track
+from torchkf.models.state_space import StateSpaceModel, is_function
+
+# A continuous process is discretised for all steps at once while that takes no more numbers than this.
+_MAX_DISCRETISED = 1 << 25
+
+
+class BoundMap:
+    """A transition or observation with its offset. ``like`` has the dtype of its result, ``size`` the length."""
+
+    def __init__(
+        self, name: str, part: Any, offset: Any, schedule: Schedule, n: int, like: Tensor, size: int | None
+    ) -> None:
+        self.name, self.part, self.schedule, self.like, self.size, self.n = name, part, schedule, like, size, n
+        between_steps = name == "transition"
+        owner = STATE if between_steps else "y"
+        why = f" for {n} states" if between_steps else f" for {n} states and y of {size or 'm'} entries"
+        self.matrix: Track | None = None
+        self.offset: Track | None = None
+        if not is_function(part):
+            self.matrix = schedule.track(name, part, 2, like, owner, between_steps=between_steps)
+            if self.matrix.values.ndim > 0 or size not in (n, None):
+                checks.check_shape(name, self.matrix.values, size or "m", n, why=why)
+        if offset is not None:
+            self.offset = schedule.track(f"{name}_offset", offset, 1, like, owner, between_steps=between_steps)
+            checks.check_shape(self.offset.name, self.offset.values, size or "m", why=why)
+
+    def at(self, step: int | None, memory: Mapping[str, Tensor], push: Tensor | None = None) -> Map:
+        offset = _sum(None if self.offset is None else self.offset.at(step), push)
+        if self.matrix is not None:
+            return AffineMap(self.matrix.at(step), offset)
+        inputs = {**self.schedule.inputs(step, needs(self.part).named), "memory": memory}
+        return FunctionMap(self.name, self.part, inputs, offset, self.like, self.size)
+
+    def between(self, start: int, stop: int) -> tuple[Tensor, Tensor | None]:
+        assert self.matrix is not None
+        matrix = self.matrix.map(lambda values: as_matrix(values, self.n)).between(start, stop)
+        return matrix, None if self.offset is None else self.offset.between(start, stop)
+
+    def batches(self) -> dict[str, tuple[int, ...]]:
+        return {track.name: track.batch_shape for track in (self.matrix, self.offset) if track is not None}
+
+
+class Evolution:
+    """How the state moves from one step to the next."""
+
+    def __init__(self, model: StateSpaceModel, schedule: Schedule, state: Tensor) -> None:
+        self.schedule, self.state, n = schedule, state, state.shape[-1]
+        transition, noise = model.transition, model.process_noise
+        self.process: Process | None = None
+        if isinstance(transition, Process):
+            transition, noise = self._discretise(transition)
+        self.map = BoundMap("transition", transition, model.transition_offset, schedule, n, state, n)
+        self.noise = BoundNoise("process_noise", noise, schedule, state, n)
+        self.control = None if model.control is None else self._control(model.control)
+
+    def _discretise(self, process: Process) -> tuple[Any, Any]:
+        dt = self.schedule.dt
+        if dt is None:
+            raise InputError(f"transition is a {type(process).__name__}, which needs times= (or dt= to predict)")
+        if not dt.varying:
+            return process.discretise(dt.values)
+        if dt.values.numel() * self.state.shape[-1] ** 2 > _MAX_DISCRETISED:
+            self.process = process
+            return 1.0, 0.0
+        # Time goes first, so that the batch of the steps lines up with the batch of the process.
+        ndim = max(dt.values.ndim - 1, *(part.ndim - 2 for part in process.discretise(dt.values.new_ones(()))))
+        steps = dt.values.movedim(-1, 0).reshape(dt.length, *[1] * (ndim + 1 - dt.values.ndim), *dt.batch_shape)
+        F, Q = (part if part.ndim < ndim + 3 else PerStep(part.movedim(0, -3)) for part in process.discretise(steps))
+        return F, Q
+
+    def _control(self, part: Any) -> Track:
+        if self.schedule.control is None:
+            raise InputError("the model has a control matrix: pass controls= (or control= to predict)")
+        track = self.schedule.track("control", part, 2, self.state, STATE, between_steps=True)
+        n, k = self.state.shape[-1], self.schedule.control.values.shape[-1]
+        checks.check_shape("control", track.values, n, k, why=f" for {n} states and inputs of {k} entries")
+        return track
+
+    def at(self, step: int | None, belief: Gaussian, *, factored: bool) -> tuple[Map, Covariance]:
+        push = None
+        if self.control is not None and self.schedule.control is not None:
+            push = matvec(self.control.at(step), self.schedule.control.at(step).to(self.state.dtype))
+        transition = self.map.at(step, belief.memory, push)
+        if self.process is None or self.schedule.dt is None:
+            return transition, self.noise.at(step, belief, factored=factored)
+        F, Q = self.process.discretise(self.schedule.dt.at(step))
+        checks.check_shape("transition", F, self.map.n, self.map.n)
+        return AffineMap(F.to(self.state.dtype), transition.offset), self.noise.adopt(Q)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.process is None and self.map.matrix is not None and self.noise.track is not None
+
+    def between(self, start: int, stop: int) -> tuple[Tensor, Tensor | None, Tensor]:
+        F, offset = self.map.between(start, stop)
+        if self.control is not None and self.schedule.control is not None:
+            inputs = self.schedule.control.between(start, stop).to(self.state.dtype)
+            offset = _sum(offset, matvec(self.control.between(start, stop), inputs))
+        return F, offset, self.noise.between(start, stop)
+
+    def batches(self) -> dict[str, tuple[int, ...]]:
+        control = {} if self.control is None else {"the control matrix": self.control.batch_shape}
+        return {**self.map.batches(), **self.noise.batches(), **control}
+
+
+class Measurement:
+    """How the state shows in data of ``size`` entries, which have the dtype of ``like``."""
+
+    def __init__(self, model: StateSpaceModel, schedule: Schedule, n: int, like: Tensor, size: int | None) -> None:
+        self.map = BoundMap("observation", model.observation, model.observation_offset, schedule, n, like, size)
+        self.noise = BoundNoise("observation_noise", model.observation_noise, schedule, like, size, states=n)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.map.matrix is not None and self.noise.track is not None
+
+    def batches(self) -> dict[str, tuple[int, ...]]:
+        return {**self.map.batches(), **self.noise.batches()}
+
+
+def linear_system(evolution: Evolution, measurement: Measurement, start: int, stop: int) -> LinearSystem:
+    """Steps ``start`` to ``stop`` of a linear model, as plain tensors."""
+    H, offset = measurement.map.between(start, stop)
+    return LinearSystem(*evolution.between(start, stop - 1), H, offset, measurement.noise.between(start, stop))
+
+
+def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return first + second

@@ -1,0 +1,98 @@
+"""A model's noise, checked against one call and ready to be read step by step."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf.linalg.basics import hermitian
+from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor
+from torchkf.linalg.tracing import has_values, is_differentiated
+from torchkf.models import checks
+from torchkf.models.calls import named_inputs, needs
+from torchkf.models.gaussian import Gaussian
+from torchkf.models.noise import StoredNoise
+from torchkf.models.schedule import STATE, Schedule, Track
+from torchkf.models.state_space import is_function
+
+
+def is_tall(observations: int, states: int) -> bool:
+    """Whether an update is cheaper through n x n information than through the m x m innovation covariance."""
+    return observations > max(2 * states, 16)
+
+
+class BoundNoise:
+    """The noise of a vector of ``size`` entries with the dtype of ``like``; ``states`` is given for an observation."""
+
+    def __init__(
+        self, name: str, part: Any, schedule: Schedule, like: Tensor, size: int | None, states: int | None = None
+    ) -> None:
+        self.name, self.part, self.schedule, self.like, self.size = name, part, schedule, like, size
+        self.owner = STATE if states is None else "y"
+        self.states = states
+        self.track: Track | None = None
+        self._factors: Track | None = None
+        self.kind: type[Covariance] = Dense
+        if isinstance(part, StoredNoise) and type(part).forward is StoredNoise.forward:
+            self.kind, part = part.kind, part.values
+        elif is_function(part):
+            if needs(part).state or needs(part).named:
+                return
+            constant = self.adopt(part())
+            self.kind, part = type(constant), constant.values
+        track = schedule.track(name, part, self.kind.event_ndim, like, self.owner, between_steps=states is None)
+        covariance = self.adopt(track.values if self.kind is Dense else self.kind(track.values), states)
+        self.kind = type(covariance)
+        self.track = Track(name, covariance.values, covariance.event_ndim, track.varying)
+
+    def adopt(self, value: Any, states: int | None = None) -> Covariance:
+        """Check a covariance, and hold it as a dense, diagonal or factored one of the right dtype and size."""
+        if isinstance(value, int | float):
+            value = self.like.new_full((), value)
+        if isinstance(value, Tensor):
+            value = Diagonal(value) if value.ndim == 0 else Dense(value)
+        if not isinstance(value, Covariance):
+            raise InputError(f"{self.name} gave a {type(value).__name__}; expected a covariance")
+        if not isinstance(value, Dense | Diagonal):
+            value = Factor(value.scale)
+        values = checks.conform(self.name, value.values, self.like, self.owner)
+        size, why = self.size or "m", f" to match {self.owner}"
+        if isinstance(value, Diagonal):
+            if values.ndim == 0 or values.shape[-1] == 1:
+                values = values.expand(*values.shape[:-1], self.size or 1)
+            checks.check_shape(f"the variance of {self.name}", values, size, why=why)
+            return Diagonal(values)
+        if isinstance(value, Factor):
+            checks.check_shape(f"the scale of {self.name}", values, size, "k", why=why)
+            return Factor(values)
+        checks.check_shape(self.name, values, size, size, why=why)
+        tall = states is not None and is_tall(values.shape[-1], states)
+        if tall and has_values(values) and not is_differentiated(values) and checks.is_diagonal(values):
+            return Diagonal(values.diagonal(dim1=-2, dim2=-1))
+        return Dense(hermitian(values))
+
+    def at(self, step: int | None, belief: Gaussian, *, factored: bool, innovation: Tensor | None = None) -> Covariance:
+        """This step's covariance. With ``factored``, a stored matrix is factorised once for all steps."""
+        if self.track is None:
+            wanted = needs(self.part)
+            inputs = {**self.schedule.inputs(step, wanted.named), "memory": belief.memory, "innovation": innovation}
+            state = [belief.mean] if wanted.state else []
+            return self.adopt(self.part(*state, **named_inputs(self.name, wanted, inputs)))
+        if not factored or self.kind is not Dense:
+            return self.kind(self.track.at(step))
+        if self._factors is None:
+            self._factors = self.track.map(lambda values: Dense(values).scale)
+        return Factor(self._factors.at(step))
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether this is a stored observation noise that sends the update down the Woodbury path."""
+        return self.kind is Diagonal and is_tall(self.size or 0, self.states or 0)
+
+    def between(self, start: int, stop: int) -> Tensor:
+        """Matrices (..., S, size, size) of a stored noise."""
+        assert self.track is not None
+        return self.kind(self.track.between(start, stop)).matrix
+
+    def batches(self) -> dict[str, tuple[int, ...]]:
+        return {} if self.track is None else {self.name: self.track.batch_shape}

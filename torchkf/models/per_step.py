@@ -1,0 +1,33 @@
+"""Parts of a model that vary in time."""
+
+import numpy as np
+from torch import Tensor, nn
+
+from torchkf.models import checks
+
+
+def store(module: nn.Module, name: str, value: object, label: str | None = None) -> None:
+    """Attach a value so that ``.to()`` and ``state_dict()`` see it: tensors as buffers, parameters as parameters."""
+    if isinstance(value, Tensor | np.ndarray):
+        value = checks.as_tensor(label or name, value)
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)
+
+
+class PerStep(nn.Module):
+    """Marks a part as varying in time: matrices (..., T, a, b), or vectors (..., T, a).
+
+    Entry t of a transition part takes step t to t + 1, so T - 1 entries are enough. Without this
+    mark a leading dimension is always a batch dimension.
+    """
+
+    values: Tensor
+
+    def __init__(self, tensor: Tensor) -> None:
+        super().__init__()
+        store(self, "values", checks.as_tensor("PerStep's tensor", tensor))
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.values.shape)}"

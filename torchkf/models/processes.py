@@ -1,0 +1,152 @@
+"""Continuous-time processes, discretised exactly for steps of any length."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchkf._support.errors import InputError
+from torchkf.linalg.basics import above, beside, hermitian, identity
+from torchkf.linalg.tracing import has_values, on_host
+from torchkf.models import checks
+from torchkf.models.per_step import store
+
+_MAX_DOUBLINGS = 48
+
+
+class Process(nn.Module):
+    """Base class of linear processes in continuous time. As a model's transition, one brings its own noise."""
+
+    def discretise(self, dt: Tensor | float) -> tuple[Tensor, Tensor]:
+        """The transition and process noise (..., n, n) of steps ``dt`` (...), in the precision of ``dt``."""
+        if not isinstance(dt, Tensor):
+            like = next(iter([*self.parameters(), *self.buffers()]))
+            dt = like.real.new_full((), dt)
+        return self(dt)
+
+    def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+
+class ContinuousProcess(Process):
+    """``dx = drift @ x dt + dw``, where w gains the covariance ``diffusion`` (..., n, n) in unit time."""
+
+    drift: Tensor
+    diffusion: Tensor
+
+    def __init__(self, drift: Tensor, diffusion: Tensor) -> None:
+        super().__init__()
+        store(self, "drift", checks.as_tensor("drift", drift))
+        store(self, "diffusion", checks.as_tensor("diffusion", diffusion))
+        checks.check_shape("drift", self.drift, "n", "n")
+        checks.check_shape("drift", self.drift, self.drift.shape[-1], self.drift.shape[-1])
+        checks.check_shape("diffusion", self.diffusion, *self.drift.shape[-2:])
+        checks.check_finite("drift", self.drift)
+        checks.check_covariance("diffusion", self.diffusion)
+
+    def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
+        dtype = dt.dtype.to_complex() if self.drift.is_complex() or self.diffusion.is_complex() else dt.dtype
+        A, D, dt = self.drift.to(dtype), hermitian(self.diffusion.to(dtype)), dt[..., None, None]
+        # Van Loan's exponential holds exp(-A dt), which overflows on a long step. So it takes a short one, doubled.
+        reach = A.detach().abs().sum(-1, keepdim=True).amax(-2, keepdim=True) * dt.detach()
+        doublings = reach.log2().ceil().clamp(0, _MAX_DOUBLINGS)
+        short = dt / 2**doublings
+        size = (D * short).detach().abs().amax((-2, -1), keepdim=True)
+        size = size.masked_fill(size == 0, 1)
+        block = above(beside(A * short, D * short / size), beside(torch.zeros_like(A), -A.mH * short))
+        n = A.shape[-1]
+        exponential = torch.linalg.matrix_exp(block.contiguous())
+        F = exponential[..., :n, :n]
+        Q = exponential[..., :n, n:] @ F.mH * size
+        for done in range(int(doublings.max()) if on_host(doublings) else _MAX_DOUBLINGS):
+            unfinished = doublings > done
+            Q, F = torch.where(unfinished, F @ Q @ F.mH + Q, Q), torch.where(unfinished, F @ F, F)
+        return F, hermitian(Q)
+
+
+class IntegratedRandomWalk(Process):
+    """k values whose derivative of ``order`` is a random walk that gains the variance ``rate`` (..., k) in unit time.
+
+    The state is the k values, then their k first derivatives, and so on: ``(order + 1) k`` entries.
+    """
+
+    rate: Tensor
+
+    def __init__(self, rate: Tensor | float, *, order: int = 1) -> None:
+        super().__init__()
+        self.order = checks.check_count("order", order, 0)
+        store(self, "rate", _non_negative("rate", rate))
+
+    def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
+        rate, dt, p = torch.diag_embed(torch.atleast_1d(self.rate).to(dt.dtype)), dt[..., None, None], self.order
+        eye = identity(rate.shape[-1], rate)
+
+        def carried(i: int, j: int) -> Tensor:
+            return eye * (dt ** (j - i) / math.factorial(j - i) if j > i else float(i == j))
+
+        def gained(i: int, j: int) -> Tensor:
+            power = 2 * p + 1 - i - j
+            return rate * (dt**power / (power * math.factorial(p - i) * math.factorial(p - j)))
+
+        F, Q = (
+            above(*[beside(*[block(i, j) for j in range(p + 1)]) for i in range(p + 1)]) for block in (carried, gained)
+        )
+        return F, Q
+
+
+class RandomWalk(IntegratedRandomWalk):
+    """Independent values that each gain the variance ``rate`` (..., n) in unit time."""
+
+    def __init__(self, rate: Tensor | float) -> None:
+        super().__init__(rate, order=0)
+
+
+class GaussMarkov(Process):
+    """Independent first-order processes of standard deviation ``sigma`` and correlation ``timescale``, (..., n)."""
+
+    sigma: Tensor
+    timescale: Tensor
+
+    def __init__(self, sigma: Tensor | float, timescale: Tensor | float) -> None:
+        super().__init__()
+        store(self, "sigma", _non_negative("sigma", sigma))
+        store(self, "timescale", _non_negative("timescale", timescale))
+        checks.joint_batch({"sigma": self.sigma.shape, "timescale": self.timescale.shape})
+        checks.check_finite("1 / timescale", 1 / self.timescale)
+
+    def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
+        sigma, timescale = torch.broadcast_tensors(self.sigma.to(dt), self.timescale.to(dt))
+        decay = -dt.unsqueeze(-1) / timescale
+        return torch.diag_embed(decay.exp()), torch.diag_embed(-sigma.square() * (2 * decay).expm1())
+
+
+class IndependentProcesses(Process):
+    """Several processes side by side: their states are joined in the order given."""
+
+    def __init__(self, *processes: Process) -> None:
+        super().__init__()
+        if not processes or not all(isinstance(process, Process) for process in processes):
+            raise InputError("IndependentProcesses takes one or more processes, such as RandomWalk or GaussMarkov")
+        self.processes = nn.ModuleList(processes)
+
+    def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
+        transitions, noises = zip(*[process(dt) for process in self.processes], strict=True)
+        return _block_diagonal(transitions), _block_diagonal(noises)
+
+
+def _block_diagonal(blocks: tuple[Tensor, ...]) -> Tensor:
+    total, before, rows = sum(block.shape[-1] for block in blocks), 0, []
+    for block in blocks:
+        rows.append(nn.functional.pad(block, (before, total - before - block.shape[-1])))
+        before += block.shape[-1]
+    return above(*rows)
+
+
+def _non_negative(name: str, value: Tensor | float) -> Tensor:
+    tensor = (
+        torch.tensor(value, dtype=torch.float64) if isinstance(value, int | float) else checks.as_tensor(name, value)
+    )
+    checks.check_finite(name, tensor)
+    if tensor.is_complex() or (has_values(tensor) and (tensor < 0).any()):
+        raise InputError(f"{name} must be real and not negative")
+    return tensor
