@@ -1,0 +1,36 @@
+"""Films of the radio sky from sequences of covariance matrices. See docs/imaging.md."""
+
+from torchkf.imaging.beamforming import beamformer_image, mvdr_image
+from torchkf.imaging.celestial import Site
+from torchkf.imaging.covariance_model import CovarianceObservation, ideal_variances
+from torchkf.imaging.entropy import maximum_entropy, mvdr_entropy_image
+from torchkf.imaging.evolution import ConvolutionTransition
+from torchkf.imaging.film import Film
+from torchkf.imaging.geometry import square_grid, steering_vectors
+from torchkf.imaging.io.inputs import read_recordings
+from torchkf.imaging.io.npz import write_npz
+from torchkf.imaging.pipeline import image
+from torchkf.imaging.recording import Recording
+from torchkf.imaging.simulate import simulate_covariances
+from torchkf.imaging.visibility_model import VisibilityObservation, image_distances
+
+__all__ = [
+    "ConvolutionTransition",
+    "CovarianceObservation",
+    "Film",
+    "Recording",
+    "Site",
+    "VisibilityObservation",
+    "beamformer_image",
+    "ideal_variances",
+    "image",
+    "image_distances",
+    "maximum_entropy",
+    "mvdr_entropy_image",
+    "mvdr_image",
+    "read_recordings",
+    "simulate_covariances",
+    "square_grid",
+    "steering_vectors",
+    "write_npz",
+]

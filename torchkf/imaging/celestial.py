@@ -1,0 +1,52 @@
+"""Where the fixed stars and the Sun stand, to within an arcminute and without Earth-orientation tables.
+
+Times are seconds since 1970 (UTC). UT1 - UTC, polar motion, aberration and refraction are left out.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_JULIAN_DATE_OF_1970 = 2440587.5
+
+
+class Site(NamedTuple):
+    """Geodetic latitude and east longitude, in degrees."""
+
+    latitude: float
+    longitude: float
+
+
+def local_axes(site: Site) -> np.ndarray:
+    """The rotation (3, 3) from Earth-fixed axes to east, north and up."""
+    lat, lon = math.radians(site.latitude), math.radians(site.longitude)
+    east = np.array([-math.sin(lon), math.cos(lon), 0.0])
+    up = np.array([math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)])
+    return np.stack([east, np.cross(up, east), up])
+
+
+def celestial_to_local(site: Site, times: Tensor | float) -> Tensor:
+    """Rotations (..., 3, 3) from ICRS to east, north and up at ``times`` (...)."""
+    import erfa
+
+    days = np.asarray(times, dtype=float) / 86400
+    to_earth = erfa.c2t00b(_JULIAN_DATE_OF_1970, days, _JULIAN_DATE_OF_1970, days, 0.0, 0.0)
+    return torch.from_numpy(local_axes(site) @ to_earth)
+
+
+def sun(times: Tensor | float) -> Tensor:
+    """The Sun's ICRS unit vectors (..., 3)."""
+    import erfa
+
+    # The ufunc returns its "outside 1900-2100" flag instead of warning; the accuracy there is still ample.
+    earth = erfa.ufunc.epv00(_JULIAN_DATE_OF_1970, np.asarray(times, dtype=float) / 86400)[0]["p"]
+    return torch.from_numpy(-earth / np.linalg.norm(earth, axis=-1, keepdims=True))
+
+
+def equatorial(right_ascension: Tensor, declination: Tensor) -> Tensor:
+    """ICRS unit vectors (..., 3) from angles (...) in degrees."""
+    ra, dec = right_ascension.deg2rad(), declination.deg2rad()
+    return torch.stack([ra.cos() * dec.cos(), ra.sin() * dec.cos(), dec.sin()], -1)
