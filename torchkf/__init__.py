@@ -16,11 +16,15 @@ if TYPE_CHECKING:
         Forecast,
         Gate,
         KalmanFilter,
+        LeastSquaresFit,
+        RecursiveLeastSquares,
+        SteadyState,
         StudentT,
         UnscentedKalmanFilter,
         absorb,
         analyse,
         gaspari_cohn,
+        steady_state,
     )
     from torchkf.models import (
         AdaptiveNoise,
@@ -58,11 +62,14 @@ __all__ = [
     "InputError",
     "IntegratedRandomWalk",
     "KalmanFilter",
+    "LeastSquaresFit",
     "Noise",
     "NumericalError",
     "PerStep",
     "RandomWalk",
+    "RecursiveLeastSquares",
     "StateSpaceModel",
+    "SteadyState",
     "StructuredObservation",
     "StudentT",
     "UnscentedKalmanFilter",
@@ -70,6 +77,7 @@ __all__ = [
     "absorb",
     "analyse",
     "gaspari_cohn",
+    "steady_state",
 ]
 
 _HOMES = ("_support.errors", "models", "filters")

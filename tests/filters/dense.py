@@ -56,7 +56,7 @@ class Problem:
 
 
 def _as_function(matrices):
-    return lambda x, step: (matrices[..., step, :, :] * x.unsqueeze(-2)).sum(-1)
+    return lambda x, step: (matrices.select(-3, step) * x.unsqueeze(-2)).sum(-1)
 
 
 def random_problem(seed, n=3, m=2, steps=5, batch=(), dtype=torch.float64, gaps=0.25):

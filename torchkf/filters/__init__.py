@@ -5,9 +5,11 @@ from torchkf.filters.base import Filter
 from torchkf.filters.ensemble import EnsembleKalmanFilter
 from torchkf.filters.forecast import Forecast
 from torchkf.filters.kalman import ExtendedKalmanFilter, KalmanFilter, UnscentedKalmanFilter
+from torchkf.filters.least_squares import LeastSquaresFit, RecursiveLeastSquares
 from torchkf.filters.localisation import gaspari_cohn
 from torchkf.filters.result import FilterResult
 from torchkf.filters.robust import Gate, StudentT
+from torchkf.filters.steady_state import SteadyState, steady_state
 
 __all__ = [
     "EnsembleKalmanFilter",
@@ -17,9 +19,13 @@ __all__ = [
     "Forecast",
     "Gate",
     "KalmanFilter",
+    "LeastSquaresFit",
+    "RecursiveLeastSquares",
+    "SteadyState",
     "StudentT",
     "UnscentedKalmanFilter",
     "absorb",
     "analyse",
     "gaspari_cohn",
+    "steady_state",
 ]

@@ -9,9 +9,9 @@ from torchkf.filters.forms import SQUARE_ROOT
 from torchkf.filters.forms.form import Correction, Form
 from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.rows import Rows
-from torchkf.linalg.basics import above, abs2, beside, matvec, negligible
+from torchkf.linalg.basics import above, abs2, beside, cut, matvec, negligible
 from torchkf.linalg.cholesky import semidefinite_cholesky, solve_semidefinite
-from torchkf.linalg.covariance import Covariance, Diagonal, Factor
+from torchkf.linalg.covariance import Covariance, Diagonal, Factor, white
 from torchkf.linalg.elimination import eliminate, product_without_noise
 from torchkf.linalg.orthogonal import triangularise
 from torchkf.linalg.tracing import on_host
@@ -46,7 +46,7 @@ def condition_on_information(form: Form, spread: Covariance, flat: Tensor | None
     if flat is not None:
         root = semidefinite_cholesky(terms.matrix)
         residual = matvec(root.mH, solve_semidefinite(terms.matrix, terms.vector.unsqueeze(-1)).squeeze(-1))
-        correction = _diffuse(spread, flat, Rows(root.mH, residual, Diagonal(root.new_ones(root.shape[-1])), 0))
+        correction = _diffuse(spread, flat, Rows(root.mH, residual, white(root), 0))
         nis = correction.nis + terms.misfit - abs2(residual).sum(-1)
         return _with_log_det(correction._replace(nis=nis), terms.log_det)
     solution = solve_woodbury(spread.scale, terms.matrix, terms.vector)
@@ -96,9 +96,8 @@ def _compressed(rows: Rows, *, denoise: bool) -> Rows:
     upper = blocks[0].mH
     if denoise:  # where the Jacobian lacks rank QR leaves round-off, which would pin down a diffuse direction
         upper = upper * (upper.abs() > negligible(upper) * upper.abs().amax(-2, keepdim=True))
-    return rows._replace(
-        jacobian=upper[..., :-1], residual=upper[..., -1], noise=Diagonal(upper.new_ones(upper.shape[-1]))
-    )
+    jacobian, residual = cut(upper, -1, -1)
+    return rows._replace(jacobian=jacobian, residual=residual.squeeze(-1), noise=white(upper))
 
 
 def _diffuse(spread: Covariance, flat: Tensor, rows: Rows) -> Correction:
@@ -114,5 +113,5 @@ def _diffuse(spread: Covariance, flat: Tensor, rows: Rows) -> Correction:
 def _with_exact_zeros(correction: Correction, prior: Covariance, noise: Tensor, *, factored: bool) -> Correction:
     """A noise-free observation leaves round-off for a variance, which may be negative and would derail a smoother."""
     floor = prior.variance * negligible(noise) ** (2 if factored else 1)
-    kept = ~(correction.spread.variance.abs() <= floor) | (noise != 0).all(-1, keepdim=True)
+    kept = (correction.spread.variance.abs() <= floor).logical_not() | (noise != 0).all(-1, keepdim=True)
     return correction._replace(spread=correction.spread.keeping(kept))

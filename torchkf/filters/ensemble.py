@@ -12,7 +12,7 @@ from torchkf.filters.base import Filter
 from torchkf.filters.conditioning import whitened_information
 from torchkf.filters.forms.form import Correction, Form
 from torchkf.filters.forms.square_root import SquareRootForm
-from torchkf.filters.linearisation import Linearisation, PointRule, white
+from torchkf.filters.linearisation import Linearisation, PointRule
 from torchkf.filters.localisation import check_localisation, local_transform, transform
 from torchkf.filters.robust import OutlierRule
 from torchkf.filters.rows import Rows
@@ -34,7 +34,7 @@ from torchkf.linalg.basics import (
     standard_normal,
 )
 from torchkf.linalg.cholesky import cholesky
-from torchkf.linalg.covariance import Covariance, Diagonal, Ensemble, Factor
+from torchkf.linalg.covariance import Covariance, Diagonal, Ensemble, Factor, white
 from torchkf.linalg.elimination import eliminate
 from torchkf.linalg.orthogonal import triangularise
 from torchkf.linalg.woodbury import solve_woodbury
@@ -116,7 +116,7 @@ def draw(
     if rank + (0 if avoid is None else avoid.shape[-2]) < members:
         if avoid is not None:
             joint = above(avoid, noise)
-            noise = eliminate(joint, joint[..., :0], avoid.shape[-2]).scale
+            noise = eliminate(joint, joint.narrow(-1, 0, 0), avoid.shape[-2]).scale
         noise = solve_lower(cholesky(noise @ noise.mH), noise)
     else:
         noise = noise / math.sqrt(members - 1)
@@ -185,7 +185,8 @@ class _EnsembleStepper(Stepper):
         # Rows of equal length make the pseudo-inverse independent of the states' units.
         lengths = safe_sqrt(abs2(ahead.detach()).sum(-1, keepdim=True))
         units = safe_reciprocal(lengths, lengths > 0)
-        inverse = torch.linalg.pinv((ahead * units).nan_to_num(0, 0, 0), rtol=negligible(ahead) ** 0.75) * units.mT
+        balanced = torch.where(ahead.isfinite(), ahead * units, 0)
+        inverse = torch.linalg.pinv(balanced, rtol=negligible(ahead) ** 0.75) * units.mT
         origin = prediction.origin.spread.scale
         return _EnsembleReversal(prediction, inverse, [(None, Ensemble(origin - origin @ (inverse @ ahead)))])
 

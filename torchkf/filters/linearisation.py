@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters.rows import real_parts
-from torchkf.linalg.basics import beside, with_batch
-from torchkf.linalg.covariance import Covariance, Diagonal
+from torchkf.linalg.basics import beside, cut, with_batch
+from torchkf.linalg.covariance import Covariance
 from torchkf.models import checks
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.information import Information
@@ -28,11 +28,6 @@ class Linearisation(NamedTuple):
     jacobian: Tensor  # (..., m, k), or with no dimensions for a multiple of the identity
     source: Covariance
     frame: Tensor | None = None  # (..., n, k)
-
-
-def white(frame: Tensor) -> Covariance:
-    """The covariance of the coordinates of a frame."""
-    return Diagonal(frame.new_ones(frame.shape[-1]))
 
 
 class PointRule(ABC):
@@ -61,7 +56,7 @@ def sum_residuals(rule: PointRule, chunks: Iterable[Tensor], frame: Tensor) -> I
     size = frame.shape[-1]
     total = Information(frame.new_zeros(size, size), frame.new_zeros(size))
     for chunk in chunks:
-        count = ((chunk[0] != 0) | (chunk[-1] != 0)).sum(-1)
+        count = ((chunk.select(0, 0) != 0) | (chunk.select(0, -1) != 0)).sum(-1)
         if chunk.is_complex() and not frame.is_complex():
             chunk, count = real_parts(chunk, -1), 2 * count
         chunk = checks.conform("the residuals", chunk, frame, "the prior's mean")
@@ -98,12 +93,13 @@ class SigmaPoints(PointRule):
     def moments(self, values: Tensor, *, complex_state: bool) -> tuple[Tensor, Tensor]:
         n = values.shape[0] // 2
         radius = self._radius(n)
-        centre, ahead, behind = values[0], values[1 : n + 1], values[n + 1 :]
+        centre, ahead, behind = values.split((1, n, n))
         slope = (ahead - behind) / (2 * radius)
         curvature = ((ahead - centre) + (behind - centre)) / (2 * radius)
         total = curvature.sum(0)
         stretch = math.sqrt(self.alpha**2 * self.kappa + n * self.beta) / radius - 1
         if complex_state:  # the part linear in conj(u) is uncorrelated with a circular u, so it acts as noise
-            along, across = slope[: n // 2], 1j * slope[n // 2 :]
-            slope = torch.cat([along - across, along + across]) / math.sqrt(2)
-        return centre + total / radius, torch.cat([slope, curvature + total * (stretch / n)]).movedim(0, -1)
+            along, across = cut(slope, n // 2, 0)
+            slope = torch.cat([along - 1j * across, along + 1j * across]) / math.sqrt(2)
+        jacobian = torch.cat([slope, curvature + total * (stretch / n)]).movedim(0, -1)
+        return centre.squeeze(0) + total / radius, jacobian

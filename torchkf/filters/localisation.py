@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters.rows import Rows
-from torchkf.linalg.basics import beside, identity, matvec
+from torchkf.linalg.basics import beside, cut, identity, matvec
 from torchkf.linalg.orthogonal import inverse_sqrt
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
@@ -57,7 +57,7 @@ def local_transform(deviations: Tensor, rows: Rows, weights: Tensor, observation
     for start in range(0, regions, length):
         count = min(length, regions - start)
         terms = _weighted_sums(weights.narrow_copy(0, start, count), data, length)
-        shift, block = transform(blocks.narrow(-3, start, count), terms[..., :-1], terms[..., -1])
+        shift, block = transform(blocks.narrow(-3, start, count), terms.narrow(-1, 0, members), terms.select(-1, -1))
         shifts.append(shift.flatten(-2))
         updated.append(block.flatten(-3, -2))
     return torch.cat(shifts, -1), torch.cat(updated, -2)
@@ -71,7 +71,7 @@ def _weighted_sums(weights: Tensor, data: Tensor, length: int) -> Tensor:
         weights, data = weights.index_select(1, seen).to_dense(), data.index_select(-2, seen)
     total: Tensor | int = 0
     for share, chunk in zip(weights.to(data.dtype).split(length, 1), data.split(length, -2), strict=True):
-        products = torch.einsum("...pmi,...pmj->...mij", chunk[..., :-1].conj(), chunk)
+        products = torch.einsum("...pmi,...pmj->...mij", cut(chunk, -1, -1)[0].conj(), chunk)
         total = total + torch.einsum("rm,...mij->...rij", share, products)
     assert isinstance(total, Tensor)
     return total

@@ -89,19 +89,19 @@ def scan(join: Callable[[Elements, Elements], Elements], elements: Elements) -> 
     length = elements[0].shape[-3]
     if length < 2:
         return elements
-
-    def cut(parts: Elements, start: int, stop: int | None, stride: int) -> Elements:
-        return tuple(part[..., start:stop:stride, :, :] for part in parts)
-
-    odd = scan(join, join(cut(elements, 0, -1, 2), cut(elements, 1, None, 2)))
-    even = cut(elements, 0, 1, 1)
-    if length > 2:
-        joined = join(cut(odd, 0, (length - 1) // 2, 1), cut(elements, 2, None, 2))
-        even = tuple(torch.cat(pair, -3) for pair in zip(even, joined, strict=True))
-    return tuple(_interleave(*pair) for pair in zip(even, odd, strict=True))
+    pairs = length // 2
+    paired = [part.narrow(-3, 0, 2 * pairs).unflatten(-3, (pairs, 2)).unbind(-3) for part in elements]
+    evens, odds = (tuple(pair[which] for pair in paired) for which in (0, 1))
+    odds = scan(join, join(evens, odds))
+    later_evens = _chained(_steps(evens, 1, pairs), _steps(elements, 2 * pairs, length))
+    evens = _chained(_steps(evens, 0, 1), join(_steps(odds, 0, (length - 1) // 2), later_evens))
+    woven = [torch.stack(pair, -3).flatten(-4, -3) for pair in zip(_steps(evens, 0, pairs), odds, strict=True)]
+    return _chained(tuple(woven), _steps(evens, pairs, length - pairs))
 
 
-def _interleave(even: Tensor, odd: Tensor) -> Tensor:
-    pairs = odd.shape[-3]
-    woven = torch.stack([even[..., :pairs, :, :], odd], -3).flatten(-4, -3)
-    return torch.cat([woven, even[..., pairs:, :, :]], -3)
+def _steps(elements: Elements, start: int, stop: int) -> Elements:
+    return tuple(part.narrow(-3, start, stop - start) for part in elements)
+
+
+def _chained(first: Elements, second: Elements) -> Elements:
+    return tuple(torch.cat(pair, -3) for pair in zip(first, second, strict=True))

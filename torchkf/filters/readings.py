@@ -26,12 +26,12 @@ def checked_data(y: Any, state: Tensor, *axes: str) -> Tensor:
 def find_gaps(y: Tensor, event_ndim: int, *, validate: bool) -> Tensor | None:
     """Which entries are present; None for all. Gaps that a whole batch shares lose the batch, and so its cost."""
     if not has_values(y) or not (validate or y.device.type == "cpu"):
-        return ~y.isnan()
+        return y.isnan().logical_not()
     if y.detach().sum().isfinite():
         return None
     if validate and y.isinf().any():
         raise InputError("y holds an infinite value; expected finite values, with NaN for a missing entry")
-    present = ~y.isnan()
+    present = y.isnan().logical_not()
     first = present[(0,) * (y.ndim - event_ndim)]
     return first if (present == first).all() else present
 

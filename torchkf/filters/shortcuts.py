@@ -55,7 +55,7 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
 def through_scan(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail | None:
     if start + 1 == y.shape[-2] or stepper.form.factored:
         return None
-    system, y = _system(stepper, y, start), y[..., start:, :]
+    system, y = _system(stepper, y, start), y.narrow(-2, start, y.shape[-2] - start)
     if system is None:
         raise InputError("parallel=True needs a linear model whose parts do not depend on the state or on past data")
     means, covs, log_likelihood = run_parallel(system, y, find_gaps(y, 2, validate=False), belief, mode)

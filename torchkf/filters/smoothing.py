@@ -27,7 +27,7 @@ def smoothed(stepper: Stepper, record: Record, *, cross_cov: bool) -> FilterResu
     beliefs.reverse()
     cross = None
     if cross_cov:
-        cross = stack_steps(crosses[::-1], 2) if crosses else beliefs[0].spread.matrix.unsqueeze(-3)[..., :0, :, :]
+        cross = stack_steps(crosses[::-1], 2) if crosses else beliefs[0].spread.matrix.unsqueeze(-3).narrow(-3, 0, 0)
     return _result(record, beliefs if record.tail is None else beliefs[:-1], cross)
 
 
@@ -59,7 +59,7 @@ def _result(record: Record, beliefs: list[Gaussian], cross_cov: Tensor | None = 
 
 
 def _step_of(states: Gaussian, index: int) -> Gaussian:
-    return Gaussian.of(states.mean[..., index, :], states.spread.map(lambda values: values[..., index, :, :]))
+    return Gaussian.of(states.mean.select(-2, index), states.spread.map(lambda values: values.select(-3, index)))
 
 
 def _joined(head: Gaussian, tail: Gaussian) -> Gaussian:

@@ -11,11 +11,11 @@ from torchkf.filters.backward import Prediction, Reversal, reverse
 from torchkf.filters.conditioning import conclude, condition, condition_on_information
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD
 from torchkf.filters.forms.form import Correction, Form
-from torchkf.filters.linearisation import Linearisation, PointRule, sum_residuals, white
+from torchkf.filters.linearisation import Linearisation, PointRule, sum_residuals
 from torchkf.filters.robust import OutlierRule, weigh
 from torchkf.filters.rows import Rows, make_rows
 from torchkf.linalg.basics import as_matrix, joint_shape, matvec
-from torchkf.linalg.covariance import Covariance
+from torchkf.linalg.covariance import Covariance, white
 from torchkf.linalg.elimination import product_without_noise
 from torchkf.models.bound import Evolution, Measurement
 from torchkf.models.calls import named_inputs, needs

@@ -1,4 +1,8 @@
-"""Small operations on batches of real or complex matrices."""
+"""Small operations on batches of real or complex matrices.
+
+Time steps cut tensors with these functions or ``select`` and ``narrow``, and negate with ``logical_not``:
+a CPU build of torch cannot run ``[]`` or ``~`` on the fake CUDA tensors that prove the code device-agnostic.
+"""
 
 from collections.abc import Sequence
 
@@ -39,6 +43,23 @@ def beside(*blocks: Tensor) -> Tensor:
 def above(*blocks: Tensor) -> Tensor:
     """Join matrices top to bottom; batches broadcast."""
     return torch.cat(_aligned(blocks, 2), -2)
+
+
+def cut(tensor: Tensor, index: int, dim: int) -> tuple[Tensor, Tensor]:
+    """The parts before ``index`` and from it on, along ``dim``."""
+    before, after = tensor.tensor_split((index,), dim)
+    return before, after
+
+
+def lower_blocks(matrix: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """A, B and C of ``[[A, _], [B, C]]``, where A is ``size`` square."""
+    top, bottom = cut(matrix, size, -2)
+    return top.narrow(-1, 0, size), *cut(bottom, size, -1)
+
+
+def per_matrix(tensor: Tensor) -> Tensor:
+    """One number for each matrix of a batch, shaped (..., 1, 1)."""
+    return tensor.unsqueeze(-1).unsqueeze(-1)
 
 
 def stack_steps(tensors: Sequence[Tensor], event_ndim: int) -> Tensor:

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchkf.linalg.basics import diagonal, identity, safe_reciprocal, safe_sqrt, solve_lower
+from torchkf.linalg.basics import diagonal, identity, lower_blocks, per_matrix, safe_reciprocal, safe_sqrt, solve_lower
 from torchkf.linalg.tracing import on_host
 
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor of a positive definite matrix, and NaN for any other: the caller checks once, later."""
     lower, failure = torch.linalg.cholesky_ex(matrix)
-    return lower.masked_fill(failure.bool()[..., None, None], torch.nan)
+    return lower.masked_fill(per_matrix(failure.bool()), torch.nan)
 
 
 def semidefinite_cholesky(matrix: Tensor) -> Tensor:
@@ -47,13 +47,12 @@ def _if_well_conditioned(matrix: Tensor) -> Tensor | None:
 
 
 def _by_columns(matrix: Tensor) -> Tensor:
-    floors = _smallest_pivots(matrix)
     columns = []
-    for j in range(matrix.shape[-1]):
-        pivot = matrix[..., 0, 0].real
-        usable = pivot > floors[..., j]
-        column = matrix[..., :, 0] * safe_reciprocal(safe_sqrt(pivot * usable), usable).unsqueeze(-1)
-        rest = column[..., 1:]
-        matrix = matrix[..., 1:, 1:] - rest.unsqueeze(-1) * rest.conj().unsqueeze(-2)
-        columns.append(torch.nn.functional.pad(column, (j, 0)))
-    return torch.stack(columns, -1)
+    for j, floor in enumerate(_smallest_pivots(matrix).unbind(-1)):
+        corner, below, matrix = lower_blocks(matrix, 1)
+        usable = corner.real > per_matrix(floor)
+        root = safe_sqrt(corner.real * usable)
+        below = below * safe_reciprocal(root, usable)
+        matrix = matrix - below * below.mH
+        columns.append(torch.nn.functional.pad(torch.cat([root, below], -2), (0, 0, j, 0)))
+    return torch.cat(columns, -1)

@@ -89,7 +89,9 @@ class Covariance(ABC):
 
     def decoupled(self, kept: Tensor) -> "Covariance":
         """The covariance with the entries that are not ``kept`` made independent, of unit variance."""
-        return Factor(beside(self.scale * kept.unsqueeze(-1), torch.diag_embed((~kept).to(self.values.dtype))))
+        return Factor(
+            beside(self.scale * kept.unsqueeze(-1), torch.diag_embed(kept.logical_not().to(self.values.dtype)))
+        )
 
 
 class Dense(Covariance):
@@ -171,6 +173,11 @@ class Diagonal(Covariance):
 
     def decoupled(self, kept: Tensor) -> Covariance:
         return Diagonal(torch.where(kept, self.values, 1))
+
+
+def white(frame: Tensor) -> Diagonal:
+    """The identity, as the covariance of the coefficients of a matrix's columns."""
+    return Diagonal(frame.new_ones(frame.shape[-1]))
 
 
 class Factor(Covariance):

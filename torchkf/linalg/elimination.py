@@ -5,7 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkf.linalg.basics import above, abs2, beside, divide_by_lower, identity, negligible, safe_reciprocal
+from torchkf.linalg.basics import (
+    above,
+    abs2,
+    beside,
+    cut,
+    divide_by_lower,
+    identity,
+    lower_blocks,
+    negligible,
+    safe_reciprocal,
+)
 from torchkf.linalg.orthogonal import independent_rows, triangularise
 from torchkf.linalg.tracing import on_host
 
@@ -28,28 +38,27 @@ def eliminate(scale: Tensor, flat: Tensor, count: int) -> Elimination:
     which is the exact limit of a prior that grows without bound. An entry that earlier ones
     already determine gets no gain.
     """
-    size, d, k = scale.shape[-2], flat.shape[-1], scale.shape[-1]
+    size, widths = scale.shape[-2], (flat.shape[-1], scale.shape[-1], count)
     flat_floors = negligible(scale) ** 2 * abs2(flat.detach()).sum(-1, keepdim=True)
     floors = negligible(scale) ** 2 * abs2(scale.detach()).sum(-1, keepdim=True)
-    work = beside(flat, scale, identity(size, scale)[:, :count])
+    work = beside(flat, scale, identity(size, scale).narrow(-1, 0, count))
     rows, variances, infinite = [], [], []
     for i in range(count):
-        pivot = work[..., :1, :]
-        flat_products = work[..., :d] @ pivot[..., :d].mH
-        products = work[..., d : d + k] @ pivot[..., d : d + k].mH
-        unbounded = flat_products[..., :1, :].real > flat_floors[..., i : i + 1, :]
-        products = torch.where(unbounded, flat_products, products)
-        variance = products[..., :1, :].real
-        usable = unbounded | (variance > floors[..., i : i + 1, :])
-        work = work[..., 1:, :] - products[..., 1:, :] * safe_reciprocal(variance, usable) * pivot
-        rows.append(pivot[..., d + k :])
-        variances.append(variance * usable)
+        pivot, work_below = cut(work, 1, -2)
+        (flat, scale, _), (flat_pivot, scale_pivot, row) = work.split(widths, -1), pivot.split(widths, -1)
+        flat_products = flat @ flat_pivot.mH
+        unbounded = flat_products.narrow(-2, 0, 1).real > flat_floors.narrow(-2, i, 1)
+        variance, products = cut(torch.where(unbounded, flat_products, scale @ scale_pivot.mH), 1, -2)
+        usable = unbounded | (variance.real > floors.narrow(-2, i, 1))
+        work = work_below - products * safe_reciprocal(variance.real, usable) * pivot
+        rows.append(row)
+        variances.append(variance.real * usable)
         infinite.append(unbounded)
-    remaining = work[..., :d]
+    flat, scale, carried = work.split(widths, -1)
     return Elimination(
-        gain=-work[..., d + k :],
-        scale=work[..., d : d + k],
-        flat=remaining * (abs2(remaining) > flat_floors[..., count:, :]),
+        gain=-carried,
+        scale=scale,
+        flat=flat * (abs2(flat) > cut(flat_floors, count, -2)[1]),
         decorrelation=torch.cat(rows, -2),
         variance=torch.cat(variances, -1).squeeze(-2),
         infinite=torch.cat(infinite, -1).squeeze(-2),
@@ -61,10 +70,10 @@ def regression(target: Tensor, source: Tensor) -> Tensor:
     count = source.shape[-2]
     joint = above(source, target)
     if on_host(joint):
-        lower = triangularise(joint)
-        if independent_rows(lower[..., :count, :count]).all():
-            return divide_by_lower(lower[..., count:, :count], lower[..., :count, :count])
-    return eliminate(joint, joint[..., :0], count).gain
+        root, cross, _ = lower_blocks(triangularise(joint), count)
+        if independent_rows(root).all():
+            return divide_by_lower(cross, root)
+    return eliminate(joint, joint.narrow(-1, 0, 0), count).gain
 
 
 def product_without_noise(matrix: Tensor, other: Tensor) -> Tensor:

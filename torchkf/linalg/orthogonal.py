@@ -3,7 +3,17 @@
 import torch
 from torch import Tensor
 
-from torchkf.linalg.basics import abs2, diagonal, hermitian, identity, negligible, safe_reciprocal, solve_lower
+from torchkf.linalg.basics import (
+    abs2,
+    cut,
+    diagonal,
+    hermitian,
+    identity,
+    negligible,
+    per_matrix,
+    safe_reciprocal,
+    solve_lower,
+)
 from torchkf.linalg.tracing import is_differentiated
 
 
@@ -31,7 +41,7 @@ def _attach_derivative(lower: Tensor, basis: Tensor, change: Tensor) -> Tensor:
     whitened = solve_lower(torch.where(sound, lower, eye), change * sound)
     turn = whitened @ basis
     correction = torch.linalg.cholesky_ex(eye + turn + turn.mH + whitened @ whitened.mH).L
-    return lower @ correction + ((change - lower @ whitened) * ~sound) @ basis
+    return lower @ correction + ((change - lower @ whitened) * sound.logical_not()) @ basis
 
 
 def independent_rows(lower: Tensor) -> Tensor:
@@ -54,15 +64,14 @@ def weighted_gram_schmidt(rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor
     floors = (abs2(rows) * weights.unsqueeze(-2)).sum(-1).detach() * (2 * torch.finfo(rows.dtype).eps) ** 2
     columns, pivots = [], []
     for j in reversed(range(size)):
-        last = rows[..., j:, :]
-        products = rows @ (last.conj() * weights.unsqueeze(-2)).mT
-        pivot = products[..., j, 0].real
-        usable = pivot > floors[..., j]
-        column = products[..., :j, :] * safe_reciprocal(pivot, usable)[..., None, None]
-        rows = rows[..., :j, :] - column * last
+        others, last = cut(rows, j, -2)
+        products, pivot = cut(rows @ (last.conj() * weights.unsqueeze(-2)).mT, j, -2)
+        usable = pivot.real > per_matrix(floors.select(-1, j))
+        column = products * safe_reciprocal(pivot.real, usable)
+        rows = others - column * last
         columns.append(torch.nn.functional.pad(column, (0, 0, 0, size - j)))
-        pivots.append(pivot * usable)
-    return torch.cat(columns[::-1], -1) + identity(size, rows), torch.stack(pivots[::-1], -1)
+        pivots.append(pivot.real * usable)
+    return torch.cat(columns[::-1], -1) + identity(size, rows), torch.cat(pivots[::-1], -1).squeeze(-2)
 
 
 def inverse_sqrt(matrix: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ class AdaptiveNoise(Noise):
         if _LEVEL not in memory or update.prior.flat is not None:  # this update says nothing about the process noise
             return {_LEVEL: torch.ones_like(update.nis)}
         before, move = update.prior.spread.matrix, (update.belief.mean - update.prior.mean).unsqueeze(-1)
-        seen = (move.mH @ solve_semidefinite(before, move)).real[..., 0, 0]
+        seen = (move.conj() * solve_semidefinite(before, move)).real.sum((-2, -1))
         expected = diagonal(solve_semidefinite(before, before - update.belief.spread.matrix)).sum(-1)
         informative = expected > torch.finfo(expected.dtype).eps ** 0.5
         excess = (seen / torch.where(informative, expected, 1) - 1) * informative

@@ -72,6 +72,12 @@ def check_variance(name: str, variance: Tensor) -> None:
         raise InputError(f"{name} holds a negative or complex variance; a covariance must be positive semi-definite")
 
 
+def check_non_negative(name: str, tensor: Tensor) -> None:
+    check_finite(name, tensor)
+    if tensor.is_complex() or (has_values(tensor) and (tensor < 0).any()):
+        raise InputError(f"{name} must be real and not negative")
+
+
 def is_diagonal(matrix: Tensor) -> bool:
     return bool(matrix.count_nonzero() == matrix.diagonal(dim1=-2, dim2=-1).count_nonzero())
 

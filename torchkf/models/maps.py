@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
-from torchkf.linalg.basics import identity, joint_shape, matvec, with_batch
+from torchkf.linalg.basics import cut, identity, joint_shape, matvec, with_batch
 from torchkf.linalg.tracing import on_host
 from torchkf.models import checks
 from torchkf.models.calls import named_inputs, needs
@@ -57,7 +57,8 @@ class FunctionMap(NamedTuple):
             jacobian = own(state, **named_inputs(label, needs(own), self.inputs))
             checks.check_shape(label, jacobian, value.shape[-1], state.shape[-1])
             return value, checks.conform(label, jacobian, self.like, "its data")
-        if self.like.is_complex() or (self.size or 0) > 2 * state.shape[-1]:
+        # Reverse mode is the quicker on a CPU while the rows are few. A device takes all columns at once.
+        if self.like.is_complex() or state.device.type != "cpu" or (self.size or 0) > 2 * state.shape[-1]:
             return self._by_columns(state)
         return self._by_rows(state)
 
@@ -70,7 +71,7 @@ class FunctionMap(NamedTuple):
         return value, rows
 
     def _by_columns(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        n, state = state.shape[-1], state.contiguous()
+        n, state = state.shape[-1], state.clone(memory_format=torch.contiguous_format)
         directions = identity(n, state)
         if state.is_complex():
             directions = torch.cat([directions, 1j * directions])
@@ -79,9 +80,10 @@ class FunctionMap(NamedTuple):
             return torch.func.jvp(self.__call__, (state,), (direction.expand_as(state),))
 
         value, columns = torch.func.vmap(push, out_dims=(None, -1))(directions)
+        along_real, along_imaginary = cut(columns, n, -1)
         if state.is_complex():
-            self._check_holomorphic(columns[..., :n], columns[..., n:])
-        return value, columns[..., :n]
+            self._check_holomorphic(along_real, along_imaginary)
+        return value, along_real
 
     def _check_holomorphic(self, along_real: Tensor, along_imaginary: Tensor) -> None:
         if on_host(along_real):

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
-from torchkf.linalg.basics import above, beside, hermitian, identity
-from torchkf.linalg.tracing import has_values, on_host
+from torchkf.linalg.basics import above, beside, cut, hermitian, identity, per_matrix
+from torchkf.linalg.tracing import on_host
 from torchkf.models import checks
 from torchkf.models.per_step import store
 
@@ -46,7 +46,7 @@ class ContinuousProcess(Process):
 
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         dtype = dt.dtype.to_complex() if self.drift.is_complex() or self.diffusion.is_complex() else dt.dtype
-        A, D, dt = self.drift.to(dtype), hermitian(self.diffusion.to(dtype)), dt[..., None, None]
+        A, D, dt = self.drift.to(dtype), hermitian(self.diffusion.to(dtype)), per_matrix(dt)
         # Van Loan's exponential holds exp(-A dt), which overflows on a long step. So it takes a short one, doubled.
         reach = A.detach().abs().sum(-1, keepdim=True).amax(-2, keepdim=True) * dt.detach()
         doublings = reach.log2().ceil().clamp(0, _MAX_DOUBLINGS)
@@ -55,9 +55,8 @@ class ContinuousProcess(Process):
         size = size.masked_fill(size == 0, 1)
         block = above(beside(A * short, D * short / size), beside(torch.zeros_like(A), -A.mH * short))
         n = A.shape[-1]
-        exponential = torch.linalg.matrix_exp(block.contiguous())
-        F = exponential[..., :n, :n]
-        Q = exponential[..., :n, n:] @ F.mH * size
+        F, coupling = cut(torch.linalg.matrix_exp(block).narrow(-2, 0, n), n, -1)
+        Q = coupling @ F.mH * size
         for done in range(int(doublings.max()) if on_host(doublings) else _MAX_DOUBLINGS):
             unfinished = doublings > done
             Q, F = torch.where(unfinished, F @ Q @ F.mH + Q, Q), torch.where(unfinished, F @ F, F)
@@ -78,7 +77,7 @@ class IntegratedRandomWalk(Process):
         store(self, "rate", _non_negative("rate", rate))
 
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
-        rate, dt, p = torch.diag_embed(torch.atleast_1d(self.rate).to(dt.dtype)), dt[..., None, None], self.order
+        rate, dt, p = torch.diag_embed(torch.atleast_1d(self.rate).to(dt.dtype)), per_matrix(dt), self.order
         eye = identity(rate.shape[-1], rate)
 
         def carried(i: int, j: int) -> Tensor:
@@ -146,7 +145,5 @@ def _non_negative(name: str, value: Tensor | float) -> Tensor:
     tensor = (
         torch.tensor(value, dtype=torch.float64) if isinstance(value, int | float) else checks.as_tensor(name, value)
     )
-    checks.check_finite(name, tensor)
-    if tensor.is_complex() or (has_values(tensor) and (tensor < 0).any()):
-        raise InputError(f"{name} must be real and not negative")
+    checks.check_non_negative(name, tensor)
     return tensor

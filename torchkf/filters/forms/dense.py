@@ -4,16 +4,12 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchkf.filters.forms.form import Correction, Form, Term, joseph_terms
+from torchkf.filters.forms.form import Correction, Form, Term, gain_correction, joseph_terms
 from torchkf.linalg.basics import (
-    abs2,
     divide_by_lower,
     hermitian,
-    log_det_from_lower,
-    matvec,
     product,
     solve_lower,
-    solve_lower_vector,
 )
 from torchkf.linalg.cholesky import cholesky, solve_semidefinite
 from torchkf.linalg.covariance import Covariance, Dense
@@ -39,9 +35,7 @@ class StandardForm(Form):
         HP = H @ P.matrix
         root = cholesky(HP @ H.mH + R.matrix)
         half_gain = solve_lower(root, HP).mH
-        whitened = solve_lower_vector(root, residual)
-        spread = self.posterior(P, H, R, half_gain, root)
-        return Correction(matvec(half_gain, whitened), spread, abs2(whitened).sum(-1), log_det_from_lower(root))
+        return gain_correction(half_gain, root, residual, self.posterior(P, H, R, half_gain, root))
 
     def posterior(self, P: Covariance, H: Tensor, R: Covariance, half_gain: Tensor, root: Tensor) -> Covariance:
         """From the gain ``half_gain @ root^-1``, where ``root`` is the Cholesky factor of S."""

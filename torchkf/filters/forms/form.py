@@ -6,7 +6,16 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from torchkf.linalg.basics import as_matrix, beside, identity, product
+from torchkf.linalg.basics import (
+    abs2,
+    as_matrix,
+    beside,
+    identity,
+    log_det_from_lower,
+    matvec,
+    product,
+    solve_lower_vector,
+)
 from torchkf.linalg.covariance import Covariance
 from torchkf.linalg.elimination import regression
 
@@ -49,6 +58,12 @@ class Form(ABC):
         scale, noise = P.scale, Q.scale
         unrelated = scale.new_zeros(scale.shape[-2], noise.shape[-1])
         return regression(beside(scale, unrelated), beside(product(F, scale), noise))
+
+
+def gain_correction(half_gain: Tensor, root: Tensor, residual: Tensor, spread: Covariance) -> Correction:
+    """The correction by the gain ``half_gain @ root^-1``, where ``root`` is the Cholesky factor of S."""
+    whitened = solve_lower_vector(root, residual)
+    return Correction(matvec(half_gain, whitened), spread, abs2(whitened).sum(-1), log_det_from_lower(root))
 
 
 def joined_scale(terms: Sequence[Term]) -> Tensor:

@@ -6,7 +6,16 @@ import torch
 from torch import Tensor
 
 from torchkf.filters.forms.form import Correction, Form, Term, joined_scale
-from torchkf.linalg.basics import above, abs2, beside, identity, log_det_from_lower, solve_lower, solve_lower_vector
+from torchkf.linalg.basics import (
+    above,
+    abs2,
+    beside,
+    identity,
+    log_det_from_lower,
+    lower_blocks,
+    solve_lower,
+    solve_lower_vector,
+)
 from torchkf.linalg.covariance import Covariance, InverseFactor
 from torchkf.linalg.orthogonal import triangularise
 
@@ -31,8 +40,7 @@ class InformationForm(Form):
     def update(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction:
         n, root, noise = P.size, P.values, R.lower
         rows = beside(solve_lower(noise, H), solve_lower_vector(noise, residual).unsqueeze(-1))
-        lower = triangularise(beside(above(root, root.new_zeros(1, n)), rows.mH))
-        posterior = lower[..., :n, :n]
-        shift = torch.linalg.solve_triangular(posterior.mH, lower[..., n:, :n].mH, upper=True).squeeze(-1)
+        posterior, vector, misfit = lower_blocks(triangularise(beside(above(root, root.new_zeros(1, n)), rows.mH)), n)
+        shift = torch.linalg.solve_triangular(posterior.mH, vector.mH, upper=True).squeeze(-1)
         log_det = log_det_from_lower(noise) + log_det_from_lower(posterior) - log_det_from_lower(root)
-        return Correction(shift, InverseFactor(posterior), abs2(lower[..., n, n]), log_det)
+        return Correction(shift, InverseFactor(posterior), abs2(misfit).sum((-2, -1)), log_det)

@@ -4,16 +4,13 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchkf.filters.forms.form import Correction, Form, Term, joined_scale, joseph_terms
+from torchkf.filters.forms.form import Correction, Form, Term, gain_correction, joined_scale, joseph_terms
 from torchkf.linalg.basics import (
     above,
-    abs2,
     beside,
     divide_by_lower,
-    log_det_from_lower,
-    matvec,
+    lower_blocks,
     solve_lower,
-    solve_lower_vector,
 )
 from torchkf.linalg.covariance import Covariance, Factor
 from torchkf.linalg.orthogonal import principal_axes, triangularise
@@ -38,12 +35,8 @@ class SquareRootForm(Form):
         return Factor(triangularise(joined_scale(terms)))
 
     def update(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction:
-        m = H.shape[-2]
-        lower = triangularise(joint_scale(P, H, R))
-        root = lower[..., :m, :m]
-        whitened = solve_lower_vector(root, residual)
-        shift = matvec(lower[..., m:, :m], whitened)
-        return Correction(shift, Factor(lower[..., m:, m:]), abs2(whitened).sum(-1), log_det_from_lower(root))
+        root, half_gain, posterior = lower_blocks(triangularise(joint_scale(P, H, R)), H.shape[-2])
+        return gain_correction(half_gain, root, residual, Factor(posterior))
 
 
 class SvdForm(SquareRootForm):
@@ -58,6 +51,5 @@ class SvdForm(SquareRootForm):
         seen = H @ P.scale
         root = triangularise(beside(seen, R.scale))
         half_gain = P.scale @ solve_lower(root, seen).mH
-        whitened = solve_lower_vector(root, residual)
         spread = self.combine(joseph_terms(P, H, R, divide_by_lower(half_gain, root)))
-        return Correction(matvec(half_gain, whitened), spread, abs2(whitened).sum(-1), log_det_from_lower(root))
+        return gain_correction(half_gain, root, residual, spread)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchkf.filters.forms.form import Correction, Form, Term
-from torchkf.linalg.basics import abs2, beside, matvec, product, safe_reciprocal, with_batch
+from torchkf.linalg.basics import abs2, beside, cut, matvec, product, safe_reciprocal, with_batch
 from torchkf.linalg.covariance import Covariance, Diagonal, WeightedFactor
 from torchkf.linalg.orthogonal import weighted_gram_schmidt
 
@@ -33,10 +33,9 @@ class UdForm(Form):
         H, residual, variances = self._decorrelate(H, residual, R)
         U, d = P.tensors
         shift, nis, log_det = U.new_zeros(P.size), d.new_zeros(()), d.new_zeros(())
-        for i in range(H.shape[-2]):
-            row = H[..., i, :]
-            innovation = residual[..., i] - (row * shift).sum(-1)
-            U, d, cross, variance = _absorb_scalar(U, d, row, variances[..., i : i + 1])
+        for row, entry, noise in zip(H.unbind(-2), residual.unbind(-1), variances.split(1, -1), strict=True):
+            innovation = entry - (row * shift).sum(-1)
+            U, d, cross, variance = _absorb_scalar(U, d, row, noise)
             shift = shift + cross * (innovation / variance).unsqueeze(-1)
             nis, log_det = nis + abs2(innovation) / variance, log_det + variance.log()
         return Correction(shift, WeightedFactor(U, d), nis, log_det)
@@ -58,8 +57,8 @@ def _absorb_scalar(U: Tensor, d: Tensor, row: Tensor, noise: Tensor) -> tuple[Te
     f = matvec(U.mT, row)
     shares = d * abs2(f)
     totals = noise + pad(shares.cumsum(-1), (1, 0))
-    before, after = totals[..., :-1], totals[..., 1:]
+    before, after = cut(totals, -1, -1)[0], cut(totals, 1, -1)[1]
     cross = (U * (d * f.conj()).unsqueeze(-2)).cumsum(-1)
-    U = U - pad(cross[..., :-1], (1, 0)) * (f * safe_reciprocal(before, before > 0)).unsqueeze(-2)
+    U = U - pad(cross, (1, -1)) * (f * safe_reciprocal(before, before > 0)).unsqueeze(-2)
     d = d * torch.where(after > 0, before * safe_reciprocal(after, after > 0), 1)
-    return U, with_batch(d, U.shape[:-2], 1), cross[..., -1], totals[..., -1]
+    return U, with_batch(d, U.shape[:-2], 1), cross.select(-1, -1), totals.select(-1, -1)

@@ -1,0 +1,102 @@
+"""Innovations, and the statistics that test a filter against its own claims."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf.filters import Filter, FilterResult
+from torchkf.linalg.basics import abs2, identity, per_matrix, solve_lower_vector, stack_steps
+from torchkf.linalg.cholesky import cholesky, solve_semidefinite
+from torchkf.linalg.covariance import Dense
+from torchkf.linalg.elimination import product_without_noise
+from torchkf.linalg.orthogonal import independent_rows, triangularise
+from torchkf.linalg.tracing import has_values
+from torchkf.models import Gaussian, Update, checks
+
+
+class Innovations(NamedTuple):
+    """One-step prediction errors. They are NaN where the datum is missing or its prediction still diffuse."""
+
+    residual: Tensor  # (..., T, m)
+    cov: Tensor  # (..., T, m, m)
+    standardised: Tensor  # (..., T, m): each entry given those before it, so independent and of unit variance
+
+
+class Whiteness(NamedTuple):
+    statistic: Tensor  # (..., m): Ljung and Box's
+    p_value: Tensor  # (..., m): small when the series is correlated in time
+    autocorrelation: Tensor  # (..., lags, m)
+
+
+def innovations(
+    kf: Filter, y: Tensor, prior: Gaussian, *, times: Tensor | None = None, controls: Tensor | None = None
+) -> Innovations:
+    """Run the filter and collect its innovations. This forms m x m matrices; `nis` does not."""
+    y = checks.as_tensor("y", y)
+    updates = kf.steps(y, prior, times=times, controls=controls)
+    residual, cov, standardised = zip(
+        *[_step(update, y.select(-2, t)) for t, update in enumerate(updates)], strict=True
+    )
+    return Innovations(stack_steps(residual, 1), stack_steps(cov, 2), stack_steps(standardised, 1))
+
+
+def _step(update: Update, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    if update.expected is None or update.innovation is None:
+        raise InputError("a structured observation has no innovations entry by entry: use nis()")
+    usable, cov, H = y.isnan().logical_not(), update.expected.cov, update.expected.jacobian
+    if update.prior.flat is not None:
+        usable = usable & (product_without_noise(H, update.prior.flat.to(H.dtype)) == 0).all(-1)
+    residual = torch.where(usable, update.innovation, 0)
+    standardised = solve_lower_vector(cholesky(Dense(cov).decoupled(usable).matrix), residual)
+    return torch.where(usable, residual, torch.nan), cov, torch.where(usable, standardised, torch.nan)
+
+
+def nis(kf: Filter, y: Any, prior: Gaussian, *, times: Tensor | None = None, controls: Tensor | None = None) -> Tensor:
+    """The normalised innovation squared per datum (..., T). It averages 1, and is NaN at a step with no data."""
+    updates = kf.steps(y, prior, times=times, controls=controls)
+    return stack_steps(
+        [torch.where(each.count > 0, each.nis / each.count.clamp_min(1), torch.nan) for each in updates], 0
+    )
+
+
+def nees(estimate: FilterResult | Gaussian, truth: Tensor) -> Tensor:
+    """The normalised estimation error squared ``e^H P^-1 e`` (..., T), which averages n for a full-rank P."""
+    truth = checks.conform("truth", checks.as_tensor("truth", truth), estimate.mean, "the estimate")
+    checks.check_shape("truth", truth, estimate.mean.shape[-1])
+    checks.joint_batch({"truth": truth.shape[:-1], "the estimate": estimate.mean.shape[:-1]})
+    # From the factor, since the covariance of an ill-conditioned estimate need not survive rounding.
+    lower, error = triangularise(estimate.scale), truth - estimate.mean
+    sound = independent_rows(lower).all(-1)
+    whitened = solve_lower_vector(torch.where(per_matrix(sound), lower, identity(lower.shape[-1], lower)), error)
+    if has_values(sound) and sound.all():
+        return abs2(whitened).sum(-1)
+    in_range = (error.conj() * solve_semidefinite(lower @ lower.mH, error.unsqueeze(-1)).squeeze(-1)).real.sum(-1)
+    return torch.where(
+        sound, abs2(whitened).sum(-1), torch.where(lower.isfinite().all(-1).all(-1), in_range, torch.nan)
+    )
+
+
+def whiteness(series: Tensor | Innovations, lags: int = 10) -> Whiteness:
+    """The Ljung-Box test on each column of ``series`` (..., T, m), or on standardised innovations. NaN is a gap."""
+    series = checks.as_tensor("series", series.standardised if isinstance(series, Innovations) else series)
+    checks.check_shape("series", series, "T", "m")
+    steps = series.shape[-2]
+    if checks.check_count("lags", lags, 1) >= steps:
+        raise InputError(f"lags must be below the number of steps, {steps}")
+    present = series.isnan().logical_not()
+    count = present.sum(-2, keepdim=True)
+    series = torch.where(present, series, 0)
+    series = (series - series.sum(-2, keepdim=True) / count) * present
+
+    def lagged_sums(values: Tensor) -> Tensor:
+        pairs = [(values.narrow(-2, lag, steps - lag), values.narrow(-2, 0, steps - lag)) for lag in range(1, lags + 1)]
+        return torch.stack([(later * earlier.conj()).sum(-2) for later, earlier in pairs], -2)
+
+    correlation = lagged_sums(series) / abs2(series).sum(-2, keepdim=True)
+    pairs = lagged_sums(present.long())
+    dims = 1 + series.is_complex()
+    statistic = dims * (abs2(correlation) * count * (count + 2 // dims) / pairs.clamp_min(1)).sum(-2)
+    freedom = dims * (pairs > 0).sum(-2).to(statistic.dtype)
+    return Whiteness(statistic, torch.special.gammaincc(freedom / 2, statistic.detach() / 2), correlation)

@@ -1,0 +1,60 @@
+"""A picture of an estimate with its error band."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf._support.extras import require
+from torchkf.filters import FilterResult
+from torchkf.models import Gaussian
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAX_PANELS = 8
+
+
+def plot_track(
+    estimate: FilterResult | Gaussian,
+    *,
+    times: Tensor | None = None,
+    truth: Tensor | None = None,
+    states: Sequence[int] | None = None,
+    labels: Sequence[str] | None = None,
+    sigmas: float = 2.0,
+    sequence: int | tuple[int, ...] = (),
+) -> "Figure":
+    """One panel for each of ``states`` (default: the first eight), with a band of ``sigmas`` standard deviations.
+
+    ``sequence`` picks one of a batch. ``truth`` has the shape of the mean. Of a complex state the real part is drawn.
+    """
+    require("plot", "matplotlib")
+    from matplotlib.figure import Figure
+
+    mean, variance = (values[sequence].numpy(force=True) for values in (estimate.mean, estimate.variance))
+    if mean.ndim != 2:
+        raise InputError(f"the estimate has shape {mean.shape}; expected (T, n): pick one with sequence=")
+    states = range(min(mean.shape[1], _MAX_PANELS)) if states is None else states
+    if labels is not None and len(labels) != len(states):
+        raise InputError(f"{len(labels)} labels were given for {len(states)} states")
+    axis = np.arange(len(mean)) if times is None else (times[sequence] if times.ndim > 1 else times).numpy(force=True)
+    width = sigmas * np.sqrt(np.where(np.isfinite(variance), variance, np.nan) / (1 + np.iscomplexobj(mean)))
+
+    figure = Figure(figsize=(8, 0.8 + 1.7 * len(states)), layout="constrained")
+    panels = figure.subplots(len(states), sharex=True, squeeze=False)[:, 0]
+    for row, (panel, state) in enumerate(zip(panels, states, strict=True)):
+        centre = mean[:, state].real
+        panel.fill_between(
+            axis, centre - width[:, state], centre + width[:, state], alpha=0.3, label=f"±{sigmas:g} sigma"
+        )
+        panel.plot(axis, centre, label="estimate")
+        if truth is not None:
+            values = truth.expand(estimate.mean.shape)[sequence][:, state].real
+            panel.plot(axis, values.numpy(force=True), "k--", linewidth=1, label="truth")
+        panel.set_ylabel(f"state {state}" if labels is None else labels[row], parse_math=False)
+    panels[-1].set_xlabel("step" if times is None else "time")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    return figure

@@ -1,0 +1,62 @@
+"""The limit that the filter of a constant linear model settles to."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError, NumericalError
+from torchkf.filters.forms import STANDARD
+from torchkf.filters.parallel import join_spans, span
+from torchkf.filters.rows import Rows
+from torchkf.linalg.basics import diagonal, negligible
+from torchkf.linalg.cholesky import solve_semidefinite
+from torchkf.linalg.covariance import Dense
+from torchkf.linalg.tracing import has_values
+from torchkf.models import checks
+from torchkf.models.bound import Evolution, Measurement
+from torchkf.models.schedule import Schedule
+from torchkf.models.state_space import StateSpaceModel
+
+_DOUBLINGS = 48
+
+
+class SteadyState(NamedTuple):
+    gain: Tensor  # (..., n, m)
+    predicted_cov: Tensor  # (..., n, n), before an update
+    filtered_cov: Tensor  # (..., n, n), after it
+
+
+def steady_state(model: StateSpaceModel, *, dt: Tensor | float | None = None) -> SteadyState:
+    """Solve the discrete Riccati equation by doubling the number of steps. A continuous-time model needs ``dt``."""
+    if not isinstance(model.observation, Tensor) or model.observation.ndim < 2:
+        raise InputError("steady_state needs a constant matrix (..., m, n) as the model's observation")
+    H = model.observation
+    m, n = H.shape[-2:]
+    state, schedule = H.new_zeros(n), Schedule.of_step(H, None, None, dt, None)
+    bare = model.replace(control=None, transition_offset=None, observation_offset=None)
+    evolution, measurement = Evolution(bare, schedule, state), Measurement(bare, schedule, n, state, m)
+    if not (evolution.is_linear and measurement.is_linear) or model.recurrent_parts():
+        raise InputError("steady_state needs a linear model whose parts do not depend on the state")
+    checks.joint_batch(evolution.batches() | measurement.batches())
+    F, _, Q = evolution.between(0, 1)
+    F, Q, R = F.squeeze(-3), Q.squeeze(-3), Dense(measurement.noise.between(0, 1).squeeze(-3))
+
+    steps = span(F, state.unsqueeze(-1), Q, Rows(H, H.new_zeros(m), R, m))
+    for _ in range(_DOUBLINGS):
+        before, steps = steps[2], join_spans(steps, steps)
+        settled = (diagonal(steps[2] - before).abs() <= negligible(H) * diagonal(steps[2])).all()
+        if has_values(settled) and settled:
+            break
+    predicted = STANDARD.combine([(F, Dense(steps[2])), (None, Dense(Q))])
+    gain = solve_semidefinite(predicted.mapped_matrix(H) + R.matrix, H @ predicted.matrix).mH
+    if has_values(gain) and not (settled and _is_stable(F - gain @ H @ F)):
+        raise NumericalError(
+            "no steady state was found: every state that does not decay must be observed, "
+            "every state that grows must get process noise, and H Q H^H + R must be positive definite"
+        )
+    return SteadyState(gain, predicted.matrix, steps[2])
+
+
+def _is_stable(matrix: Tensor) -> bool:
+    return bool(torch.linalg.eigvals(matrix.detach()).abs().max() <= 1 + negligible(matrix) ** 0.5)
