@@ -30,10 +30,7 @@ class Request(NamedTuple):
         return arrays.get(f"{kind}_mean"), arrays.get(f"{kind}_cov"), arrays["log_likelihood"][..., 0, 0]
 
     def compute(self, *, for_gradient: bool) -> dict[str, Tensor]:
-        arrays = self.job.filter(self.form, moments=for_gradient or self.mode != "likelihood")
-        if self.mode == "smooth":
-            arrays |= self.job.smooth(arrays, overwrite=not for_gradient)
-        return arrays
+        return self.job.forward(self.form, self.mode, for_gradient=for_gradient)
 
 
 class Differentiable(torch.autograd.Function):

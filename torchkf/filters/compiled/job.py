@@ -21,7 +21,11 @@ _FILTERS = {"standard": standard_filter, "joseph": joseph_filter, "sqrt": factor
 
 
 def _is_vector(name: str) -> bool:
-    return name.removeprefix("d_") == "y" or name.endswith(("_offset", "_mean", "log_likelihood"))
+    return name.removeprefix("d_") == "y" or name.endswith(("_offset", "_mean", "_residual", "log_likelihood"))
+
+
+def _is_result(name: str, mode: str) -> bool:
+    return mode != "smooth" or not name.startswith("filtered")
 
 
 class LinearJob:
@@ -34,21 +38,28 @@ class LinearJob:
         steps, m = inputs["y"].shape[-2:]
         self._plan = make_plan(self._dtype, layout.groups, layout.members, steps, inputs["prior_mean"].shape[-1], m)
 
-    def filter(self, form: str, *, moments: bool) -> Arrays:
-        outputs = self._moments("filtered") if moments else {}
-        outputs["log_likelihood"] = allocate(self._dtype, self._plan.groups, self._plan.members, 1, 1)
-        self._run(_FILTERS[form], outputs)
-        return self._restore(outputs)
+    def forward(self, form: str, mode: str, *, for_gradient: bool) -> Arrays:
+        """The log-likelihood, and the moments that the mode or a later backward pass needs."""
+        plan, notes = self._plan, {}
+        outputs = self._moments("filtered") if for_gradient or mode != "likelihood" else {}
+        outputs["log_likelihood"] = allocate(self._dtype, plan.groups, plan.members, 1, 1)
+        if mode == "smooth":
+            shape = plan.groups, plan.steps, plan.observations, plan.states
+            notes = {name: allocate(self._dtype, *shape) for name in ("gain", "weighted_map")}
+            # Time goes first, so that each step reads and writes one run of memory.
+            by_step = allocate(self._dtype, plan.groups, plan.steps, plan.members, plan.observations)
+            notes["weighted_residual"] = by_step.transpose(1, 2)
+        self._run(_FILTERS[form], outputs | notes)
+        if mode == "smooth":
+            outputs |= self._moments("smoothed") if for_gradient else self._reusing(outputs)
+            self._run(smoother, outputs | notes)
+        return self._restore({name: x for name, x in outputs.items() if for_gradient or _is_result(name, mode)})
 
-    def smooth(self, filtered: Arrays, *, overwrite: bool) -> Arrays:
-        arrays = self._arrange(filtered)
-        outputs = {"smoothed_mean": arrays["filtered_mean"], "smoothed_cov": arrays["filtered_cov"]}
-        if not overwrite:
-            outputs = self._moments("smoothed")
-        elif self._plan.tasks_per_group > 1:  # the group's other tasks still read the filtered covariances
-            outputs["smoothed_cov"] = allocate(self._dtype, *outputs["smoothed_cov"].shape)
-        self._run(smoother, arrays | outputs)
-        return self._restore(outputs)
+    def _reusing(self, filtered: Arrays) -> Arrays:
+        cov = filtered["filtered_cov"]
+        if self._plan.tasks_per_group > 1:  # the group's other tasks still read the filtered covariances
+            cov = allocate(self._dtype, *cov.shape)
+        return {"smoothed_mean": filtered["filtered_mean"], "smoothed_cov": cov}
 
     def gradients(self, known: Arrays, wanted: Collection[str]) -> Arrays:
         """The gradients of the ``wanted`` inputs, from the moments and the "d_" arrays of the outputs."""

@@ -85,25 +85,18 @@ class Function:
         return self.emit(Type("ptr", width), f"getelementptr {element or self.real}, {base}, {step}")
 
     def load(self, type: Type, address: Value, mask: Value | None = None) -> Value:
-        """Read from one address, or from a vector of them. Elements outside ``mask`` are not touched, and read as 0."""
-        if mask is None and address.type.width == 1:
+        """Elements outside ``mask`` are not touched, and read as 0."""
+        if mask is None:
             return self.emit(type, f"load {type}, {address}, align {self.item_size}")
-        kind = "load" if address.type.width == 1 else "gather"
-        name = f"masked.{kind}.{type.suffix}.{address.type.suffix}"
-        return self.intrinsic(type, name, address, *self._alignment_and_mask(type, mask), self.broadcast(0, type))
+        alignment, zeros = self.broadcast(self.item_size, Type("i32")), self.broadcast(0, type)
+        return self.intrinsic(type, f"masked.load.{type.suffix}.p0", address, alignment, mask, zeros)
 
     def store(self, value: Value, address: Value, mask: Value | None = None) -> None:
-        """The counterpart of `load`."""
-        if mask is None and address.type.width == 1:
+        if mask is None:
             self._lines.append(f"store {value}, {address}, align {self.item_size}")
-            return
-        kind = "store" if address.type.width == 1 else "scatter"
-        name = f"masked.{kind}.{value.type.suffix}.{address.type.suffix}"
-        self.intrinsic(None, name, value, address, *self._alignment_and_mask(value.type, mask))
-
-    def _alignment_and_mask(self, type: Type, mask: Value | None) -> tuple[Value, Value]:
-        everything = self.broadcast(1, Type("i1", type.width))
-        return self.broadcast(self.item_size, Type("i32")), everything if mask is None else mask
+        else:
+            alignment = self.broadcast(self.item_size, Type("i32"))
+            self.intrinsic(None, f"masked.store.{value.type.suffix}.p0", value, address, alignment, mask)
 
     def variable(self, type: Type, value: Number | None = None) -> Variable:
         """A variable that is 0 when the function starts, and is set here if a ``value`` is given."""
@@ -147,10 +140,15 @@ class Function:
             return iter(range(start, stop, step))
         return self.loop(start, stop, step)
 
-    def loop(self, start: Index, stop: Index, step: int = 1) -> Iterator[Value]:
+    def loop(self, start: Index, stop: Index, step: Index = 1) -> Iterator[Value]:
         counter = self.variable(INDEX, start)
         with self.repeat() as only_while:
             index = counter.get()
-            only_while(index < stop if step > 0 else index > stop)
+            only_while(index > stop if isinstance(step, int) and step < 0 else index < stop)
             yield index
-            counter.set(index + step)
+            following = index + step
+            if self.name == "kernel":
+                # LLVM's strength reduction would spend seconds on a kernel's hundreds of short loops, to no gain.
+                # It leaves alone a counter that has been through an empty piece of assembly.
+                following = self.emit(INDEX, f'call i64 asm "", "=r,0"({following}) nounwind memory(none)')
+            counter.set(following)

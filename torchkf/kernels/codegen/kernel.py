@@ -16,17 +16,25 @@ from torchkf.kernels.codegen import machine
 from torchkf.kernels.codegen.lanes import LaneSpace
 from torchkf.kernels.codegen.matrix import Owner
 from torchkf.kernels.codegen.rows import RowSpace
+from torchkf.kernels.codegen.shared_lanes import SharedLaneSpace
 from torchkf.kernels.codegen.space import Space
 
 Recursion = Callable[[Space], None]
 
 
 class Variant(NamedTuple):
-    """Which machine code to make: for any size, or, if ``sizes`` are given, for those alone."""
+    """Which machine code to make: for any size, or for ``sizes`` alone, with or without ``shared`` covariances."""
 
     dtype: torch.dtype
     width: int
     sizes: tuple[tuple[str, int], ...] = ()
+    shared: bool = False
+
+    def space(self) -> Space:
+        real = {torch.float32: "float", torch.float64: "double"}[self.dtype]
+        if not self.sizes:
+            return RowSpace(real, self.width)
+        return (SharedLaneSpace if self.shared else LaneSpace)(real, self.width, dict(self.sizes))
 
 
 def vector_width(dtype: torch.dtype) -> int:
@@ -37,8 +45,7 @@ class Kernel:
     """A compiled recursion. It trusts its caller to pass tensors of the right shapes."""
 
     def __init__(self, recursion: Recursion, variant: Variant) -> None:
-        real = {torch.float32: "float", torch.float64: "double"}[variant.dtype]
-        space = LaneSpace(real, variant.width, dict(variant.sizes)) if variant.sizes else RowSpace(real, variant.width)
+        space = variant.space()
         with space.each_task():
             recursion(space)
         self._function = machine.load(space.module())

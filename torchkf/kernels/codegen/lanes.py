@@ -2,47 +2,42 @@
 
 from __future__ import annotations
 
-import itertools
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from torchkf.kernels.codegen.function import Variable
 from torchkf.kernels.codegen.matrix import Array, Matrix, Owner, Product, is_one
 from torchkf.kernels.codegen.space import Elementwise, Space
+from torchkf.kernels.codegen.transposes import load_into_lanes, store_from_lanes
 from torchkf.kernels.codegen.values import FLAG, Index, Number, Value
 
 
-class LaneSpace(Space):
-    """A task is ``width`` groups of one sequence each. Each matrix entry is a variable of its own."""
+class UnrolledSpace(Space):
+    """Matrix operations written out entry by entry."""
 
     def __init__(self, real: str, width: int, sizes: Mapping[str, int]) -> None:
         super().__init__(real, width)
         self._sizes = sizes
-        self.sequences = 1
-        self.leads_group = self.code.broadcast(1, FLAG)
 
-    def _begin(self, task: Value) -> None:
-        # Spare lanes of the last task repeat the last group, and so write the same values to the same places.
-        lanes = self.code.vector("i64", range(self.vector.width))
-        self._groups = (task * self.vector.width + lanes).at_most(self.argument("groups") - 1)
+    @abstractmethod
+    def _variable(self, storage: Any, position: Any) -> Variable: ...
 
-    def _task_offset(self, owner: Owner, outer_stride: Value, row_stride: Value) -> Value:
-        return self._groups * outer_stride
+    @abstractmethod
+    def _lane_addresses(self, matrix: Matrix, array: Array, step: Index) -> list[Value]:
+        """Where each lane's entries begin in ``array``."""
 
     def size(self, name: str) -> int:
         return self._sizes[name]
 
-    def matrix(self, rows: Any, columns: Any) -> Matrix:
-        return Matrix(self, [self.code.variable(self.vector) for _ in range(rows * columns)], rows, columns, columns)
+    def get(self, storage: Any, position: Index) -> Value:
+        return self._variable(storage, position).get()
 
-    def get(self, storage: list[Variable], position: Any) -> Value:
-        return storage[position].get()
-
-    def put(self, storage: list[Variable], position: Any, value: Number) -> None:
-        storage[position].set(value)
+    def put(self, storage: Any, position: Index, value: Number) -> None:
+        self._variable(storage, position).set(value)
 
     def _entries(self, matrix: Matrix) -> Iterator[tuple[Any, Any]]:
-        return itertools.product(self.range(matrix.rows), self.range(matrix.columns))
+        return ((i, j) for i in self.range(matrix.rows) for j in self.range(matrix.columns))
 
     def apply(self, targets: Sequence[Matrix], function: Elementwise, operands: Sequence[Matrix | Number]) -> None:
         for i, j in self._entries(targets[0]):
@@ -54,17 +49,15 @@ class LaneSpace(Space):
                 target[i, j] = result
 
     def multiply(self, target: Matrix, product: Product, *, upper: bool) -> None:
-        left = {index: product.left[index] for index in self._entries(product.left)}
         right = {index: product.right[index] for index in self._entries(product.right)}
-        for i, j in self._entries(target):
-            if upper and j < i:
-                continue
-            # Minus zero is the one number that adding leaves everything unchanged, so LLVM drops it.
-            total: Number = -0.0 if product.start is None else product.start[i, j]
-            for k in self.range(product.left.columns):
-                term = left[i, k] * right[k, j]
-                total = total + term if product.sign > 0 else total - term
-            target[i, j] = total
+        for i in self.range(target.rows):
+            left = [product.left[i, k] for k in self.range(product.left.columns)]
+            for j in self.code.range(i if upper else 0, target.columns):
+                # Minus zero is the one number that adding leaves everything unchanged, so LLVM drops it.
+                total: Number = -0.0 if product.start is None else product.start[i, j]
+                for k, entry in enumerate(left):
+                    total = product.add_term(total, entry * right[k, j])
+                target[i, j] = total
 
     def transpose(self, target: Matrix, source: Matrix) -> None:
         target.set(source.T)
@@ -74,15 +67,41 @@ class LaneSpace(Space):
             if j < i:
                 matrix[i, j] = matrix[j, i]
 
-    def _addresses(self, matrix: Matrix, array: Array, step: Index) -> Iterator[tuple[tuple[int, int], Value]]:
-        start = self.code.address(array.start, step * array.time_stride)
-        for position, index in enumerate(self._entries(matrix)):
-            yield index, self.code.address(start, position)
+    def _runs(self, matrix: Matrix, array: Array, step: Index) -> Iterator[tuple[list[Any], list[Value]]]:
+        """The entries that are consecutive in ``array``, and where each lane has them."""
+        by_sequence = matrix.rows is self.sequences
+        for _ in self.range(matrix.rows if by_sequence else 1):
+            entries = list(self._entries(matrix.row(0) if by_sequence else matrix))
+            yield entries, self._lane_addresses(matrix, array, step)
 
     def read(self, matrix: Matrix, array: Array, step: Index) -> None:
-        for index, address in self._addresses(matrix, array, step):
-            matrix[index] = self.code.load(self.vector, address)
+        for entries, addresses in self._runs(matrix, array, step):
+            for entry, value in zip(entries, load_into_lanes(addresses, len(entries)), strict=True):
+                matrix[entry] = value
 
     def write(self, matrix: Matrix, array: Array, step: Index) -> None:
-        for index, address in self._addresses(matrix, array, step):
-            self.code.store(matrix[index], address)
+        for entries, addresses in self._runs(matrix, array, step):
+            store_from_lanes(addresses, [matrix[entry] for entry in entries])
+
+
+class LaneSpace(UnrolledSpace):
+    """A task is ``width`` groups of one sequence each."""
+
+    def _begin(self, task: Value) -> None:
+        # Spare lanes of the last task repeat the last group, and so write the same values to the same places.
+        lanes = self.code.vector("i64", range(self.vector.width))
+        self._groups = (task * self.vector.width + lanes).at_most(self.argument("groups") - 1)
+        self.sequences, self.leads_group = 1, self.code.broadcast(1, FLAG)
+
+    def _task_offset(self, owner: Owner, outer_stride: Value, row_stride: Value) -> Value:
+        return self._groups * outer_stride
+
+    def matrix(self, rows: Any, columns: Any) -> Matrix:
+        return Matrix(self, [self.code.variable(self.vector) for _ in range(rows * columns)], rows, columns, columns)
+
+    def _variable(self, storage: list[Variable], position: Any) -> Variable:
+        return storage[position]
+
+    def _lane_addresses(self, matrix: Matrix, array: Array, step: Index) -> list[Value]:
+        offset = step * array.time_stride
+        return [self.code.address(array.start.lane(lane), offset) for lane in range(self.vector.width)]

@@ -36,6 +36,9 @@ class Product:
     sign: int = 1
     start: Matrix | None = None
 
+    def add_term(self, total: Number, term: Value) -> Value:
+        return total + term if self.sign > 0 else total - term
+
 
 @dataclass(frozen=True, eq=False)
 class Matrix:

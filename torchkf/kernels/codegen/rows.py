@@ -5,45 +5,25 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from torchkf.kernels.codegen.function import Function
-from torchkf.kernels.codegen.matrix import Array, Matrix, Owner, Product, is_one
-from torchkf.kernels.codegen.routines import multiply_routine, transpose_routine
-from torchkf.kernels.codegen.space import Elementwise, Space
+from torchkf.kernels.codegen.matrix import Array, Matrix, Product, is_one
+from torchkf.kernels.codegen.products import product_routines
+from torchkf.kernels.codegen.space import Elementwise, SharingSpace
+from torchkf.kernels.codegen.transposes import transpose_routine
 from torchkf.kernels.codegen.values import INDEX, POINTER, Index, Number, Type, Value
 
 
-class RowSpace(Space):
-    """A task is up to "share" of the "members" sequences of one group.
-
-    Matrices are padded to whole vectors in both directions. The padding holds junk that no result depends on.
-    """
-
-    def _begin(self, task: Value) -> None:
-        members, share = self.argument("members"), self.argument("share")
-        tasks_per_group = (members + share - 1) // share
-        self._task, self._group = task, task // tasks_per_group
-        self._first_member = (task - self._group * tasks_per_group) * share
-        self.sequences = (members - self._first_member).at_most(share)
-        self.leads_group = self._first_member.equals(0)
-
-    def _task_offset(self, owner: Owner, outer_stride: Value, row_stride: Value) -> Value:
-        if owner == "sequence":
-            return self._group * outer_stride + self._first_member * row_stride
-        return (self._group if owner == "group" else self._task) * outer_stride
+class RowSpace(SharingSpace):
+    """Matrices are padded to whole vectors in both directions. The padding holds junk that no result depends on."""
 
     def _routines(self) -> list[Function]:
-        return [multiply_routine(self.vector), transpose_routine(self.vector)]
+        return [*product_routines(self.vector), transpose_routine(self.vector)]
 
-    def size(self, name: str) -> Value:
+    def size(self, name: str) -> Index:
         return self.argument(name)
-
-    def _padded(self, size: Index) -> Index:
-        size = self.argument("share") if size is self.sequences else size
-        return (size + self.vector.width - 1) // self.vector.width * self.vector.width
 
     def matrix(self, rows: Index, columns: Index) -> Matrix:
         with self.code.at_entry():
-            storage, stride = self.code.address(self.code.parameters[1], self._workspace_size), self._padded(columns)
-            self._workspace_size += self._padded(rows) * stride
+            storage, stride = self._reserve(self._padded(rows), columns)
         return Matrix(self, storage, rows, columns, stride)
 
     def get(self, storage: Value, position: Index) -> Value:
@@ -82,8 +62,10 @@ class RowSpace(Space):
 
     def multiply(self, target: Matrix, product: Product, *, upper: bool) -> None:
         left = product.left
-        sizes = target.rows, target.columns, left.columns, target.row_stride, left.row_stride, left.column_stride
-        self._call("multiply", [target, product.start, left, product.right], *sizes, product.sign, upper)
+        sizes = target.rows, left.columns, target.row_stride, left.row_stride, left.column_stride
+        self._call(
+            "multiply", [target, product.start, left, product.right], *sizes, product.sign, target.columns, upper
+        )
 
     def transpose(self, target: Matrix, source: Matrix) -> None:
         self._call("transpose", [target, source], source.rows, source.columns, target.row_stride, source.row_stride)

@@ -149,3 +149,24 @@ class Value:
         """Pick elements from this vector followed by ``other``."""
         mask = self.code.vector("i32", picks)
         return self.code.emit(Type(self.type.element, len(picks)), f"shufflevector {self}, {other}, {mask}")
+
+    def lane(self, index: int) -> Value:
+        if self.type.width == 1:
+            return self
+        return self.code.emit(Type(self.type.element), f"extractelement {self}, i64 {index}")
+
+    def part(self, start: int, length: int, width: int) -> Value:
+        """``length`` elements from ``start`` on, with the last repeated to fill ``width``."""
+        return (
+            self.lane(start) if width == 1 else self.shuffle(self, [start + min(k, length - 1) for k in range(width)])
+        )
+
+    def joined(self, other: Value) -> Value:
+        if self.type.width > 1:
+            return self.shuffle(other, list(range(2 * self.type.width)))
+        pair = self.code.broadcast(self, Type(self.type.element, 2))
+        return self.code.emit(pair.type, f"insertelement {pair}, {other}, i64 1")
+
+    def sum(self) -> Value:
+        half = self.type.width // 2
+        return (self.part(0, half, half) + self.part(half, half, half)).sum() if half else self

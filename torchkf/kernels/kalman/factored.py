@@ -81,7 +81,7 @@ def _triangularise(unit: Matrix, rows: Matrix, weights: Matrix) -> None:
 
 
 def _project_out(j: Index, blocks: Sequence[Matrix], coefficients: Sequence[Matrix], weights: Matrix) -> Value:
-    """Regress every column of the blocks on column ``j`` of the first, leave the remainders, and return its variance."""
+    """Regress the blocks' columns on column ``j`` of the first, leave the remainders, and return its variance."""
     space = weights.space
     column = space.matrix(weights.rows, 1).set(blocks[0].column(j))
     weighted = space.matrix(weights.rows, 1).apply(operator.mul, column, weights)

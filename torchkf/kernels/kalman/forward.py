@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.kalman.likelihood import LogLikelihood
+from torchkf.kernels.kalman.smoother import leave_for_smoother
 from torchkf.kernels.kalman.steps import Innovation, Moments, predict
 from torchkf.kernels.kalman.system import Observation, Transition
 
@@ -30,4 +31,5 @@ def _filter(space: Space, *, joseph: bool) -> None:
             innovation.independent, innovation.factors.pivots, innovation.factors.reciprocals, observation.seen
         )
         filtered.write("filtered", t)
+        leave_for_smoother(innovation, observation.H, t)
     likelihood.write()

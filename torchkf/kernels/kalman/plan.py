@@ -35,7 +35,7 @@ class Plan(NamedTuple):
         return math.ceil(self.members / self.share)
 
     def run(self, recursion: Recursion, arrays: Mapping[str, Tensor | None], **sizes: int) -> None:
-        lanes = self.variant.width if self.variant.sizes else 1
+        lanes = self.variant.width if self.variant.sizes and not self.variant.shared else 1
         tasks = math.ceil(self.groups / lanes) * self.tasks_per_group
         own = {name: getattr(self, name) for name in ("groups", "members", "share", "steps", "states", "observations")}
         compiled(recursion, self.variant)({**own, **sizes, "tasks": tasks}, arrays, min(self.threads, tasks))
@@ -43,17 +43,22 @@ class Plan(NamedTuple):
 
 def make_plan(dtype: torch.dtype, groups: int, members: int, steps: int, states: int, observations: int) -> Plan:
     """The variant depends on the shapes alone, and not on what has been compiled, so that results repeat exactly."""
-    size, width = states + observations, vector_width(dtype)
-    unrolled = members == 1 and max(states, observations) <= LARGEST_UNROLLED
-    if unrolled and groups * steps >= STEPS_WORTH_UNROLLING:
-        variant = Variant(dtype, width if groups > 2 else 1, (("states", states), ("observations", observations)))
-    else:
-        variant = Variant(dtype, width)
+    size, variant = states + observations, _variant(dtype, groups, members, steps, states, observations)
     # Small matrices cost more than their count of operations suggests.
     covariance_work, mean_work = size**3 + 400, size**2 + 100
     work = groups * steps * (covariance_work + members * mean_work)
     threads = max(1, min(torch.get_num_threads(), int(work / WORK_FOR_A_THREAD)))
     # Each task repeats its group's covariance recursion, so a share is large enough to dwarf it, or else is just
     # what keeps every thread busy.
-    pieces = max(members // max(64, 8 * size), math.ceil(threads / groups) if members >= size else 1, 1)
+    pieces = max(members // max(128, 8 * size), math.ceil(threads / groups) if members >= size else 1, 1)
     return Plan(variant, groups, members, math.ceil(members / pieces), steps, states, observations, threads)
+
+
+def _variant(dtype: torch.dtype, groups: int, members: int, steps: int, states: int, observations: int) -> Variant:
+    width, largest = vector_width(dtype), max(states, observations)
+    if largest > LARGEST_UNROLLED or groups * members * steps < STEPS_WORTH_UNROLLING:
+        return Variant(dtype, width)
+    sizes = (("states", states), ("observations", observations))
+    if members == 1:
+        return Variant(dtype, width if groups > 2 else 1, sizes)
+    return Variant(dtype, width, sizes, shared=True)

@@ -14,51 +14,62 @@ from torchkf.kernels.codegen.matrix import Matrix
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Value
 from torchkf.kernels.kalman.steps import Innovation, Moments, joseph_form, predict, spread
-from torchkf.kernels.kalman.system import Observation, Transition
+from torchkf.kernels.kalman.system import Part, Transition
 from torchkf.kernels.kalman.triangular import Factors, clip_variances
 
 
+def leave_for_smoother(innovation: Innovation, H: Matrix, t: Value) -> None:
+    """If the caller gave arrays for them, write S^-1 e, K^T and S^-1 H, which spare the smoother a second filter."""
+    space = H.space
+    residuals = space.array("weighted_residual", "sequence")
+    with space.when(residuals.present):
+        innovation.weighted.write(residuals, t)
+        with space.when(space.leads_group):
+            innovation.Kt.write(space.array("gain", "group"), t)
+            space.matrix(H.rows, H.columns).set(innovation.precision @ H).write(space.array("weighted_map", "group"), t)
+
+
 def smoother(space: Space) -> None:
-    """Reads the system, "y" and the "filtered" moments; writes the "smoothed" ones, which may be the same arrays."""
+    """Reads the system and what the filter wrote; writes the "smoothed" moments, which may replace the "filtered"."""
     last, n = space.argument("steps") - 1, space.size("states")
     smoothed = Moments.empty(space).read("filtered", last)
     smoothed.write("smoothed", last)
     # The gradient r and the curvature N of the later observations' log-likelihood, with respect to the state's mean.
-    r, N, largest = space.matrix(space.sequences, n).set(0.0), space.matrix(n, n).set(0.0), space.matrix(1, n).set(0.0)
+    (r, N), largest = Moments.zeros(space), space.matrix(1, n).set(0.0)
     for t in space.code.loop(last, 0, -1):
-        filtered, predicted = Moments.empty(space).read("filtered", t - 1), Moments.empty(space)
-        transition, observation = Transition(space, t - 1, t.equals(last)), Observation(space, t, t.equals(last))
-        cross = predict(predicted, filtered, transition)
-        _raise_to_diagonal(largest, N)
-        _include_observation(r, N, Innovation.of(predicted, observation), observation.H)
-        _raise_to_diagonal(largest, N)
-
-        result = Moments.empty(space)
-        result.mean.set(filtered.mean + r @ cross)
-        result.cov.set_symmetric(filtered.cov - cross.T @ space.matrix(n, n).set(N @ cross))
-        inaccurate = _has_cancelled(result.cov, cross, largest)
-        with space.when(inaccurate.any()):
-            other = _rauch_tung_striebel(filtered, predicted, smoothed, cross, transition)
-            for ours, theirs in zip(result, other, strict=True):
-                ours.apply(inaccurate.select, theirs, ours)
-        clip_variances(result.cov)
-        result.write("smoothed", t - 1)
-
-        smoothed.mean.set(result.mean)
-        smoothed.cov.set(result.cov)
-        r.set(space.matrix(space.sequences, n).set(r @ transition.F))
+        transition = Transition(space, t - 1, t.equals(last))
+        onward = _include_observation(r, N, t, t.equals(last))
+        r.set(onward @ transition.F)
         spread(N, transition.Ft, N)
+        _raise_to_diagonal(largest, N)
+
+        filtered = Moments.empty(space).read("filtered", t - 1)
+        P = filtered.cov
+        cov = space.matrix(n, n).set_symmetric(P - P @ space.matrix(n, n).set(N @ P))
+        inaccurate = _has_cancelled(cov, P, largest)
+        with space.when(inaccurate.any()):
+            other = _rauch_tung_striebel(filtered, smoothed, transition)
+        smoothed.mean.set(filtered.mean + r @ P)
+        smoothed.cov.set(cov)
+        with space.when(inaccurate.any()):
+            for ours, theirs in zip(smoothed, other, strict=True):
+                ours.apply(inaccurate.select, theirs, ours)
+        clip_variances(smoothed.cov)
+        smoothed.write("smoothed", t - 1)
 
 
-def _include_observation(r: Matrix, N: Matrix, innovation: Innovation, H: Matrix) -> None:
-    """r <- H^T S^-1 e + A^T r and N <- H^T S^-1 H + A^T N A, with A = I - K H."""
-    space, m, n = H.space, H.rows, H.columns
-    r.set(r + space.matrix(r.rows, m).set(innovation.weighted - r @ innovation.K) @ H)
-    KtN = space.matrix(m, n).set(innovation.Kt @ N)
-    middle = space.matrix(m, m).set(innovation.precision + KtN @ innovation.K)
-    half = space.matrix(m, n).set(middle @ H)
+def _include_observation(r: Matrix, N: Matrix, t: Value, first: Value) -> Matrix:
+    """Return H^T S^-1 e + A^T r, and set N to H^T S^-1 H + A^T N A, with A = I - K H."""
+    space, n, m = N.space, N.rows, N.space.size("observations")
+    H = Part(space, "observation", m, n).at(t, first)
+    Kt = space.matrix(m, n).read(space.array("gain", "group"), t)
+    K = space.matrix(n, m).set_transposed(Kt)
+    KtN, half = space.matrix(m, n).set(Kt @ N), space.matrix(m, n).read(space.array("weighted_map", "group"), t)
+    half.set(half + space.matrix(m, m).set(KtN @ K) @ H)
     half.apply(lambda whole, cross: 0.5 * whole - cross, half, KtN)
     N.set_symmetric(N + H.T @ half, N + half.T @ H)
+    u = space.matrix(r.rows, m).read(space.array("weighted_residual", "sequence"), t)
+    return space.matrix(r.rows, n).set(r + u.set(u - r @ K) @ H)
 
 
 def _raise_to_diagonal(largest: Matrix, N: Matrix) -> None:
@@ -67,20 +78,20 @@ def _raise_to_diagonal(largest: Matrix, N: Matrix) -> None:
         largest[0, i] = largest[0, i].at_least(N[i, i])
 
 
-def _has_cancelled(cov: Matrix, cross: Matrix, largest: Matrix) -> Value:
-    """Whether a variance may have lost more than a third of its digits in P - cross^T N cross."""
+def _has_cancelled(cov: Matrix, P: Matrix, largest: Matrix) -> Value:
+    """Whether a variance may have lost more than a third of its digits in cov = P - P N P."""
     space, n = cov.space, cov.rows
-    terms = space.matrix(1, n).set(largest @ space.matrix(n, n).apply(operator.mul, cross, cross))
+    terms = space.matrix(1, n).set(largest @ space.matrix(n, n).apply(operator.mul, P, P))
     excess = space.matrix(1, 1).set(0.0)
     for i in space.range(n):
         excess[0, 0] = excess[0, 0].at_least(terms[0, i] * float(space.limits.eps) ** (1 / 3) - abs(cov[i, i]))
     return excess[0, 0] > 0.0
 
 
-def _rauch_tung_striebel(
-    filtered: Moments, predicted: Moments, later: Moments, cross: Matrix, transition: Transition
-) -> Moments:
-    space, n = cross.space, cross.rows
+def _rauch_tung_striebel(filtered: Moments, later: Moments, transition: Transition) -> Moments:
+    space, n = later.cov.space, later.cov.rows
+    predicted = Moments.empty(space)
+    cross = predict(predicted, filtered, transition)
     gain_t = Factors(predicted.cov, singular=True).solve(space.matrix(n, n).set(cross))
     result = Moments.empty(space)
     surprise = space.matrix(space.sequences, n).apply(operator.sub, later.mean, predicted.mean)
