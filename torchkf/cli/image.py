@@ -30,7 +30,7 @@ def main(argv: Sequence[str]) -> None:
     add("--frame", type=str, help="the cube follows the stars (sky) or the ground (local); auto by default")
     add("--threshold", type=float, help="standard deviations that make a transient (7 unless given)")
     add("--variability", type=float, help="a source's relative change of power in a second (0.05 unless given)")
-    add("--wander", type=float, help="a source's change of direction in a second, in beams (0.005 unless given)")
+    add("--wander", type=float, help="a source's change of direction in a second, in beams (0.01 unless given)")
     add("--checkpoint", type=str, metavar="FILE", help="an image evolution trained by 'torchkf fit'")
     options = {
         key: value for key, value in parser.parse(argv, required=("inputs", "output")).items() if value is not None

@@ -18,13 +18,15 @@ GainMode = Literal["auto", "stored", "solve", "none"]
 _WINDOW_STEPS, _WINDOW_SECONDS = 12, 30.0
 # A receiver whose power is this many times above or below the median one is broken.
 _POWER_RANGE = 30.0
+# One that correlates this much less than the median one is not connected to its antenna.
+_DEAF_SHARE = 0.2
 # Stored gains are kept if they explain this share of what solved gains explain.
 _GOOD_ENOUGH = 0.75
 _MAX_SAMPLES = 1e10
 
 
 class Calibration(NamedTuple):
-    """Where the gains came from, their values (polarisation, antenna), and the share of the power the calibrators explain."""
+    """Where the gains (polarisation, antenna) came from, and the share of the power that known sources explain."""
 
     origin: Literal["stored", "solved", "none"]
     gains: Tensor
@@ -36,7 +38,8 @@ class Conditioned(NamedTuple):
 
     Attributes:
         covariance: (step, antenna, antenna), the mean of the polarisations; NaN where missing.
-        reference: (antenna, antenna), the mean of the quiet steps among the first, at ``reference_time``.
+        reference: (antenna, antenna), the mean of the quiet steps among the first, at ``reference_time``;
+            there are ``reference_steps`` of them.
         samples: the number of independent samples that the scatter of the data implies.
         autocorrelations: false if the diagonal is a stand-in.
     """
@@ -44,6 +47,7 @@ class Conditioned(NamedTuple):
     covariance: Tensor
     reference: Tensor
     reference_time: float
+    reference_steps: int
     samples: float
     autocorrelations: bool
     calibration: Calibration
@@ -60,13 +64,15 @@ def condition(recording: Recording, finder: PeakFinder, mode: GainMode) -> Condi
     matrices[~usable] = torch.nan
     window = _quiet_steps(matrices, recording.times, usable)
     time = float(recording.times[window].mean())
+    matrices = apply_gains(matrices, _connected(average(matrices[window])))
     calibration, correction = _calibrate(recording, average(matrices[window]), time, finder, mode, stored)
     matrices = apply_gains(matrices, correction)
     covariance = average(matrices, 1)
     reference = average(covariance[window])
     nominal = recording.samples * matrices.shape[1] if recording.samples and autocorrelations else None
     samples = _measured_samples(covariance[usable]) or nominal or _residual_samples(reference, finder)
-    return Conditioned(covariance, reference, time, min(samples, _MAX_SAMPLES), autocorrelations, calibration)
+    samples = min(samples, _MAX_SAMPLES)
+    return Conditioned(covariance, reference, time, len(window), samples, autocorrelations, calibration)
 
 
 def _flagged(recording: Recording) -> tuple[Tensor, bool]:
@@ -91,6 +97,14 @@ def _flagged(recording: Recording) -> tuple[Tensor, bool]:
     diagonal.copy_(power.where(heard, torch.nan))
     scale = usual.sqrt() if recording.equalise and autocorrelations else torch.ones_like(usual)
     return apply_gains(matrices, (scale * trusted).to(matrices.dtype)), autocorrelations
+
+
+def _connected(matrices: Tensor) -> Tensor:
+    """1 for each receiver (polarisation, antenna), but 0 for one that has power and correlates with nothing."""
+    coherence = apply_gains(matrices, matrices.diagonal(dim1=-2, dim2=-1).sqrt()).abs()
+    coherence.diagonal(dim1=-2, dim2=-1).fill_(torch.nan)
+    typical = coherence.nanmedian(-1).values
+    return (~(typical < _DEAF_SHARE * typical.nanmedian(-1, keepdim=True).values)).to(matrices.dtype)
 
 
 def _stored_gains(recording: Recording, mode: GainMode) -> Tensor | None:
@@ -138,7 +152,7 @@ def _calibrate(
             return kept, unity
     elif mode == "auto" and stored is not None:
         warnings.warn(
-            f"{recording.name}: the stored gains do not focus the image (the known sources explain "
+            f"{recording.name}: the stored gains focus the image badly (the known sources explain "
             f"{solution.before:.0%} of the power with them and {solution.after:.0%} with new ones); using new ones",
             stacklevel=2,
         )

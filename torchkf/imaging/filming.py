@@ -1,7 +1,6 @@
 """From recordings to a film, a stretch at a time."""
 
 import math
-import statistics
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchkf._support.errors import InputError, NumericalError
+from torchkf._support.errors import InputError
 from torchkf._support.progress import track
 from torchkf.imaging.background import Background
 from torchkf.imaging.catalogue import Catalogue
@@ -77,21 +76,18 @@ def _film_stretch(
     background = Background(grid, finder.positions.to(device), options.model_rank(grid))
     tracker = Tracker(data, finder, background, _turn(part, data.reference_time), options, evolution)
     restore, ready = Restorer(background, part.resolution), time.perf_counter()
-    last, misfits, listed = None, [], len(film.sources)
+    last, listed = None, len(film.sources)
     for step, (moment, covariance) in enumerate(zip(part.times.tolist(), data.covariance, strict=True), start):
         turn = _turn(part, moment)
         estimate = tracker.step(covariance, turn, None if last is None else moment - last)
         if estimate is not None:
-            if not math.isfinite(estimate.reduced_chi2):
-                raise NumericalError(f"{part.name}: the filter broke down at step {step}")
             last = moment
-            misfits.append(estimate.reduced_chi2)
             _paint(film, step, restore, estimate, turn)
             film.sources += _sources(step, estimate, part.catalogue(moment), finder)
         yield
     _check_focus(part, data, film.sources[listed:])
     timing = {"setup_seconds": ready - began, "seconds_per_step": (time.perf_counter() - ready) / len(part)}
-    film.stretches.append({"first_step": start} | _facts(part, data, background, misfits) | timing)
+    film.stretches.append({"first_step": start} | _facts(part, data, tracker) | timing)
 
 
 def _turn(part: Recording, moment: float) -> Tensor:
@@ -142,7 +138,8 @@ def _check_focus(part: Recording, data: Conditioned, sources: list[Source]) -> N
     warnings.warn(f"{part.name}: {cause}", stacklevel=2)
 
 
-def _facts(part: Recording, data: Conditioned, background: Background, misfits: list[float]) -> dict[str, Any]:
+def _facts(part: Recording, data: Conditioned, tracker: Tracker) -> dict[str, Any]:
+    background = tracker.observation.background
     heard = data.covariance.isfinite().any(0).sum(-1) > 1
     return {
         "input": part.name,
@@ -154,8 +151,8 @@ def _facts(part: Recording, data: Conditioned, background: Background, misfits: 
         "dead_antennas": (~heard).nonzero()[:, 0].tolist(),
         "autocorrelations": data.autocorrelations,
         "effective_samples": data.samples if data.autocorrelations else None,
+        "systematic_over_thermal": math.sqrt(tracker.systematics.variance),
         "background_pixels": len(background.directions),
         "covariance": "dense" if background.modes is None else "low-rank",
         "background_states": background.size,
-        "reduced_chi2": statistics.median(misfits) if misfits else None,
     }

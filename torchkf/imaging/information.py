@@ -34,7 +34,7 @@ def join_terms(*parts: Terms) -> Terms:
 
 
 def entry_terms(like: Tensor, pairs: Tensor | None = None) -> Terms:
-    """A free parameter for each diagonal entry of ``like`` (..., M, M), and two for each of ``pairs`` (2, count)."""
+    """A parameter for each diagonal entry of ``like`` (..., M, M), and two for each of ``pairs`` (2, count)."""
     eye = identity(like.shape[-1], like)
     if pairs is None:
         return Terms(eye, eye)
@@ -62,7 +62,7 @@ class Whitening:
 
 
 def pixel_information(residual: Tensor, noise: Whitening, steering: Tensor, terms: Terms | None = None) -> Information:
-    """Information on the powers of pixels with ``steering`` (..., M, pixel), and then on the parameters of ``terms``."""
+    """Information on the powers of pixels with ``steering`` (..., M, pixel), then on the parameters of ``terms``."""
     error, pixels = noise.matrix(residual), noise.vectors(steering)
     matrix, vector = _gram_squared(pixels), quadratic_forms(error, pixels)
     if terms is not None:

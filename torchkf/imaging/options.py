@@ -29,7 +29,7 @@ class Options:
     frame: Frame = "auto"
     threshold: float = 7.0
     variability: float = 0.05
-    wander: float = 0.005
+    wander: float = 0.01
 
     def __post_init__(self) -> None:
         checks = {

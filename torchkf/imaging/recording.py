@@ -30,7 +30,7 @@ class Recording:
         times: (step,), float64 seconds, increasing; since 1970 (UTC) if there is a ``site``.
         site: where the array stands. Without it, nothing is known of the sky's rotation or of its sources.
         samples: independent samples in a matrix (bandwidth times integration time), if known.
-        gains: (polarisation, antenna), with ``measured[i, j] = g[i] true[i, j] conj(g[j])``; 0 or NaN is a dead receiver.
+        gains: (polarisation, antenna), with ``measured[i, j] = g[i] true[i, j] conj(g[j])``; 0 or NaN if dead.
         source_lists: known directions at some times, for a sky of satellites.
         sidereal: whether the sources turn with the stars.
         equalise: whether to scale every receiver to unit power, as suits receivers dominated by the sky's noise.

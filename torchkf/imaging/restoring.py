@@ -70,19 +70,33 @@ class Restorer:
         image = ((bell(north, axis, self._deviation) @ pixels) * bell(east, axis, self._deviation)).sum(-1)
         image += self._beams(east, north, centres) @ sources[:, 0]
         where = torch.stack([east, north], -1)[None, None] / self.background.grid.radius
-        sigma = self._sigma(belief.scale, centres)[None, None]
+        sigma = self._sigma(belief.cov, centres)[None, None]
         return image, torch.nn.functional.grid_sample(sigma, where, padding_mode="border", align_corners=True).flatten()
 
     def _beams(self, east: Tensor, north: Tensor, centres: Tensor) -> Tensor:
         return bell(east, centres[:, 0], self._deviation) * bell(north, centres[:, 1], self._deviation)
 
-    def _sigma(self, scale: Tensor, centres: Tensor) -> Tensor:
-        """The restored image is linear in the powers, so their covariance's factor restores like them."""
-        size, axis = self.background.size, self._axis.to(scale)
-        if self._smoothed_modes is None:
-            factor = self.background.smoothed(scale[:size], self._axis, self._deviation)
-        else:
-            factor = self._smoothed_modes @ scale[:size]
+    def _sigma(self, cov: Tensor, centres: Tensor) -> Tensor:
+        """The restored image is linear in the powers: this is the root of ``diag(K P K^T)`` on the square grid."""
+        size, axis, modes = self.background.size, self._axis.to(cov), self._smoothed_modes
         north, east = torch.cartesian_prod(axis, axis).T
-        factor.addmm_(self._beams(east, north, centres), scale[size::3])
-        return factor.norm(dim=-1).reshape(len(axis), len(axis))
+        beams, mixed = self._beams(east, north, centres), cov[:size, size::3]
+        if modes is None:
+            own, mixed = (
+                self._pixel_variance(cov[:size, :size]),
+                self.background.smoothed(mixed, self._axis, self._deviation),
+            )
+        else:
+            own, mixed = ((modes @ cov[:size, :size]) * modes).sum(-1), modes @ mixed
+        variance = own + ((2 * mixed + beams @ cov[size::3, size::3]) * beams).sum(-1)
+        return variance.clamp(min=0).sqrt().reshape(len(axis), len(axis))
+
+    def _pixel_variance(self, cov: Tensor) -> Tensor:
+        """The beam is separable, so pairs of rows and pairs of columns are summed one after the other."""
+        side, cells = self.background.grid.side, self.background.inside.nonzero()[:, 0]
+        rows, columns = cells // side, cells % side
+        by_pairs = cov.new_zeros(side**2, side**2)
+        by_pairs[rows[:, None] * side + rows, columns[:, None] * side + columns] = cov
+        kernel = bell(self._axis, self.background.grid.axis, self._deviation).to(cov)
+        pairs = (kernel[:, :, None] * kernel[:, None]).flatten(1)
+        return (pairs @ by_pairs @ pairs.T).flatten()

@@ -13,6 +13,7 @@ from torchkf.imaging.geometry import from_chart, to_chart
 from torchkf.imaging.options import Options
 from torchkf.imaging.peaks import PeakFinder
 from torchkf.imaging.sky_model import SkyChange, SkyObservation, Snapshot, snapshot
+from torchkf.imaging.systematics import Systematics, most_likely_noise
 from torchkf.imaging.transients import Change, Watch
 from torchkf.linalg import Dense
 from torchkf.models import Gaussian, StateSpaceModel
@@ -37,7 +38,6 @@ class Estimate(NamedTuple):
     fluxes: Tensor
     sigmas: Tensor
     significance: Tensor
-    reduced_chi2: float
 
 
 class Tracker:
@@ -79,12 +79,27 @@ class Tracker:
         self.transient: list[bool] = []
         self.quiet_flux: list[float | None] = []
         self._append(found.directions @ reference_turn, found.fluxes, transient=False)
+        self.systematics = self._measure_systematics(reference_turn)
+
+    def _measure_systematics(self, turn: Tensor) -> Systematics:
+        """What the reference matrix holds beyond any sky and its own noise."""
+        y, factor, state = self._snapshot(self.data.reference, turn, self.data.samples), 0.0, self.belief.mean
+        if y is not None:
+            factor, state = most_likely_noise(self.belief, self.observation.information(state, y))
+        variance = max(factor - 1 / self.data.reference_steps, 0.0)
+        return Systematics(variance, self.data.reference - self._expected(state, turn))
+
+    def _snapshot(self, covariance: Tensor, turn: Tensor, samples: float) -> Snapshot | None:
+        positions = (self.finder.positions @ turn).to(self.device)
+        return snapshot(covariance.to(self.device), positions, samples, autocorrelations=self.data.autocorrelations)
+
+    def _expected(self, state: Tensor, turn: Tensor) -> Tensor:
+        return self.observation(state, (self.finder.positions @ turn).to(self.device)).cpu()
 
     def step(self, covariance: Tensor, turn: Tensor, dt: float | None) -> Estimate | None:
         """Filter a matrix taken ``dt`` seconds after the last one that was used. None if it holds too few data."""
-        positions = (self.finder.positions @ turn).to(self.device)
-        covariance = covariance.to(self.device)
-        y = snapshot(covariance, positions, self.data.samples, autocorrelations=self.data.autocorrelations)
+        corrected = covariance if dt is None else self.systematics.corrected(covariance)
+        y = self._snapshot(corrected, turn, self.data.samples / (1 + self.systematics.variance))
         if y is None:
             return None
         self._drop_faded()
@@ -92,26 +107,26 @@ class Tracker:
             self.belief = self.filter.predict(self.belief, dt=dt)
         sources = self.observation.sources(self.belief.mean).cpu()
         changes = self.watch.scan(
-            (covariance - self.observation(self.belief.mean, positions)).cpu(),
+            covariance,
+            self._expected(self.belief.mean, turn),
             from_chart(sources[:, 1:])[0] @ turn.T,
-            sources[:, 0],
             self.change.flux_variance(sources[:, 0], dt or 1.0),
         )
         onsets = {self._admit(change, turn): change.significance for change in changes}
-        reduced_chi2 = self._update(y)
-        self.watch.learn((covariance - self.observation(self.belief.mean, positions)).cpu(), disturbed=bool(changes))
+        self.belief = self.filter.update(self.belief, y)
+        residual = covariance - self._expected(self.belief.mean, turn)
+        self.watch.learn(residual, disturbed=bool(changes))
+        self.systematics.follow(residual)
+        return self._estimate(turn, onsets)
+
+    def _estimate(self, turn: Tensor, onsets: dict[int | None, float]) -> Estimate:
         sources = self.observation.sources(self.belief.mean).cpu()
         sigmas = self.observation.sources(self.belief.variance)[:, 0].sqrt().cpu()
         significance = [self._outburst(k, flux, onsets.get(k, 0)) for k, flux in enumerate(sources[:, 0].tolist())]
         directions = from_chart(sources[:, 1:])[0] @ turn.T
         # A flat array cannot tell a source just below the horizon from its mirror image.
         directions[:, 2].abs_()
-        return Estimate(self.belief, directions, sources[:, 0], sigmas, torch.tensor(significance), reduced_chi2)
-
-    def _update(self, y: Snapshot) -> float:
-        update = self.filter.assimilate(self.belief, y)
-        self.belief = update.belief
-        return float(update.nis / update.count)
+        return Estimate(self.belief, directions, sources[:, 0], sigmas, torch.tensor(significance))
 
     def _admit(self, change: Change, turn: Tensor) -> int | None:
         """Move the prediction to a change and widen it there; return the source's index, if there is room for it."""
@@ -139,7 +154,7 @@ class Tracker:
         if quiet is None:
             return 0.0
         excess = (flux - quiet) / max(self.watch.scatter, 2 * self.options.variability * quiet)
-        if excess > self.options.threshold or onset > 0:
+        if excess > self.options.threshold or (onset > 0 and excess > self.options.threshold / 2):
             return max(excess, onset)
         self.quiet_flux[index] = 0.0 if self.transient[index] else None
         return 0.0

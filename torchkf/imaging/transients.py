@@ -12,14 +12,14 @@ _MAX_NEW_SOURCES = 6
 _SAME_SOURCE_BEAMS = 0.35
 # Imperfect gains and extended emitters put echoes of a change around it and, weaker, all over the image.
 _HALO_BEAMS, _HALO_SHARE, _ECHO_SHARE = 3.0, 0.7, 0.1
-# A bright source that wobbles leaves up to this share of its power beside it.
+# A source that moves or twinkles leaves up to this share of its power beside it.
 _WOBBLE_SHARE = 0.1
 # The misfit is averaged over about this many steps.
 _MISFIT_MEMORY = 8
 
 
 class Change(NamedTuple):
-    """A jump of ``flux`` at ``direction`` (3,), ``significance`` standard deviations large, of a known source or none."""
+    """A jump of ``flux`` at ``direction`` (3,), in a known source or none; ``significance`` is in sigmas."""
 
     source: int | None
     direction: Tensor
@@ -44,9 +44,10 @@ class Watch:
         self.finder, self.misfit, self.threshold, self.noise = finder, misfit, threshold, noise
         self.scatter, self._learned = noise, 0
 
-    def scan(self, innovation: Tensor, directions: Tensor, fluxes: Tensor, variance: Tensor) -> list[Change]:
+    def scan(self, covariance: Tensor, predicted: Tensor, directions: Tensor, variance: Tensor) -> list[Change]:
         """The changes beyond the ``variance`` (source,) that known sources may show, strongest first."""
-        surprise, known = innovation - self.misfit, len(directions)
+        steady, known = predicted + self.misfit, len(directions)
+        surprise = covariance - steady
         peaks = self.finder.find(surprise, threshold=self.threshold, limit=_MAX_NEW_SOURCES, known=directions)
         self.scatter = max(peaks.scatter, self.noise)
         # Close neighbours trade power, which makes each one's share noisier than the image.
@@ -58,9 +59,10 @@ class Watch:
         for index in peaks.fluxes.abs().argsort(descending=True).tolist():
             source = index if index < known else None
             change = Change(source, peaks.directions[index], float(peaks.fluxes[index]), float(scores[index]))
-            if abs(change.significance) > self.threshold and not self._is_echo(change, changes, directions, fluxes):
+            if abs(change.significance) > self.threshold and not self._is_echo(change, changes, steady):
                 changes.append(change)
-        return [self._located(change, changes, surprise, directions) for change in changes]
+        located = [self._located(change, changes, surprise, directions) for change in changes]
+        return [change for change in located if change.flux * change.significance > 0]
 
     def learn(self, residual: Tensor, *, disturbed: bool) -> None:
         """Take in the residual (antenna, antenna) of an update, unless a change has ``disturbed`` it."""
@@ -70,7 +72,7 @@ class Watch:
             either = residual.where(residual.isfinite(), self.misfit if self._learned > 1 else residual)
             self.misfit = blended.where(blended.isfinite(), either)
 
-    def _is_echo(self, change: Change, stronger: list[Change], directions: Tensor, fluxes: Tensor) -> bool:
+    def _is_echo(self, change: Change, stronger: list[Change], steady: Tensor) -> bool:
         if change.source is not None and change.flux < 0:
             return False
         here = change.direction[None]
@@ -78,8 +80,8 @@ class Watch:
             near = self.finder.beams_apart(here, other.direction[None]) < _HALO_BEAMS
             if change.flux < (_HALO_SHARE if near else _ECHO_SHARE) * abs(other.flux):
                 return True
-        near = self.finder.beams_apart(here, directions)[0] < _HALO_BEAMS
-        return bool((change.flux < _WOBBLE_SHARE * fluxes[near]).any())
+        near = self.finder.beams_apart(here, self.finder.grid)[0] < _HALO_BEAMS
+        return bool((change.flux < _WOBBLE_SHARE * self.finder.image(steady)[near]).any())
 
     def _located(self, change: Change, changes: list[Change], surprise: Tensor, directions: Tensor) -> Change:
         """Fit a rise's direction without its echoes, and see whether it is that of a known source."""

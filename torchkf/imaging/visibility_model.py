@@ -101,7 +101,7 @@ class VisibilityObservation(StructuredObservation):
         return model_covariance(self._steering(positions, offsets), image) + self.receiver_noise
 
     def information(self, state: Tensor, y: Tensor) -> Information:
-        """The information in ``y`` (..., M, M), linearised at ``state``. A matrix with a NaN in it is a missing step."""
+        """The information in ``y`` (..., M, M), linearised at ``state``. A matrix with a NaN is a missing step."""
         check_matrix(y, self.positions.shape[-2])
         image, positions, offsets = self.split(state)
         steering, present = self._steering(positions, offsets), y.isfinite().flatten(-2).all(-1)

@@ -8,6 +8,7 @@ import warnings
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -93,7 +94,7 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, key: str, path: Pat
 def write_npz(path: str | os.PathLike[str], recording: Recording, *, overwrite: bool = False) -> None:
     """Write a recording, apart from its source lists, for `torchkf image` to read."""
     values = vars(recording) | (recording.site._asdict() if recording.site else {}) | {"version": FORMAT_VERSION}
-    arrays = {key: values[key] for key in _KEYS if values.get(key) is not None}
+    arrays: dict[str, Any] = {key: values[key] for key in _KEYS if values.get(key) is not None}
     arrays = {key: value.numpy(force=True) if torch.is_tensor(value) else value for key, value in arrays.items()}
     with atomic_output(path, overwrite=overwrite) as draft, draft.open("wb") as stream:
         np.savez(stream, **arrays)

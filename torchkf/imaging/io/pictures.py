@@ -56,12 +56,13 @@ class _View:
         self.canvas, self.axes = FigureCanvasAgg(figure), figure.add_axes((0.04, 0.03, 0.8, 0.88))
         # The usual peak sets the scale, so that a flash does not darken every other step.
         peak = max(float(film.images.nan_to_num(0).amax((1, 2))[_filled_steps(film)].quantile(0.25)), 1e-37)
+        floor = float(np.nanpercentile(film.images[_filled_steps(film)[-1]].numpy(), 3))
         self.sky = self.axes.imshow(
             np.full((2, 2), np.nan),
             origin="lower",
             extent=(radius, -radius, -radius, radius),
             cmap=colormaps["magma"],
-            norm=PowerNorm(0.6, -0.03 * peak, peak),
+            norm=PowerNorm(0.8, min(floor, peak / 2), peak),
             interpolation="bilinear",
         )
         self.axes.set_axis_off()
@@ -83,15 +84,19 @@ class _View:
         self.axes.draw_artist(self.sky)
         labelled = [source for source in self.by_step.get(step, []) if source.name or source.significance > 0]
         labelled.sort(key=lambda source: -source.significance)
+        taken: list[Any] = []
         for artist in [title, *(self._label(source, time) for source in labelled[:_MAX_LABELS])]:
-            self.axes.draw_artist(artist)
+            box = artist.get_window_extent(self.canvas.get_renderer())
+            if not box.count_overlaps(taken):
+                self.axes.draw_artist(artist)
+                taken.append(box)
             artist.remove()
         return Image.fromarray(np.asarray(self.canvas.buffer_rgba())).convert("RGB")
 
     def _label(self, source: Source, time: float) -> Any:
         local = from_horizontal(*torch.tensor([source.azimuth_deg, source.elevation_deg], dtype=torch.float64))
         east, north, _ = (local @ self.film.canvas.turn(time)).tolist()
-        name = source.name[:_LABEL_LETTERS].encode("ascii", "replace").decode()
+        name = source.name.split(" (")[0][:_LABEL_LETTERS].encode("ascii", "replace").decode()
         return self.axes.annotate(
             f"{name} transient".strip() if source.significance > 0 else name,
             (east, north),
