@@ -11,11 +11,11 @@ from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.rows import Rows
 from torchkf.linalg.basics import above, abs2, beside, cut, matvec, negligible
 from torchkf.linalg.cholesky import semidefinite_cholesky, solve_semidefinite
-from torchkf.linalg.covariance import Covariance, Diagonal, Factor, white
+from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor, white
 from torchkf.linalg.elimination import eliminate, product_without_noise
 from torchkf.linalg.orthogonal import triangularise
 from torchkf.linalg.tracing import on_host
-from torchkf.linalg.woodbury import solve_woodbury
+from torchkf.linalg.woodbury import solve_by_inverses, solve_woodbury
 from torchkf.models.bound_noise import is_tall
 from torchkf.models.gaussian import Gaussian, without_spent_flat
 from torchkf.models.information import Information
@@ -49,6 +49,10 @@ def condition_on_information(form: Form, spread: Covariance, flat: Tensor | None
         correction = _diffuse(spread, flat, Rows(root.mH, residual, white(root), 0))
         nis = correction.nis + terms.misfit - abs2(residual).sum(-1)
         return _with_log_det(correction._replace(nis=nis), terms.log_det)
+    if not form.factored and (direct := solve_by_inverses(spread.matrix, terms.matrix, terms.vector)):
+        step, cov, log_det = direct
+        nis = terms.misfit - (terms.vector.conj() * step).real.sum(-1)
+        return Correction(step, Dense(cov), nis, log_det + terms.log_det)
     solution = solve_woodbury(spread.scale, terms.matrix, terms.vector)
     nis, log_det = terms.misfit - solution.explained, solution.log_det + terms.log_det
     return Correction(solution.step, form.hold(Factor(solution.scale)), nis, log_det)

@@ -18,7 +18,7 @@ from torchkf.linalg.basics import as_matrix, joint_shape, matvec
 from torchkf.linalg.covariance import Covariance, white
 from torchkf.linalg.elimination import product_without_noise
 from torchkf.models.bound import Evolution, Measurement
-from torchkf.models.calls import named_inputs, needs
+from torchkf.models.calls import Needs, named_inputs, needs
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.information import Information, StructuredObservation, checked_information
 from torchkf.models.maps import AffineMap, Map
@@ -115,7 +115,10 @@ class Stepper:
             return update
         memory = dict(belief.memory)
         for part in self._recurrent:
-            memory.update(part.remember(belief.memory, update))
+            wanted = needs(part.remember)
+            wanted = Needs(False, *(tuple(key for key in keys if key != "memory") for keys in wanted[1:]))
+            inputs = named_inputs(f"{type(part).__name__}.remember", wanted, self.schedule.inputs(step, wanted.named))
+            memory.update(part.remember(belief.memory, update, **inputs))
         return update._replace(belief=update.belief.with_memory(memory))
 
     def expect(self, belief: Gaussian, measurement: Measurement, step: int | None) -> Linearisation:

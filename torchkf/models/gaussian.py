@@ -20,7 +20,7 @@ from torchkf.linalg.basics import (
 )
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor
 from torchkf.linalg.elimination import product_without_noise
-from torchkf.linalg.tracing import has_values
+from torchkf.linalg.tracing import has_values, is_differentiated
 from torchkf.models import belief_file, checks
 
 
@@ -47,7 +47,10 @@ class Gaussian:
             checks.check_shape("cov", cov, size, size, why=f" to match a mean of {size} entries")
         checks.check_covariance("the Gaussian's cov", cov)
         checks.joint_batch({"mean": mean.shape[:-1], "cov": cov.shape[:-2]})
-        self._fill(mean, Dense(cov) if cov.ndim else Diagonal(cov.expand(size)), None, {})
+        if cov.ndim == 0:
+            self._fill(mean, Diagonal(cov.expand(size)), None, {})
+        else:
+            self._fill(mean, Dense(cov if _is_trained(cov) else hermitian(cov)), None, {})
 
     def _fill(self, mean: Tensor, spread: Covariance, flat: Tensor | None, memory: Mapping[str, Tensor]) -> None:
         batch = joint_shape(mean.shape[:-1], spread.batch_shape, () if flat is None else flat.shape[:-2])
@@ -171,8 +174,8 @@ class Gaussian:
 
 
 def symmetrised(belief: Gaussian) -> Gaussian:
-    """Remove the round-off asymmetry of a user's covariance, which also makes its gradient symmetric."""
-    if not isinstance(belief.spread, Dense):
+    """A covariance that is being trained is symmetrised at each use, as it changes and so that its gradient is."""
+    if not (isinstance(belief.spread, Dense) and _is_trained(belief.spread.values)):
         return belief
     return Gaussian.of(belief.mean, Dense(hermitian(belief.spread.values)), belief.flat, belief.memory)
 
@@ -197,6 +200,10 @@ def stack_beliefs(beliefs: Sequence[Gaussian]) -> Gaussian:
         return Gaussian.of(mean, spread)
     zero = torch.zeros_like(flats[0])
     return Gaussian.of(mean, spread, stack_steps([zero if each.flat is None else each.flat for each in beliefs], 2))
+
+
+def _is_trained(tensor: Tensor) -> bool:
+    return tensor.requires_grad or is_differentiated(tensor)
 
 
 def _checked_mean(mean: Tensor) -> Tensor:

@@ -100,10 +100,15 @@ class StateSpaceModel(nn.Module):
                 named.update(needs(part.information).named, needs(part.residuals).named)
             elif is_function(part):
                 named.update(needs(part).named)
-        return any(name in named for name in inputs)
+        if any(name in named for name in inputs):
+            return True
+        return any(name in needs(part.remember).named for part in self.recurrent_parts() for name in inputs)
 
     def recurrent_parts(self) -> list[Any]:
-        """The outermost submodules that define ``remember(memory, update) -> dict``, each once."""
+        """The outermost submodules that define ``remember(memory, update) -> dict``, each once.
+
+        That method runs after every update, and may also name ``time``, ``step`` and ``control``.
+        """
         parts: list[Any] = []
         pending = list(self.children())
         while pending:
