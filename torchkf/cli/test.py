@@ -1,0 +1,16 @@
+"""``torchkf test``."""
+
+from collections.abc import Sequence
+
+from torchkf.cli.training import parse_training, training_parser
+
+
+def main(argv: Sequence[str]) -> None:
+    options = parse_training(training_parser("test", "the weights (default: best.ckpt in the run's folder)"), argv)
+
+    from torchkf.learn import evaluate
+
+    report = evaluate(**options)
+    print(f"{'':<16}{'untrained':>12}{'trained':>12}")
+    for name, value in report["trained"].items():
+        print(f"{name:<16}{report['untrained'].get(name, float('nan')):>12.4f}{value:>12.4f}")

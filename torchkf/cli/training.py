@@ -1,0 +1,47 @@
+"""The options that ``torchkf fit`` and ``torchkf test`` share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import yaml
+
+from torchkf.cli.parser import CommandParser
+
+_SECTIONS = ("model.", "data.", "trainer.")
+
+
+def training_parser(command: str, checkpoint_help: str) -> CommandParser:
+    parser = CommandParser(command)
+    parser.epilog = (
+        "Any key of the file's sections model, data and trainer can be set by its path, "
+        "as in --trainer.max_epochs 5 or --data.batch_size 16."
+    )
+    parser.set_defaults(device=None)
+    parser.add_argument("-o", "--output", metavar="DIR", help="the run's folder (default: results/<config's name>)")
+    parser.add_argument("--checkpoint", metavar="FILE", help=checkpoint_help)
+    parser.add_argument("--seed_everything", "--seed", type=int, metavar="N", help="seeds the first weights")
+    parser.add_argument("--overwrite", action="store_true", help="replace existing output")
+    return parser
+
+
+def parse_training(parser: CommandParser, argv: Sequence[str]) -> dict[str, Any]:
+    """The arguments of the command's function, which reads the configuration file itself."""
+    plain, overrides, words = [], {}, iter(argv)
+    for word in words:
+        if not word.startswith(tuple(f"--{section}" for section in _SECTIONS)):
+            plain.append(word)
+            continue
+        key, equals, text = word[2:].partition("=")
+        value = text if equals else next(words, None)
+        if value is None:
+            parser.error(f"--{key} needs a value")
+        try:
+            overrides[key] = yaml.safe_load(value)
+        except (yaml.YAMLError, ValueError, RecursionError):
+            parser.error(f"--{key}: cannot read the value {value!r}")
+    options = parser.parse_args(plain).as_dict()
+    if options["config"] is None:
+        parser.error(f"--config is required; see '{parser.prog} --help'")
+    if (seed := options.pop("seed_everything")) is not None:
+        overrides["seed_everything"] = seed
+    return options | {"overrides": overrides}

@@ -1,0 +1,83 @@
+"""What a run leaves in its folder, and the glue that keeps Lightning to torchkf's checkpoint format."""
+
+import math
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins import CheckpointIO
+
+from torchkf._support.outputs import write_csv
+from torchkf.learn.checkpoint import read_checkpoint, write_checkpoint
+
+BEST, LAST, METRICS, CONFIG, REPORT = "best.ckpt", "last.ckpt", "metrics.csv", "config.yaml", "test.json"
+
+_REPORT_INTERVAL_SECONDS = 10.0
+
+
+class PlainCheckpoints(CheckpointIO):
+    """Has Lightning write and read archives of plain arrays, never pickles."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        write_checkpoint(path, checkpoint, overwrite=True)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+class Recorder(Callback):
+    """After each epoch writes the last checkpoint, the best by validation loss, and the table of metrics."""
+
+    def __init__(self, folder: Path, *, quiet: bool) -> None:
+        self.folder, self.quiet = folder, quiet
+        self.rows: list[dict[str, float]] = []
+        self._validated: dict[str, float] = {}
+        self._reported = time.monotonic()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"rows": self.rows}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.rows = [{str(key): float(value) for key, value in row.items()} for row in state_dict["rows"]]
+
+    def best(self) -> dict[str, float]:
+        """The metrics of the epoch with the lowest validation loss; of the latest while none has one."""
+        scored = [row for row in self.rows if math.isfinite(row.get("validation/loss", math.nan))]
+        return min(scored, key=lambda row: row["validation/loss"]) if scored else (self.rows or [{}])[-1]
+
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
+    ) -> None:
+        if time.monotonic() - self._reported > _REPORT_INTERVAL_SECONDS:
+            self._say(trainer, f"batch {index + 1}/{trainer.num_training_batches}")
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._validated = metrics_of(trainer, "validation")
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        row = {"epoch": trainer.current_epoch + 1.0, **metrics_of(trainer, "train"), **self._validated}
+        self.rows.append(row)
+        self._validated = {}
+        for name in [BEST, LAST] if self.best() is row else [LAST]:
+            trainer.save_checkpoint(self.folder / name, weights_only=False)
+        if trainer.is_global_zero:
+            header = list(dict.fromkeys(key for each in self.rows for key in each))
+            table = ([f"{each[key]:.6g}" if key in each else "" for key in header] for each in self.rows)
+            write_csv(self.folder / METRICS, header, table, overwrite=True)
+        shown = ("train/loss", "validation/loss", "validation/mse_db", "validation/coverage")
+        self._say(trainer, ", ".join(f"{key} {row[key]:.4g}" for key in shown if key in row))
+
+    def _say(self, trainer: Trainer, text: str) -> None:
+        self._reported = time.monotonic()
+        if trainer.is_global_zero and not self.quiet:
+            total = f"/{trainer.max_epochs}" if (trainer.max_epochs or 0) > 0 else ""
+            print(f"epoch {trainer.current_epoch + 1}{total}: {text}", file=sys.stderr)
+
+
+def metrics_of(trainer: Trainer, split: str) -> dict[str, float]:
+    return {key: float(value) for key, value in trainer.callback_metrics.items() if key.startswith(f"{split}/")}

@@ -1,0 +1,182 @@
+"""A model's transition and process noise with a recurrent evolution's corrections applied."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from torchkf._support.errors import InputError
+from torchkf.linalg import Covariance, Dense, Diagonal
+from torchkf.linalg.basics import as_matrix, identity
+from torchkf.models.bound import Evolution
+from torchkf.models.gaussian import Gaussian
+from torchkf.models.learnable.channels import Channels
+from torchkf.models.learnable.history import Correction
+from torchkf.models.learnable.neural_noise import rescaled
+from torchkf.models.maps import Map
+from torchkf.models.noise import Noise
+from torchkf.models.processes import Process
+from torchkf.models.schedule import Schedule
+from torchkf.models.state_space import StateSpaceModel, is_function
+from torchkf.models.update import Update
+
+if TYPE_CHECKING:
+    from torchkf.models.learnable.recurrent import RecurrentEvolution
+
+Memory = Mapping[str, Tensor]
+
+# Across a longer gap the classical dynamics carry on alone.
+_MAX_CORRECTED_STEPS = 3.0
+
+
+class CorrectedTransition(nn.Module):
+    """The transition that `RecurrentEvolution.attach` makes. It is affine in the state wherever the base is."""
+
+    descriptors: Tensor | None
+
+    def __init__(
+        self,
+        evolution: "RecurrentEvolution",
+        base: StateSpaceModel,
+        channels: Channels,
+        descriptors: Tensor | None,
+        pool_batch: bool,
+    ) -> None:
+        super().__init__()
+        self.evolution, self.channels = evolution, channels
+        self.base = base.replace(observation=1.0, observation_noise=0.0, observation_offset=None)
+        self.axes = (-3, -2) if pool_batch else (-2,)
+        self.register_buffer("descriptors", descriptors, persistent=False)
+        depth = sum(isinstance(module, CorrectedTransition) for module in base.modules())
+        self.keys = [f"evolution{depth}/{name}" for name in ("state", *Correction._fields)]
+        part = base.transition
+        self.affine = not is_function(part) or isinstance(part, Process) or getattr(part, "affine", False)
+        self.replaces_all = evolution.rate is not None and channels.index is None
+
+    def forward(
+        self,
+        x: Tensor,
+        *,
+        memory: Memory,
+        dt: Tensor | None = None,
+        time: Tensor | None = None,
+        control: Tensor | None = None,
+        step: int | None = None,
+    ) -> Tensor:
+        z = self.channels.read(x)
+        coupling, drift = self._change(z, memory, dt)
+        change = self.channels.vector((coupling * z[..., None, :]).sum(-1) + drift, x.shape[-1])
+        if self.replaces_all:
+            return x + change
+        moved = self.classical(x, memory, dt, time, control, step)[0](x)
+        return change + (moved if self.evolution.rate is None else torch.where(self.channels.others(x), moved, x))
+
+    def jacobian(
+        self,
+        x: Tensor,
+        *,
+        memory: Memory,
+        dt: Tensor | None = None,
+        time: Tensor | None = None,
+        control: Tensor | None = None,
+        step: int | None = None,
+    ) -> Tensor:
+        n = x.shape[-1]
+        change = self.channels.matrix(self._change(self.channels.read(x), memory, dt)[0], n, covariance=False)
+        if self.replaces_all:
+            return identity(n, x) + change
+        F = as_matrix(self.classical(x, memory, dt, time, control, step)[0].linearise(x)[1], n)
+        if self.evolution.rate is not None:
+            F = torch.where(self.channels.others(x)[:, None], F, identity(n, x))
+        return F + change
+
+    def remember(self, memory: Memory, update: Update) -> dict[str, Tensor]:
+        kept: dict[str, Tensor] = {}
+        for part in self.base.recurrent_parts():
+            kept |= part.remember(memory, update)
+        if update.prior.flat is not None:  # there is no scale yet against which to measure an update
+            return kept
+        network = self.evolution.network
+        posterior = self.channels.marginals(update.belief)
+        state = memory.get(self.keys[0], network.start(posterior.mean))
+        context = self._context(posterior.variance, memory)
+        state, correction = network(state, self.channels.marginals(update.prior), posterior, context, self.axes)
+        return kept | dict(zip(self.keys, (state, *correction), strict=True))
+
+    def correction(self, z: Tensor, memory: Memory) -> Correction:
+        """What the last update asked for, and before the first, nothing."""
+        if self.keys[0] in memory:
+            return Correction(*(memory[key] for key in self.keys[1:]))
+        zero = z.new_zeros(z.shape[-2:])
+        return Correction(torch.diag_embed(zero), zero, zero)
+
+    def classical(
+        self,
+        x: Tensor,
+        memory: Memory,
+        dt: Tensor | None,
+        time: Tensor | None,
+        control: Tensor | None,
+        step: int | None,
+    ) -> tuple[Map, Covariance]:
+        """This step's transition and noise in the base model."""
+        time, dt = (each if each is None or each.ndim == 0 else each[..., 0] for each in (time, dt))
+        evolution = Evolution(self.base, Schedule.of_step(x, step, time, dt, control), x)
+        return evolution.at(step, Gaussian.of(x, Diagonal(x.new_zeros(x.shape[-1])), None, memory), factored=False)
+
+    def _change(self, z: Tensor, memory: Memory, dt: Tensor | None) -> tuple[Tensor, Tensor]:
+        coupling, drift, _ = self.correction(z, memory)
+        if dt is not None and self.evolution.step is not None:
+            steps = (dt / self.evolution.step).clamp_max(_MAX_CORRECTED_STEPS)[..., None]
+            coupling, drift = coupling * steps[..., None], drift * steps
+        if self.evolution.rate is not None:
+            coupling = coupling + (self.evolution.own_step(z, dt)[0] - identity(z.shape[-1], z))
+        return coupling, drift
+
+    def _context(self, variance: Tensor, memory: Memory) -> Tensor:
+        evolution, parts = self.evolution, [variance[..., :0]]
+        if evolution.descriptors:
+            given = memory.get("descriptors") if self.descriptors is None else self.descriptors
+            if given is None or given.shape[-2:] != (variance.shape[-2], evolution.descriptors):
+                raise InputError(
+                    f"this evolution needs descriptors of shape ({variance.shape[-2]}, {evolution.descriptors})"
+                )
+            parts.append(given.to(variance).expand(*variance.shape[:-1], -1))
+        if evolution.unit is not None:
+            units = variance.new_tensor([evolution.unit, evolution.unit / (evolution.step or 1)][: evolution.order])
+            parts.append((variance / units.square()).log() / 4)
+        return torch.cat(parts, -1)
+
+
+class CorrectedNoise(Noise):
+    """The process noise that goes with a `CorrectedTransition`."""
+
+    def __init__(self, transition: CorrectedTransition) -> None:
+        super().__init__()
+        self.transition = transition
+
+    def forward(
+        self,
+        x: Tensor,
+        *,
+        memory: Memory,
+        dt: Tensor | None = None,
+        time: Tensor | None = None,
+        control: Tensor | None = None,
+        step: int | None = None,
+    ) -> Covariance:
+        transition, channels, n = self.transition, self.transition.channels, x.shape[-1]
+        z = channels.read(x)
+        log_scale = transition.correction(z, memory).log_scale
+        if transition.evolution.rate is None:
+            noise = transition.classical(x, memory, dt, time, control, step)[1]
+            return rescaled(noise, channels.vector(log_scale, n).exp())
+        own = channels.matrix(
+            rescaled(Dense(transition.evolution.own_step(z, dt)[1]), log_scale.exp()).matrix, n, covariance=True
+        )
+        if transition.replaces_all:
+            return Dense(own)
+        return Dense(
+            own + transition.classical(x, memory, dt, time, control, step)[1].keeping(channels.others(x)).matrix
+        )

@@ -1,0 +1,110 @@
+"""The small network behind every learned correction."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from torchkf._support.errors import InputError
+
+_MAX_LOG_SCALE = 8.0
+
+
+class CorrectionNetwork(nn.Module):
+    """A perceptron with a linear bypass, (..., inputs) -> (..., outputs), that starts at exactly zero.
+
+    It computes in the precision of its weights, and answers in that of its input.
+
+    Args:
+        inputs: Size of the input.
+        outputs: Size of the output.
+        hidden: Widths of the hidden layers; none leaves an affine map.
+        centre: Typical input, subtracted first.
+        spread: Typical distance of an input from ``centre``.
+        size: Typical magnitude of the output.
+        complex_outputs: Whether the outputs are complex. The inputs are always real.
+    """
+
+    centre: Tensor
+    spread: Tensor
+    size: Tensor
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        *,
+        hidden: Sequence[int] = (32,),
+        centre: Tensor | Sequence[float] | float = 0.0,
+        spread: Tensor | Sequence[float] | float = 1.0,
+        size: Tensor | Sequence[float] | float = 1.0,
+        complex_outputs: bool = False,
+    ) -> None:
+        super().__init__()
+        if min(inputs, outputs, *hidden) < 1:
+            raise InputError(f"layer widths must be positive, not {[inputs, *hidden, outputs]}")
+        self.register_buffer("centre", _vector("centre", centre, inputs))
+        self.register_buffer("spread", _vector("spread", spread, inputs))
+        self.register_buffer("size", _vector("size", size, outputs))
+        if not (self.spread > 0).all():
+            raise InputError("spread must be positive")
+        self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise([inputs, *hidden]))
+        self.complex_outputs = complex_outputs
+        width = outputs * (2 if complex_outputs else 1)
+        self.bypass = zero_linear(inputs, width)
+        self.head = zero_linear(hidden[-1], width, bias=False) if hidden else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = self._standardised(x)
+        out = self.bypass(z)
+        if self.head is not None:
+            for layer in self.layers:
+                z = silu(layer(z))
+            out = out + self.head(z)
+        return self._joined(out.to(x.dtype), -1) * self.size.to(x.dtype)
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        """The derivative (..., outputs, inputs), by the chain rule: several times cheaper than autograd's."""
+        J = self.bypass.weight.expand(*x.shape[:-1], -1, -1)
+        if self.head is not None:
+            z, chain = self._standardised(x), []
+            for layer in self.layers:
+                before = layer(z)
+                gate = torch.sigmoid(before)
+                z = before * gate
+                chain.append((gate + z * (1 - gate), layer.weight))
+            deep: Tensor = self.head.weight
+            for slope, weight in reversed(chain):
+                deep = (deep * slope[..., None, :]) @ weight
+            J = J + deep
+        return self._joined(J.to(x.dtype), -2) * (self.size[:, None] / self.spread).to(x.dtype)
+
+    def _standardised(self, x: Tensor) -> Tensor:
+        if x.is_complex() or x.shape[-1] != len(self.centre):
+            raise InputError(f"the network takes {len(self.centre)} real inputs, not {x.shape[-1]} of {x.dtype}")
+        return ((x - self.centre) / self.spread).to(self.centre.dtype)
+
+    def _joined(self, parts: Tensor, axis: int) -> Tensor:
+        return torch.complex(*parts.chunk(2, axis)) if self.complex_outputs else parts
+
+
+def bounded(log_scale: Tensor) -> Tensor:
+    """Limit a network's logarithmic output softly, so that its exponential can neither vanish nor overflow."""
+    return _MAX_LOG_SCALE * torch.tanh(log_scale / _MAX_LOG_SCALE)
+
+
+def zero_linear(inputs: int, outputs: int, *, bias: bool = True) -> nn.Linear:
+    """A last layer that makes its network start as no correction at all."""
+    layer = nn.Linear(inputs, outputs, bias=bias)
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
+def _vector(name: str, value: Tensor | Sequence[float] | float, length: int) -> Tensor:
+    vector = torch.as_tensor(value, dtype=torch.get_default_dtype())
+    if vector.shape not in ((), (length,)):
+        raise InputError(f"{name} must be a number or {length} numbers, not of shape {tuple(vector.shape)}")
+    return vector.detach().expand(length).clone()
