@@ -28,7 +28,7 @@ def test_layout_is_the_one_dp3_reads(stored):
         assert (table.attrs["TITLE"], table["val"].attrs["AXES"]) == (b"clock", b"time,ant")
         np.testing.assert_array_equal(table["val"], [[0, 3], [1, np.nan], [2, 5]])
         np.testing.assert_array_equal(table["weight"], [[1, 1], [1, 0], [1, 1]])
-        assert table["ant"].dtype.kind == "S"
+        assert table["ant"].dtype == f"S{len(STATIONS[1].encode()) + 1}"
 
 
 def test_written_and_stored_version_1_files_open(stored):

@@ -57,9 +57,9 @@ def _write_table(group: Any, table: SolutionTable) -> None:
 
 
 def _bytes(names: Sequence[str], width: int = 1) -> np.ndarray:
-    """Fixed-length strings, the only kind that DP3 reads, never shorter than the longest name."""
+    """Fixed-length strings, the only kind that DP3 reads. It drops the last byte, so that must be a zero."""
     encoded = [name.encode() for name in names]
-    return np.array(encoded, f"S{max([width, *map(len, encoded)])}")
+    return np.array(encoded, f"S{max([width, *(len(name) + 1 for name in encoded)])}")
 
 
 def _records(names: Sequence[str], width: int, key: str, values: np.ndarray) -> np.ndarray:

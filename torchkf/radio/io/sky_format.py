@@ -16,7 +16,7 @@ _COLUMNS = (
     *(f"SpectralIndex:{term}" for term in range(MAX_SPECTRAL_TERMS)),
 )
 _SPELLING = {name.lower(): name for name in _COLUMNS}
-_LEADING = re.compile(r"(#[#\s]*)?[\"']?format\s*=(.*)", re.IGNORECASE)
+_LEADING = re.compile(r"(#[#\s]*)?format\s*=(.*)", re.IGNORECASE)
 _TRAILING = re.compile(r"[#\s]*\((.*)\)\s*=\s*format[\s,;]*(?:#.*)?", re.IGNORECASE)
 
 
