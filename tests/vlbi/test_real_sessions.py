@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from torchkf.vlbi import read_session, solve_session
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*cal-cable")
+
+
+@pytest.fixture
+def solve(test_data, catalogues, c04):
+    return lambda name: solve_session(
+        read_session(test_data / f"vlbi/vgosdb-{name}.tar.gz"), apriori=catalogues, eop=c04
+    )
+
+
+def check_fit(solution):
+    assert solution.wrms_ps < 40
+    assert 0.7 < solution.mean_nis < 1.5
+    assert (np.abs(solution.eop.offset.mean(axis=0)[:3]) < [0.35, 0.35, 0.02]).all()
+
+
+def test_a_bad_source_and_eight_breaks_are_found_unaided(solve):
+    solution = solve("2019/19JUL24XA")
+    check_fit(solution)
+    assert solution.bad_sources == ("3C48",)
+    assert np.linalg.norm(solution.source_offsets["3C48"].value) == pytest.approx(58, abs=2)
+    analyst = 58689 + np.array([0.036, 0.281, 0.333, 0.372, 0.502, 0.606, 0.660, 0.685])
+    np.testing.assert_allclose([event.mjd for event in solution.clock_breaks], analyst, rtol=0, atol=0.02)
+
+
+def test_the_analysts_breaks_of_a_nine_station_day_are_found_unaided(solve):
+    solution = solve("2020/20APR06XA")
+    check_fit(solution)
+    assert {event.station for event in solution.clock_breaks} == {"YARRA12M"}
+    assert len(solution.clock_breaks) <= 4
+    for mjd in (58946.0444, 58946.5139):
+        assert min(abs(event.mjd - mjd) for event in solution.clock_breaks) < 0.01
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["2018/18MAR02XU", "2019/19JUL24XU", "2023/20230417-q23107"]
+    + [f"2020/20APR0{name}" for name in ("2XU", "3XU", "6XK", "7VI")],
+)
+def test_intensives_give_ut1(solve, name):
+    solution = solve(name)
+    assert 0 < np.abs(solution.eop.offset[:, 2]).max() < 0.1

@@ -1,0 +1,147 @@
+"""The filter of Karbon et al. (2014), eqs. 1 to 5, on the core modules."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkf.filters import KalmanFilter
+from torchkf.linalg import Diagonal
+from torchkf.models import Gaussian, Noise, StateSpaceModel, Update
+from torchkf.models.processes import Process
+from torchkf.vlbi.estimation.noise import NoiseLevels
+from torchkf.vlbi.estimation.states import Layout
+from torchkf.vlbi.model.reduction import Reduced
+
+
+class Drift(Process):
+    """Random walks that gain the variance ``rate`` (n,) a day, some of them pushed by others: F = I + dt ``drift``.
+
+    States that are not ``lasting`` (n,) are drawn afresh at each step, with the variance ``rate``.
+    A rate's own walk reaches its integral from the next scan on, which keeps Q diagonal.
+    """
+
+    def __init__(self, drift: Tensor, rate: Tensor, lasting: Tensor) -> None:
+        super().__init__()
+        self.drift, self.rate, self.lasting = map(torch.nn.Buffer, (drift, rate, lasting))
+
+    def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
+        transition = dt[..., None, None] * self.drift
+        transition.diagonal(dim1=-2, dim2=-1).add_(self.lasting)
+        return transition, torch.diag_embed((dt[..., None] * self.lasting + (1 - self.lasting)) * self.rate)
+
+
+class ScanObservation(torch.nn.Module):
+    """The observation matrix (m, n) of the scan in hand. Its height changes from scan to scan."""
+
+    affine = True
+    H: Tensor
+
+    def forward(self, state: Tensor) -> Tensor:
+        return state @ self.H.mT
+
+    def jacobian(self, state: Tensor) -> Tensor:
+        return self.H
+
+
+class ScanNoise(Noise):
+    """The variances (m,) of the scan in hand."""
+
+    variance: Tensor
+
+    def forward(self) -> Diagonal:
+        return Diagonal(self.variance)
+
+
+class Dynamics:
+    """The core filter's steps for one layout and one set of noise levels."""
+
+    def __init__(self, layout: Layout, noise: NoiseLevels, device: torch.device) -> None:
+        self.device = device
+        drift = np.zeros((layout.size, layout.size))
+        drift[layout.integrals, layout.rates] = 1
+        lasting = ~np.isin(np.arange(layout.size), layout.passing)
+        process = Drift(*map(self.tensor, (drift, noise.process_shares(layout).sum(axis=1), lasting)))
+        self._observation, self._noise = ScanObservation(), ScanNoise()
+        model = StateSpaceModel(process, self._observation, observation_noise=self._noise)
+        self.filter = KalmanFilter(model, "standard", validate=False)
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float64).to(self.device)
+
+    def prior(self, mean: np.ndarray, sigma: np.ndarray) -> Gaussian:
+        return Gaussian.from_variance(self.tensor(mean), self.tensor(sigma**2))
+
+    def predict(self, belief: Gaussian, days: float, shock: np.ndarray | None = None) -> Gaussian:
+        """``shock`` (n,) is a variance for this step alone."""
+        return self.filter.predict(belief, dt=days, extra_noise=self._extra(shock))
+
+    def update(self, belief: Gaussian, y: Tensor, H: Tensor, variance: Tensor) -> Update:
+        self._observation.H, self._noise.variance = H, variance
+        return self.filter.assimilate(belief, y)
+
+    def smooth(self, filtered: Gaussian, later: Gaussian, days: float, shock: np.ndarray | None) -> Gaussian:
+        return self.filter.smooth_step(filtered, later, dt=days, extra_noise=self._extra(shock))
+
+    def _extra(self, shock: np.ndarray | None) -> Tensor | None:
+        return None if shock is None else self.tensor(shock).diag()
+
+
+class ScanFilter:
+    """A whole session as a linear model: delays ``y`` (M,) of ``weight`` (M,), zero for those left out.
+
+    ``mean`` and ``sigma`` (n,) are the prior; ``shocks`` adds variances (n,) just before some epochs.
+    """
+
+    def __init__(
+        self,
+        data: Reduced,
+        layout: Layout,
+        noise: NoiseLevels,
+        y: np.ndarray,
+        weight: np.ndarray,
+        mean: np.ndarray,
+        sigma: np.ndarray,
+        shocks: Mapping[int, np.ndarray],
+        device: torch.device,
+    ) -> None:
+        self.layout, self.scans, self.shocks = layout, data.scans, shocks
+        self.dynamics = Dynamics(layout, noise, device)
+        self.prior = self.dynamics.prior(mean, sigma)
+        self.y, self.H, self.weight = map(self.dynamics.tensor, (y, layout.design(data), weight))
+        self.days = (np.diff(data.epochs.seconds, prepend=data.epochs.seconds[0]) / 86400).tolist()
+        self._used = self.weight > 0
+        self._passing = slice(layout.passing.min(), layout.passing.max() + 1)
+        self._counts = np.bincount(data.epoch[weight > 0], minlength=len(self.scans)).tolist()
+        self._integrals, self._rates = (
+            torch.as_tensor(states, device=device) for states in (layout.integrals, layout.rates)
+        )
+
+    def run(self) -> Iterator[Update]:
+        """One update an epoch."""
+        parts = (part[self._used].split(self._counts) for part in (self.y, self.H, 1 / self.weight))
+        belief = self.prior
+        for epoch, (y, H, variance) in enumerate(zip(*parts, strict=True)):
+            belief = self.dynamics.predict(belief, self.days[epoch], self.shocks.get(epoch))
+            step = self.dynamics.update(belief, y, H, variance) if len(y) else Update(belief, belief, *y.new_zeros(3))
+            belief = step.belief
+            yield step
+
+    def smooth(self, filtered: Sequence[Gaussian]) -> Iterator[Gaussian]:
+        """The smoothed beliefs, from the last epoch to the first."""
+        belief = filtered[-1]
+        yield belief
+        for epoch in range(len(filtered) - 1, 0, -1):
+            belief = self.dynamics.smooth(filtered[epoch - 1], belief, self.days[epoch], self.shocks.get(epoch))
+            yield belief
+
+    def push_forward(self, columns: Tensor, epoch: int) -> None:
+        """Multiply (n, ...) in place by the F that leads to ``epoch``."""
+        columns[self._passing] = 0
+        columns.index_add_(0, self._integrals, columns[self._rates], alpha=self.days[epoch])
+
+    def pull_back(self, columns: Tensor, epoch: int) -> None:
+        """Multiply (n, ...) in place by the transpose of that F."""
+        columns[self._passing] = 0
+        columns.index_add_(0, self._rates, columns[self._integrals], alpha=self.days[epoch])

@@ -1,0 +1,1 @@
+"""Readers and writers of VLBI sessions, catalogues and results."""

@@ -1,0 +1,68 @@
+"""Earth orientation tables: IERS C04 (the 20, 14 and 08 layouts) and finals2000A."""
+
+import os
+import re
+
+import astropy_iers_data
+import numpy as np
+
+from torchkf._support.errors import InputError
+from torchkf.vlbi.io.lines import Line, after_header, read_lines
+from torchkf.vlbi.model.orientation import EopTable
+
+_C04_RECORD = r"\d{4}\s+\d\d?\s+\d\d?\s+\d"
+_FINALS_RECORD = r"[ \d]{4,6} \d{5}\.\d\d [IP] "
+
+
+def read_eop(path: str | os.PathLike[str] | None = None) -> EopTable:
+    """Read a table. The default is the C04 of astropy-iers-data, continued by its rapid values and predictions."""
+    if path is not None:
+        return _read(path)
+    final = _read(astropy_iers_data.IERS_B_FILE)
+    # Only the end of the rapid series can be newer than C04.
+    rapid = np.array(_finals_rows(read_lines(astropy_iers_data.IERS_A_FILE)[-2000:]))
+    rapid = rapid[rapid[:, 0] > final.mjd[-1]]
+    mjd, values = np.concatenate([final.mjd, rapid[:, 0]]), np.concatenate([final.values, rapid[:, 1:]])
+    return EopTable(mjd, values, "astropy-iers-data", final_until=float(final.mjd[-1]))
+
+
+def _read(path: str | os.PathLike[str]) -> EopTable:
+    lines = after_header(read_lines(path), f"{_C04_RECORD}|{_FINALS_RECORD}", path, "C04 or finals2000A records")
+    rows = np.array(_c04_rows(lines) if re.match(_C04_RECORD, lines[0].text.lstrip()) else _finals_rows(lines))
+    if len(rows) < 4:
+        raise InputError(f"{path}: has {len(rows)} epochs, and interpolation needs four")
+    for faulty, cause in (
+        (np.diff(rows[:, 0], prepend=-np.inf) <= 0, "the dates do not increase"),
+        ((np.abs(rows[:, 1:]) > 2000).any(axis=1), "a value is over 2 arcseconds or 2 seconds"),
+    ):
+        if faulty.any():
+            raise lines[int(faulty.argmax())].error(cause)
+    return EopTable(rows[:, 0], rows[:, 1:], str(path))
+
+
+def _c04_rows(lines: list[Line]) -> list[list[float]]:
+    first = lines[0].words(10, "a C04 record")
+    # The 20 C04 layout has the hour before the MJD; the older one has the length of day before dX and dY.
+    columns = (4, 5, 6, 7, 8, 9) if lines[0].number(first[3], "the hour or MJD") < 24 else (3, 4, 5, 6, 8, 9)
+    rows = []
+    for line in lines:
+        words = line.words(len(first), "a C04 record")
+        mjd, *values = line.numbers((words[column] for column in columns), "Earth orientation")
+        if not 0 <= mjd - line.day(*words[:3]) < 1:
+            raise line.error("the MJD does not match the date")
+        rows.append([mjd, *(1000 * value for value in values)])
+    return rows
+
+
+def _finals_rows(lines: list[Line]) -> list[list[float]]:
+    rows = []
+    while lines and len(lines[-1].text) == 15:  # the file ends with dates that have no values yet
+        lines = lines[:-1]
+    for line in lines:
+        text = line.text.expandtabs()
+        if len(text) < 78 or text[16] + text[57] not in ("II", "IP", "PI", "PP", "ii", "ip", "pi", "pp"):
+            raise line.error("not a finals2000A record in its fixed columns; is the file cut short?")
+        mjd, x, y, ut1 = line.numbers((text[7:15], text[18:27], text[37:46], text[58:68]), "Earth orientation")
+        nutation = line.numbers((text[97:106].strip() or "0", text[116:125].strip() or "0"), "dX and dY")
+        rows.append([mjd, 1000 * x, 1000 * y, 1000 * ut1, *nutation])
+    return rows

@@ -1,0 +1,162 @@
+"""NGS card files: two title lines, three header blocks, then a group of 80-column cards for each observation."""
+
+import math
+import os
+import re
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+from warnings import warn
+
+import numpy as np
+
+from torchkf._support.errors import InputError
+from torchkf._support.text import read_text
+from torchkf.vlbi.io.lines import Line, after_header, split_lines
+from torchkf.vlbi.session import Mount, Observations, Session, Source, Station, check_session, standard_name
+
+MAX_NGS_BYTES = 512 << 20
+
+_MOUNTS: dict[str, Mount] = {"AZEL": "AZEL", "EQUA": "EQUA", "X-YN": "X-YN", "X-YE": "X-YE", "RICH": "RICH"}
+# The column at which each field that is read ends.
+_COLUMNS = {
+    1: (0, 10, 20, 28, 33, 36, 39, 42, 45, 60),
+    2: (0, 20, 30, 50, 60, 62),
+    5: (0, 10, 20),
+    6: (0, 10, 20, 30, 40),
+    8: (0, 20, 30, 50, 60, 63),
+}
+_COORDINATE = r"(-?\d{1,7}\.\d*)"
+_STATION = re.compile(
+    rf"(.{{1,8}}?)\s+{_COORDINATE}\s*{_COORDINATE}\s*{_COORDINATE}\s*([A-Z][-A-Z]{{3}})\s*(\S*)", re.I
+)
+
+
+class _Row(NamedTuple):
+    day: int
+    seconds: float
+    stations: tuple[int, int]
+    source: int
+    delay: float
+    sigma: float
+    pressure: tuple[float, float]
+    usable: bool
+
+
+def read_ngs(path: str | os.PathLike[str]) -> Session:
+    """Read a plain or gzipped NGS file. Observations with a quality flag other than 0 are marked unusable."""
+    lines = split_lines(read_text(path, max_bytes=MAX_NGS_BYTES), str(path))
+    ends = [index for index, line in enumerate(lines) if line.text.strip().upper() == "$END"]
+    if len(ends) < 3:
+        raise InputError(f"{path}: not an NGS file, or cut short: it has {len(ends)} of the three $END lines")
+    # A title is told from a damaged station card by having no coordinate.
+    station_lines = after_header(lines[: ends[0]], r".*\d{5}\.\d", path, "stations")
+    stations = _by_name([(line, _station(line)) for line in station_lines])
+    sources = _by_name([(line, _source(line)) for line in lines[ends[0] + 1 : ends[1]]])
+    groups = _group_cards(lines[ends[2] + 1 :])
+    if not groups:
+        raise InputError(f"{path}: holds no observations")
+    corrected = any(8 in cards for cards in groups)
+    if not corrected:
+        warn(f"{path}: no ionosphere correction (card 8); the delays are taken as free of it", stacklevel=2)
+    indices = [{name: index for index, name in enumerate(names)} for names in (stations, sources)]
+    rows = [_observation(cards, indices[0], indices[1], corrected) for cards in groups]
+    days, seconds, *columns = map(np.array, zip(*rows, strict=True))
+    day = int(days.min())
+    observations = Observations((days - day) * 86400 + seconds, *columns)
+    title = re.search(r"DATA\s*BASE\s+\$?(\S+?)(_V\d+)?(\s|$)", lines[0].text.upper())
+    name = title[1] if title else Path(path).name.split(".")[0]
+    return check_session(Session(name, day, (*stations.values(),), (*sources.values(),), observations), str(path))
+
+
+def _by_name(entries: list) -> dict:
+    named: dict = {}
+    for line, entry in entries:
+        if repr(named.setdefault(entry.name, entry)) != repr(entry):
+            raise line.error(f"{entry.name} is listed twice, with different values")
+    return named
+
+
+def _station(line: Line) -> Station:
+    match = _STATION.fullmatch(" ".join(line.text.split()))
+    words = match.groups() if match else line.text.rsplit(maxsplit=5)
+    if len(words) != 6:
+        raise line.error("expected a station: name, X, Y, Z, mount and axis offset")
+    name, x, y, z, mount, offset = words
+    if mount.upper() not in _MOUNTS:
+        raise line.error(f"unknown mount {mount[:20]!r}; expected one of {', '.join(_MOUNTS)}")
+    position = np.array(line.numbers((x, y, z), "the position"))
+    return Station(standard_name(name), position, _MOUNTS[mount.upper()], line.number(offset or "0", "the axis offset"))
+
+
+def _source(line: Line) -> Source:
+    # The declination's sign can stand apart from its digits.
+    name, *words = re.sub(r"(?<=\s)([-+])\s+", r"\1", line.text).rsplit(maxsplit=6)
+    if len(words) != 6:
+        raise line.error("expected a source: name, right ascension (h m s) and declination (d m s)")
+    return Source(standard_name(name), *line.sky_position(words))
+
+
+def _group_cards(lines: list[Line]) -> list[dict[int, Line]]:
+    groups: list[dict[int, Line]] = []
+    serial = ""
+    for line in lines:
+        label = re.search(r"(?<![\d.])(\d{0,8})0([1-9])$", line.text[-11:])
+        if label is None:
+            raise line.error("no card number in the last two columns; is the file cut short?")
+        card = int(label[2])
+        if card == 1:
+            groups.append({})
+            serial = label[1]
+        elif not groups or label[1] != serial or card in groups[-1]:
+            raise line.error(f"card {card} of observation {label[1]} does not follow its own card 1")
+        groups[-1][card] = line
+    if len(groups) > 1 and (lost := set.intersection(*map(set, groups[:-1])) - set(groups[-1])):
+        raise lines[-1].error(f"the last observation lacks card {min(lost)}; is the file cut short?")
+    return groups
+
+
+def _fields(line: Line, card: int) -> list[str]:
+    """By column where the card is intact, since numbers may touch; by word where an editor has changed its spacing."""
+    columns, text = _COLUMNS[card], line.text.expandtabs()
+    by_column = [text[start:end].strip() for start, end in pairwise(columns)]
+    words = line.text.split()[:-1][: len(by_column)]
+    if len(text) == 80 and ("\t" not in line.text or len(words) < len(by_column)):
+        return by_column
+    if len(words) < len(by_column):
+        raise line.error(f"card {card} has neither 80 columns nor {len(by_column)} fields")
+    return words
+
+
+def _values(cards: dict[int, Line], card: int) -> list[float]:
+    """A blank field is zero, as in Fortran; one that overflowed into stars is NaN."""
+    if card not in cards:
+        return [0.0] * (len(_COLUMNS[card]) - 1)
+    line = cards[card]
+    return [math.nan if "*" in word else line.number(word or "0", f"card {card}") for word in _fields(line, card)]
+
+
+def _observation(cards: dict[int, Line], stations: dict[str, int], sources: dict[str, int], corrected: bool) -> _Row:
+    line = cards[1]
+    words = _fields(line, 1)
+    first, second, source = map(standard_name, words[:3])
+    for name, listed in ((first, stations), (second, stations), (source, sources)):
+        if name not in listed:
+            raise line.error(f"{name[:20]!r} is not in the file's header")
+    hour, minute, seconds = line.numbers(words[6:], "the time")
+    if not (0 <= hour <= 24 and 0 <= minute < 60 and 0 <= seconds < 61):
+        raise line.error(f"{' '.join(words[6:])} is not a time of day")
+    delay, sigma, _, _, flag = _values(cards, 2)
+    ionosphere, ionosphere_sigma, _, _, ionosphere_flag = _values(cards, 8)
+    cable = _values(cards, 5)
+    pressure = [value if value > 0 else math.nan for value in _values(cards, 6)[2:]]
+    return _Row(
+        line.day(*words[3:6]),
+        3600 * hour + 60 * minute + seconds,
+        (stations[first], stations[second]),
+        sources[source],
+        1e-9 * (delay - ionosphere + cable[1] - cable[0]),
+        1e-9 * math.hypot(sigma, ionosphere_sigma),
+        (pressure[0], pressure[1]),
+        2 in cards and flag == 0 and ionosphere_flag == 0 and (8 in cards or not corrected),
+    )

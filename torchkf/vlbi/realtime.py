@@ -1,0 +1,98 @@
+"""Earth orientation scan by scan, from nothing but the past."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchkf._support.devices import resolve_device
+from torchkf._support.errors import InputError
+from torchkf._support.progress import track
+from torchkf.vlbi.estimation import priors
+from torchkf.vlbi.estimation.noise import NoiseLevels
+from torchkf.vlbi.estimation.tracking import Scan, Tracker
+from torchkf.vlbi.inputs import PathLike, as_catalogues, as_eop, check_position_sigma, warn_of_gaps
+from torchkf.vlbi.model.catalogues import Catalogues
+from torchkf.vlbi.model.orientation import EopTable
+from torchkf.vlbi.model.reduction import Reduced, reduce_session
+from torchkf.vlbi.session import Session
+from torchkf.vlbi.solution import FORMAT_VERSION, ClockBreak, EopSeries
+
+
+class RealTimeFilter:
+    """The session filter with every decision made on arrival.
+
+    It starts the clocks, rejects outliers, declares a break at a station's third failed scan in a row, frees a
+    station that is far from its catalogue position, and scales each station's noise. The process noise keeps its
+    typical values. The options are those of `solve_session`; ``ut1_only`` is for an Intensive.
+    """
+
+    def __init__(
+        self,
+        *,
+        apriori: Catalogues | PathLike | None = None,
+        eop: EopTable | PathLike | None = None,
+        ut1_only: bool = False,
+        position_sigma: float | None = None,
+        device: str | torch.device = "cpu",
+    ) -> None:
+        check_position_sigma(position_sigma)
+        self._catalogues, self._eop, self._device = as_catalogues(apriori), as_eop(eop), resolve_device(device)
+        self._ut1_only, self._position_sigma = ut1_only, position_sigma
+        self._tracker: Tracker | None = None
+        self._name, self._day, self._total = "", 0, 0
+        self._stations: list[str] = []
+
+    def update(self, scans: Session, *, quiet: bool = True) -> EopSeries:
+        """Take one or more new scans, and return the Earth orientation as known at each of their epochs.
+
+        Every call must list the same stations, whether or not they observe in these scans.
+        """
+        data = reduce_session(scans, self._catalogues, self._eop)
+        if data is None:
+            self._total += len(scans.observations)
+            return EopSeries(np.empty(0), *np.empty((3, 0, 5)))
+        tracker = self._tracker or self._start(data)
+        seconds = data.epochs.seconds + 86400 * (scans.day - self._day)
+        if [station.name for station in scans.stations] != self._stations:
+            raise InputError(f"{scans.name}: the stations must stay {', '.join(self._stations)}")
+        if seconds[0] < tracker.seconds:
+            raise InputError(f"{scans.name}: the scan at MJD {data.epochs.mjd[0]:.5f} is older than the last one taken")
+        self._total += len(scans.observations)
+        H, variance = tracker.layout.design(data), NoiseLevels.typical(len(data.sites)).observation_variance(data)
+        estimates = []
+        for time, rows in zip(
+            track(seconds, "filtering, scan", total=len(seconds), quiet=quiet), data.scans, strict=True
+        ):
+            belief = tracker.take(Scan(time, data.residual[rows], H[rows], variance[rows]))
+            estimates.append(torch.stack([belief.mean, belief.variance.sqrt()])[:, tracker.layout.eop])
+        return EopSeries(data.epochs.mjd, data.apriori_eop, *torch.stack(estimates, dim=1).cpu().numpy())
+
+    def summary(self) -> dict[str, Any]:
+        """The fit so far, under the keys of `Solution.summary`. The WRMS is of the residuals after each update."""
+        if self._tracker is None:
+            raise InputError("no usable scan has been taken yet")
+        sums, breaks = self._tracker.sums, []
+        for station, seconds, last_good, size, sigma in self._tracker.breaks:
+            mjd = (float(self._day + time / 86400) for time in (seconds, last_good))
+            breaks.append(asdict(ClockBreak(self._stations[station], next(mjd), next(mjd), size / 1000, sigma / 1000)))
+        return {
+            "format_version": FORMAT_VERSION,
+            "session": self._name,
+            "wrms_ps": (sums["squares"] / sums["weight"]) ** 0.5,
+            "observations_used": int(sums["used"]),
+            "observations_total": self._total,
+            "clock_breaks": breaks,
+            "mean_nis": sums["nis"] / sums["used"],
+            "ut1_only": self._ut1_only,
+            "bad_stations": [self._stations[station] for station in self._tracker.bad_stations],
+        }
+
+    def _start(self, data: Reduced) -> Tracker:
+        warn_of_gaps(data.sites, self._catalogues, self._position_sigma)
+        self._name, self._day = data.session.name, data.session.day
+        self._stations = [station.name for station in data.session.stations]
+        positions = priors.position_sigmas(data.sites, self._position_sigma)
+        self._tracker = Tracker(positions, ut1_only=self._ut1_only, device=self._device)
+        return self._tracker

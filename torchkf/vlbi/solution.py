@@ -1,0 +1,134 @@
+"""The results of an analysis."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchkf.vlbi.session import Session
+
+FORMAT_VERSION = 1
+EOP_NAMES = ("x_pole_mas", "y_pole_mas", "ut1_utc_ms", "dx_mas", "dy_mas")
+
+
+class Series(NamedTuple):
+    """Estimates and their standard deviations, of one shape."""
+
+    value: np.ndarray
+    sigma: np.ndarray
+
+
+@dataclass(frozen=True, repr=False)
+class EopSeries:
+    """x and y of the pole (mas), UT1-UTC (ms), dX and dY (mas), each (T, 5), without the sub-daily tides."""
+
+    mjd: np.ndarray  # (T,) UTC
+    apriori: np.ndarray
+    offset: np.ndarray
+    sigma: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.apriori + self.offset
+
+
+@dataclass(frozen=True)
+class ClockBreak:
+    """A step in a station's clock, after its scan at ``after_mjd`` and before the one at ``mjd``."""
+
+    station: str
+    mjd: float
+    after_mjd: float
+    size_ns: float
+    sigma_ns: float
+
+
+@dataclass(frozen=True, repr=False)
+class LeastSquares:
+    """Earth orientation as offsets and rates at the filter's epochs, and the residuals (M,) in ps."""
+
+    eop: EopSeries
+    residuals: Series
+    used: np.ndarray
+
+    @property
+    def wrms_ps(self) -> float:
+        return weighted_rms(self.residuals, self.used)
+
+
+@dataclass(frozen=True, repr=False)
+class Solution:
+    """A filtered and smoothed session: T epochs, S stations, M usable observations.
+
+    ``session`` holds those observations in order of time, and the a-priori stations and sources.
+    """
+
+    session: Session
+    observations_total: int
+    eop: EopSeries
+    forward_eop: EopSeries  # from the scans up to each epoch, but with the whole session's editing and noise levels
+    ut1_only: bool
+    positions: Series  # (T, S, 3) mm east, north and up from the a priori
+    velocities: Series | None  # (S, 3) mm a day, beyond the catalogue's
+    clocks: Series  # (T, S) ps from the reference clock
+    zenith_hydrostatic: np.ndarray  # (T, S) mm, NaN where a station does not observe
+    zenith_wet: Series  # (T, S) mm
+    gradients: Series  # (T, S, 2) mm north and east
+    source_offsets: dict[str, Series]  # (2,) mas east and north, of the sources that were estimated
+    residuals: Series  # (M,) ps after the fit, and the sigmas that weighted them
+    used: np.ndarray  # (M,) bool
+    mean_nis: float
+    reference_clock: str
+    clock_breaks: tuple[ClockBreak, ...]
+    baseline_offsets_ps: dict[tuple[str, str], float]
+    bad_sources: tuple[str, ...]
+    bad_stations: tuple[str, ...]  # far from their catalogue positions, and so left out of the datum
+    dropped_stations: tuple[str, ...]  # whose delays made no sense, and are not among the M
+    frames: dict[str, str | None]  # the catalogue of each station's position
+    noise: dict[str, Any]
+    rounds: int
+    converged: bool
+    least_squares: LeastSquares | None = None
+
+    @property
+    def wrms_ps(self) -> float:
+        return weighted_rms(self.residuals, self.used)
+
+    def summary(self) -> dict[str, Any]:
+        """The content of ``summary.json``."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "session": self.session.name,
+            "wrms_ps": self.wrms_ps,
+            "observations_used": int(self.used.sum()),
+            "observations_total": self.observations_total,
+            "clock_breaks": [asdict(event) for event in self.clock_breaks],
+            "outliers": int((~self.used).sum()),
+            "mean_nis": self.mean_nis,
+            "ut1_only": self.ut1_only,
+            "mean_offset": dict(zip(EOP_NAMES, self.eop.offset.mean(axis=0).tolist(), strict=True)),
+            "mean_sigma": dict(zip(EOP_NAMES, self.eop.sigma.mean(axis=0).tolist(), strict=True)),
+            "reference_clock": self.reference_clock,
+            "baseline_clock_offsets": [
+                {"stations": list(pair), "size_ps": size} for pair, size in self.baseline_offsets_ps.items()
+            ],
+            "bad_sources": list(self.bad_sources),
+            "bad_stations": list(self.bad_stations),
+            "dropped_stations": list(self.dropped_stations),
+            "station_catalogues": self.frames,
+            "station_velocities_mm_per_day": self._velocities(),
+            "noise": self.noise,
+            "rounds": self.rounds,
+            "converged": self.converged,
+            "least_squares_wrms_ps": self.least_squares.wrms_ps if self.least_squares else None,
+        }
+
+    def _velocities(self) -> dict[str, Any] | None:
+        if self.velocities is None:
+            return None
+        rows = zip(self.session.stations, *(part.tolist() for part in self.velocities), strict=True)
+        return {station.name: {"east_north_up": value, "sigma": sigma} for station, value, sigma in rows}
+
+
+def weighted_rms(residuals: Series, used: np.ndarray) -> float:
+    return float(np.sqrt(np.average(residuals.value[used] ** 2, weights=residuals.sigma[used] ** -2.0)))
