@@ -11,8 +11,13 @@ from torchkf.radio.jones.term import JonesTerm, Quantity
 from torchkf.radio.simulation import Scenario, Simulation, simulate
 from torchkf.radio.sky import SkyModel
 from torchkf.radio.solutions import Solutions, SolutionTable
+from torchkf.radio.solver.calibrator import Calibrator
+from torchkf.radio.solver.result import Calibration
+from torchkf.radio.solver.run import calibrate
 
 __all__ = [
+    "Calibration",
+    "Calibrator",
     "Clock",
     "Frame",
     "Gain",
@@ -32,5 +37,6 @@ __all__ = [
     "Tec",
     "TecScreen",
     "Visibilities",
+    "calibrate",
     "simulate",
 ]

@@ -52,7 +52,7 @@ class MeasurementEquation(nn.Module):
         names = [quantity.name for quantity in self.quantities]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise InputError(f"two terms have a quantity named '{min(repeated)}'")
-        self.directions = self._divide(directions)
+        self.division, self.directions = directions, self._divide(directions)
         if sky is not None:
             self._describe(sky)
 
@@ -88,15 +88,17 @@ class MeasurementEquation(nn.Module):
             raise InputError(f"no values were given for {', '.join(missing)}")
         return chain(self.terms, values, frame).to(self.dtype)
 
-    def packed(self, values: Values, frame: Frame, model: Tensor | None = None) -> Tensor:
-        """Visibilities as packed matrices (..., baseline, channel, 1 or 2 or 4)."""
+    def packed(
+        self, values: Values, frame: Frame, model: Tensor | None = None, *, coherencies: Tensor | None = None
+    ) -> Tensor:
+        """Visibilities as packed matrices (..., baseline, channel, 1 or 2 or 4), from `coherencies` if known."""
         jones = self.jones(values, frame)
         if self.direction_dependent and len(self._shaped) == 0 and self._factorisable(frame):
             seen = jones if len(self.directions) == len(self._offsets) else jones[..., self.directions.member, :, :]
             order = self._source_of if seen is jones else slice(None)
             return fourier.by_antenna(frame, self._offsets[order], self._brightness[order, frame.channels], seen)
         left, right = (jones[..., ends, :, :, :] for ends in (self.observation.antenna1, self.observation.antenna2))
-        return sandwich(left, self.coherencies(frame, model), right).sum(-3)
+        return sandwich(left, self.coherencies(frame, model) if coherencies is None else coherencies, right).sum(-3)
 
     def coherencies(self, frame: Frame, model: Tensor | None = None) -> Tensor:
         """The uncorrupted visibilities of each direction, (baseline, direction, channel, packed)."""

@@ -1,0 +1,79 @@
+"""``torchkf calibrate``."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from torchkf.cli.parser import CommandParser
+
+# The arguments of `torchkf.radio.calibrate`, which holds their defaults: type, name in the help, and help.
+_OPTIONS: dict[str, dict[str, tuple[Any, str, str]]] = {
+    "what to solve": {
+        "sky": (str, "FILE", "makesourcedb or WSClean sky model"),
+        "model_column": (str, "NAME", "model visibilities, in place of --sky"),
+        "solve": (str, "TERMS", "any of gain,phase,clock,tec,screen,pointing (gain)"),
+        "per_patch": (str, "TERM", "gain or phase: one solution for each patch of the sky model"),
+        "solve_flux": (str, "NAMES", "sources or patches whose flux is solved too"),
+        "solve_position": (str, "NAMES", "sources or patches whose position is solved too"),
+        "column": (str, "NAME", "visibilities to read (DATA)"),
+        "field": (str, "NAME", "name or number of the field, if there are several"),
+        "reference": (str, "STATION", "whose phases are zero (the first of those with the most data)"),
+    },
+    "what to write": {
+        "summary": (str, "FILE", "JSON summary with the verdict"),
+        "plot": (str, "FILE", "one page of figures (.png or .pdf)"),
+        "corrected_column": (str, "NAME", "new column for the corrected data"),
+        "residual_column": (str, "NAME", "new column for the data minus the corrupted model"),
+        "state": (str, "DIR", "folder in which progress is saved"),
+    },
+    "model": {
+        "screen_degree": (int, "N", "highest Legendre degree along each axis (3)"),
+        "screen_height": (float, "METRES", "height of the screen (100e3)"),
+        "clock_sigma": (float, "SECONDS", "clock offset to expect; the search goes to 20 times this (100e-9)"),
+        "tec_sigma": (float, "TECU", "TEC to expect; the search goes to 10 times this (0.5; screen: 0.2)"),
+        "directions": (str, "HOW", "evaluate direction-dependent terms by source or by patch (auto)"),
+        "dynamics": (str, "KIND", "trend or random-walk; their process noise is fitted (trend)"),
+        "checkpoint": (str, "FILE", "trained model of the TEC's evolution, from 'torchkf fit'"),
+        "filter": (str, "KIND", "extended or unscented (extended)"),
+    },
+    "parts of Tasse 2014 (any of these runs the paper's one-pass filter)": {
+        "representation": (str, "KIND", "visibility, real, phase, image-real or image-amplitude"),
+        "regularisation": (float, "GAMMA", "strength of the Tikhonov term, eq. 24"),
+        "adaptive_noise": (float, "SECONDS", "timescale of the adaptive process noise, eq. 29"),
+        "evolution": (str, "KIND", "random-walk or polynomial"),
+    },
+}
+_SWITCHES_OFF = {
+    "robust": "keep outliers such as interference in the fit",
+    "smooth": "use no later data for a step's solution",
+    "acquire": "start the paper's filter from its prior, with no fringe search",
+}
+
+
+def main(argv: Sequence[str]) -> None:
+    parser = CommandParser("calibrate")
+    parser.add_argument("data", nargs="*", type=str, metavar="DATA.ms", help="Measurement Sets of one field")
+    parser.add_argument("-o", "--output", type=str, metavar="FILE", help="H5parm for the solutions")
+    parser.add_argument("--overwrite", action="store_true", help="replace existing files, columns and saved state")
+    parser.add_argument("--resume", action="store_true", help="go on from what --state holds, if anything")
+    for name, summary in _SWITCHES_OFF.items():
+        parser.add_argument(f"--no-{name}", dest=f"no_{name}", action="store_true", help=summary)
+    for title, options in _OPTIONS.items():
+        group = parser.add_argument_group(title)
+        for name, (kind, shown, summary) in options.items():
+            group.add_argument(f"--{name.replace('_', '-')}", dest=name, type=kind, metavar=shown, help=summary)
+    given = {
+        name: value for name, value in parser.parse(argv, required=["data", "output"]).items() if value is not None
+    }
+    given |= {name: not given.pop(f"no_{name}") for name in _SWITCHES_OFF}
+
+    from torchkf.radio import calibrate
+
+    found = calibrate(**given).summary
+    if not given["quiet"] and os.environ.get("RANK", "0") == "0":
+        print(
+            f"{'locked' if found['locked'] else 'NOT locked'}: {found['steps']} steps in {found['seconds']:.1f} s; "
+            f"reduced chi-square {found['reduced_chi2_before']:.4g} before and {found['reduced_chi2_after']:.4g} after",
+            file=sys.stderr,
+        )

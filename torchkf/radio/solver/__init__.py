@@ -1,0 +1,1 @@
+"""Calibration: lock on and track, fit the process noise, then filter and smooth. See `Calibrator`."""

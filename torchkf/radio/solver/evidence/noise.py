@@ -1,0 +1,71 @@
+"""The thermal noise, measured so that a poor fit does not raise it.
+
+What a wrong model leaves behind is alike in neighbouring channels, hands or steps, and noise is not. So each of the
+three differences bounds the noise from above, and the least of them is the estimate.
+"""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchkf.radio.solver.evidence.snapshot import Snapshot, power
+from torchkf.radio.solver.evidence.sums import NOISE_FLOOR, Tally
+
+if TYPE_CHECKING:
+    from torchkf.radio.solver.evidence.engine import Fit
+
+SAMPLING_PERIOD = 16  # after this many steps, two in every this many are sampled
+_FEWEST_PAIRS = 20
+
+
+class NoiseSampler:
+    """Takes the differences. It holds the whitened residuals of the last step, when the next is sampled too."""
+
+    def __init__(self) -> None:
+        self.previous: Tensor | None = None
+        self.current: Tensor | None = None
+
+    @staticmethod
+    def samples(step: int) -> bool:
+        """Whether this step is sampled."""
+        return step < SAMPLING_PERIOD or step % SAMPLING_PERIOD < 2
+
+    def advance(self, step: int) -> None:
+        """Close this step."""
+        carried = self.samples(step + 1) and (step + 1) % SAMPLING_PERIOD
+        self.previous, self.current = self.current if carried else None, None
+
+    def tallies(self, fit: "Fit", snapshot: Snapshot, rows: slice, limit: Tensor) -> Tensor:
+        """(baseline, 6): the noise columns of `Tally`."""
+        # Turning the residual by the model's phase stops the gains' own phases from counting as a difference.
+        white = torch.view_as_complex(fit.cross * fit.strength.clamp_min(1e-30).rsqrt()[..., None])
+        if self.current is None:
+            self.current = torch.zeros_like(snapshot.data)
+        self.current[rows] = white
+        if snapshot.hand_noise is not None:
+            hands = snapshot.hand_noise[rows, :, None]
+            hands = hands * (hands <= limit)
+        else:
+            hands = _half_square(white[..., :1], white[..., -1:])
+        earlier = white if self.previous is None else self.previous[rows]
+        squares = (_half_square(white[:, 1:], white[:, :-1]), hands, _half_square(white, earlier))
+        return torch.stack([part.sum((1, 2)) for square in squares for part in (square, square.sign())], -1)
+
+
+def _half_square(one: Tensor, other: Tensor) -> Tensor:
+    """Zero, which counts as no pair, unless both have weight."""
+    return power(one - other) * (power(one) * power(other)).sign() / 2
+
+
+def thermal_noise(tallies: Tensor) -> Tensor:
+    """(station,) the variance of a datum of unit weight, from `Tally` columns summed over the steps."""
+    kept = tallies[:, Tally.KEPT].clamp_min(1)
+    noise = tallies[:, Tally.MISFIT] / kept
+    for column in (Tally.CHANNEL_NOISE, Tally.HAND_NOISE, Tally.TIME_NOISE):
+        pairs = tallies[:, column + 1]
+        # An estimate must be lower by more than its own scatter, or the least of several would be too low.
+        estimate = tallies[:, column] / pairs.clamp_min(1)
+        clearly = (pairs >= _FEWEST_PAIRS) & (estimate * (1 + 3 / pairs.clamp_min(1).sqrt()) < noise)
+        noise = torch.where(clearly, estimate, noise)
+    return torch.maximum(noise, NOISE_FLOOR * tallies[:, Tally.POWER] / kept)

@@ -1,0 +1,128 @@
+"""A time step reduced to sufficient statistics, with its model predicted once."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchkf.radio.data import Visibilities
+from torchkf.radio.equation import MeasurementEquation
+from torchkf.radio.frame import Frame
+from torchkf.radio.jones.algebra import to_correlations
+
+
+def power(values: Tensor) -> Tensor:
+    """|values|^2 of a complex tensor."""
+    return torch.addcmul(values.real.square(), values.imag, values.imag)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One step, in single precision and in units where data and weights are near 1.
+
+    Attributes:
+        frame: its geometry.
+        data, weight: (baseline, channel, product). A product is a correlation, or the weighted mean of those that
+            share a model.
+        model: (baseline, direction, channel, packed) uncorrupted; None when the data have been divided by it.
+        raw: (baseline, 4), the last columns of `Tally`.
+        hand_noise: (baseline, channel), where two hands were merged: |difference|^2 over its variance at unit noise.
+    """
+
+    frame: Frame
+    data: Tensor
+    weight: Tensor
+    model: Tensor | None
+    raw: Tensor
+    hand_noise: Tensor | None
+
+    @property
+    def bytes(self) -> int:
+        """Its size in memory, roughly."""
+        return 2 * self.data.nbytes + (0 if self.model is None else self.model.nbytes)
+
+
+class Reducer:
+    """Makes a `Snapshot` of each step in the form that the equation's terms allow.
+
+    Attributes:
+        hands: the place in the coherency matrix of each correlation that is used.
+        merged: whether they share one model and so become one product.
+        divided: whether the data are divided by the model, as if the sky were a unit source at the phase centre.
+        scale: data over model in the first step, roughly; ``weight_unit`` likewise is the typical w |y|^2.
+    """
+
+    def __init__(self, equation: MeasurementEquation, *, divided: bool) -> None:
+        self.equation, self.divided = equation, divided
+        kinds, hands = {term.kind for term in equation.terms}, equation.observation.hands
+        self.columns = [i for i, (row, column) in enumerate(hands) if row == column or "full" in kinds]
+        self.hands = tuple(hands[i] for i in self.columns)
+        unpolarised = equation.sky is not None and not equation.sky.polarised
+        self.merged = kinds <= {"scalar"} and (divided or unpolarised)
+        self.scale = self.weight_unit = 1.0
+
+    def size_sums(self, step: Visibilities) -> Tensor:
+        """The count and the summed logarithms of |y|, |model| and w, from which `set_units` follows."""
+        model = self.equation(self.equation.zeros(), step.uvw, step.time, model=step.model)
+        parts = torch.stack([step.data.abs(), model.abs(), step.weight]).double()[..., self.columns]
+        usable = (parts > 0).all(0)
+        return torch.cat([usable.sum()[None], parts[:, usable].log().sum(-1)])
+
+    def set_units(self, sums: Tensor, *, free_scale: bool) -> None:
+        """Geometric means are used because interference hardly moves them."""
+        data, model, weight = (sums[1:] / sums[0]).exp().tolist()
+        self.scale = data / model if free_scale else 1.0
+        self.weight_unit = weight * data**2
+
+    def reduce(self, step: Visibilities, *, sample_noise: bool) -> Snapshot:
+        """The snapshot of a step."""
+        frame = self.equation.frame(step.uvw, step.time)
+        model = self.equation.coherencies(frame, step.model)
+        data, weight = self._normalised(step)
+        plain = model[:, 0] if model.shape[1] == 1 else model.sum(1)
+        if plain.shape[-1] > 1 or not self.merged:
+            plain = to_correlations(plain, self.hands)
+        hand_noise = _hand_noise(data, weight) if sample_noise and self.merged and len(self.hands) == 2 else None
+        if self.merged and plain.shape[-1] == 1:
+            data, weight = _merge(data, weight)
+        if self.divided:
+            strength = power(plain)
+            data, weight = data * plain.conj() * _reciprocal(strength), weight * strength
+            data, weight = _merge(data, weight) if self.merged else (data, weight)
+            cross, model_power = data.real, weight
+        else:
+            cross, model_power = (data * plain.conj()).real, weight * power(plain)
+        columns = (weight.sign(), weight * power(data), weight * cross, model_power)
+        raw = torch.stack([column.sum((1, 2)) for column in columns], -1).double()
+        return Snapshot(frame, data, weight, None if self.divided else model, raw, hand_noise)
+
+    def _normalised(self, step: Visibilities) -> tuple[Tensor, Tensor]:
+        data, weight = step.data, step.weight
+        if len(self.columns) < data.shape[-1]:
+            data, weight = data[..., self.columns], weight[..., self.columns]
+        data = (data * (1 / self.scale)).to(torch.complex64)
+        weight = (weight * (self.scale**2 / self.weight_unit)).float()
+        # A correlator writes exact zeros for data that it never received, and they are not always flagged.
+        strength = weight * power(data)
+        usable = (strength > 0) & (strength < 1e30)
+        if not (usable | (weight == 0)).all() or not strength.sum().isfinite():
+            return torch.where(usable, data, 0), torch.where(usable, weight, 0)
+        return data, weight
+
+
+def _reciprocal(values: Tensor) -> Tensor:
+    return values.clamp_min(1e-30).reciprocal()
+
+
+def _merge(data: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    if data.shape[-1] == 1:
+        return data, weight
+    total = weight[..., :1] + weight[..., 1:]
+    # As a step from the first hand toward the second, which takes one complex product where the mean takes three.
+    return data[..., :1] + (data[..., 1:] - data[..., :1]) * (weight[..., 1:] * _reciprocal(total)), total
+
+
+def _hand_noise(data: Tensor, weight: Tensor) -> Tensor:
+    first, second = weight.unbind(-1)
+    difference = data[..., 0] - data[..., 1]
+    return power(difference) * (first * _reciprocal(first + second) * second)

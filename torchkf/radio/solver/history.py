@@ -1,0 +1,115 @@
+"""Estimates step by step, and their layout as solution tables."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchkf.radio.jones.screen import TecScreen
+from torchkf.radio.jones.term import Quantity
+from torchkf.radio.solutions import Axis, Solutions, SolutionTable
+from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.refining.record import Record, relative
+
+_MOST_SCREEN_DIRECTIONS = 256
+
+
+def referenced(problem: Problem, anchor: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+    """The solved state's mean, in the data's own scale, and its variance (n,), both relative to the reference."""
+    own = torch.arange(len(anchor), device=anchor.device)
+    variance = cov[own, own] + (cov[anchor, anchor] - 2 * cov[own, anchor]) * anchor.ge(0)
+    return relative(mean[own], anchor) + problem.offset(), variance.clamp_min(0)
+
+
+class History:
+    """The means and variances (step, n) of one kind of estimate, and those of a screen's TEC toward each patch."""
+
+    def __init__(self, record: Record) -> None:
+        self.record, self.problem, self.layout = record, record.problem, record.layout
+        equation = self.problem.equation
+        self.mean, self.variance = self.layout.unit.new_zeros(2, len(record), self.layout.size)
+        self.screen = next((term for term in equation.terms if isinstance(term, TecScreen)), None)
+        if self.screen is not None and equation.sky is not None:
+            self.patches = torch.arange(self.layout.patches, device=self.mean.device)
+            if self.layout.patches > _MOST_SCREEN_DIRECTIONS:
+                self.patches = equation.directions.patch.unique()
+            self.lmn = equation.sky.patch_lmn(equation.observation.phase_centre)[self.patches]
+            self.tec, self.tec_variance = self.mean.new_zeros(2, len(record), self.layout.stations, len(self.patches))
+
+    def set(self, step: int, mean: Tensor, cov: Tensor) -> None:
+        """Take one step's estimate of the solved state."""
+        self.mean[step], self.variance[step] = referenced(self.problem, self.record.anchor, mean, cov)
+        if self.screen is not None:
+            part, equation = self.layout.slices["screen"], self.problem.equation
+            frame = equation.frame(
+                mean.new_zeros(len(equation.observation.antenna1), 3), float(self.record.times[step])
+            )
+            basis = self.screen.basis(frame, self.lmn) * self.layout.units["screen"]
+            basis = basis - basis[self.record.reference]
+            self.tec[step], self.tec_variance[step] = basis @ mean[part], (basis @ cov[part, part] * basis).sum(-1)
+
+    def values(self) -> dict[str, Tensor]:
+        """(step, ...) for each quantity, as the measurement equation takes them."""
+        return self.layout.unpack(self.mean)
+
+    def solutions(self) -> Solutions:
+        """The tables. Where a step has no data the weight is 0, and a station that never has any is NaN."""
+        record, observation, sky = self.record, self.problem.observation, self.problem.equation.sky
+        values, sigmas = self.values(), self.layout.unpack((self.variance + self._doubt()).sqrt())
+        tables = [
+            self._table(quantity, values[name], sigmas[name], record.measured[:, self.layout.index[name]])
+            for name, quantity in self.layout.quantities.items()
+            if name != "log_scale"
+        ]
+        if self.screen is not None:
+            axes = {"time": record.times, "ant": observation.stations, "dir": self._directions(self.patches.tolist())}
+            weights = record.locked[..., None].expand_as(self.tec)
+            tables.append(_masked("tec", axes, self.tec, self.tec_variance.clamp_min(0).sqrt(), weights))
+        kinds = [table.kind for table in tables]
+        named = {f"{kind}{kinds[:n].count(kind):03}": tables[n] for n, kind in enumerate(kinds)}
+        used = {label for table in tables for label in table.axes.get("dir", ())}
+        directions = {"[POINTING]": observation.phase_centre}
+        if sky is not None and used:
+            places = [*torch.stack([sky.ra, sky.dec], -1).tolist(), *sky.patch_directions.tolist()]
+            labels = (f"[{name}]" for name in (*sky.names, *sky.patch_names))
+            directions = {label: (ra, dec) for label, (ra, dec) in zip(labels, places, strict=True) if label in used}
+        attributes: dict[str, str | float] = {"reference": observation.stations[record.reference]}
+        return Solutions(named, observation.stations, observation.positions.cpu(), directions, attributes)
+
+    def _doubt(self) -> Tensor:
+        """(n,) the variance that comes of not knowing a station's whole turns, which clock and TEC share."""
+        variance, names = torch.zeros_like(self.layout.unit), {"clock", "tec", "screen"} & set(self.layout.index)
+        for name in names - {"screen"}:
+            variance[self.layout.index[name]] = self.record.arcs[:, 0] * (math.tau / len(names)) ** 2
+        return variance
+
+    def _directions(self, patches: list[int]) -> tuple[str, ...]:
+        sky = self.problem.equation.sky
+        assert sky is not None
+        return tuple(f"[{sky.patch_names[patch]}]" for patch in patches)
+
+    def _table(self, quantity: Quantity, values: Tensor, sigmas: Tensor, weights: Tensor) -> SolutionTable:
+        observation = self.problem.observation
+        axes: dict[str, Axis] = {"time": self.record.times}
+        axes |= {} if quantity.per == "array" else {"ant": observation.stations}
+        axes |= {"dir": self._directions(list(range(self.layout.patches)))} if quantity.per == "patch" else {}
+        if quantity.axis == "pol":
+            feeds = {
+                row: name
+                for (row, column), name in zip(observation.hands, observation.correlations, strict=True)
+                if row == column
+            }
+            axes["pol"] = tuple(feeds[row] for row in sorted(feeds))
+            values, sigmas, weights = (array[..., sorted(feeds)] for array in (values, sigmas, weights))
+        elif quantity.labels:
+            axes[quantity.axis] = (
+                tuple(f"[{x}]" for x in quantity.labels) if quantity.axis == "dir" else quantity.labels
+            )
+        if quantity.logarithmic:
+            values, sigmas = values.exp(), values.exp() * sigmas
+        return _masked(quantity.table or quantity.name, axes, values, sigmas, weights)
+
+
+def _masked(kind: str, axes: dict, values: Tensor, sigmas: Tensor, weights: Tensor) -> SolutionTable:
+    values, sigmas = (torch.where(weights.any(0), array, torch.nan).cpu() for array in (values, sigmas))
+    return SolutionTable(kind, axes, values, sigmas, weights.float().cpu())

@@ -1,0 +1,188 @@
+"""Growing the locked set: each waiting station is searched for on its baselines to those already locked."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchkf.linalg.covariance import Dense
+from torchkf.models import Gaussian
+from torchkf.radio.jones.screen import TecScreen
+from torchkf.radio.jones.source import SourcePosition
+from torchkf.radio.solver.evidence.sums import Sums, Tally
+from torchkf.radio.solver.locking.fitting import Fitter, Outcome, condition
+from torchkf.radio.solver.locking.hypotheses import Choice, Hypotheses
+
+DETECTION = 6.0  # the log odds against noise that lock a station
+_SEEDS = 3
+_FADING = 0.85  # of a waiting station's spectra from one step to the next
+_PINNED = 1e-6
+
+
+def widened(belief: Gaussian, variance: Tensor, shift: Tensor | float = 0.0) -> Gaussian:
+    """The belief with ``variance`` (n,) added and its mean shifted."""
+    return Gaussian.of(belief.mean + shift, Dense(belief.cov + torch.diag(variance)))
+
+
+@dataclass
+class Hold:
+    """The state of a step's acquisition.
+
+    Attributes:
+        prior: the prediction, with ``extra`` (n,) added for what the accepted accounts say has changed.
+        outcome: the fit of the locked stations.
+        new: (station,) those that have never been locked.
+        heard: the fading sums of the stations that were too weak to lock in earlier steps.
+    """
+
+    prior: Gaussian
+    outcome: Outcome
+    new: Tensor
+    extra: Tensor
+    heard: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def locked(self) -> Tensor:
+        """(station,) locked, and with data that tie it to another."""
+        return self.outcome.reading.locked & self.outcome.reading.sums[Tally.COUNT].gt(0)
+
+
+class Acquisition:
+    """Locks the stations of one step or stack of steps. ``threshold`` is the log odds that it asks for."""
+
+    def __init__(self, fitter: Fitter, hypotheses: Hypotheses, threshold: float, noise: float | None) -> None:
+        self.fitter, self.hypotheses, self.threshold, self.noise = fitter, hypotheses, threshold, noise
+        self.frame = fitter.snapshots[0].frame
+        # Direction-dependent phases are predicted well only a little beyond the stations already locked.
+        self.outward = any(isinstance(term, TecScreen | SourcePosition) for term in fitter.problem.equation.terms)
+        self.positions = self.frame.observation.positions
+
+    def run(self, hold: Hold) -> Hold:
+        """Lock as many of the stations with data as can be detected."""
+        present = hold.outcome.reading.sums[Tally.SEEN] > 0
+        if hold.locked.any():
+            return self._grow(hold, hold.locked, present)
+        best = hold
+        for seed in self._seeds(hold, present):
+            alone = torch.arange(len(present), device=present.device) == seed
+            grown = self._grow(self._seeded(hold, alone), alone, present)
+            best = grown if grown.locked.sum() > best.locked.sum() else best
+            if 2 * best.locked.sum() > present.sum():
+                break
+        return self._checked(best, hold, present) if best.locked.any() else hold
+
+    def _seeds(self, hold: Hold, present: Tensor) -> list[int]:
+        """Known stations first; then those with plenty of data, from the middle of the array or in its own order."""
+        seen = hold.outcome.reading.sums[Tally.SEEN]
+        order = torch.arange(len(seen)).to(seen)
+        if self.outward:
+            order = (self.positions - self.positions[present].median(0).values).norm(dim=-1).argsort().argsort()
+        order = order + len(seen) * ((seen < seen.max() / 2) + 2.0 * hold.new - 1.0 * hold.outcome.reading.locked)
+        return [index for index in order.argsort().tolist() if present[index]][:_SEEDS]
+
+    def _seeded(self, hold: Hold, seed: Tensor) -> Hold:
+        """The very first station defines the zero of every phase."""
+        layout, prior = self.fitter.problem.layout, hold.prior
+        if hold.new.all():
+            variance = prior.variance.clone()
+            for name, quantity in layout.quantities.items():
+                if quantity.relative:
+                    variance[layout.index[name][seed]] = _PINNED
+            prior = Gaussian.from_variance(prior.mean, variance)
+        outcome = Outcome(hold.outcome.reading, hold.outcome.noise, hold.outcome.information, prior)
+        return Hold(prior, outcome, hold.new & ~seed, hold.extra, {})
+
+    def _grow(self, hold: Hold, locked: Tensor, present: Tensor) -> Hold:
+        heard, failed = hold.heard, torch.zeros_like(locked)
+        while (present & ~locked & ~failed).any():
+            belief = hold.outcome.belief
+            reading = self.fitter.read(belief.mean, locked, hold.outcome.reading.levels, spectra=True)
+            heard = _with_earlier(reading.sums, hold.heard)
+            waiting = ~locked & reading.sums[Tally.KEPT].gt(0)
+            found = None
+            while found is None and len(batch := self._batch(waiting & ~failed, locked, hold.new, reading.sums)):
+                found, choice = self._detect(batch, locked, hold, heard, reading.sums.floor())
+                failed = failed.index_fill(0, batch, True)
+            if found is None:
+                break
+            locked = locked.index_fill(0, found, True)
+            hold = self._admit(hold, found, choice, locked, reading.levels, final=not (present & ~locked).any())
+            failed = torch.zeros_like(locked)  # with more stations locked, a weak one may now be detected
+        if (present & ~locked).any() and hold.locked.any() and hold.outcome.reading.locked.sum() > 1:
+            hold.outcome = self.fitter.converge(hold.prior, hold.outcome.reading, self.noise)
+        keep = (present & ~locked).double()
+        faded = {name: _FADING * torch.einsum("s,s...->s...", keep, sums) for name, sums in heard.items()}
+        return Hold(hold.prior, hold.outcome, hold.new, hold.extra, faded if keep.any() else {})
+
+    def _batch(self, waiting: Tensor, locked: Tensor, new: Tensor, sums: Sums) -> Tensor:
+        """The stations to try next: few at first, since one baseline is weak evidence."""
+        stations, count = waiting.nonzero()[:, 0], int(locked.sum())
+        if not len(stations) or not (self.outward or (new & waiting).any()):
+            return stations
+        if not self.outward:
+            return stations[(-sums[Tally.POWER][stations].float()).argsort(stable=True)][: 2 * count]
+        distance, order = (self.positions[stations] - self.positions[locked].median(0).values).norm(dim=-1).sort()
+        return stations[order][distance <= max(1.3 * float(distance[0]), 2e3)][: 2 * count]
+
+    def _detect(
+        self, batch: Tensor, locked: Tensor, hold: Hold, heard: dict[str, Tensor], floor: float
+    ) -> tuple[Tensor | None, Choice | None]:
+        hypotheses = self.hypotheses
+        if not hypotheses.searches:
+            return batch, None
+        count = heard["count"][batch]
+        peaks = hypotheses.search.find(heard["spectra"][batch], heard["power"][batch], count, floor)
+        rows = hypotheses.rows(self.frame)
+        choice = hypotheses.choose(
+            peaks, rows[batch] - rows[locked].mean(0), batch, hold.new[batch], hold.outcome.belief
+        )
+        # A handful of data cannot prove a detection. The verdict on the whole run will judge these.
+        detected = (choice.odds > self.threshold) | (count < 2 * peaks.place.shape[-1] + 4)
+        return (batch[detected], choice.select(detected)) if detected.any() else (None, None)
+
+    def _admit(
+        self, hold: Hold, found: Tensor, choice: Choice | None, locked: Tensor, levels: Tensor, *, final: bool
+    ) -> Hold:
+        """Move the state to the stations' peaks, and fit again with their baselines."""
+        belief, extra = hold.outcome.belief, torch.zeros_like(hold.extra)
+        start = belief.mean
+        if choice is not None:
+            extra = choice.extra.sum(0)
+            start = condition(widened(belief, extra), choice.information(), start).mean
+            start = start + self.hypotheses.amplitude_move(choice, found)
+        prior = widened(hold.prior, extra)
+        reading = self.fitter.read(start, locked, levels)
+        outcome = self.fitter.converge(prior, reading, self.noise, passes=40 if final else 4)
+        return Hold(prior, outcome, hold.new & ~locked, hold.extra + extra, hold.heard)
+
+    def _checked(self, grown: Hold, before: Hold, present: Tensor) -> Hold:
+        """Search again for the new stations, now against all the others, and start afresh with any that were misplaced."""
+        search = self.hypotheses.search
+        for _ in range(2 if len(search.basis) else 0):
+            locked, reading = grown.locked, grown.outcome.reading
+            stations = (locked & before.new).nonzero()[:, 0]
+            if not len(stations):
+                break
+            sums = self.fitter.read(grown.outcome.belief.mean, locked, reading.levels, spectra=True).sums
+            heard = {name: values[stations] for name, values in _with_earlier(sums, {}).items()}
+            peaks = search.find(heard["spectra"], heard["power"], heard["count"], sums.floor())
+            spectra = heard["spectra"].sum(-2)
+            here = (spectra[..., 0].clamp_min(0).square() / spectra[..., 2].clamp_min(1e-300)).sum(-1)
+            there = (peaks.amplitude.square() * spectra[:, None, :, 2]).sum(-1).amax(-1)
+            wrong = stations[there - here > 0.1 * there + 5 * grown.outcome.noise]
+            if not 0 < len(wrong) < locked.sum() - 1:
+                break
+            locked = locked.index_fill(0, wrong, False)
+            reading = self.fitter.read(grown.outcome.belief.mean, locked, reading.levels)
+            outcome = self.fitter.converge(grown.prior, reading, self.noise)
+            grown = self._grow(
+                Hold(grown.prior, outcome, grown.new.index_fill(0, wrong, True), grown.extra), locked, present
+            )
+        return grown
+
+
+def _with_earlier(sums: Sums, earlier: dict[str, Tensor]) -> dict[str, Tensor]:
+    assert sums.spectra is not None
+    power = sums[Tally.MISFIT] + 2 * sums[Tally.CROSS] + sums[Tally.POWER]
+    now = {"spectra": sums.spectra, "power": power, "count": sums[Tally.KEPT]}
+    return {name: values + earlier.get(name, 0.0) for name, values in now.items()}

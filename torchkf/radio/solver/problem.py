@@ -1,0 +1,130 @@
+"""A calibration problem: the equation, its state, and the evaluation of data at a state."""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf._support.memory import check_memory
+from torchkf.radio.data import Observation, Visibilities
+from torchkf.radio.equation import MeasurementEquation
+from torchkf.radio.jones.term import JonesTerm
+from torchkf.radio.sky import SkyModel
+from torchkf.radio.solver.evidence.closed_form import ClosedFormEngine, has_closed_form
+from torchkf.radio.solver.evidence.columns import ColumnEngine, DiagonalEngine
+from torchkf.radio.solver.evidence.noise import NoiseSampler
+from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
+from torchkf.radio.solver.evidence.sums import Sums
+from torchkf.radio.solver.ranks import Ranks
+from torchkf.radio.solver.terms import Scale, Wrap, natural_units, needs_scale
+from torchkf.radio.state import StateLayout
+
+FREE_PHASES = ("phase", "gain_phase", "patch_phase", "patch_gain_phase")
+AMPLITUDES = ("log_amplitude", "patch_log_amplitude")
+SEARCH_CHANNELS = 512
+
+
+class Problem:
+    """What is solved for, and from what.
+
+    Attributes:
+        equation: the caller's terms, and an overall scale if they have none.
+        solved: the layout of the equation's quantities.
+        layout: the tracker's: the same, followed by each station's ``wrap`` where whole turns are in doubt.
+        channels, band: the number of channels of all processes, and the frequencies on which fringes are searched.
+        tick: the usual time between steps, seconds.
+    """
+
+    def __init__(
+        self,
+        observation: Observation,
+        sky: SkyModel | None,
+        terms: Sequence[JonesTerm],
+        *,
+        directions: str = "auto",
+        band: Tensor | None = None,
+        ranks: Ranks | None = None,
+    ) -> None:
+        if not any(row == column for row, column in observation.hands):
+            raise InputError(
+                f"calibration needs a parallel hand, and the data have {', '.join(observation.correlations)}"
+            )
+        self.observation, self.ranks = observation, ranks or Ranks()
+        whole = (observation.frequencies if band is None else band).to(observation.frequencies)
+        self.channels, self.band = len(whole), _binned(whole.unique())
+        self.equation = MeasurementEquation(observation, sky, terms, directions=directions, dtype=torch.complex64)
+        if needs_scale(self.equation):
+            self.equation.terms.append(Scale())  # type: ignore[attr-defined]
+        names = {quantity.name for quantity in self.equation.quantities}
+        wraps = bool(names & {"clock", "tec"}) and not names & set(FREE_PHASES)
+        chain = [*self.equation.terms, *([Wrap()] if wraps else [])]
+        self._check_memory(chain)
+        units = natural_units(self.equation, chain, self.band)
+        sizes = len(observation.stations), self.equation.directions.patches
+        self.solved = StateLayout(self.equation.quantities, *sizes, units, self.band)
+        self.layout = StateLayout([part for term in chain for part in term.quantities], *sizes, units, self.band)
+        self.reducer = Reducer(self.equation, divided=has_closed_form(chain))
+        full = any(term.kind == "full" for term in chain)
+        kind = ClosedFormEngine if self.reducer.divided else ColumnEngine if full else DiagonalEngine
+        self.engine = kind(chain, self.layout, self.reducer, self.band)
+        gaps = observation.times.diff()
+        usual = float(gaps.median()) if len(gaps) else 0.0
+        self.tick = max(usual, observation.interval) or 1.0
+
+    def _check_memory(self, chain: Sequence[JonesTerm]) -> None:
+        baselines, channels, correlations = self.observation.shape
+        sizes = len(self.observation.stations), self.equation.directions.patches
+        states = sum(torch.Size(part.shape(*sizes)).numel() for term in chain for part in term.quantities)
+        step = baselines * channels * (60 * correlations + 24 * len(self.equation.directions))
+        check_memory(
+            step + 16 * 8 * (1.5 * states) ** 2,
+            f"calibrating {states:,} parameters in {len(self.equation.directions):,} direction(s)",
+            "group the sky model into fewer patches, average in frequency, or share the sub-bands out with torchrun",
+        )
+
+    def find_units(self, step: Visibilities) -> bool:
+        """Take the scale of the data and of the weights from this step. False if it has nothing usable."""
+        sums = self.ranks.add(self.reducer.size_sums(step))
+        if sums[0] > 0:
+            self.reducer.set_units(sums, free_scale=self._scale_holder is not None)
+        return bool(sums[0] > 0)
+
+    @property
+    def _scale_holder(self) -> str | None:
+        return next((name for name in (*AMPLITUDES, "log_scale") if name in self.solved.index), None)
+
+    def offset(self) -> Tensor:
+        """(n,) of the solved state: what to add to it to undo the data's normalisation."""
+        offset = torch.zeros_like(self.solved.unit)
+        if (name := self._scale_holder) is not None:
+            logarithm = offset.new_tensor(self.reducer.scale).log() / (1 if name == "log_scale" else 2)
+            offset[self.solved.slices[name]] = logarithm / self.solved.units[name]
+        return offset
+
+    def evaluate(
+        self,
+        snapshots: Sequence[Snapshot],
+        state: Tensor,
+        locked: Tensor,
+        levels: Tensor,
+        *,
+        spectra: bool = False,
+        sampler: NoiseSampler | None = None,
+    ) -> Sums:
+        """`Engine.evaluate`, summed over these steps and over all processes."""
+        each = (
+            self.engine.evaluate(part, state, locked, levels, spectra=spectra, sampler=sampler) for part in snapshots
+        )
+        return reduce(add, each).over(self.ranks)
+
+
+def _binned(frequencies: Tensor) -> Tensor:
+    """The frequencies, or if there are many the means of those in each of `SEARCH_CHANNELS` equal bins."""
+    if len(frequencies) <= SEARCH_CHANNELS:
+        return frequencies
+    place = (frequencies - frequencies[0]) / (frequencies[-1] - frequencies[0]) * (SEARCH_CHANNELS - 1)
+    _, member, counts = place.round().unique(return_inverse=True, return_counts=True)
+    return frequencies.new_zeros(len(counts)).index_add(0, member, frequencies) / counts

@@ -1,0 +1,1 @@
+"""The second pass, on the journal alone: fit the process noise, filter and smooth."""

@@ -1,0 +1,158 @@
+"""The process noise of every station and quantity, by marginal likelihood.
+
+Each step's evidence alone gives an estimate of the state with a known covariance. A station's share of those is a
+short series of a few numbers, so thousands of trial models cost less than one pass of the whole filter. Stations
+then borrow from each other through a prior fitted to all of them.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchkf.filters import KalmanFilter
+from torchkf.models import Gaussian, PerStep, StateSpaceModel
+from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, LocalTrend, drifts
+from torchkf.radio.solver.refining.record import Record, relative
+from torchkf.radio.state import StateLayout
+
+LEVELS, RATES = (-12.0, 1.0), (-16.0, 0.0)  # log10 of the variances tried, in natural units and steps
+_LARGEST_BLOCK = 35
+_CHUNK_ELEMENTS = 1 << 22
+
+
+@dataclass
+class Series:
+    """Per-step estimates of blocks of the state.
+
+    Attributes:
+        index: (block, k) their places in the state.
+        columns: for each quantity in a block, which of the k are its. They share their process noise.
+        values, noise, extra: (block, step, k), NaN where unmeasured; (block, step, k, k); jump variances like values.
+    """
+
+    index: Tensor
+    columns: list[slice]
+    drifting: bool
+    values: Tensor
+    noise: Tensor
+    extra: Tensor
+
+
+def tune(record: Record, *, trends: bool) -> tuple[Tensor, Tensor]:
+    """The variances (n,) that each element's value and rate gain in a step."""
+    layout = record.layout
+    level, rate = torch.full_like(layout.unit, 10 ** LEVELS[0]), torch.full_like(layout.unit, 10 ** RATES[0])
+    ticks = (record.times.diff() / record.problem.tick).to(layout.unit)
+    for series in _estimates(record, trends):
+        informative = series.values.isfinite().any(-1).sum(-1) > 1
+        if informative.any():
+            fields = (series.values, series.noise, series.extra)
+            series = Series(
+                series.index[informative], series.columns, series.drifting, *(x[informative] for x in fields)
+            )
+            level[series.index], rate[series.index] = (10**logarithm for logarithm in _search(series, ticks))
+    return level, rate
+
+
+def _blocks(layout: StateLayout, trends: bool) -> list[tuple[Tensor, list[slice], bool]]:
+    """A station's phases go together, since their errors are nearly the same thing; so do a screen's coefficients."""
+    blocks, phases, columns = [], [], list[slice]()
+    for name, quantity in layout.quantities.items():
+        index = layout.index[name]
+        if quantity.relative and quantity.per == "station" and drifts(quantity):
+            phases.append(index.view(layout.stations, -1))
+            start = columns[-1].stop if columns else 0
+            columns.append(slice(start, start + phases[-1].shape[1]))
+        elif name == "screen" and len(index) <= _LARGEST_BLOCK:
+            blocks.append((index[None], [slice(None)], trends))
+        else:
+            blocks.append((index.view(-1, 1), [slice(None)], trends and drifts(quantity)))
+    return [*blocks, (torch.cat(phases, -1), columns, trends)] if phases else blocks
+
+
+def _estimates(record: Record, trends: bool) -> list[Series]:
+    layout, anchor, steps = record.layout, record.anchor, len(record)
+    is_anchor = anchor == torch.arange(layout.size, device=anchor.device)
+    found = [
+        Series(
+            index,
+            columns,
+            drifting,
+            *(layout.unit.new_zeros(len(index), steps, *[index.shape[1]] * n) for n in (1, 2, 1)),
+        )
+        for index, columns, drifting in _blocks(layout, trends)
+    ]
+    for step, evidence in enumerate(record):
+        matrix = evidence.information.matrix
+        damping = layout.sigma**-2 + 1e-11 * matrix.diagonal() + is_anchor * (1 + 1e6 * matrix.diagonal())
+        cov = torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix + torch.diag(damping))[0])
+        values = relative(evidence.state + cov @ evidence.information.vector, anchor)
+        values = torch.where(record.measured[step] & ~is_anchor, values, torch.nan)
+        extra = evidence.extra + evidence.extra[anchor] * anchor.ge(0)
+        for series in found:
+            series.values[:, step], series.extra[:, step] = values[series.index], extra[series.index]
+            series.noise[:, step] = cov[series.index[:, :, None], series.index[:, None]]
+    for series in found:
+        series.values -= series.values.nanmedian(1, keepdim=True).values
+        # A floor, so that these small filters need no square roots.
+        floor = 1e-9 * series.noise.diagonal(dim1=-2, dim2=-1) + 1e-10
+        series.noise += floor.diag_embed()
+    return found
+
+
+def _search(series: Series, ticks: Tensor) -> tuple[Tensor, Tensor]:
+    """Coordinate ascent on log10 of the variances (block, k): over the whole range, then more finely."""
+    logarithms = series.values.new_tensor([0.0, RATES[0]])[:, None, None].repeat(1, *series.index.shape)
+    for spacing in (1.0, 0.5):
+        for columns in series.columns:
+            if spacing == 1:
+                logarithms[0, :, columns] = LEVELS[0]  # a smooth account gets the first chance
+            for part in (1, 0) if series.drifting else (0,):
+                low, high = (LEVELS, RATES)[part]
+                if spacing < 1:
+                    now = logarithms[part, :, columns]
+                    low, high = max(low, float(now.min().floor()) - 3), min(high, float(now.max().ceil()) + 1)
+                grid = torch.arange(low, high + spacing / 2, spacing).to(logarithms)
+                trials = logarithms.repeat(len(grid), 1, 1, 1)
+                trials[:, part, :, columns] = grid[:, None, None]
+                logarithms[part, :, columns] = _pooled(_log_likelihood(series, ticks, 10**trials), grid)[:, None]
+    return logarithms[0], logarithms[1]
+
+
+def _log_likelihood(series: Series, ticks: Tensor, variances: Tensor) -> Tensor:
+    """(trial, block) for ``variances`` (trial, 2, block, k)."""
+    blocks, steps, k = series.values.shape
+    drifting = torch.arange(k if series.drifting else 0, device=ticks.device)
+    size = k + len(drifting)
+    spread = 10 + 4 * series.values.nan_to_num(0.0).square().amax(1)
+    prior = Gaussian.from_variance(
+        spread.new_zeros(blocks, size), torch.nn.functional.pad(spread, (0, len(drifting)), value=FIRST_RATE_VARIANCE)
+    )
+    steady = bool((ticks - 1).abs().max() < 0.01) and not series.extra.any()
+    results = []
+    for part in variances.split(len(variances) if steady else max(1, _CHUNK_ELEMENTS // (blocks * steps * size**2))):
+        process = LocalTrend(part[:, 0, :, None], part[:, 1, :, None, : len(drifting)], drifting)
+        transition, noise = process(ticks[:1] * 0 + 1 if steady else ticks)
+        if not steady:
+            noise.diagonal(dim1=-2, dim2=-1)[..., :k] += series.extra[:, 1:]
+        transition, noise = (x[..., 0, :, :] if steady else PerStep(x) for x in (transition, noise))  # type: ignore[assignment]
+        model = StateSpaceModel(transition, torch.eye(k, size).to(ticks), noise, PerStep(series.noise))
+        results.append(KalmanFilter(model, "joseph", validate=False).log_likelihood(series.values, prior))
+    return torch.cat(results).nan_to_num(-1e300, -1e300, -1e300)
+
+
+def _pooled(log_likelihood: Tensor, grid: Tensor) -> Tensor:
+    """(block,) log10 of a variance from the posterior on ``grid``, each block's prior being the others' posteriors.
+
+    It is the posterior mean of the standard deviation, which leans to the larger of the values that the data allow:
+    too little process noise makes the error bars too small, and too much costs little.
+    """
+    likelihood = (log_likelihood - log_likelihood.amax(0)).exp()
+    blur = (-2 * (grid[:, None] - grid).square()).softmax(0)
+    posterior = likelihood / likelihood.sum(0)
+    for _ in range(30):
+        prior = blur @ (posterior.sum(1, keepdim=True) - posterior).clamp_min(0) + 1 / len(grid)
+        posterior = likelihood * prior
+        posterior = posterior / posterior.sum(0)
+    return 2 * (10 ** (grid / 2) @ posterior).log10()

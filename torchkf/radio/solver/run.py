@@ -1,0 +1,192 @@
+"""`calibrate`: from Measurement Sets and a sky model to solutions."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, nullcontext
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from torchkf._support.devices import resolve_device
+from torchkf._support.errors import InputError
+from torchkf._support.outputs import write_json
+from torchkf._support.progress import track
+from torchkf.radio.data import Visibilities
+from torchkf.radio.io import MeasurementSet, read_sky_model
+from torchkf.radio.jones.term import JonesTerm
+from torchkf.radio.sky import SkyModel
+from torchkf.radio.solver.calibrator import Calibrator, check_finish
+from torchkf.radio.solver.evidence.noise import SAMPLING_PERIOD
+from torchkf.radio.solver.outputs import File, Outputs
+from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.ranks import Ranks, joined
+from torchkf.radio.solver.result import Calibration
+from torchkf.radio.solver.source import Source
+from torchkf.radio.solver.terms import build_terms
+
+
+def calibrate(
+    data: File | Sequence[File] | Source,
+    sky: File | SkyModel | None = None,
+    solve: str | JonesTerm | Sequence[str | JonesTerm] = "gain",
+    output: File | None = None,
+    *,
+    summary: File | None = None,
+    plot: File | None = None,
+    corrected_column: str | None = None,
+    residual_column: str | None = None,
+    overwrite: bool = False,
+    column: str = "DATA",
+    model_column: str | None = None,
+    field: int | str | None = None,
+    per_patch: str | Sequence[str] = (),
+    solve_flux: str | Sequence[str] = (),
+    solve_position: str | Sequence[str] = (),
+    screen_degree: int = 3,
+    screen_height: float = 100e3,
+    clock_sigma: float | None = None,
+    tec_sigma: float | None = None,
+    directions: str = "auto",
+    reference: str | None = None,
+    robust: bool = True,
+    smooth: bool = True,
+    dynamics: str = "trend",
+    checkpoint: File | None = None,
+    filter: str = "extended",
+    representation: str | None = None,
+    regularisation: float | None = None,
+    adaptive_noise: float | None = None,
+    evolution: str | None = None,
+    acquire: bool = True,
+    state: File | None = None,
+    resume: bool = False,
+    distributed: bool = True,
+    device: str | torch.device = "cpu",
+    quiet: bool = False,
+) -> Calibration:
+    """Solve for Jones terms at every time step, with no tuning, and warn if the fit is not credible.
+
+    Args:
+        data: one or several Measurement Sets, or an object with ``observation`` and ``steps(start, stop)``.
+        sky, model_column: a sky model or its file; or else the column that holds the model.
+        solve: any of gain, phase, clock, tec, screen and pointing, or `JonesTerm` objects.
+        output, summary, plot: where to write the H5parm, a JSON summary and a page of figures.
+        corrected_column, residual_column: new columns to write to the Measurement Sets.
+        overwrite: replace those files and columns if they exist.
+        column, field: the visibilities to read; the field's name or number, if there are several.
+        per_patch: ``gain`` or ``phase``, to give that term a solution for each patch of the sky model.
+        solve_flux, solve_position: names of sources or patches whose flux or position is solved too.
+        screen_degree, screen_height: see `TecScreen`.
+        clock_sigma, tec_sigma: the sizes to expect, in seconds (100e-9) and TECU (0.5). The search goes to 20 and 10
+            times these.
+        directions: where direction-dependent terms are evaluated; see `MeasurementEquation`.
+        reference: the station whose phases are zero. By default the first of those with the most data.
+        robust: leave out outliers such as interference.
+        smooth: use later steps as well as earlier ones.
+        dynamics: ``trend``, a random walk about a wandering drift, or ``random-walk``. Their sizes are fitted.
+        checkpoint: a trained model of the TEC's evolution, to take the place of those dynamics.
+        filter: ``extended`` (iterated) or ``unscented``.
+        representation, regularisation, adaptive_noise, evolution, acquire: the parts of Tasse 2014; see
+            `torchkf.radio.paper.build_filter`. Choosing one runs that filter alone, with no gate or smoothing.
+        state, resume: a folder in which progress is saved; whether to go on from what is there.
+        distributed: under ``torchrun`` or an initialised process group, share the files' sub-bands out among the
+            ranks, which must all make the same call. Rank 0 writes the outputs.
+    """
+    began, in_memory = time.perf_counter(), isinstance(data, Source)
+    terms = build_terms(
+        solve,
+        per_patch=per_patch,
+        flux=solve_flux,
+        position=solve_position,
+        screen_degree=screen_degree,
+        screen_height=screen_height,
+        clock_sigma=clock_sigma,
+        tec_sigma=tec_sigma,
+    )
+    if (sky is None) == (model_column is None) and not (in_memory and sky is None):
+        raise InputError("give a sky model (--sky) or a model column (--model-column), and not both")
+    paths: list = [] if in_memory else [data] if isinstance(data, str | Path) else list(data)  # type: ignore[arg-type]
+    reopen = (
+        None if in_memory else partial(MeasurementSet, paths, column=column, model_column=model_column, field=field)
+    )
+    outputs = Outputs(output, summary, plot, corrected_column, residual_column, overwrite, reopen)
+    outputs.check([*paths, *(file for file in (sky, checkpoint) if isinstance(file, str | Path))])
+    model = sky if sky is None or isinstance(sky, SkyModel) else read_sky_model(sky)
+    parts = {
+        "representation": representation,
+        "regularisation": regularisation,
+        "adaptive_noise": adaptive_noise,
+        "evolution": evolution,
+    }
+    with ExitStack() as stack:
+        place = resolve_device(device)
+        ranks, place = stack.enter_context(joined(place) if distributed and reopen else nullcontext((Ranks(), place)))
+        source: Source = data  # type: ignore[assignment]
+        band, quiet = None, quiet or ranks.rank > 0
+        if reopen is not None:
+            crossed = any(term.kind == "full" for term in terms)
+            source = opened = stack.enter_context(reopen(part=(ranks.rank, ranks.size), parallel_hands=not crossed))
+            band = opened.all_frequencies if ranks.size > 1 else None
+        observation = source.observation.to(place)
+        check_finish(observation, terms, reference, dynamics, checkpoint)
+        if not acquire or any(part is not None for part in parts.values()):
+            if band is not None or state is not None or checkpoint is not None:
+                raise InputError("the paper's parts run in one process, without --state or --checkpoint")
+            from torchkf.radio.solver.plain import run_plainly
+
+            problem = Problem(observation, model and model.to(place), terms, directions=directions)
+            steps = _progress(source, 0, quiet)
+            result = run_plainly(problem, steps, acquire=acquire, reference=reference, parts=parts | {"filter": filter})
+        else:
+            _check_checkpoint(checkpoint)
+            calibrator = Calibrator(
+                observation,
+                model,
+                terms,
+                directions=directions,
+                filter=filter,
+                robust=robust,
+                state=state,
+                resume=resume,
+                overwrite=overwrite,
+                band=band,
+            )
+            _feed(stack.enter_context(calibrator), source, saves=state is not None, quiet=quiet)
+            result = calibrator.finish(
+                reference=reference, smooth=smooth, dynamics=dynamics, checkpoint=checkpoint, quiet=quiet
+            )
+            if band is not None:
+                result.summary.update(
+                    zip(("ranks", "all_reduces", "bytes_reduced"), (ranks.size, *calibrator.traffic), strict=True)
+                )
+    if ranks.rank == 0:
+        outputs.write(result, source, quiet=quiet)
+    result.summary["seconds"] = time.perf_counter() - began
+    if ranks.rank == 0 and summary is not None:
+        write_json(summary, result.summary, overwrite=overwrite)
+    return result
+
+
+def _progress(source: Source, start: int, quiet: bool) -> Iterator[Visibilities]:
+    return track(source.steps(start, None), "tracking", total=len(source.observation.times) - start, quiet=quiet)
+
+
+def _check_checkpoint(checkpoint: File | None) -> None:
+    """It is not needed until the second pass, which is too late to hear that it is unreadable."""
+    if checkpoint is not None:
+        from torchkf.radio.learned.evolution import load_ionosphere
+
+        load_ionosphere(checkpoint)
+
+
+def _feed(calibrator: Calibrator, source: Source, *, saves: bool, quiet: bool) -> None:
+    done, times = calibrator.steps, source.observation.times
+    if done and (done > len(times) or abs(float(times[done - 1]) - calibrator.time) > 1e-3):
+        raise InputError(
+            f"the saved state has {done} steps at other times than these data; start again with --overwrite"
+        )
+    for step in _progress(source, done, quiet):
+        calibrator.feed(step)
+        if saves and calibrator.steps and calibrator.steps % SAMPLING_PERIOD == 0:
+            calibrator.save()

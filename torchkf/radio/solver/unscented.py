@@ -1,0 +1,80 @@
+"""The tracker's update by sigma points on the complex visibilities (Tasse 2014, sections 2.2 and 4.1)."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchkf.filters import UnscentedKalmanFilter
+from torchkf.linalg.covariance import Dense
+from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
+from torchkf.radio.solver.evidence.engine import GATE
+from torchkf.radio.solver.evidence.snapshot import Snapshot, power
+from torchkf.radio.solver.locking.fitting import Outcome, Reading, condition, next_noise
+from torchkf.radio.solver.problem import Problem
+
+
+class SigmaVisibilities(StructuredObservation):
+    """Whitened residuals of a snapshot at many states. ``y`` is the snapshot, its reading and the noise level."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        self.problem = problem
+
+    def residuals(self, points: Tensor, y: tuple[Snapshot, Reading, float]) -> Iterator[Tensor]:
+        (snapshot, reading, noise), engine = y, self.problem.engine
+        used = (reading.locked[engine.first] & reading.locked[engine.second])[:, None, None]
+        limit = GATE * torch.maximum(reading.levels[engine.first], reading.levels[engine.second])[:, None, None]
+        for channels, models in engine.models(self.problem.solved.unpack(points), snapshot):
+            residuals, weight = snapshot.data[:, channels] - models, snapshot.weight[:, channels]
+            # The first point is the mean, and its gate serves all.
+            weight = weight * (used & (weight * power(residuals[0]) <= limit))
+            yield residuals.mul_((weight / noise).sqrt()).flatten(1)
+
+    def reduce(self, information: Information) -> Information:
+        parts = [torch.as_tensor(term).to(information.vector) for term in information]
+        flat = self.problem.ranks.add(torch.cat([part.flatten() for part in parts]))
+        return Information(
+            *(x.view_as(part) for x, part in zip(flat.split([part.numel() for part in parts]), parts, strict=True))
+        )
+
+
+class UnscentedUpdate:
+    """For `Tracker`. The wraps are settled before it is called, so they need no sigma points."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.size = problem, problem.solved.size
+        # Points one standard deviation out: at the usual sqrt(n) they would wrap the phase.
+        model = StateSpaceModel(1.0, SigmaVisibilities(problem), 0.0)
+        self.filter = UnscentedKalmanFilter(model, alpha=1 / math.sqrt(self.size), form="standard", validate=False)
+
+    def __call__(self, prior: Gaussian, snapshot: Snapshot, reading: Reading, noise: float) -> Outcome:
+        size, rest = self.size, len(prior.mean) - self.size
+        solved = Gaussian.of(prior.mean[:size], Dense(prior.cov[:size, :size]))
+        terms = self.filter.assimilate(solved, (snapshot, reading, noise)).information
+        assert terms is not None
+        terms = _on_state(terms, solved.scale)
+        terms = terms._replace(
+            matrix=torch.nn.functional.pad(terms.matrix, (0, rest, 0, rest)),
+            vector=torch.nn.functional.pad(terms.vector, (0, rest)),
+        )
+        unused = reading.sums.gram.diagonal()[:-1] == 0  # exactly, where the sigma points leave round-off
+        terms = terms._replace(matrix=terms.matrix * ~(unused | unused[:, None]), vector=terms.vector * ~unused)
+        belief = condition(prior, terms, prior.mean)
+        left = float(terms.shifted(belief.mean - prior.mean).misfit) * noise / 2
+        found = next_noise(self.problem, reading, left, noise)
+        ratio = noise / found
+        return Outcome(reading, found, Information(*(term * ratio for term in terms[:3]), terms.count), belief)
+
+
+def _on_state(terms: Information, scale: Tensor) -> Information:
+    """From the sigma points' whitened coordinates, of which the first n are linear and the rest are curvature."""
+    n = len(scale)
+    curvature = terms.matrix[n:, n:] + torch.eye(len(terms.vector) - n).to(scale)
+    coupling = torch.cat([terms.matrix[n:, :n], terms.vector[n:, None]], -1)
+    shared = coupling.mT @ torch.linalg.solve(curvature, coupling)
+    inverse = torch.linalg.solve_triangular(scale, torch.eye(n).to(scale), upper=False)
+    matrix = inverse.mT @ (terms.matrix[:n, :n] - shared[:n, :n]) @ inverse
+    vector = inverse.mT @ (terms.vector[:n] - shared[:n, n])
+    return Information((matrix + matrix.mT) / 2, vector, terms.misfit - shared[n, n], terms.count)
