@@ -17,7 +17,7 @@ from experiments.benchmark_problems import Entry, Problem, symmetric_gradients
 MOST_DIFFERENCED_PASSES = 100
 
 
-def torch_entry(call: Callable[[], Any], device: str, *, gradient: bool = False) -> Entry:
+def _torch_entry(call: Callable[[], Any], device: str, *, gradient: bool = False) -> Entry:
     def finished() -> Any:
         result = call()
         if device != "cpu":
@@ -36,10 +36,19 @@ def _tensors(problem: Problem, task: str, device: str) -> tuple[list[torch.Tenso
 
 
 def torchkf_entry(problem: Problem, task: str, device: str, **options: bool) -> Entry:
+    def build(*parts: torch.Tensor) -> Any:
+        return torchkf.KalmanFilter(torchkf.StateSpaceModel(*parts), **options)
+
+    return filter_entry(build, np.zeros(problem.F.shape[-1]), problem, task, device)
+
+
+def filter_entry(build: Callable[..., Any], start: np.ndarray, problem: Problem, task: str, device: str) -> Entry:
+    """One of our filters, through its public interface and with its input checks on."""
     parts, y = _tensors(problem, task, device)
-    n = problem.F.shape[-1]
-    prior = torchkf.Gaussian(y.new_zeros(n), torch.eye(n, dtype=y.dtype, device=device))
-    kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(*parts), **options)
+    kf, prior = (
+        build(*parts),
+        torchkf.Gaussian(y.new_tensor(start), torch.eye(len(start), dtype=y.dtype, device=device)),
+    )
 
     def call() -> Any:
         if task == "gradient":
@@ -48,7 +57,7 @@ def torchkf_entry(problem: Problem, task: str, device: str, **options: bool) -> 
         out = kf.smooth(y, prior) if task == "smoother" else kf(y, prior)
         return out.mean, out.cov
 
-    return torch_entry(call, device, gradient=task == "gradient")
+    return _torch_entry(call, device, gradient=task == "gradient")
 
 
 def _gap_likelihood(problem: Problem) -> Callable[[Any, Callable], Any]:
@@ -84,8 +93,13 @@ def dynamax_entry(problem: Problem, task: str, device: str) -> Entry:
     def total(parts: Any, y: Any, seen: Any) -> Any:
         return batched(parts, y, seen).sum() - (in_gaps(jnp.linalg.slogdet(parts[3])[1], jnp.asarray) if gaps else 0)
 
-    jax.config.update("jax_enable_x64", bool(dtype == np.float64))
-    inputs = problem[:4], np.nan_to_num(problem.y), problem.seen.astype(dtype)
+    return jax_entry(batched, total, (problem[:4], np.nan_to_num(problem.y), problem.seen.astype(dtype)), task, device)
+
+
+def jax_entry(batched: Callable, total: Callable, inputs: tuple[Any, ...], task: str, device: str) -> Entry:
+    import jax
+
+    jax.config.update("jax_enable_x64", bool(inputs[1].dtype == np.float64))
     inputs = jax.device_put(inputs, jax.devices(torch.device(device).type)[0])
     function = jax.jit(jax.value_and_grad(total) if task == "gradient" else batched)
     answer = (lambda result: symmetric_gradients(result[0], *result[1])) if task == "gradient" else tuple
@@ -116,7 +130,7 @@ def torch_kf_entry(problem: Problem, task: str, device: str) -> Entry:
         out = kf.rts_smooth(out, inplace=True) if task == "smoother" else out
         return out.mean[..., 0].transpose(0, 1), out.covariance.transpose(0, 1)
 
-    return torch_entry(call, device, gradient=task == "gradient")
+    return _torch_entry(call, device, gradient=task == "gradient")
 
 
 def simdkalman_entry(problem: Problem, task: str, device: str) -> Entry | None:

@@ -44,13 +44,20 @@ def symmetric(matrix):
 
 
 def arguments(tensors):
-    tensors = {name: symmetric(x) if name.endswith(("noise", "cov")) else x for name, x in tensors.items()}
+    return _in_order({name: symmetric(x) if name.endswith(("noise", "cov")) else x for name, x in tensors.items()})
+
+
+def _in_order(tensors):
     return LinearSystem(*map(tensors.get, LinearSystem._fields)), tensors["y"], tensors["mean"], tensors["cov"]
 
 
 def kernel(tensors, mode="filter", form="standard", twin=None):
     """Without a ``twin``, any fall back to it is an error."""
-    return run_linear(*arguments(tensors), form=form, mode=mode, twin=twin)
+    if form in ("standard", "joseph"):
+        return run_linear(*arguments(tensors), form=form, mode=mode, twin=twin)
+    factors = {name: torch.linalg.cholesky(x) for name, x in tensors.items() if name.endswith(("noise", "cov"))}
+    means, scales, total = run_linear(*_in_order(tensors | factors), form=form, mode=mode, twin=twin)
+    return means, None if scales is None else scales @ scales.mT, total
 
 
 def textbook(system, y, mean, cov, mode="filter"):

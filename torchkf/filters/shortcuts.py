@@ -1,13 +1,18 @@
 """The paths that take the rest of a sequence in one piece: the compiled kernels and the parallel scan."""
 
-from functools import partial
+import math
+from typing import Any
 
 from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters import compiled
 from torchkf.filters.choice import is_sound
+from torchkf.filters.compiled import eligibility
+from torchkf.filters.compiled.derivatives import Outputs
+from torchkf.filters.compiled.operands import factored_system, nonlinear_parts, square_factor
 from torchkf.filters.forms import named_form
+from torchkf.filters.linearisation import SigmaPoints
 from torchkf.filters.loop import Mode, Tail, record, walk
 from torchkf.filters.parallel import run_parallel
 from torchkf.filters.readings import Readings, find_gaps
@@ -22,56 +27,101 @@ from torchkf.models.schedule import Schedule
 from torchkf.models.state_space import StateSpaceModel
 
 
-def _system(stepper: Stepper, y: Tensor, start: int) -> LinearSystem | None:
-    if stepper.structured or stepper.method.robust is not None or stepper.model.recurrent_parts():
-        return None
-    evolution, measurement = stepper.evolution, stepper.measurement(y)
-    if not (evolution.is_linear and measurement.is_linear):
-        return None
-    return linear_system(evolution, measurement, start, y.shape[-2])
+def _is_plain(stepper: Stepper) -> bool:
+    """Whether nothing in a step depends on earlier data except through the belief."""
+    return not (stepper.structured or stepper.method.robust is not None or stepper.model.recurrent_parts())
+
+
+def _is_linear(stepper: Stepper, y: Tensor) -> bool:
+    return stepper.evolution.is_linear and stepper.measurement(y).is_linear
 
 
 def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail | None:
     """The compiled kernel's result, if one applies. The loop takes over from a breakdown, to mend or explain it."""
-    if y.device.type != "cpu" or start + 1 == y.shape[-2] or stepper.structured or y.dtype != belief.mean.dtype:
+    if eligibility.torch_is_watching() or not eligibility.are_plain([y, belief.mean], y.dtype):
         return None
-    if stepper.measurement(y).noise.is_tall:
+    if start + 1 == y.shape[-2] or not _is_plain(stepper):
         return None
-    system, form = _system(stepper, y, start), stepper.form
-    if system is None:
-        return None
-    twin = partial(_twin, form.name, mode)
-    outputs = compiled.run_linear(
-        system, y[..., start:, :], belief.mean, belief.spread.matrix, form=form.name, mode=mode, twin=twin
-    )
+    run = _linear_kernel if _is_linear(stepper, y) else _nonlinear_kernel
+    outputs = run(y, mode, stepper, belief, start)
     if outputs is None or not is_sound(None, outputs[2]):
         return None
     means, covs, log_likelihood = outputs
     if means is None or covs is None:
         return Tail(None, log_likelihood)
-    return Tail(Gaussian.of(means, Factor(covs) if form.factored else Dense(covs), None, belief.memory), log_likelihood)
+    spread = Factor(covs) if stepper.form.factored else Dense(covs)
+    return Tail(Gaussian.of(means, spread, None, belief.memory), log_likelihood)
+
+
+def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Outputs | None:
+    form, measurement, (stop, m) = stepper.form, stepper.measurement(y), y.shape[-2:]
+    if not eligibility.suits_linear(form.name, belief.mean.shape[-1], m, woodbury=measurement.noise.is_tall):
+        return None
+    if form.factored:
+        system, spread = factored_system(stepper.evolution, measurement, start, stop), square_factor(belief.spread)
+    else:
+        system, spread = linear_system(stepper.evolution, measurement, start, stop), belief.spread.matrix
+
+    def twin(system: LinearSystem, y: Tensor, mean: Tensor, cov: Tensor) -> Outputs:
+        return _twin(form.name, Method(), mode, system._asdict(), y, mean, cov)
+
+    return compiled.run_linear(system, y[..., start:, :], belief.mean, spread, form=form.name, mode=mode, twin=twin)
+
+
+def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Outputs | None:
+    method, n = stepper.method, belief.mean.shape[-1]
+    if stepper.form.name != "standard" or not eligibility.suits_nonlinear(y[..., start:, :], n):
+        return None
+    parts = nonlinear_parts(stepper.evolution, stepper.measurement(y), start, y.shape[-2])
+    if parts is None:
+        return None
+    functions, inputs = parts
+    prior = {"prior_mean": belief.mean.unsqueeze(-2), "prior_cov": belief.spread.matrix.unsqueeze(-3)}
+    inputs |= {"y": y[..., start:, :], **prior}
+    if isinstance(rule := method.points, SigmaPoints):
+        # The kernel takes its points along the Cholesky factor, and the loop along whatever factor it is given.
+        if isinstance(belief.spread, Factor) and "observation" not in inputs and belief.scale.triu(1).any():
+            return None
+        inputs["sigma_constants"] = y.new_tensor([_radius_and_stretch(rule, n)])
+    if not eligibility.are_plain([*inputs.values(), *(x for f in functions for x in f.inputs.values())], y.dtype):
+        return None
+
+    from torchkf.filters.compiled.nonlinear import run_nonlinear  # brings in LLVM
+
+    def twin(named: dict[str, Any]) -> Outputs:
+        y, mean, cov = named.pop("y"), named.pop("prior_mean").squeeze(-2), named.pop("prior_cov").squeeze(-3)
+        return _twin("standard", method, mode, named, y, mean, cov)
+
+    iterations = method.iterations if "observation" not in inputs else 1
+    return run_nonlinear(functions, inputs, iterations=iterations, mode=mode, twin=twin)
+
+
+def _radius_and_stretch(rule: SigmaPoints, n: int) -> tuple[float, float]:
+    radius = rule._radius(n)
+    return radius, math.sqrt(rule.alpha**2 * rule.kappa + n * rule.beta) / radius - 1
 
 
 def through_scan(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail | None:
     if start + 1 == y.shape[-2] or stepper.form.factored:
         return None
-    system, y = _system(stepper, y, start), y.narrow(-2, start, y.shape[-2] - start)
-    if system is None:
+    if not (_is_plain(stepper) and _is_linear(stepper, y)):
         raise InputError("parallel=True needs a linear model whose parts do not depend on the state or on past data")
+    system = linear_system(stepper.evolution, stepper.measurement(y), start, y.shape[-2])
+    y = y.narrow(-2, start, y.shape[-2] - start)
     means, covs, log_likelihood = run_parallel(system, y, find_gaps(y, 2, validate=False), belief, mode)
     return Tail(Gaussian.of(means, Dense(covs), None, belief.memory), log_likelihood)
 
 
 def _twin(
-    form: str, mode: Mode, system: LinearSystem, y: Tensor, mean: Tensor, cov: Tensor
-) -> tuple[Tensor | None, Tensor | None, Tensor]:
+    form: str, method: Method, mode: Mode, parts: dict[str, Any], y: Tensor, mean: Tensor, cov: Tensor
+) -> Outputs:
     """What a kernel computes, by the plain loop."""
-    parts = {}
-    for name, part in system._asdict().items():
-        if part is not None:
+    parts = dict(parts)
+    for name, part in parts.items():
+        if isinstance(part, Tensor):
             axis = -2 if name.endswith("offset") else -3
             parts[name] = part.squeeze(axis) if part.shape[axis] == 1 else PerStep(part)
-    stepper = Stepper(StateSpaceModel(**parts), Schedule(y.shape[-2]), mean, Method())
+    stepper = Stepper(StateSpaceModel(**parts), Schedule(y.shape[-2]), mean, method)
     readings = Readings(y, mean, structured=False, validate=False)
     passed = record(walk(stepper, readings, Gaussian.of(mean, Dense(cov)), named_form(form)), mode)
     if mode == "likelihood":

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchkf.filters.compiled.eligibility import are_plain, torch_is_watching
+from torchkf.filters.compiled.eligibility import are_plain, need_gradient, torch_is_watching
 
 if TYPE_CHECKING:
-    from torchkf.filters.compiled.job import LinearJob
+    from torchkf.filters.compiled.job import Job
 
 Outputs = tuple[Tensor | None, Tensor | None, Tensor]
 
@@ -19,9 +19,8 @@ Outputs = tuple[Tensor | None, Tensor | None, Tensor]
 class Request(NamedTuple):
     """What to compute from the inputs called ``names``, and the same computation in plain torch."""
 
-    job: LinearJob
+    job: Job
     names: tuple[str, ...]
-    form: str
     mode: str
     twin: Callable[[dict[str, Tensor]], Outputs]
 
@@ -29,17 +28,19 @@ class Request(NamedTuple):
         kind = {"filter": "filtered", "smooth": "smoothed"}.get(self.mode)
         return arrays.get(f"{kind}_mean"), arrays.get(f"{kind}_cov"), arrays["log_likelihood"][..., 0, 0]
 
-    def compute(self, *, for_gradient: bool) -> dict[str, Tensor]:
-        return self.job.forward(self.form, self.mode, for_gradient=for_gradient)
+    def run(self, inputs: dict[str, Tensor]) -> Outputs:
+        if need_gradient(inputs.values()):
+            return Differentiable.apply(self, *inputs.values())
+        return self.outputs(self.job.forward(self.mode, for_gradient=False))
 
 
 class Differentiable(torch.autograd.Function):
-    """First derivatives come from the kernels. The twin gives higher ones, and those of a singular smoother."""
+    """First derivatives come from the kernels. The twin gives higher ones, and any that the kernels cannot."""
 
     @staticmethod
     def forward(ctx: Any, request: Request, *inputs: Tensor) -> Outputs:
         # Detached, so that autograd does not take them for views and forbid writing to them.
-        arrays = {name: array.detach() for name, array in request.compute(for_gradient=True).items()}
+        arrays = {name: array.detach() for name, array in request.job.forward(request.mode, for_gradient=True).items()}
         means, covs, log_likelihood = request.outputs(arrays)
         del arrays["log_likelihood"]
         ctx.request, ctx.saved_names = request, tuple(arrays)
@@ -71,9 +72,7 @@ def _from_kernels(
         f"d_{kind}_cov": d_covs,
         "d_log_likelihood": None if d_likelihood is None else d_likelihood[..., None, None],
     }
-    gradients = request.job.gradients(moments | {name: d for name, d in given.items() if d is not None}, wanted)
-    singular = request.mode == "smooth" and any(gradient.sum().isnan() for gradient in gradients.values())
-    return None if singular else gradients
+    return request.job.gradients(moments | {name: d for name, d in given.items() if d is not None}, wanted)
 
 
 def _from_twin(

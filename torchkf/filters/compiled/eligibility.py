@@ -1,5 +1,6 @@
 """Whether the kernels, which read and write memory behind torch's back, may be given these tensors."""
 
+import os
 from collections.abc import Iterable
 
 import torch
@@ -8,6 +9,19 @@ from torch.autograd import forward_ad
 
 FEWEST_STEPS = 32
 """Summed over the batch. Torch takes a few milliseconds over fewer, which is not worth loading a kernel for."""
+
+
+def suits_linear(form: str, states: int, observations: int, *, woodbury: bool) -> bool:
+    """Whether the kernels beat torch's blocked factorisations at this size, and its Woodbury update if that applies."""
+    if form in ("sqrt", "ud"):
+        return states + observations <= 96
+    return form in ("standard", "joseph") and max(states, observations) <= (96 if woodbury else 512)
+
+
+def suits_nonlinear(y: Tensor, states: int) -> bool:
+    """Each function needs a kernel of its own, which must save about the half second that it takes to compile."""
+    steps, observations = y.shape[-2:]
+    return max(states, observations) <= 10 and (steps >= 256 or y.numel() // observations >= 10_000)
 
 
 def torch_is_watching() -> bool:
@@ -23,15 +37,20 @@ def torch_is_watching() -> bool:
 
 def are_plain(tensors: Iterable[Tensor | None], dtype: torch.dtype) -> bool:
     """Whether all are ordinary, non-empty CPU tensors of ``dtype``, itself float32 or float64."""
-    return dtype in (torch.float32, torch.float64) and all(
-        type(tensor) in (Tensor, torch.nn.Parameter)
-        and tensor.dtype == dtype
-        and tensor.is_cpu
-        and tensor.layout == torch.strided
-        and torch._C._has_storage(tensor)
-        and tensor.numel() > 0
-        for tensor in tensors
-        if tensor is not None
+    # On Windows the machine code would need the C runtime's stack probes to be linked in.
+    return (
+        os.name == "posix"
+        and dtype in (torch.float32, torch.float64)
+        and all(
+            type(tensor) in (Tensor, torch.nn.Parameter)
+            and tensor.dtype == dtype
+            and tensor.is_cpu
+            and tensor.layout == torch.strided
+            and torch._C._has_storage(tensor)
+            and tensor.numel() > 0
+            for tensor in tensors
+            if tensor is not None
+        )
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 
 from torch import Tensor
@@ -9,83 +10,60 @@ from torch import Tensor
 from torchkf.filters.compiled.layout import Layout, allocate
 from torchkf.kernels.codegen.kernel import Recursion
 from torchkf.kernels.kalman.adjoint import filter_adjoint
-from torchkf.kernels.kalman.factored import factored_filter
+from torchkf.kernels.kalman.factored import factored_filter, factored_smoother
 from torchkf.kernels.kalman.forward import joseph_filter, standard_filter
 from torchkf.kernels.kalman.plan import make_plan
 from torchkf.kernels.kalman.smoother import smoother
 from torchkf.kernels.kalman.smoother_adjoint import smoother_adjoint
+from torchkf.kernels.kalman.system import is_between_steps, is_vector
 
 Arrays = dict[str, Tensor]
 
-_FILTERS = {"standard": standard_filter, "joseph": joseph_filter, "sqrt": factored_filter, "ud": factored_filter}
 
-
-def _is_vector(name: str) -> bool:
-    return name.removeprefix("d_") == "y" or name.endswith(("_offset", "_mean", "_residual", "log_likelihood"))
-
-
-def _is_result(name: str, mode: str) -> bool:
-    return mode != "smooth" or not name.startswith("filtered")
-
-
-class LinearJob:
+class Job(ABC):
     """Takes and returns tensors by the kernels' names for them. Each has a time axis, if only of length 1."""
 
-    def __init__(self, layout: Layout, inputs: Mapping[str, Tensor], *, gaps: bool) -> None:
+    def __init__(self, layout: Layout, inputs: Mapping[str, Tensor], *, gaps: bool, unrolled: bool = False) -> None:
         self._layout, self._gaps, self._dtype = layout, gaps, inputs["y"].dtype
         self._shapes = {name: tensor.shape for name, tensor in inputs.items()}
         self._inputs = self._arrange(inputs)
-        steps, m = inputs["y"].shape[-2:]
-        self._plan = make_plan(self._dtype, layout.groups, layout.members, steps, inputs["prior_mean"].shape[-1], m)
+        (steps, m), n = inputs["y"].shape[-2:], inputs["prior_mean"].shape[-1]
+        self._plan = make_plan(self._dtype, layout.groups, layout.members, steps, n, m, unrolled=unrolled)
 
-    def forward(self, form: str, mode: str, *, for_gradient: bool) -> Arrays:
+    def forward(self, mode: str, *, for_gradient: bool) -> Arrays:
         """The log-likelihood, and the moments that the mode or a later backward pass needs."""
-        plan, notes = self._plan, {}
         outputs = self._moments("filtered") if for_gradient or mode != "likelihood" else {}
-        outputs["log_likelihood"] = allocate(self._dtype, plan.groups, plan.members, 1, 1)
-        if mode == "smooth":
-            shape = plan.groups, plan.steps, plan.observations, plan.states
-            notes = {name: allocate(self._dtype, *shape) for name in ("gain", "weighted_map")}
-            # Time goes first, so that each step reads and writes one run of memory.
-            by_step = allocate(self._dtype, plan.groups, plan.steps, plan.members, plan.observations)
-            notes["weighted_residual"] = by_step.transpose(1, 2)
-        self._run(_FILTERS[form], outputs | notes)
-        if mode == "smooth":
-            outputs |= self._moments("smoothed") if for_gradient else self._reusing(outputs)
-            self._run(smoother, outputs | notes)
-        return self._restore({name: x for name, x in outputs.items() if for_gradient or _is_result(name, mode)})
+        outputs["log_likelihood"] = allocate(self._dtype, self._plan.groups, self._plan.members, 1, 1)
+        self._forward(mode, outputs, for_gradient=for_gradient)
+        if mode == "smooth" and not for_gradient:
+            del outputs["filtered_mean"], outputs["filtered_cov"]
+        return self._restore(outputs)
 
-    def _reusing(self, filtered: Arrays) -> Arrays:
-        cov = filtered["filtered_cov"]
-        if self._plan.tasks_per_group > 1:  # the group's other tasks still read the filtered covariances
-            cov = allocate(self._dtype, *cov.shape)
-        return {"smoothed_mean": filtered["filtered_mean"], "smoothed_cov": cov}
-
-    def gradients(self, known: Arrays, wanted: Collection[str]) -> Arrays:
-        """The gradients of the ``wanted`` inputs, from the moments and the "d_" arrays of the outputs."""
-        arrays, totals = self._arrange(known), {}
-        if "d_smoothed_mean" in arrays or "d_smoothed_cov" in arrays:
-            totals = self._blank_gradients([name for name in wanted if name.startswith(("transition", "process"))])
-            onward = self._moments("d_filtered", self._plan.tasks_per_group)
-            self._run(smoother_adjoint, arrays | totals | onward)
-            arrays |= onward | {"d_filtered_cov": self._sum_tasks(onward["d_filtered_cov"])}
-        outputs = self._blank_gradients(wanted)
-        self._run(filter_adjoint, arrays | outputs)
-        for name, total in totals.items():
-            outputs[name] += total
-        summed = self._restore({name: x if _is_vector(name) else self._sum_tasks(x) for name, x in outputs.items()})
+    def gradients(self, known: Arrays, wanted: Collection[str]) -> Arrays | None:
+        """Those of the ``wanted`` inputs, from the moments and the outputs' "d_" arrays; None if no kernel can tell."""
+        outputs = self._backward(self._arrange(known), wanted)
+        if outputs is None:
+            return None
+        summed = self._restore({name: x if is_vector(name) else self._sum_tasks(x) for name, x in outputs.items()})
         return {name: summed[f"d_{name}"].sum_to_size(self._shapes[name]) for name in wanted}
 
-    def _run(self, recursion: Recursion, arrays: Arrays) -> None:
-        self._plan.run(recursion, self._inputs | arrays, gaps=self._gaps)
+    @abstractmethod
+    def _forward(self, mode: str, outputs: Arrays, *, for_gradient: bool) -> None:
+        """Fill the outputs, and add the smoothed moments to them if the mode asks."""
+
+    @abstractmethod
+    def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None: ...
+
+    def _run(self, recursion: Recursion, arrays: Arrays, *, watch: bool = False) -> None:
+        self._plan.run(recursion, self._inputs | arrays, gaps=self._gaps, watch=watch)
 
     def _arrange(self, tensors: Mapping[str, Tensor]) -> Arrays:
         layout = self._layout
-        return {name: layout.vectors(x) if _is_vector(name) else layout.matrices(x) for name, x in tensors.items()}
+        return {name: layout.vectors(x) if is_vector(name) else layout.matrices(x) for name, x in tensors.items()}
 
     def _restore(self, arrays: Arrays) -> Arrays:
         vectors, matrices = self._layout.restore_vectors, self._layout.restore_matrices
-        return {name: vectors(x) if _is_vector(name) else matrices(x) for name, x in arrays.items()}
+        return {name: vectors(x) if is_vector(name) else matrices(x) for name, x in arrays.items()}
 
     def _moments(self, name: str, copies: int = 1) -> Arrays:
         plan, n = self._plan, self._plan.states
@@ -94,15 +72,59 @@ class LinearJob:
             f"{name}_cov": allocate(self._dtype, plan.groups * copies, plan.steps, n, n),
         }
 
+    def _reusing(self, filtered: Arrays) -> Arrays:
+        cov = filtered["filtered_cov"]
+        if self._plan.tasks_per_group > 1:  # the group's other tasks still read the filtered covariances
+            cov = allocate(self._dtype, *cov.shape)
+        return {"smoothed_mean": filtered["filtered_mean"], "smoothed_cov": cov}
+
     def _blank_gradients(self, names: Collection[str]) -> Arrays:
         plan, blanks = self._plan, {}
         for name in names:
-            vector, shape = _is_vector(name), self._inputs[name].shape
-            leading = (plan.groups, plan.members) if vector else (plan.groups * plan.tasks_per_group,)
-            blanks[f"d_{name}"] = blank = allocate(self._dtype, *leading, *shape[len(leading) :])
+            leading = (plan.groups, plan.members) if is_vector(name) else (plan.groups * plan.tasks_per_group,)
+            blanks[f"d_{name}"] = blank = allocate(self._dtype, *leading, *self._inputs[name].shape[len(leading) :])
             # A transition from the last step is never used, so no kernel writes its gradient.
             blank.select(len(leading), -1).zero_()
         return blanks
 
     def _sum_tasks(self, array: Tensor) -> Tensor:
         return array if self._plan.tasks_per_group == 1 else array.unflatten(0, (self._plan.groups, -1)).sum(1)
+
+
+class LinearJob(Job):
+    def __init__(self, layout: Layout, inputs: Mapping[str, Tensor], form: str, *, gaps: bool) -> None:
+        super().__init__(layout, inputs, gaps=gaps)
+        self._filter = {"standard": standard_filter, "joseph": joseph_filter}.get(form, factored_filter)
+
+    def _forward(self, mode: str, outputs: Arrays, *, for_gradient: bool) -> None:
+        factored = self._filter is factored_filter
+        notes = self._notes_for_smoother() if mode == "smooth" and not factored else {}
+        self._run(self._filter, outputs | notes, watch=mode != "likelihood")
+        if mode == "smooth":
+            outputs |= self._moments("smoothed") if for_gradient else self._reusing(outputs)
+            self._run(factored_smoother if factored else smoother, outputs | notes)
+
+    def _notes_for_smoother(self) -> Arrays:
+        plan = self._plan
+        shape = plan.groups, plan.steps, plan.observations, plan.states
+        # Time goes first, so that each step reads and writes one run of memory.
+        residuals = allocate(self._dtype, plan.groups, plan.steps, plan.members, plan.observations).transpose(1, 2)
+        return {"weighted_residual": residuals} | {
+            name: allocate(self._dtype, *shape) for name in ("gain", "weighted_map")
+        }
+
+    def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None:
+        direct = {}
+        if "d_smoothed_mean" in arrays or "d_smoothed_cov" in arrays:
+            direct = self._blank_gradients(list(filter(is_between_steps, wanted)))
+            onward = self._moments("d_filtered", self._plan.tasks_per_group)
+            self._run(smoother_adjoint, arrays | direct | onward)
+            # A singular step leaves NaN, which stays to the end.
+            if onward["d_filtered_cov"][:, -1].isnan().any():
+                return None
+            arrays = arrays | onward | {"d_filtered_cov": self._sum_tasks(onward["d_filtered_cov"])}
+        outputs = self._blank_gradients(wanted)
+        self._run(filter_adjoint, arrays | outputs)
+        for name, gradient in direct.items():
+            outputs[name] += gradient
+        return outputs

@@ -10,12 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from torchkf.filters.compiled import eligibility
-from torchkf.filters.compiled.derivatives import Differentiable, Outputs, Request
+from torchkf.filters.compiled.derivatives import Outputs, Request
 from torchkf.filters.compiled.layout import Layout, gap_batch
 from torchkf.models.linear_system import LinearSystem
-
-LARGEST_SIZE = 512
-"""Of the state or the observation. Beyond it the matrices leave the cache, and torch's blocked algebra wins."""
 
 
 def run_linear(
@@ -31,15 +28,15 @@ def run_linear(
     """Return the means (..., T, n), covariances (..., T, n, n) and log-likelihood (...), or None if no kernel applies.
 
     ``y`` is (..., T, m), with NaN for a missing entry; ``mean`` and ``cov`` are the state at its first step. The
-    covariances have batch dimensions of 1 where they are shared. For the "sqrt" and "ud" forms they are lower
-    triangular factors. With ``mode="likelihood"`` both moments are None. A sequence whose innovation covariance is
-    not positive definite has a log-likelihood of NaN. ``twin`` computes the same in plain torch.
+    covariances have batch dimensions of 1 where they are shared. For the "sqrt" and "ud" forms every covariance,
+    given or returned, is a square factor. With ``mode="likelihood"`` both moments are None. A sequence has a
+    log-likelihood of NaN if an innovation covariance is not positive definite, or a returned variance is negative.
+    ``twin`` computes the same in plain torch.
     """
     tensors = [*system, y, mean, cov]
     if eligibility.torch_is_watching() or not eligibility.are_plain(tensors, y.dtype):
         return None
-    for_gradient = eligibility.need_gradient(tensors)
-    if form not in ("standard", "joseph") and (form not in ("sqrt", "ud") or for_gradient or mode == "smooth"):
+    if form not in ("standard", "joseph") and (form not in ("sqrt", "ud") or eligibility.need_gradient(tensors)):
         return None
     inputs = {name: part for name, part in system._asdict().items() if part is not None}
     inputs |= {"y": y, "prior_mean": mean.unsqueeze(-2), "prior_cov": cov.unsqueeze(-3)}
@@ -47,8 +44,7 @@ def run_linear(
     if shapes is None:
         return None
     batch, model_batch = shapes
-    steps, m = y.shape[-2:]
-    if steps < 2 or steps * math.prod(batch) < eligibility.FEWEST_STEPS or max(m, mean.shape[-1]) > LARGEST_SIZE:
+    if y.shape[-2] < 2 or y.shape[-2] * math.prod(batch) < eligibility.FEWEST_STEPS:
         return None
 
     from torchkf.filters.compiled.job import LinearJob  # brings in LLVM
@@ -59,11 +55,8 @@ def run_linear(
 
     gaps = gap_batch(y)
     layout = Layout(batch, np.broadcast_shapes(model_batch, gaps or ()))
-    job = LinearJob(layout, {name: tensor.detach() for name, tensor in inputs.items()}, gaps=gaps is not None)
-    request = Request(job, tuple(inputs), form, mode, named_twin)
-    if for_gradient:
-        return Differentiable.apply(request, *inputs.values())
-    return request.outputs(request.compute(for_gradient=False))
+    job = LinearJob(layout, {name: tensor.detach() for name, tensor in inputs.items()}, form, gaps=gaps is not None)
+    return Request(job, tuple(inputs), mode, named_twin).run(inputs)
 
 
 def _batch_shapes(inputs: dict[str, Tensor]) -> tuple[tuple[int, ...], tuple[int, ...]] | None:

@@ -31,6 +31,7 @@ class Function:
         self.item_size = 4 if real == "float" else 8
         self.parameters = [Value(self, type, f"%p{i}") for i, type in enumerate(parameters)]
         self.declarations: dict[str, None] = {}
+        self.helpers: dict[str, Function] = {}
         self._numbers = itertools.count()
         self._entry: list[str] = []
         self._body: list[str] = []
@@ -77,6 +78,22 @@ class Function:
         types = ", ".join(str(argument.type) for argument in arguments)
         self.declarations[f"declare {result or 'void'} @llvm.{name}({types})"] = None
         return self.call(result, f"llvm.{name}", *arguments)
+
+    def library(self, name: str, *arguments: Value) -> Value:
+        """Call the C library. A helper takes vectors lane by lane, so that registers are saved once and not for each."""
+        type, scalar = arguments[0].type, Type(self.real)
+        if type.width == 1:
+            name += "f" if self.real == "float" else ""
+            self.declarations[f"declare {type} @{name}({', '.join([self.real] * len(arguments))})"] = None
+            return self.call(type, name, *arguments)
+        if name not in self.helpers:
+            helper = self.helpers[name] = Function(f"{name}.lanes", self.real, [POINTER] * len(arguments))
+            for lane in helper.loop(0, type.width):
+                places = [helper.address(parameter, lane) for parameter in helper.parameters]
+                helper.store(helper.library(name, *(helper.load(scalar, place) for place in places)), places[0])
+        copies = [self.variable(type, argument) for argument in arguments]
+        self.call(INDEX, f"{name}.lanes", *(copy.address for copy in copies))
+        return copies[0].get()
 
     def address(self, base: Value, offset: Index, element: str | None = None) -> Value:
         """The address ``offset`` elements (by default, floating numbers) after ``base``."""

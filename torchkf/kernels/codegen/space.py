@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,10 @@ class Space(ABC):
     def range(self, stop: Index) -> Iterator[Index]:
         return self.code.range(0, stop)
 
+    def if_any(self, flag: Value) -> AbstractContextManager[None]:
+        """Skip the block if no lane needs it. It must do no harm to the lanes that do not."""
+        return self.when(flag.any())
+
     @contextmanager
     def each_task(self) -> Iterator[None]:
         with self.code.repeat() as only_while:
@@ -73,7 +77,7 @@ class Space(ABC):
         with self.code.at_entry():
             asks_size = self.code.parameters[1].equals(0)
         kernel = self.code.text(self._workspace_size, leave_early=asks_size)
-        routines = self._routines()
+        routines = [*self._routines(), *self.code.helpers.values()]
         declarations = {line: None for function in [self.code, *routines] for line in function.declarations}
         attributes = 'attributes #0 = { noinline nounwind "min-legal-vector-width"="512" }'
         return "\n".join([kernel, *(routine.text() for routine in routines), *declarations, attributes])

@@ -141,9 +141,10 @@ class Value:
         return self.code.intrinsic(FLAG, f"vector.reduce.or.{self.type.suffix}", self)
 
     def through(self, function: str, *others: Number) -> Value:
-        """Apply one of LLVM's mathematical functions, such as ``sqrt`` or ``log``."""
-        arguments = self.code.match(self, *others)
-        return self.code.intrinsic(arguments[0].type, f"{function}.{arguments[0].type.suffix}", *arguments)
+        """Apply a function of the C library, such as ``sqrt`` or ``log``."""
+        if function in ("fabs", "sqrt", "floor"):  # these are single instructions
+            return self.code.intrinsic(self.type, f"{function}.{self.type.suffix}", self)
+        return self if function == "detach" else self.code.library(function, *self.code.match(self, *others))
 
     def shuffle(self, other: Value, picks: list[int]) -> Value:
         """Pick elements from this vector followed by ``other``."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.kalman.likelihood import LogLikelihood
 from torchkf.kernels.kalman.smoother import leave_for_smoother
-from torchkf.kernels.kalman.steps import Innovation, Moments, predict
+from torchkf.kernels.kalman.steps import Innovation, Moments, predict, settle_variances
 from torchkf.kernels.kalman.system import Observation, Transition
 
 
@@ -20,7 +20,7 @@ def joseph_filter(space: Space) -> None:
 def _filter(space: Space, *, joseph: bool) -> None:
     """Reads the system, "y" and the "prior" moments; writes "log_likelihood" and the "filtered" moments."""
     predicted, filtered = Moments.empty(space).read("prior"), Moments.empty(space)
-    likelihood = LogLikelihood(space)
+    likelihood = LogLikelihood(space, space.size("observations"))
     for t in space.code.loop(0, space.argument("steps")):
         with space.when(t > 0):
             predict(predicted, filtered, Transition(space, t - 1, t.equals(1)))
@@ -30,6 +30,7 @@ def _filter(space: Space, *, joseph: bool) -> None:
         likelihood.add(
             innovation.independent, innovation.factors.pivots, innovation.factors.reciprocals, observation.seen
         )
+        likelihood.watch(settle_variances(filtered.cov, predicted.cov, observation.R))
         filtered.write("filtered", t)
         leave_for_smoother(innovation, observation.H, t)
     likelihood.write()

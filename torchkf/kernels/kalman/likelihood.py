@@ -6,34 +6,50 @@ import math
 
 from torchkf.kernels.codegen.matrix import Matrix
 from torchkf.kernels.codegen.space import Space
-from torchkf.kernels.codegen.values import Value
+from torchkf.kernels.codegen.values import Index, Value
 
 
 class LogLikelihood:
-    """A compensated (Kahan) sum, since a million float32 terms would otherwise keep two or three digits."""
+    """Compensated (Kahan) sums, since a million float32 terms would otherwise keep two or three digits."""
 
-    def __init__(self, space: Space) -> None:
-        self._space = space
-        self._total, self._lost = (space.matrix(space.sequences, space.size("observations")).set(0.0) for _ in range(2))
+    def __init__(self, space: Space, terms: Index) -> None:
+        self._space, self._least = space, space.matrix(1, 1).set(0.0)
+        self._sums = [space.matrix(space.sequences, terms).set(0.0) for _ in range(2)]
 
     def add(self, residuals: Matrix, variances: Matrix, precisions: Matrix, seen: Matrix) -> None:
         """Count independent residuals (sequences, m). The other arguments are (1, m)."""
         space = self._space
         constants = space.matrix(1, variances.columns)
         for i in space.range(variances.columns):
-            constants[0, i] = variances[0, i].through("log") + seen[0, i] * math.log(2 * math.pi)
-        sums = [self._total, self._lost]
-        space.apply(sums, _add_term, [*sums, residuals, precisions, constants])
+            constants[0, i] = log_normaliser(variances[0, i], seen[0, i])
+
+        def count(total: Value, lost: Value, residual: Value, precision: Value, constant: Value) -> list[Value]:
+            return _compensated(total, lost, residual * precision * residual + constant)
+
+        space.apply(self._sums, count, [*self._sums, residuals, precisions, constants])
+
+    def add_term(self, log_likelihood: Value) -> None:
+        self._space.apply(self._sums, _compensated, [*self._sums, -2.0 * log_likelihood])
+
+    def watch(self, variance: Value) -> None:
+        """If the caller asked to "watch", a negative variance makes the result NaN."""
+        self._least[0, 0] = self._least[0, 0].at_most(variance)
 
     def write(self) -> None:
-        space = self._space
-        result = space.matrix(space.sequences, 1).set(0.0)
-        for i in space.range(self._total.columns):
-            result.apply(lambda total, term: total - 0.5 * term, result, self._total.column(i))
+        space, terms = self._space, self._sums[0]
+        start = ((self._least[0, 0] < 0.0) & space.argument("watch").differs(0)).select(math.nan, 0.0)
+        result = space.matrix(space.sequences, 1).set(start)
+        for i in space.range(terms.columns):
+            result.apply(lambda total, term: total - 0.5 * term, result, terms.column(i))
         result.write(space.array("log_likelihood", "sequence"))
 
 
-def _add_term(total: Value, lost: Value, residual: Value, precision: Value, constant: Value) -> tuple[Value, Value]:
-    term = residual * precision * residual + constant + lost
+def log_normaliser(variance: Value, seen: Value) -> Value:
+    """log(2 pi variance), and 0 for a missing entry, whose variance is 1."""
+    return variance.through("log") + seen * math.log(2 * math.pi)
+
+
+def _compensated(total: Value, lost: Value, term: Value) -> list[Value]:
+    term = term + lost
     new_total = total + term
-    return new_total, term - (new_total - total)
+    return [new_total, term - (new_total - total)]

@@ -41,9 +41,19 @@ class Plan(NamedTuple):
         compiled(recursion, self.variant)({**own, **sizes, "tasks": tasks}, arrays, min(self.threads, tasks))
 
 
-def make_plan(dtype: torch.dtype, groups: int, members: int, steps: int, states: int, observations: int) -> Plan:
+def make_plan(
+    dtype: torch.dtype, groups: int, members: int, steps: int, states: int, observations: int, *, unrolled: bool = False
+) -> Plan:
     """The variant depends on the shapes alone, and not on what has been compiled, so that results repeat exactly."""
-    size, variant = states + observations, _variant(dtype, groups, members, steps, states, observations)
+    size, width, sizes = (
+        states + observations,
+        vector_width(dtype),
+        (("states", states), ("observations", observations)),
+    )
+    unrolled |= max(states, observations) <= LARGEST_UNROLLED and groups * members * steps >= STEPS_WORTH_UNROLLING
+    variant = Variant(dtype, width)
+    if unrolled:
+        variant = Variant(dtype, width if groups > 2 or members > 1 else 1, sizes, shared=members > 1)
     # Small matrices cost more than their count of operations suggests.
     covariance_work, mean_work = size**3 + 400, size**2 + 100
     work = groups * steps * (covariance_work + members * mean_work)
@@ -52,13 +62,3 @@ def make_plan(dtype: torch.dtype, groups: int, members: int, steps: int, states:
     # what keeps every thread busy.
     pieces = max(members // max(128, 8 * size), math.ceil(threads / groups) if members >= size else 1, 1)
     return Plan(variant, groups, members, math.ceil(members / pieces), steps, states, observations, threads)
-
-
-def _variant(dtype: torch.dtype, groups: int, members: int, steps: int, states: int, observations: int) -> Variant:
-    width, largest = vector_width(dtype), max(states, observations)
-    if largest > LARGEST_UNROLLED or groups * members * steps < STEPS_WORTH_UNROLLING:
-        return Variant(dtype, width)
-    sizes = (("states", states), ("observations", observations))
-    if members == 1:
-        return Variant(dtype, width if groups > 2 else 1, sizes)
-    return Variant(dtype, width, sizes, shared=True)

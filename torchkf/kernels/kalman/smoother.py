@@ -15,7 +15,7 @@ from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Value
 from torchkf.kernels.kalman.steps import Innovation, Moments, joseph_form, predict, spread
 from torchkf.kernels.kalman.system import Part, Transition
-from torchkf.kernels.kalman.triangular import Factors, clip_variances
+from torchkf.kernels.kalman.triangular import Factors
 
 
 def leave_for_smoother(innovation: Innovation, H: Matrix, t: Value) -> None:
@@ -47,14 +47,15 @@ def smoother(space: Space) -> None:
         P = filtered.cov
         cov = space.matrix(n, n).set_symmetric(P - P @ space.matrix(n, n).set(N @ P))
         inaccurate = _has_cancelled(cov, P, largest)
-        with space.when(inaccurate.any()):
+        with space.if_any(inaccurate):
             other = _rauch_tung_striebel(filtered, smoothed, transition)
         smoothed.mean.set(filtered.mean + r @ P)
         smoothed.cov.set(cov)
-        with space.when(inaccurate.any()):
+        with space.if_any(inaccurate):
             for ours, theirs in zip(smoothed, other, strict=True):
                 ours.apply(inaccurate.select, theirs, ours)
-        clip_variances(smoothed.cov)
+        for i in space.range(n):  # neither way leaves more than round-off below zero
+            smoothed.cov[i, i] = smoothed.cov[i, i].at_least(0.0)
         smoothed.write("smoothed", t - 1)
 
 

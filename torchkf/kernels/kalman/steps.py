@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from functools import cached_property
 from typing import NamedTuple
 
 from torchkf.kernels.codegen.matrix import Matrix
 from torchkf.kernels.codegen.space import Space
-from torchkf.kernels.codegen.values import Index
-from torchkf.kernels.kalman.system import Observation, Transition
-from torchkf.kernels.kalman.triangular import Factors, clip_variances
+from torchkf.kernels.codegen.values import Index, Value
+from torchkf.kernels.kalman.system import Observation, Transition, where_seen
+from torchkf.kernels.kalman.triangular import Factors
 
 
 class Moments(NamedTuple):
@@ -112,7 +113,26 @@ class Innovation:
             filtered.cov.set_symmetric(predicted.cov - self._cross.T @ self._gain)
         else:
             joseph_form(filtered.cov, predicted.cov, self.Kt, *joseph)
-        clip_variances(filtered.cov)
+
+
+def settle_variances(cov: Matrix, predicted: Matrix, R: Matrix) -> Value:
+    """After a noise-free observation, zero the rows and columns whose variance is only round-off.
+
+    Returns a number that is negative if a variance is.
+    """
+    space, n = cov.space, cov.rows
+    least, kept = space.matrix(1, 1).set(math.inf), space.matrix(1, n)
+    for i in space.range(R.rows):
+        least[0, 0] = least[0, 0].at_most(abs(R[i, i]))
+    exact = least[0, 0].equals(0.0)
+    with space.if_any(exact):
+        for i in space.range(n):
+            negligible = abs(cov[i, i]) <= predicted[i, i] * float(space.limits.eps) ** 0.75
+            kept[0, i] = (exact & negligible).select(0.0, 1.0)
+        cov.apply(lambda row, column, entry: where_seen(row * column, entry), kept.T, kept, cov)
+    for i in space.range(n):
+        least[0, 0] = least[0, 0].at_most(cov[i, i])
+    return least[0, 0]
 
 
 def joseph_form(target: Matrix, P: Matrix, Kt: Matrix, H: Matrix, R: Matrix) -> None:

@@ -49,21 +49,6 @@ class Factors:
             X.row(i).set(X.row(i) - self.unit.row(0, i).column(i).T @ X.row(0, i))
         return self.solve_unit(X.apply(operator.mul, X, self.reciprocals.T))
 
-    def write_to(self, unit: Matrix, weights: Matrix) -> None:
-        """Copy N with its zeros and ones, and D as a column."""
-        unit.set(self.unit)
-        weights.set(self.pivots.T)
-        for i in unit.space.range(unit.rows):
-            unit[i, i] = 1.0
-            for j in unit.space.range(i):
-                unit[i, j] = 0.0
-
 
 def _rounding_level(diagonal: Value, eps: float, tiny: float) -> Value:
     return (diagonal * (4 * eps)).at_least(tiny)
-
-
-def clip_variances(cov: Matrix) -> None:
-    """A variance that is exactly zero can round to either side of it."""
-    for i in cov.space.range(cov.rows):
-        cov[i, i] = cov[i, i].at_least(0.0)

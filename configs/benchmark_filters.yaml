@@ -1,0 +1,10 @@
+rows:
+  - {batch: 2000, steps: 200, states: 4, observations: 2}
+  - {batch: 2000, steps: 200, states: 4, observations: 2, own_models: true}
+  - {batch: 2000, steps: 200, states: 4, observations: 2, own_models: true, gaps: 0.1}
+  - {batch: 1, steps: 20000, states: 4, observations: 2}
+  - {batch: 64, steps: 100, states: 32, observations: 16}
+  - {batch: 64, steps: 100, states: 32, observations: 16, own_models: true}
+lorenz: [256, 500]
+threads: 1
+device: cpu
