@@ -66,6 +66,7 @@ class File:
         chosen = scan.runs["field"] == number
         self.runs, self.other_runs = scan.runs[chosen], scan.runs[~chosen]
         self.pairs = np.stack(np.divmod(scan.pairs[number], len(self.names)))
+        self.cycle = scan.cycle
         self.windows = {key: header.window(key) for key in np.unique(self.runs["description"]).tolist()}
         self.interval = integration_time(self.table, self.runs)
 
@@ -169,10 +170,14 @@ class Catalogue:
         order = low + np.argsort(band.runs["first"][low:high])
         numbers = row_numbers(band.runs[order])
         rows = Rows(band.file.table if table is None else table, numbers)
-        one, two = (band.station.take(rows.get(name, np.int32)) for name in ("ANTENNA1", "ANTENNA2"))
-        baseline = self._baseline.take(one * len(self._baseline) + two)
+        cycle = band.file.cycle
+        one, two = band.station.take([rows.get(f"ANTENNA{end}", np.int32) for end in "12"] if cycle is None else cycle)
+        baseline, turned = self._baseline.take(one * len(self._baseline) + two), one > two
+        if cycle is not None:
+            place = numbers % cycle.shape[1]
+            baseline, turned = baseline.take(place), turned.take(place)
         offset = np.repeat((band.steps[order] - start) * len(self.antenna1), band.runs["count"][order])
-        return Placement(numbers, rows, np.where(baseline < 0, -1, offset + baseline), one > two)
+        return Placement(numbers, rows, np.where(baseline < 0, -1, offset + baseline), turned)
 
 
 def _band(file: File, description: int, edges: np.ndarray, station: np.ndarray) -> Band:

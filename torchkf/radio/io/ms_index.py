@@ -19,11 +19,13 @@ RUN = np.dtype([("first", "i8"), ("count", "i4"), ("field", "i4"), ("description
 class RowScan:
     """Runs of consecutive rows of one time, field and window; a sorted file has one a step and window.
 
-    ``pairs[field]`` holds ANTENNA1 * stations + ANTENNA2 of every pair that occurs.
+    ``pairs[field]`` holds ANTENNA1 * stations + ANTENNA2 of every pair that occurs. ``cycle`` (2, row) holds the
+    antennas of the first run if all rows repeat them, as they mostly do; those columns need then not be read again.
     """
 
     runs: np.ndarray
     pairs: dict[int, np.ndarray]
+    cycle: np.ndarray | None
 
 
 def scan_rows(path: Path, table: Table, stations: int) -> RowScan:
@@ -49,11 +51,16 @@ def scan_rows(path: Path, table: Table, stations: int) -> RowScan:
         block["field"], block["description"], block["time"] = field[starts], description[starts], time[starts]
         runs.append(block)
         pair = one * stations + two
+        if first == 0:
+            cycle: np.ndarray | None = pair[: block["count"][0]].copy()
+        if cycle is not None and not np.array_equal(pair, np.resize(np.roll(cycle, -first), len(pair))):
+            cycle = None
         for number in np.unique(block["field"]).tolist():
             seen = np.zeros(stations**2, bool)
             seen[pair[field == number]] = seen[pairs.get(number, [])] = True
             pairs[number] = np.flatnonzero(seen)
-    return RowScan(np.concatenate(runs), dict(sorted(pairs.items())))
+    antennas = None if cycle is None else np.stack(np.divmod(cycle, stations))
+    return RowScan(np.concatenate(runs), dict(sorted(pairs.items())), antennas)
 
 
 def integration_time(table: Table, runs: np.ndarray) -> float:
