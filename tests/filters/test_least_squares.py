@@ -1,4 +1,3 @@
-import re
 from fractions import Fraction
 
 import numpy as np
@@ -7,30 +6,16 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from experiments.numerics_least_squares import batch_qr, digits, read_set, row_by_row
 from tests.filters import dense
 from torchkf import Gaussian, InputError, RecursiveLeastSquares
 
 
-def row_by_row(rls, A, b):
-    fit = None
-    for row, value in zip(A, b, strict=True):
-        fit = rls.update(fit, row, value)
-    return fit
-
-
-def digits(estimate, truth):
-    return -((estimate - truth) / truth).abs().max().log10().item()
-
-
 @pytest.mark.parametrize(("name", "wanted"), [("Longley", 13), *[(f"Wampler{i}", 12) for i in range(1, 6)]])
 def test_nist_certified_values(test_data, name, wanted):
-    text = (test_data / "nist_strd" / f"{name}.dat").read_text()
-    certified = torch.tensor(np.array(re.findall(r"^\s+B\d\s+(\S+)\s+(\S+)\s*$", text, re.MULTILINE), dtype=float))
-    data = torch.tensor(np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:]))
-    b, x, n = data[:, 0], data[:, 1:], len(certified)
-    A = torch.cat([x[:, :1] ** 0, x], 1) if name == "Longley" else x ** torch.arange(n)
-    rls = RecursiveLeastSquares(n)
-    for fit in (rls(A, b), row_by_row(rls, A, b)):
+    A, b, certified = read_set(test_data / "nist_strd" / f"{name}.dat")
+    n = len(certified)
+    for fit in (RecursiveLeastSquares(n)(A, b), row_by_row(A, b)):
         assert digits(fit.mean, certified[:, 0]) >= wanted
         deviations = (fit.cov.diagonal() * fit.residual_sum_of_squares / (len(b) - n)).sqrt()
         torch.testing.assert_close(deviations, certified[:, 1], rtol=1e-8, atol=1e-8)
@@ -56,9 +41,8 @@ def test_at_least_as_accurate_as_a_batch_qr(dtype, condition, noise):
     left, right = (torch.linalg.qr(dense.randn(generator, rows, 6)).Q for rows in (40, 6))
     A = left * condition ** -torch.linspace(0, 1, 6, dtype=torch.float64) @ right
     A, b = A.to(dtype), (A @ dense.randn(generator, 6) + noise * dense.randn(generator, 40)).to(dtype)
-    truth, (Q, R) = exact_solution(A, b), torch.linalg.qr(A)
-    batch = torch.linalg.solve_triangular(R, Q.T @ b[:, None], upper=True)[:, 0]
-    assert (row_by_row(RecursiveLeastSquares(6), A, b).mean - truth).norm() <= (batch - truth).norm()
+    truth = exact_solution(A, b)
+    assert (row_by_row(A, b).mean - truth).norm() <= (batch_qr(A, b) - truth).norm()
 
 
 @given(st.integers(0, 999), st.sampled_from([1.0, 0.8]), st.sampled_from([0.0, 0.5]), st.booleans(), st.integers(0, 9))
@@ -83,7 +67,7 @@ def test_gradcheck_from_the_first_row():
     inputs = dense.randn(generator, 4, 2).requires_grad_(), dense.randn(generator, 4).requires_grad_()
 
     def run(A, b):
-        fit = row_by_row(RecursiveLeastSquares(2), A, b)
+        fit = row_by_row(A, b)
         return fit.mean, fit.cov
 
     assert torch.autograd.gradcheck(run, inputs, fast_mode=True)

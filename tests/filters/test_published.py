@@ -85,7 +85,7 @@ def test_kfas_exact_diffuse(test_data, form, case):
     parts, y = matrices(folder / f"{case}_model.json"), series(folder / f"{case}_y.csv")
     published, n = table(folder / f"results_exact_initial_{case}_R.csv"), len(parts["F"])
     kf, prior = torchkf.KalmanFilter(model_of(parts), form), torchkf.Gaussian.diffuse(n, dtype=torch.float64)
-    smoothed = kf.smooth(y, prior)
+    smoothed, published = kf.smooth(y, prior), published[: len(y)]
     close(smoothed.log_likelihood, published["llf"][0], 1e-11)
     close(kf(y, prior).mean, columns(published, *[f"att_{i + 1}" for i in range(n)]), 1e-11)
     close(smoothed.mean, columns(published, *[f"alphahat_{i + 1}" for i in range(n)]), 1e-11)
@@ -110,7 +110,7 @@ def test_stata_ar3_with_no_observation_noise(test_data, form):
 
 @every_form
 def test_robot(test_data, form):
-    parts = {key: torch.tensor(value) for key, value in np.load(test_data / "robot/robot.npz").items()}
+    parts = {key: torch.tensor(value).double() for key, value in np.load(test_data / "robot/robot.npz").items()}
     kf = torchkf.KalmanFilter(model_of(parts, transition_offset=torchkf.PerStep(parts["c"])), form)
     prior = torchkf.Gaussian(parts["m0"], parts["P0"])
     filtered, smoothed = kf(parts["y"], prior), kf.smooth(parts["y"], prior)

@@ -7,8 +7,9 @@ import torch
 from scipy.linalg import solve_discrete_are
 
 import torchkf
+from experiments import numerics_endurance, numerics_roundoff
 from tests.filters import dense
-from tests.filters.variants import variants
+from tests.filters.variants import FORMS, variants
 from torchkf import Gaussian, KalmanFilter, StateSpaceModel
 
 
@@ -114,3 +115,30 @@ def test_steps_takes_a_generator_of_uneven_observations():
     kf = torchkf.ExtendedKalmanFilter(StateSpaceModel(1.0, lambda x, step: x.expand(step + 1), 0.0, 1.0))
     updates = kf.steps((torch.ones(size) for size in (1, 2, 3)), Gaussian(torch.zeros(1), 1.0))
     assert [update.belief.variance.item() for update in updates] == pytest.approx([1 / 2, 1 / 4, 1 / 7])
+
+
+def test_each_factored_form_holds_the_factors_that_it_is_named_for():
+    p = dense.random_problem(8, steps=2)
+    held = {form: KalmanFilter(p.model(), form, compiled=False)(p.y, p.prior()).final for form in FORMS}
+    sqrt, ud, svd, information = (held[form].spread.values for form in ("sqrt", "ud", "svd", "information"))
+    cov = held["standard"].cov
+    torch.testing.assert_close(sqrt, torch.linalg.cholesky(cov))
+    torch.testing.assert_close(ud.tril(), torch.eye(3, dtype=ud.dtype))
+    torch.testing.assert_close(svd.T @ svd, torch.linalg.svdvals(cov).diag())
+    torch.testing.assert_close(information, torch.linalg.cholesky(cov.inverse()))
+
+
+@pytest.mark.parametrize("form", ["sqrt", "ud", "svd", "information"])
+def test_factored_forms_keep_half_the_digits_where_the_standard_form_keeps_none(form):
+    condition, errors = numerics_roundoff.measure(1e-5, numerics_roundoff.Settings(trials=3), torch.float32)
+    assert errors["standard"].isinf().all()
+    assert errors[form].max() < 5 * torch.finfo(torch.float32).eps * condition**0.5
+
+
+@pytest.mark.parametrize("form", ["sqrt", "ud"])
+def test_a_million_single_precision_steps(form):
+    run = numerics_endurance.endure(form, numerics_endurance.Settings())
+    assert run["smallest eigenvalue"] > 0
+    assert run["cond(P)"] > 1e10
+    assert run["mean NEES (4 is right)"] == pytest.approx(4, abs=0.1)
+    assert run["in the last tenth"] == pytest.approx(4, abs=0.15)

@@ -62,7 +62,7 @@ def test_inverse_sqrt_has_derivatives_at_repeated_eigenvalues():
     assert torch.autograd.gradgradcheck(root, A)
 
 
-@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-26), (torch.float32, 1e-9)])
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-29), (torch.float32, 1e-11)])
 def test_wide_products_against_rational_arithmetic(dtype, error):
     generator, exact = torch.Generator().manual_seed(0), np.vectorize(Fraction)
     A, B = randn(generator, 2, 600, dtype=dtype), randn(generator, 600, 2, dtype=dtype)

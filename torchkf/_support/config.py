@@ -2,6 +2,7 @@
 
 import os
 import re
+from itertools import chain
 from typing import Any
 
 import yaml
@@ -44,31 +45,35 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Read a YAML mapping. Tabs count as spaces, and no tag builds an object."""
     text = read_text(path, max_bytes=MAX_CONFIG_BYTES).expandtabs(4)
     try:
-        content = yaml.load(text, _Loader)
+        loader = _Loader(text)
+        root = loader.get_single_node()
+        _check_size(root, path)
+        content = None if root is None else loader.construct_document(root)
+    except InputError:
+        raise
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: {error.problem}") from error
     except RecursionError as error:
         raise InputError(f"{path}: nested deeper than {MAX_CONFIG_DEPTH} levels") from error
-    except (yaml.YAMLError, ValueError, TypeError, KeyError, AttributeError) as error:
+    except (yaml.YAMLError, ValueError, TypeError, LookupError, AttributeError) as error:
         raise InputError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from error
     if content is None:
         return {}
     if not isinstance(content, dict) or not all(isinstance(key, str) for key in content):
         raise InputError(f"{path}: expected lines of the form 'key: value'")
-    _check_size(content, path)
     return content
 
 
-def _check_size(content: Any, path: str | os.PathLike[str]) -> None:
-    """Aliases let a small file stand for a huge or endless tree."""
-    level, count = [content], 0
+def _check_size(root: yaml.Node | None, path: str | os.PathLike[str]) -> None:
+    """Aliases and merges let a small file stand for a huge or endless tree, so it is measured before it is built."""
+    level, count = [root], 0
     for _ in range(MAX_CONFIG_DEPTH):
-        below: list[Any] = []
-        for item in level:
-            if isinstance(item, dict | list):
-                below.extend(item.values() if isinstance(item, dict) else item)
-                count += len(item)
+        below: list[yaml.Node | None] = []
+        for node in level:
+            if isinstance(node, yaml.CollectionNode):
+                below.extend(chain.from_iterable(node.value) if isinstance(node, yaml.MappingNode) else node.value)
+                count += len(node.value)
                 if count > MAX_CONFIG_VALUES:
                     raise InputError(f"{path}: expands to more than {MAX_CONFIG_VALUES:,} values")
         if not below:

@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -10,6 +11,8 @@ from jsonargparse import ArgumentParser
 from torchkf._support.config import read_config
 from torchkf._support.errors import InputError
 from torchkf.cli.main import COMMANDS
+
+_KINDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "text"}
 
 
 class CommandParser(ArgumentParser):
@@ -26,13 +29,15 @@ class CommandParser(ArgumentParser):
         self.add_argument("--quiet", action="store_true", help="show no progress")
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise InputError(" ".join(message.split())) from ex
+        raise InputError(_plain(" ".join(message.split()))) from ex
 
     def parse(self, argv: Sequence[str], *, required: Sequence[str] = ()) -> dict[str, Any]:
         """Return the options by name, with underscores, ready to be passed to the command's function."""
         finder = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
         finder.add_argument("--config", nargs="?")
         path = finder.parse_known_args(argv)[0].config
+        for action in self._get_positional_actions():
+            action.required = False  # before Python 3.12 argparse insists on a positional that takes any number
         from_file = {} if path is None else self._read(path)
         self.set_defaults(from_file)
         options = self.parse_args(list(argv)).as_dict()
@@ -64,6 +69,13 @@ class CommandParser(ArgumentParser):
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
         return {key: checked[key] for key in values}
+
+
+def _plain(message: str) -> str:
+    """Shorten jsonargparse's account of a value of the wrong type."""
+    found = re.match(r'Parser key "(.+?)": (.*?)[.,]? (?:Got|Given) value: (.*)', message)
+    kinds = [_KINDS[name] for name in _KINDS if found and f"Expected a <class '{name}'>" in found[2]]
+    return f"{found[1]}: '{found[3]}' is not {' or '.join(kinds)}" if found and kinds else message
 
 
 def _shaped(value: Any, *, many: bool) -> Any:

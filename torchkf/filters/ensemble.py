@@ -98,7 +98,7 @@ class EnsembleKalmanFilter(Filter):
         deviations = draw(belief.spread, self.members, tuple(belief.mean.shape[:-1]), None, self.generator)
         return Gaussian.of(belief.mean, Ensemble(deviations), None, belief.memory)
 
-    def smooth_step(self, filtered: Gaussian, later: Gaussian, **_: object) -> Gaussian:  # type: ignore[override]
+    def smooth_step(self, filtered: Gaussian, later: Gaussian, **_: object) -> Gaussian:
         """Not available: a backward step needs the very noise draws of the prediction. Use `smooth`."""
         raise InputError(
             "the ensemble filter smooths whole sequences only, as it needs its own noise draws: use smooth()"

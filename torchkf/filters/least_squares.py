@@ -23,14 +23,14 @@ from torchkf.linalg.basics import (
     solve_lower,
 )
 from torchkf.linalg.compensated import Wide, power_of_two, wide_matmul
-from torchkf.linalg.covariance import Factor
+from torchkf.linalg.covariance import Factor, InverseFactor
 from torchkf.linalg.elimination import eliminate
-from torchkf.linalg.orthogonal import independent_rows, triangularise
+from torchkf.linalg.orthogonal import triangularise
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.gaussian import Gaussian, without_spent_flat
 
-_REFINEMENTS = 3
+_REFINEMENTS = 4
 
 
 @dataclass(frozen=True)
@@ -43,19 +43,23 @@ class LeastSquaresFit:
     @property
     def mean(self) -> Tensor:
         """The solution (..., n). While the rows leave it open, one that fits them best."""
-        root, vector, _ = lower_blocks(self.root, self.root.shape[-1] - 1)
-        determined = independent_rows(root).all(-1)
-        root = torch.where(per_matrix(determined), root, identity(root.shape[-1], root))
+        root, vector, determined = self._triangle()
         solution = torch.linalg.solve_triangular(root.mH, vector.mH, upper=True)
-        solution = (solution + self._refinement(root.detach(), solution.detach())).squeeze(-1)
-        if has_values(determined) and determined.all():
-            return solution
-        return torch.where(determined.unsqueeze(-1), solution, self._belief().mean)
+        solution = solution + self._refinement(root.detach(), solution.detach())
+        if not (has_values(determined) and determined.all()):
+            solution = torch.where(determined, solution, self._of_any_rank().mean.unsqueeze(-1))
+        return solution.squeeze(-1)
 
     @property
     def cov(self) -> Tensor:
         """``(A^H W A)^-1`` (..., n, n): the covariance if the weights are inverse variances. Infinite where open."""
-        return self._belief().cov
+        root, _, determined = self._triangle()
+        cov = InverseFactor(root).matrix
+        return (
+            cov
+            if has_values(determined) and determined.all()
+            else torch.where(determined, cov, self._of_any_rank().cov)
+        )
 
     @property
     def residual_sum_of_squares(self) -> Tensor:
@@ -63,7 +67,13 @@ class LeastSquaresFit:
         mean = self.mean
         return abs2(matvec(self.root.mH, torch.nn.functional.pad(mean, (0, 1), value=-1))).sum(-1)
 
-    def _belief(self) -> Gaussian:
+    def _triangle(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The factor of A^H A, or a stand-in where it is singular; b's row; and (..., 1, 1) where it is not."""
+        root, vector, _ = lower_blocks(self.root, self.root.shape[-1] - 1)
+        determined = per_matrix((diagonal(root) > 4 * torch.finfo(root.dtype).eps * root.abs().sum(-1)).all(-1))
+        return torch.where(determined, root, identity(root.shape[-1], root)), vector, determined
+
+    def _of_any_rank(self) -> Gaussian:
         """A flat prior conditioned on the compressed rows, which copes with any rank."""
         design, data = cut(self.root.mH, -1, -1)
         rows, n = design.shape[-2:]
@@ -83,19 +93,16 @@ class LeastSquaresFit:
         """
         units = power_of_two(diagonal(self.gram.high).sqrt()).unsqueeze(-2)
         high, low = (cut(part, -1, -2)[0] for part in self.gram)
-        change = torch.zeros_like(solution)
+        change, sizes = torch.zeros_like(solution), []
         for _ in range(_REFINEMENTS):
             point = torch.nn.functional.pad(solution + change, (0, 0, 0, 1), value=-1)
             product = wide_matmul(high / units, point * units.mT)
-            slope = product.high + (product.low + low @ point)
-            change = change - torch.linalg.solve_triangular(root.mH, solve_lower(root, slope), upper=True)
-        return torch.where(per_matrix(self._is_refinable(root)), change, 0)
-
-    @staticmethod
-    def _is_refinable(root: Tensor) -> Tensor:
-        """Refinement converges while the condition number, for columns of equal length, is well below 1 / eps."""
-        balanced = root / abs2(root).sum(-1, keepdim=True).sqrt()
-        return solve_lower(balanced, identity(root.shape[-1], root)).abs().amax((-2, -1)) * negligible(root) < 1
+            slope = solve_lower(root, product.high + (product.low + low @ point))
+            step = torch.linalg.solve_triangular(root.mH, slope, upper=True)
+            change = change - step
+            sizes.append(abs2(step * cut(units, -1, -1)[0].mT).sum(-2, keepdim=True))
+        # Near cond(A) = 1 / eps the steps stop shrinking, and then QR's own answer stands.
+        return torch.where(sizes[-1] <= sizes[0] / 16, change, 0)
 
 
 class RecursiveLeastSquares(nn.Module):

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters import compiled
-from torchkf.filters.choice import is_sound
 from torchkf.filters.compiled import eligibility
 from torchkf.filters.compiled.derivatives import Outputs
 from torchkf.filters.compiled.operands import factored_system, nonlinear_parts, square_factor
@@ -44,7 +43,7 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
         return None
     run = _linear_kernel if _is_linear(stepper, y) else _nonlinear_kernel
     outputs = run(y, mode, stepper, belief, start)
-    if outputs is None or not is_sound(None, outputs[2]):
+    if outputs is None or not math.isfinite(outputs[2].numpy(force=True).min()):
         return None
     means, covs, log_likelihood = outputs
     if means is None or covs is None:
@@ -65,7 +64,9 @@ def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
     def twin(system: LinearSystem, y: Tensor, mean: Tensor, cov: Tensor) -> Outputs:
         return _twin(form.name, Method(), mode, system._asdict(), y, mean, cov)
 
-    return compiled.run_linear(system, y[..., start:, :], belief.mean, spread, form=form.name, mode=mode, twin=twin)
+    return compiled.run_linear(
+        system, y.narrow(-2, start, stop - start), belief.mean, spread, form=form.name, mode=mode, twin=twin
+    )
 
 
 def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Outputs | None:

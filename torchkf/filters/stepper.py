@@ -67,6 +67,10 @@ class Stepper:
             bound = self._measurement = Measurement(self.model, self.schedule, self.state.shape[-1], y, y.shape[-1])
         return bound
 
+    def _inputs(self, step: int | None, wanted: Needs) -> dict[str, Any]:
+        """What is known at an observation, which leaves out the time to the next one."""
+        return self.schedule._replace(dt=None).inputs(step, wanted.named)
+
     def _form(self, belief: Gaussian) -> Form:
         return self.form if belief.flat is None else SQUARE_ROOT
 
@@ -117,7 +121,7 @@ class Stepper:
         for part in self._recurrent:
             wanted = needs(part.remember)
             wanted = Needs(False, *(tuple(key for key in keys if key != "memory") for keys in wanted[1:]))
-            inputs = named_inputs(f"{type(part).__name__}.remember", wanted, self.schedule.inputs(step, wanted.named))
+            inputs = named_inputs(f"{type(part).__name__}.remember", wanted, self._inputs(step, wanted))
             memory.update(part.remember(belief.memory, update, **inputs))
         return update._replace(belief=update.belief.with_memory(memory))
 
@@ -168,7 +172,7 @@ class Stepper:
         if robust is not None and "robust" not in wanted.named:
             raise InputError(f"robust= has no effect unless {name} takes a 'robust' argument")
         available = {
-            **self.schedule.inputs(step, wanted.named),
+            **self._inputs(step, wanted),
             "memory": belief.memory,
             "belief": belief,
             "robust": robust,

@@ -13,6 +13,13 @@ def cholesky(matrix: Tensor) -> Tensor:
     return lower.masked_fill(per_matrix(failure.bool()), torch.nan)
 
 
+def strict_cholesky(matrix: Tensor) -> Tensor:
+    """`cholesky`, but also NaN where a pivot is so small that it is only round-off, whatever its sign."""
+    lower, failure = torch.linalg.cholesky_ex(matrix)
+    lost = (diagonal(lower).square() <= _smallest_pivots(matrix)).any(-1)
+    return lower.masked_fill(per_matrix(lost.logical_or(failure)), torch.nan)
+
+
 def semidefinite_cholesky(matrix: Tensor) -> Tensor:
     """A lower factor of a positive semi-definite matrix, with a zero column for each pivot lost in round-off."""
     lower = _if_well_conditioned(matrix)
@@ -33,7 +40,7 @@ def solve_semidefinite(matrix: Tensor, right: Tensor) -> Tensor:
 
 
 def _smallest_pivots(matrix: Tensor) -> Tensor:
-    return diagonal(matrix).detach().clamp_min(0) * (2 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps)
+    return diagonal(matrix).detach().abs() * (2 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps)
 
 
 def _if_well_conditioned(matrix: Tensor) -> Tensor | None:

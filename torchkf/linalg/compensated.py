@@ -33,11 +33,14 @@ def wide_matmul(left: Tensor, right: Tensor) -> Wide:
 
     Each factor is cut into slices of so few bits that products of slices, and their sums, are exact.
     """
-    bits = (_digits(left) - int(math.log2(_TERMS)) - 1) // 2
+    bits = (
+        _digits(left) - int(math.log2(_TERMS)) - 2
+    ) // 2  # two spare bits, for sums of three products and complex ones
     total: Wide | None = None
     for A, B in zip(left.split(_TERMS, -1), right.split(_TERMS, -2), strict=True):
-        (A1, A2, A3), (B1, B2, B3) = _slices(A, -1, bits), _slices(B, -2, bits)
-        part = Wide(*_two_sum(A1 @ B1, A1 @ B2)).plus(Wide(A2 @ B1, A1 @ B3 + A2 @ (B2 + B3) + A3 @ B))
+        (A1, A2, A3, A4), (B1, B2, B3, B4) = _slices(A, -1, bits), _slices(B, -2, bits)
+        rest = A1 @ B4 + A2 @ (B3 + B4) + A3 @ (B - B1) + A4 @ B
+        part = Wide(*_two_sum(A1 @ B1, A1 @ B2 + A2 @ B1)).plus(Wide(A1 @ B3 + A2 @ B2 + A3 @ B1, rest))
         total = part if total is None else total.plus(part)
     assert total is not None
     return total
@@ -64,11 +67,14 @@ def _halves(value: Tensor) -> tuple[Tensor, Tensor]:
     return top, value - top
 
 
-def _slices(matrix: Tensor, dim: int, bits: int) -> tuple[Tensor, Tensor, Tensor]:
-    unit = power_of_two(matrix.abs().amax(dim, keepdim=True)) * 2.0**-bits
-    first = _rounded(matrix, unit)
-    second = _rounded(matrix - first, unit * 2.0**-bits)
-    return first, second, matrix - first - second
+def _slices(matrix: Tensor, dim: int, bits: int) -> list[Tensor]:
+    """Three slices of ``bits`` each, and what is left."""
+    unit, slices = power_of_two(matrix.abs().amax(dim, keepdim=True)), []
+    for _ in range(3):
+        unit = unit * 2.0**-bits
+        slices.append(_rounded(matrix, unit))
+        matrix = matrix - slices[-1]
+    return [*slices, matrix]
 
 
 def _rounded(matrix: Tensor, unit: Tensor) -> Tensor:

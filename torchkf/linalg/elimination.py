@@ -50,6 +50,7 @@ def eliminate(scale: Tensor, flat: Tensor, count: int) -> Elimination:
         unbounded = flat_products.narrow(-2, 0, 1).real > flat_floors.narrow(-2, i, 1)
         variance, products = cut(torch.where(unbounded, flat_products, scale @ scale_pivot.mH), 1, -2)
         usable = unbounded | (variance.real > floors.narrow(-2, i, 1))
+        pivot = beside(flat_pivot * unbounded, scale_pivot, row)  # round-off must not make other rows diffuse
         work = work_below - products * safe_reciprocal(variance.real, usable) * pivot
         rows.append(row)
         variances.append(variance.real * usable)

@@ -126,6 +126,7 @@ class Measurement:
     """How the state shows in data of ``size`` entries, which have the dtype of ``like``."""
 
     def __init__(self, model: StateSpaceModel, schedule: Schedule, n: int, like: Tensor, size: int | None) -> None:
+        schedule = schedule._replace(dt=None)  # it belongs between two steps
         self.map = BoundMap("observation", model.observation, model.observation_offset, schedule, n, like, size)
         self.noise = BoundNoise("observation_noise", model.observation_noise, schedule, like, size, states=n)
 

@@ -47,7 +47,7 @@ def conform(name: str, tensor: Tensor, like: Tensor, owner: str) -> Tensor:
         raise InputError(f"{name} has dtype {tensor.dtype}; expected {like.dtype}, the precision of {owner}")
     if tensor.ndim > 0 and tensor.device != like.device:
         raise InputError(f"{name} is on device {tensor.device}; expected {like.device}, the device of {owner}")
-    return tensor.to(like)
+    return tensor.to(like.dtype) if tensor.device == like.device else like.new_ones(()) * tensor.to(like.dtype)
 
 
 def joint_batch(batches: Mapping[str, Sequence[int]]) -> tuple[int, ...]:

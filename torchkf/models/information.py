@@ -31,7 +31,7 @@ class Information(NamedTuple):
         )
 
     def __add__(self, other: "Information") -> "Information":  # type: ignore[override]
-        terms: list[Any] = [mine + theirs for mine, theirs in zip(self, other, strict=True)]  # type: ignore[operator]
+        terms: list[Any] = [mine + theirs for mine, theirs in zip(self, other, strict=True)]
         return Information(*terms)
 
     def shifted(self, move: Tensor) -> "Information":

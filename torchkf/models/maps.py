@@ -79,7 +79,7 @@ class FunctionMap(NamedTuple):
         def push(direction: Tensor) -> tuple[Any, ...]:
             return torch.func.jvp(self.__call__, (state,), (direction.expand_as(state),))
 
-        value, columns = torch.func.vmap(push, out_dims=(None, -1))(directions)
+        value, columns = torch.func.vmap(push, out_dims=(None, -1))(directions)  # type: ignore[arg-type]
         along_real, along_imaginary = cut(columns, n, -1)
         if state.is_complex():
             self._check_holomorphic(along_real, along_imaginary)

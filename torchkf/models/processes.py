@@ -77,8 +77,9 @@ class IntegratedRandomWalk(Process):
         store(self, "rate", _non_negative("rate", rate))
 
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
-        rate, dt, p = torch.diag_embed(torch.atleast_1d(self.rate).to(dt.dtype)), per_matrix(dt), self.order
-        eye = identity(rate.shape[-1], rate)
+        eye = identity(self.rate.shape[-1] if self.rate.ndim else 1, dt)
+        rate = eye * (self.rate.unsqueeze(-1) if self.rate.ndim else self.rate).to(dt.dtype)
+        dt, p = per_matrix(dt), self.order
 
         def carried(i: int, j: int) -> Tensor:
             return eye * (dt ** (j - i) / math.factorial(j - i) if j > i else float(i == j))
@@ -114,9 +115,9 @@ class GaussMarkov(Process):
         checks.check_finite("1 / timescale", 1 / self.timescale)
 
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
-        sigma, timescale = torch.broadcast_tensors(self.sigma.to(dt), self.timescale.to(dt))
-        decay = -dt.unsqueeze(-1) / timescale
-        return torch.diag_embed(decay.exp()), torch.diag_embed(-sigma.square() * (2 * decay).expm1())
+        decay = -dt.unsqueeze(-1) / self.timescale.to(dt.dtype)
+        variance = -self.sigma.to(dt.dtype).square() * (2 * decay).expm1()
+        return torch.diag_embed(decay.exp().expand_as(variance)), torch.diag_embed(variance)
 
 
 class IndependentProcesses(Process):

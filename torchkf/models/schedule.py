@@ -135,7 +135,7 @@ class Schedule(NamedTuple):
 
 
 def _clock(name: str, value: Any, like: Tensor) -> Tensor:
-    tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
+    tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device=like.device)
     if tensor.is_complex():
         raise InputError(f"{name} has dtype {tensor.dtype}; expected real numbers")
     checks.check_finite(name, tensor)

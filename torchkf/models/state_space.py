@@ -121,7 +121,8 @@ class StateSpaceModel(nn.Module):
 
     def replace(self, **parts: Part | None) -> "StateSpaceModel":
         """A model with some of the constructor's arguments changed. It shares the other parts with this one."""
-        return StateSpaceModel(**{name: getattr(self, name) for name in _MAPS + _NOISES + _TENSORS} | parts)
+        arguments: dict[str, Any] = {name: getattr(self, name) for name in _MAPS + _NOISES + _TENSORS} | parts
+        return StateSpaceModel(**arguments)
 
 
 def is_function(part: object) -> bool:

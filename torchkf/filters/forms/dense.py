@@ -11,7 +11,7 @@ from torchkf.linalg.basics import (
     product,
     solve_lower,
 )
-from torchkf.linalg.cholesky import cholesky, solve_semidefinite
+from torchkf.linalg.cholesky import solve_semidefinite, strict_cholesky
 from torchkf.linalg.covariance import Covariance, Dense
 
 
@@ -33,7 +33,7 @@ class StandardForm(Form):
 
     def update(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction:
         HP = H @ P.matrix
-        root = cholesky(HP @ H.mH + R.matrix)
+        root = strict_cholesky(HP @ H.mH + R.matrix)
         half_gain = solve_lower(root, HP).mH
         return gain_correction(half_gain, root, residual, self.posterior(P, H, R, half_gain, root))
 

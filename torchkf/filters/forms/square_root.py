@@ -4,13 +4,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchkf.filters.forms.form import Correction, Form, Term, gain_correction, joined_scale, joseph_terms
+from torchkf.filters.forms.form import Correction, Form, Term, gain_correction, joined_scale
 from torchkf.linalg.basics import (
     above,
     beside,
-    divide_by_lower,
     lower_blocks,
-    solve_lower,
 )
 from torchkf.linalg.covariance import Covariance, Factor
 from torchkf.linalg.orthogonal import principal_axes, triangularise
@@ -40,7 +38,10 @@ class SquareRootForm(Form):
 
 
 class SvdForm(SquareRootForm):
-    """The principal axes ``U diag(s)`` of the covariance, from the SVD of the factors in Joseph's sum."""
+    """The principal axes ``U diag(s)`` of the covariance: each step ends with the SVD of its new factor.
+
+    The update goes through the joint factor, since one that forms the gain first loses twice the digits.
+    """
 
     name = "svd"
 
@@ -48,8 +49,5 @@ class SvdForm(SquareRootForm):
         return Factor(principal_axes(joined_scale(terms)))
 
     def update(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction:
-        seen = H @ P.scale
-        root = triangularise(beside(seen, R.scale))
-        half_gain = P.scale @ solve_lower(root, seen).mH
-        spread = self.combine(joseph_terms(P, H, R, divide_by_lower(half_gain, root)))
-        return gain_correction(half_gain, root, residual, spread)
+        correction = super().update(P, H, R, residual)
+        return correction._replace(spread=self.combine([(None, correction.spread)]))

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test check peers constraints
+
+demo: $(VENV)/.astro
+	$(BIN)/torchkf demo -o demo
+
+# One process a core, each on one thread.
+test: $(VENV)/.dev
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
+
+check: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The other Kalman libraries, for the benchmarks.
+peers: $(VENV)/.peers
+
+# Pins what is installed now, after an upgrade that passed the tests.
+constraints:
+	$(BIN)/python -m pip freeze --exclude-editable | sed 's/+.*//' > constraints.txt
+
+# torch goes first and alone, so that no other package picks its version.
+$(VENV)/.torch: constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(PIP) torch==2.13.0
+	touch $@
+
+$(VENV)/.astro $(VENV)/.dev $(VENV)/.peers: $(VENV)/.%: $(VENV)/.torch pyproject.toml
+	$(PIP) --editable '.[$*]'
+	touch $@

@@ -1,0 +1,1 @@
+folder: null  # default: nist_strd in TORCHKF_TEST_DATA

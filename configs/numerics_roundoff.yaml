@@ -1,0 +1,3 @@
+trials: 32
+steps: 3
+seed: 0
