@@ -1,7 +1,7 @@
 """Each library's quickest way through a linear problem. None means that it has no way.
 
 Every entry starts from arrays of its own kind that are already on the device, and shares the covariances across the
-batch where its interface allows.
+batch where its interface allows. Ours and dynamax's also return the log-likelihood; the others are spared it.
 """
 
 import math
@@ -55,15 +55,14 @@ def filter_entry(build: Callable[..., Any], start: np.ndarray, problem: Problem,
             total = kf.log_likelihood(y, prior).sum()
             return total, *torch.autograd.grad(total, parts)
         out = kf.smooth(y, prior) if task == "smoother" else kf(y, prior)
-        return out.mean, out.cov
+        return out.mean, out.cov, out.log_likelihood
 
     return _torch_entry(call, device, gradient=task == "gradient")
 
 
-def _gap_likelihood(problem: Problem) -> Callable[[Any, Callable], Any]:
-    """Peers without gaps get H = 0 and y = 0 there. This gives the log-likelihood that such steps add, from R."""
-    gaps, m = (~problem.seen).sum(1).astype(problem.y.dtype), problem.y.shape[-1]
-    return lambda log_det, convert: -0.5 * (convert(gaps) * (log_det + m * math.log(2 * math.pi))).sum()
+def _log_density_in_gap(log_det_R: Any, m: int) -> Any:
+    """Peers without gaps get H = 0 and y = 0 there. This is what such a step adds to their log-likelihood."""
+    return -0.5 * (log_det_R + m * math.log(2 * math.pi))
 
 
 def dynamax_entry(problem: Problem, task: str, device: str) -> Entry:
@@ -72,7 +71,12 @@ def dynamax_entry(problem: Problem, task: str, device: str) -> Entry:
     from dynamax.linear_gaussian_ssm import inference
 
     gaps, own, n = not problem.seen.all(), problem.F.ndim == 3, problem.F.shape[-1]
-    dtype, in_gaps = problem.y.dtype, _gap_likelihood(problem)
+    dtype = problem.y.dtype
+
+    def likelihood(out: Any, R: Any, seen: Any) -> Any:
+        return out.marginal_loglik - (
+            (1 - seen).sum() * _log_density_in_gap(jnp.linalg.slogdet(R)[1], len(R)) if gaps else 0
+        )
 
     def one(parts: Any, y: Any, seen: Any) -> Any:
         F, H, Q, R = parts
@@ -80,28 +84,26 @@ def dynamax_entry(problem: Problem, task: str, device: str) -> Entry:
         model = inference.make_lgssm_params(jnp.zeros(n, dtype), jnp.eye(n, dtype=dtype), F, Q, H, R)
         if task == "smoother":
             out = inference.lgssm_smoother(model, y)
-            return out.smoothed_means, out.smoothed_covariances
+            return out.smoothed_means, out.smoothed_covariances, likelihood(out, R, seen)
         out = inference.lgssm_filter(model, y)
-        return (out.filtered_means, out.filtered_covariances) if task == "filter" else out.marginal_loglik
+        total = likelihood(out, R, seen)
+        return (out.filtered_means, out.filtered_covariances, total) if task == "filter" else total
 
     def batched(parts: Any, y: Any, seen: Any) -> Any:
         if len(y) == 1:
             return one(parts, y[0], seen[0])
-        out_axes = 0 if task == "gradient" or own or gaps else (0, None)
+        out_axes = 0 if task == "gradient" or own or gaps else (0, None, 0)
         return jax.vmap(one, (0 if own else None, 0, 0), out_axes)(parts, y, seen)
 
-    def total(parts: Any, y: Any, seen: Any) -> Any:
-        return batched(parts, y, seen).sum() - (in_gaps(jnp.linalg.slogdet(parts[3])[1], jnp.asarray) if gaps else 0)
-
-    return jax_entry(batched, total, (problem[:4], np.nan_to_num(problem.y), problem.seen.astype(dtype)), task, device)
+    return jax_entry(batched, (problem[:4], np.nan_to_num(problem.y), problem.seen.astype(dtype)), task, device)
 
 
-def jax_entry(batched: Callable, total: Callable, inputs: tuple[Any, ...], task: str, device: str) -> Entry:
+def jax_entry(batched: Callable, inputs: tuple[Any, ...], task: str, device: str) -> Entry:
     import jax
 
     jax.config.update("jax_enable_x64", bool(inputs[1].dtype == np.float64))
     inputs = jax.device_put(inputs, jax.devices(torch.device(device).type)[0])
-    function = jax.jit(jax.value_and_grad(total) if task == "gradient" else batched)
+    function = jax.jit(jax.value_and_grad(lambda *inputs: batched(*inputs).sum()) if task == "gradient" else batched)
     answer = (lambda result: symmetric_gradients(result[0], *result[1])) if task == "gradient" else tuple
     return Entry(lambda: jax.block_until_ready(function(*inputs)), answer)
 
@@ -112,7 +114,8 @@ def torch_kf_entry(problem: Problem, task: str, device: str) -> Entry:
     parts, y = _tensors(problem, task, device)
     kf, n = KalmanFilter(*parts), problem.F.shape[-1]
     seen = None if problem.seen.all() else torch.tensor(problem.seen.T, device=device)[..., None, None]
-    y, in_gaps = y.nan_to_num().transpose(0, 1).unsqueeze(-1).contiguous(), _gap_likelihood(problem)
+    y = y.nan_to_num().transpose(0, 1).unsqueeze(-1).contiguous()
+    gaps = y.new_tensor((~problem.seen).sum(1))
     prior = GaussianState(y.new_zeros(1, n, 1), torch.eye(n, dtype=y.dtype, device=device)[None])
 
     def call() -> Any:
@@ -124,7 +127,7 @@ def torch_kf_entry(problem: Problem, task: str, device: str) -> Entry:
             if task == "gradient":
                 total = total + projection.log_likelihood(measure).sum()
         if task == "gradient":
-            total = total - in_gaps(parts[3].logdet(), y.new_tensor)
+            total = total - (gaps * _log_density_in_gap(parts[3].logdet(), y.shape[-2])).sum()
             return total, *torch.autograd.grad(total, parts)
         out = GaussianState(torch.stack([s.mean for s in states]), torch.stack([s.covariance for s in states]))
         out = kf.rts_smooth(out, inplace=True) if task == "smoother" else out

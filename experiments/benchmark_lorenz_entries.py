@@ -63,7 +63,7 @@ def dynamax_entry(problem: Problem, kind: str, task: str, device: str) -> Entry:
 
     dtype, smooth = problem.y.dtype, task == "smoother"
     kept = "smoothed" if smooth else "filtered"
-    fields = [f"{kept}_means", f"{kept}_covariances"]
+    fields = [f"{kept}_means", f"{kept}_covariances", "marginal_loglik"]
 
     def one(parts: Any, y: Any) -> Any:
         constants, gains, Q, R = parts
@@ -73,5 +73,4 @@ def dynamax_entry(problem: Problem, kind: str, task: str, device: str) -> Entry:
         out = getattr(peer, f"{kind}_kalman_{'smoother' if smooth else 'filter'}")(model, y, *extra)
         return out.marginal_loglik if task == "gradient" else tuple(getattr(out, field) for field in fields)
 
-    batched = jax.vmap(one, (None, 0))
-    return jax_entry(batched, lambda *inputs: batched(*inputs).sum(), (problem[:4], problem.y), task, device)
+    return jax_entry(jax.vmap(one, (None, 0)), (problem[:4], problem.y), task, device)

@@ -42,7 +42,7 @@ class Problem(NamedTuple):
 class Entry(NamedTuple):
     """The call to time, and what turns its result into arrays that can be compared.
 
-    These are the means and covariances, or the summed log-likelihood and its gradients for F, H, Q and R.
+    These are the means, the covariances and perhaps the log-likelihood; or the summed log-likelihood and its gradients for F, H, Q and R.
     """
 
     call: Callable[[], Any]
@@ -77,7 +77,7 @@ def race(entries: dict[str, Entry], tolerance: float, budget: float) -> dict[str
         first[name], result = _timed(entry.call)
         answer = [np.asarray(part, dtype=np.float64) for part in entry.answer(result)]
         reference = reference or answer
-        differences[name] = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(answer, reference, strict=True))
+        differences[name] = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(answer, reference, strict=False))
         if not differences[name] <= tolerance:
             raise SystemExit(f"{name} disagrees by {differences[name]:.1e}")
     seconds: dict[str, list[float]] = {name: [] for name in entries}

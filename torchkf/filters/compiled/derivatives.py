@@ -25,8 +25,8 @@ class Request(NamedTuple):
     twin: Callable[[dict[str, Tensor]], Outputs]
 
     def outputs(self, arrays: dict[str, Tensor]) -> Outputs:
-        kind = {"filter": "filtered", "smooth": "smoothed"}.get(self.mode)
-        return arrays.get(f"{kind}_mean"), arrays.get(f"{kind}_cov"), arrays["log_likelihood"][..., 0, 0]
+        kind, total = {"filter": "filtered", "smooth": "smoothed"}.get(self.mode), arrays["log_likelihood"]
+        return arrays.get(f"{kind}_mean"), arrays.get(f"{kind}_cov"), total.view(total.shape[:-2])
 
     def run(self, inputs: dict[str, Tensor]) -> Outputs:
         if need_gradient(inputs.values()):
@@ -39,13 +39,13 @@ class Differentiable(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, request: Request, *inputs: Tensor) -> Outputs:
-        # Detached, so that autograd does not take them for views and forbid writing to them.
-        arrays = {name: array.detach() for name, array in request.job.forward(request.mode, for_gradient=True).items()}
+        arrays = request.job.forward(request.mode, for_gradient=True)
         means, covs, log_likelihood = request.outputs(arrays)
         del arrays["log_likelihood"]
         ctx.request, ctx.saved_names = request, tuple(arrays)
         ctx.save_for_backward(*inputs, *arrays.values())
         ctx.set_materialize_grads(False)
+        # Detached, so that autograd does not take it for a view and forbid writing to it.
         return means, covs, log_likelihood.detach()
 
     @staticmethod

@@ -5,10 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchkf.filters.compiled.layout import Layout, allocate
-from torchkf.kernels.codegen.kernel import Recursion
+from torchkf.filters.compiled.layout import Layout
+from torchkf.kernels.codegen.kernel import Recursion, allocate
 from torchkf.kernels.kalman.adjoint import filter_adjoint
 from torchkf.kernels.kalman.factored import factored_filter, factored_smoother
 from torchkf.kernels.kalman.forward import joseph_filter, standard_filter
@@ -17,20 +19,22 @@ from torchkf.kernels.kalman.smoother import smoother
 from torchkf.kernels.kalman.smoother_adjoint import smoother_adjoint
 from torchkf.kernels.kalman.system import is_between_steps, is_vector
 
-Arrays = dict[str, Tensor]
+Arrays = dict[str, np.ndarray]
+Tensors = dict[str, Tensor]
 
 
 class Job(ABC):
     """Takes and returns tensors by the kernels' names for them. Each has a time axis, if only of length 1."""
 
     def __init__(self, layout: Layout, inputs: Mapping[str, Tensor], *, gaps: bool, unrolled: bool = False) -> None:
-        self._layout, self._gaps, self._dtype = layout, gaps, inputs["y"].dtype
+        self._layout, self._gaps = layout, gaps
         self._shapes = {name: tensor.shape for name, tensor in inputs.items()}
         self._inputs = self._arrange(inputs)
+        self._dtype = self._inputs["y"].dtype
         (steps, m), n = inputs["y"].shape[-2:], inputs["prior_mean"].shape[-1]
         self._plan = make_plan(self._dtype, layout.groups, layout.members, steps, n, m, unrolled=unrolled)
 
-    def forward(self, mode: str, *, for_gradient: bool) -> Arrays:
+    def forward(self, mode: str, *, for_gradient: bool) -> Tensors:
         """The log-likelihood, and the moments that the mode or a later backward pass needs."""
         outputs = self._moments("filtered") if for_gradient or mode != "likelihood" else {}
         outputs["log_likelihood"] = allocate(self._dtype, self._plan.groups, self._plan.members, 1, 1)
@@ -39,7 +43,7 @@ class Job(ABC):
             del outputs["filtered_mean"], outputs["filtered_cov"]
         return self._restore(outputs)
 
-    def gradients(self, known: Arrays, wanted: Collection[str]) -> Arrays | None:
+    def gradients(self, known: Tensors, wanted: Collection[str]) -> Tensors | None:
         """Those of the ``wanted`` inputs, from the moments and the outputs' "d_" arrays; None if no kernel can tell."""
         outputs = self._backward(self._arrange(known), wanted)
         if outputs is None:
@@ -58,12 +62,12 @@ class Job(ABC):
         self._plan.run(recursion, self._inputs | arrays, gaps=self._gaps, watch=watch)
 
     def _arrange(self, tensors: Mapping[str, Tensor]) -> Arrays:
-        layout = self._layout
-        return {name: layout.vectors(x) if is_vector(name) else layout.matrices(x) for name, x in tensors.items()}
+        vectors, matrices = self._layout.vectors, self._layout.matrices
+        return {name: (vectors if is_vector(name) else matrices)(x.numpy(force=True)) for name, x in tensors.items()}
 
-    def _restore(self, arrays: Arrays) -> Arrays:
+    def _restore(self, arrays: Arrays) -> Tensors:
         vectors, matrices = self._layout.restore_vectors, self._layout.restore_matrices
-        return {name: vectors(x) if is_vector(name) else matrices(x) for name, x in arrays.items()}
+        return {name: torch.from_numpy((vectors if is_vector(name) else matrices)(x)) for name, x in arrays.items()}
 
     def _moments(self, name: str, copies: int = 1) -> Arrays:
         plan, n = self._plan, self._plan.states
@@ -84,11 +88,13 @@ class Job(ABC):
             leading = (plan.groups, plan.members) if is_vector(name) else (plan.groups * plan.tasks_per_group,)
             blanks[f"d_{name}"] = blank = allocate(self._dtype, *leading, *self._inputs[name].shape[len(leading) :])
             # A transition from the last step is never used, so no kernel writes its gradient.
-            blank.select(len(leading), -1).zero_()
+            blank.swapaxes(0, len(leading))[-1] = 0
         return blanks
 
-    def _sum_tasks(self, array: Tensor) -> Tensor:
-        return array if self._plan.tasks_per_group == 1 else array.unflatten(0, (self._plan.groups, -1)).sum(1)
+    def _sum_tasks(self, array: np.ndarray) -> np.ndarray:
+        return (
+            array if self._plan.tasks_per_group == 1 else array.reshape(self._plan.groups, -1, *array.shape[1:]).sum(1)
+        )
 
 
 class LinearJob(Job):
@@ -108,7 +114,7 @@ class LinearJob(Job):
         plan = self._plan
         shape = plan.groups, plan.steps, plan.observations, plan.states
         # Time goes first, so that each step reads and writes one run of memory.
-        residuals = allocate(self._dtype, plan.groups, plan.steps, plan.members, plan.observations).transpose(1, 2)
+        residuals = allocate(self._dtype, plan.groups, plan.steps, plan.members, plan.observations).swapaxes(1, 2)
         return {"weighted_residual": residuals} | {
             name: allocate(self._dtype, *shape) for name in ("gain", "weighted_map")
         }
@@ -120,7 +126,7 @@ class LinearJob(Job):
             onward = self._moments("d_filtered", self._plan.tasks_per_group)
             self._run(smoother_adjoint, arrays | direct | onward)
             # A singular step leaves NaN, which stays to the end.
-            if onward["d_filtered_cov"][:, -1].isnan().any():
+            if np.isnan(onward["d_filtered_cov"][:, -1]).any():
                 return None
             arrays = arrays | onward | {"d_filtered_cov": self._sum_tasks(onward["d_filtered_cov"])}
         outputs = self._blank_gradients(wanted)

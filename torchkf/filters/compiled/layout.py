@@ -1,4 +1,7 @@
-"""Arranges a batch as the kernels take it: groups of sequences that share one covariance recursion."""
+"""Arranges a batch as the kernels take it: groups of sequences that share one covariance recursion.
+
+This works on NumPy's views of the tensors, which cost a fraction of torch's: a whole call may take a millisecond.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +9,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
 
 class Layout:
@@ -23,57 +24,56 @@ class Layout:
         self.groups = math.prod(self.cov_batch)
         self.members = math.prod(self.batch) // self.groups
 
-    def vectors(self, tensor: Tensor) -> Tensor:
-        rank = len(self.batch)
-        tensor = tensor.reshape((1,) * (rank + 2 - tensor.ndim) + tensor.shape)
-        sizes, merged = [], []
-        for axes in self._own, self._shared:
-            varies = any(tensor.shape[axis] > 1 for axis in axes)
-            part = [self.batch[axis] if varies else 1 for axis in axes]
-            sizes, merged = [*sizes, *part], [*merged, math.prod(part)]
-        tensor = tensor.permute(*self._own, *self._shared, rank, rank + 1).expand(*sizes, -1, -1)
-        return _dense_within(tensor.reshape(*merged, *tensor.shape[-2:]), 1)
+    def vectors(self, array: np.ndarray) -> np.ndarray:
+        rank, tail = len(self.batch), array.shape[-2:]
+        array = array.reshape((1,) * (rank + 2 - array.ndim) + array.shape)
+        own, shared = (
+            [self.batch[axis] for axis in axes] if any(array.shape[axis] > 1 for axis in axes) else [1] * len(axes)
+            for axes in (self._own, self._shared)
+        )
+        array = _broadcast(array.transpose(*self._own, *self._shared, rank, rank + 1), (*own, *shared, *tail))
+        return _dense_within(array.reshape(math.prod(own), math.prod(shared), *tail), 1)
 
-    def matrices(self, tensor: Tensor) -> Tensor:
-        if math.prod(tensor.shape[:-3]) > 1:
-            tensor = tensor.expand(*self.cov_batch, -1, -1, -1)
-        return _dense_within(tensor.reshape(-1, *tensor.shape[-3:]), 2)
+    def matrices(self, array: np.ndarray) -> np.ndarray:
+        tail = array.shape[-3:]
+        if array.size > math.prod(tail):
+            array = _broadcast(array, self.cov_batch + tail)
+        return _dense_within(array.reshape(-1, *tail), 2)
 
-    def restore_vectors(self, tensor: Tensor) -> Tensor:
+    def restore_vectors(self, array: np.ndarray) -> np.ndarray:
         order = [*self._own, *self._shared]
-        tensor = tensor.view(*(self.batch[axis] for axis in order), *tensor.shape[-2:])
-        return tensor.movedim(list(range(len(order))), order).contiguous()
+        array = array.reshape(*(self.batch[axis] for axis in order), *array.shape[-2:])
+        return np.ascontiguousarray(array.transpose(*map(order.index, range(len(order))), -2, -1))
 
-    def restore_matrices(self, tensor: Tensor) -> Tensor:
-        return tensor.view(*self.cov_batch, *tensor.shape[-3:])
+    def restore_matrices(self, array: np.ndarray) -> np.ndarray:
+        return array.reshape(*self.cov_batch, *array.shape[-3:])
 
 
-def _dense_within(tensor: Tensor, axes: int) -> Tensor:
+def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return array if array.shape == shape else np.broadcast_to(array, shape)
+
+
+def _dense_within(array: np.ndarray, axes: int) -> np.ndarray:
     """Make each vector or matrix contiguous, without writing out the copies that a broadcast stands for."""
-    tensor = tensor.resolve_neg()
-    if tensor.is_contiguous() or tensor[(0,) * (tensor.ndim - axes)].is_contiguous():
-        return tensor
-    distinct = tuple(slice(1 if stride == 0 else None) for stride in tensor.stride()[:-axes])
-    return tensor[distinct].contiguous().expand(tensor.shape)
+    if array[(0,) * (array.ndim - axes)].flags.c_contiguous:
+        return array
+    distinct = tuple(slice(1 if stride == 0 else None) for stride in array.strides[:-axes])
+    return np.broadcast_to(np.ascontiguousarray(array[distinct]), array.shape)
 
 
-def gap_batch(y: Tensor) -> tuple[int, ...] | None:
+def joint_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
+    distinct = {shape for shape in shapes if shape}
+    return np.broadcast_shapes(*distinct) if len(distinct) > 1 else next(iter(distinct), ())
+
+
+def gap_batch(y: np.ndarray) -> tuple[int, ...] | None:
     """The batch shape of y (..., T, m), with 1 where the sequences have the same gaps; None if it has no gaps."""
-    values = y.detach().resolve_neg().numpy()
     # The minimum is the quickest single pass that notices a NaN.
-    if not np.isnan(values.min()):
+    if not math.isnan(y.min()):
         return None
-    gaps = np.isnan(values)
+    gaps = np.isnan(y)
     for axis in range(y.ndim - 2):
         first = gaps.take([0], axis)
         if (gaps == first).all():
             gaps = first
     return gaps.shape[:-2]
-
-
-def allocate(dtype: torch.dtype, *shape: int) -> Tensor:
-    """Uninitialised memory. NumPy asks for huge pages, which halves the time of filling a large result."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return torch.from_numpy(memory[start : start + size].view(f"f{dtype.itemsize}").reshape(shape))

@@ -6,12 +6,11 @@ import math
 from collections.abc import Callable
 from typing import Literal
 
-import numpy as np
 from torch import Tensor
 
 from torchkf.filters.compiled import eligibility
 from torchkf.filters.compiled.derivatives import Outputs, Request
-from torchkf.filters.compiled.layout import Layout, gap_batch
+from torchkf.filters.compiled.layout import Layout, gap_batch, joint_shape
 from torchkf.models.linear_system import LinearSystem
 
 
@@ -53,9 +52,9 @@ def run_linear(
         parts = LinearSystem._make(named.get(name) for name in LinearSystem._fields)
         return twin(parts, named["y"], named["prior_mean"].squeeze(-2), named["prior_cov"].squeeze(-3))
 
-    gaps = gap_batch(y)
-    layout = Layout(batch, np.broadcast_shapes(model_batch, gaps or ()))
-    job = LinearJob(layout, {name: tensor.detach() for name, tensor in inputs.items()}, form, gaps=gaps is not None)
+    gaps = gap_batch(y.numpy(force=True))
+    layout = Layout(batch, joint_shape([model_batch, gaps or ()]))
+    job = LinearJob(layout, inputs, form, gaps=gaps is not None)
     return Request(job, tuple(inputs), mode, named_twin).run(inputs)
 
 
@@ -77,14 +76,14 @@ def _batch_shapes(inputs: dict[str, Tensor]) -> tuple[tuple[int, ...], tuple[int
         "prior_mean": ((1,), (n,)),
         "prior_cov": ((1,), (n, n)),
     }
-    batches: dict[int, set[tuple[int, ...]]] = {1: set(), 2: set()}
+    batches: dict[int, list[tuple[int, ...]]] = {1: [], 2: []}
     for name, tensor in inputs.items():
-        lengths, sizes = expected[name]
-        axis = tensor.ndim - len(sizes) - 1
-        if axis < 0 or tensor.shape[axis] not in lengths or tensor.shape[axis + 1 :] != sizes:
+        (lengths, sizes), shape = expected[name], tuple(tensor.shape)
+        axis = len(shape) - len(sizes) - 1
+        if axis < 0 or shape[axis] not in lengths or shape[axis + 1 :] != sizes:
             return None
-        batches[len(sizes)].add(tuple(tensor.shape[:axis]))
+        batches[len(sizes)].append(shape[:axis])
     try:
-        return np.broadcast_shapes(*batches[1], *batches[2]), np.broadcast_shapes(*batches[2])
+        return joint_shape(batches[1] + batches[2]), joint_shape(batches[2])
     except ValueError:
         return None

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchkf.filters.compiled.derivatives import Outputs, Request
 from torchkf.filters.compiled.formulas import Function, agrees, run_in_torch, trace
 from torchkf.filters.compiled.job import Arrays, Job
-from torchkf.filters.compiled.layout import Layout
+from torchkf.filters.compiled.layout import Layout, joint_shape
 from torchkf.kernels.kalman.nonlinear import NonlinearAdjoint, NonlinearFilter, NonlinearSmoother
 from torchkf.kernels.kalman.nonlinear_steps import Model
 from torchkf.kernels.kalman.system import is_vector
@@ -41,7 +41,7 @@ class NonlinearJob(Job):
         outputs = self._blank_gradients(wanted)
         self._run(NonlinearAdjoint(self._model, tuple(wanted)), arrays | outputs)
         # The first step differentiates a prediction that it does not use, where the function may be undefined.
-        return None if any(output.sum().isnan() for output in outputs.values()) else outputs
+        return None if any(np.isnan(output.min()) for output in outputs.values()) else outputs
 
 
 class _FormulaInTorch:
@@ -78,7 +78,7 @@ def run_nonlinear(
     """
     for function in functions:
         inputs = inputs | function.packed_inputs()
-    batch = np.broadcast_shapes(*(x.shape[: -2 if is_vector(name) else -3] for name, x in inputs.items()))
+    batch = joint_shape([tuple(x.shape[: -2 if is_vector(name) else -3]) for name, x in inputs.items()])
     unscented, n = "sigma_constants" in inputs, inputs["prior_mean"].shape[-1]
     traced = _trace_all(functions, inputs["prior_mean"][..., 0, :].detach().expand(*batch, n), unscented, iterations)
     if traced is None:
@@ -95,7 +95,7 @@ def run_nonlinear(
         parts = {f.name: _FormulaInTorch(formulas[f.name], f.size, own) for f in functions}
         return twin({name: x for name, x in named.items() if name not in own} | parts)
 
-    job = NonlinearJob(batch, {name: tensor.detach() for name, tensor in inputs.items()}, model)
+    job = NonlinearJob(batch, inputs, model)
     return Request(job, tuple(inputs), mode, named_twin).run(inputs)
 
 

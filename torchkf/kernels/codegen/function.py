@@ -80,7 +80,7 @@ class Function:
         return self.call(result, f"llvm.{name}", *arguments)
 
     def library(self, name: str, *arguments: Value) -> Value:
-        """Call the C library. A helper takes vectors lane by lane, so that registers are saved once and not for each."""
+        """Call the C library. A helper takes vectors lane by lane, so that registers are saved only once."""
         type, scalar = arguments[0].type, Type(self.real)
         if type.width == 1:
             name += "f" if self.real == "float" else ""
@@ -114,6 +114,10 @@ class Function:
         else:
             alignment = self.broadcast(self.item_size, Type("i32"))
             self.intrinsic(None, f"masked.store.{value.type.suffix}.p0", value, address, alignment, mask)
+
+    def prefetch(self, address: Value) -> None:
+        """Ask for a line to be brought into the second-level cache. Any address is safe."""
+        self.intrinsic(None, "prefetch.p0", address, *(self.broadcast(flag, Type("i32")) for flag in (0, 2, 1)))
 
     def variable(self, type: Type, value: Number | None = None) -> Variable:
         """A variable that is 0 when the function starts, and is set here if a ``value`` is given."""

@@ -1,16 +1,15 @@
-"""Builds a kernel from a recursion, and runs it on tensors with as many threads as torch uses."""
+"""Builds a kernel from a recursion, and runs it on arrays, in several threads."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchkf.kernels.codegen import machine
 from torchkf.kernels.codegen.lanes import LaneSpace
@@ -25,24 +24,24 @@ Recursion = Callable[[Space], None]
 class Variant(NamedTuple):
     """Which machine code to make: for any size, or for ``sizes`` alone, with or without ``shared`` covariances."""
 
-    dtype: torch.dtype
+    dtype: np.dtype
     width: int
     sizes: tuple[tuple[str, int], ...] = ()
     shared: bool = False
 
     def space(self) -> Space:
-        real = {torch.float32: "float", torch.float64: "double"}[self.dtype]
+        real = {4: "float", 8: "double"}[self.dtype.itemsize]
         if not self.sizes:
             return RowSpace(real, self.width)
         return (SharedLaneSpace if self.shared else LaneSpace)(real, self.width, dict(self.sizes))
 
 
-def vector_width(dtype: torch.dtype) -> int:
+def vector_width(dtype: np.dtype) -> int:
     return machine.vector_bytes() // dtype.itemsize
 
 
 class Kernel:
-    """A compiled recursion. It trusts its caller to pass tensors of the right shapes."""
+    """A compiled recursion. It trusts its caller to pass arrays of the right shapes."""
 
     def __init__(self, recursion: Recursion, variant: Variant) -> None:
         space = variant.space()
@@ -51,7 +50,7 @@ class Kernel:
         self._function = machine.load(space.module())
         self._slots, self._item_size = space.slots, variant.dtype.itemsize
 
-    def __call__(self, sizes: Mapping[str, int], arrays: Mapping[str, Tensor | None], threads: int) -> None:
+    def __call__(self, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray | None], threads: int) -> None:
         """Run every task.
 
         Arrays that belong to sequences are (groups, members, steps, size). The others are (groups or tasks, steps,
@@ -61,7 +60,7 @@ class Kernel:
         for name, owner in self._slots.items():
             entries += [sizes[name]] if owner is None else _describe(arrays.get(name), owner)
         table = np.array(entries, dtype=np.int64)
-        size = self._function(table.ctypes.data, None) * self._item_size
+        size = self._function(_address(table), None) * self._item_size
         # Threads made for the call need no care after a fork, and are few beside the work that justifies them.
         jobs = [(table, np.zeros(size + 64, np.uint8), arrays) for _ in range(threads)]
         helpers = []
@@ -76,19 +75,28 @@ class Kernel:
 
     def _work(self, table: np.ndarray, workspace: np.ndarray, arrays: object) -> None:
         """Holds ``arrays`` so that they outlive the kernel even if the calling thread is interrupted."""
-        self._function(table.ctypes.data, (workspace.ctypes.data + 63) // 64 * 64)
+        self._function(_address(table), (_address(workspace) + 63) // 64 * 64)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=256)
 def compiled(recursion: Recursion, variant: Variant) -> Kernel:
     return Kernel(recursion, variant)
 
 
-def _describe(array: Tensor | None, owner: Owner) -> list[int]:
+def allocate(dtype: np.dtype, *shape: int) -> np.ndarray:
+    """Uninitialised memory that starts on a cache line. NumPy asks for huge pages, which are much quicker to fill."""
+    memory = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, memory, -_address(memory) % 64)
+
+
+def _address(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0]
+
+
+def _describe(array: np.ndarray | None, owner: Owner) -> list[int]:
     """The address, and the strides between groups, steps and rows."""
     if array is None:
         return [0, 0, 0, 0]
-    outer, second, third, _ = (
-        0 if size == 1 else stride for size, stride in zip(array.shape, array.stride(), strict=True)
-    )
-    return [array.data_ptr(), outer, third, second] if owner == "sequence" else [array.data_ptr(), outer, second, third]
+    shape, strides, size = array.shape, array.strides, array.itemsize
+    axes = (0, 2, 1) if owner == "sequence" else (0, 1, 2)
+    return [_address(array), *[strides[axis] // size if shape[axis] > 1 else 0 for axis in axes]]

@@ -22,6 +22,7 @@ def _features() -> str:
         return ""
 
 
+@functools.cache
 def vector_bytes() -> int:
     """The size of this processor's widest vector register."""
     features = _features().split(",")

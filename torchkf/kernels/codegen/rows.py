@@ -79,6 +79,8 @@ class RowSpace(SharingSpace):
         for i, j in self._vectors(matrix):
             outside = self.code.address(array.start, step * array.time_stride + i * array.row_stride + j)
             yield self._address(matrix, i, j), outside, lanes < matrix.columns - j
+            # The sequences are too many streams for the processor to foresee.
+            self.code.prefetch(self.code.address(outside, self._direction * array.time_stride))
 
     def read(self, matrix: Matrix, array: Array, step: Index) -> None:
         for inside, outside, mask in self._transfers(matrix, array, step):

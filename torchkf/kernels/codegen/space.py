@@ -37,6 +37,7 @@ class Space(ABC):
         self.slots: dict[str, Owner | None] = {}
         self._arguments: dict[str, list[Value]] = {}
         self._workspace_size: Index = 0
+        self._direction = 1
 
     def _table_entries(self, name: str, owner: Owner | None, types: list[Type]) -> list[Value]:
         if name not in self.slots:
@@ -59,6 +60,10 @@ class Space(ABC):
 
     def range(self, stop: Index) -> Iterator[Index]:
         return self.code.range(0, stop)
+
+    def time_loop(self, start: Index, stop: Index, direction: int = 1) -> Iterator[Value]:
+        self._direction = direction
+        return self.code.loop(start, stop, direction)
 
     def if_any(self, flag: Value) -> AbstractContextManager[None]:
         """Skip the block if no lane needs it. It must do no harm to the lanes that do not."""

@@ -32,7 +32,7 @@ def filter_adjoint(space: Space) -> None:
         weights.read(source)
     total_weight = space.matrix(1, 1).set(weights.T @ space.matrix(c, 1).set(1.0))[0, 0]
     d = Moments.zeros(space)
-    for t in space.code.loop(last, -1, -1):
+    for t in space.time_loop(last, -1, -1):
         earlier, predicted = Moments.empty(space), Moments.empty(space)
         with space.when(t > 0):
             transition = Transition(space, t - 1, t.equals(last))

@@ -29,7 +29,7 @@ def factored_filter(space: Space) -> None:
     belief, likelihood = Moments.empty(space).read("prior"), LogLikelihood(space, m)
     unit, noise = space.matrix(n, n).set_transposed(belief.cov), space.matrix(n, n).set(0.0)
     on_x.row(0, n).set(unit)
-    for t in space.code.loop(0, space.argument("steps")):
+    for t in space.time_loop(0, space.argument("steps")):
         with space.when(t > 0):
             transition = Transition(space, t - 1, t.equals(1))
             noise.set_transposed(transition.Q)
@@ -66,7 +66,7 @@ def factored_smoother(space: Space) -> None:
     smoothed = Moments.empty(space).read("filtered", last)
     smoothed.write("smoothed", last)
     unit = space.matrix(n, n).set_transposed(smoothed.cov)
-    for t in space.code.loop(last - 1, -1, -1):
+    for t in space.time_loop(last - 1, -1, -1):
         filtered, transition = Moments.empty(space).read("filtered", t), Transition(space, t, t.equals(last - 1))
         on_x.set(0.0).row(n, n).set(space.matrix(n, n).set_transposed(filtered.cov))
         on_next.row(n, n).set(on_x.row(n, n) @ transition.Ft)

@@ -21,7 +21,7 @@ def _filter(space: Space, *, joseph: bool) -> None:
     """Reads the system, "y" and the "prior" moments; writes "log_likelihood" and the "filtered" moments."""
     predicted, filtered = Moments.empty(space).read("prior"), Moments.empty(space)
     likelihood = LogLikelihood(space, space.size("observations"))
-    for t in space.code.loop(0, space.argument("steps")):
+    for t in space.time_loop(0, space.argument("steps")):
         with space.when(t > 0):
             predict(predicted, filtered, Transition(space, t - 1, t.equals(1)))
         observation = Observation(space, t, t.equals(0))

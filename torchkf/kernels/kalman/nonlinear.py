@@ -26,7 +26,7 @@ class NonlinearFilter:
     def __call__(self, space: Space) -> None:
         program = Step(self.model, space.code.real).forward()
         belief, likelihood = Moments.empty(space).read("prior"), LogLikelihood(space, 1)
-        for t in space.code.loop(0, space.argument("steps")):
+        for t in space.time_loop(0, space.argument("steps")):
             inputs = _inputs(space, self.model, t, t.equals(0)) | {"moments": entries(*belief)}
             *moments, term, least = _run(space, program, inputs)
             _assign(belief, moments)
@@ -47,7 +47,7 @@ class NonlinearSmoother:
         smoothed, verdict = Moments.empty(space).read("filtered", last), space.array("log_likelihood", "sequence")
         smoothed.write("smoothed", last)
         total = space.matrix(1, 1).read(verdict)
-        for t in space.code.loop(last, 0, -1):
+        for t in space.time_loop(last, 0, -1):
             moments = {"moments": entries(*Moments.empty(space).read("filtered", t - 1)), "later": entries(*smoothed)}
             _assign(smoothed, _run(space, program, _inputs(space, self.model, t, t.equals(last)) | moments))
             for i in range(self.model.states):
@@ -66,7 +66,7 @@ class NonlinearAdjoint:
         program, last = Step(self.model, space.code.real).backward(tuple(shapes)), space.argument("steps") - 1
         gradients = {name: Gradient(space, name, *shape, owner=_owner(name, "task")) for name, shape in shapes.items()}
         d, weight = Moments.zeros(space), Part(space, "d_log_likelihood", 1, 1, "sequence")
-        for t in space.code.loop(last, -1, -1):
+        for t in space.time_loop(last, -1, -1):
             earlier = Moments.empty(space).read("filtered", (t - 1).at_least(0))
             with space.when(t.equals(0)):
                 earlier.read("prior")

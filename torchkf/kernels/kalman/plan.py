@@ -6,8 +6,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torchkf.kernels.codegen.kernel import Recursion, Variant, compiled, vector_width
 
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
     def tasks_per_group(self) -> int:
         return math.ceil(self.members / self.share)
 
-    def run(self, recursion: Recursion, arrays: Mapping[str, Tensor | None], **sizes: int) -> None:
+    def run(self, recursion: Recursion, arrays: Mapping[str, np.ndarray | None], **sizes: int) -> None:
         lanes = self.variant.width if self.variant.sizes and not self.variant.shared else 1
         tasks = math.ceil(self.groups / lanes) * self.tasks_per_group
         own = {name: getattr(self, name) for name in ("groups", "members", "share", "steps", "states", "observations")}
@@ -42,7 +42,7 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    dtype: torch.dtype, groups: int, members: int, steps: int, states: int, observations: int, *, unrolled: bool = False
+    dtype: np.dtype, groups: int, members: int, steps: int, states: int, observations: int, *, unrolled: bool = False
 ) -> Plan:
     """The variant depends on the shapes alone, and not on what has been compiled, so that results repeat exactly."""
     size, width, sizes = (

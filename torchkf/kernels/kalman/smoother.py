@@ -36,7 +36,7 @@ def smoother(space: Space) -> None:
     smoothed.write("smoothed", last)
     # The gradient r and the curvature N of the later observations' log-likelihood, with respect to the state's mean.
     (r, N), largest = Moments.zeros(space), space.matrix(1, n).set(0.0)
-    for t in space.code.loop(last, 0, -1):
+    for t in space.time_loop(last, 0, -1):
         transition = Transition(space, t - 1, t.equals(last))
         onward = _include_observation(r, N, t, t.equals(last))
         r.set(onward @ transition.F)

@@ -21,7 +21,7 @@ def smoother_adjoint(space: Space) -> None:
     last, c, n = space.argument("steps") - 1, space.sequences, space.size("states")
     of_transition, d = TransitionGradients(space, final=last - 1), Moments.zeros(space)
     d_means, d_covs = space.array("d_filtered_mean", "sequence"), space.array("d_filtered_cov", "task")
-    for t in space.code.loop(0, last + 1):
+    for t in space.time_loop(0, last + 1):
         add_incoming(d, "smoothed", t)
         d_filtered = Moments(space.matrix(c, n).set(d.mean), space.matrix(n, n).set(d.cov))
         with space.when(t < last):
