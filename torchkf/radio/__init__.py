@@ -1,6 +1,7 @@
 """Radio interferometry: the measurement equation, and calibration by Kalman filter (Tasse 2014)."""
 
 from torchkf.radio.data import Observation, Visibilities
+from torchkf.radio.demonstration import demo
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.pointing import Pointing
@@ -38,5 +39,6 @@ __all__ = [
     "TecScreen",
     "Visibilities",
     "calibrate",
+    "demo",
     "simulate",
 ]
