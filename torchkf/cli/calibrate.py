@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchkf.cli.parser import CommandParser
+from torchkf.cli.trial_read import trial_read
 
 # The arguments of `torchkf.radio.calibrate`, which holds their defaults: type, name in the help, and help.
 _OPTIONS: dict[str, dict[str, tuple[Any, str, str]]] = {
@@ -68,7 +69,8 @@ def main(argv: Sequence[str]) -> None:
     }
     given |= {name: not given.pop(f"no_{name}") for name in _SWITCHES_OFF}
 
-    from torchkf.radio import calibrate
+    with trial_read(given["data"]):
+        from torchkf.radio import calibrate
 
     found = calibrate(**given).summary
     if not given["quiet"] and os.environ.get("RANK", "0") == "0":

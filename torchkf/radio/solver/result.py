@@ -56,7 +56,7 @@ class Calibration:
         return replace(self, equation=equation)
 
     def residuals(self, step: Visibilities) -> Tensor:
-        """The data minus the corrupted model, like ``step.data``: 0 where flagged, and NaN where there is no solution."""
+        """The data minus the corrupted model, like ``step.data``: 0 where flagged, and NaN with no solution."""
         number, step = self._find(step)
         values = {name: series[number] for name, series in self.values.items()}
         return self._marked(step.data - self.equation(values, step.uvw, step.time, model=step.model), step, number)

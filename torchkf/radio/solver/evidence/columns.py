@@ -39,7 +39,7 @@ class ColumnEngine(Engine):
         patch = reducer.equation.directions.patch
         self.index = torch.cat([self._places(quantity, patch) for quantity in layout.quantities.values()], -1)
         self.index = torch.nn.functional.pad(self.index, (0, 1), value=layout.size)  # the residual
-        self.width = max(len(patch), self.index.shape[-1]) // 2 + 1
+        self.width = max(len(patch), self.index.shape[-1])
 
     def _places(self, quantity: Quantity, patch: Tensor) -> Tensor:
         """(baseline, column): where in the state this quantity's columns belong."""
@@ -99,7 +99,7 @@ def _grouped(quantity: Quantity, at_first: Tensor, at_second: Tensor) -> Sequenc
 
 
 class DiagonalEngine(ColumnEngine):
-    """For chains of scalar and diagonal terms. These commute, so a column is the model times a logarithmic derivative."""
+    """For scalar and diagonal terms. These commute, so a column is the model times a logarithmic derivative."""
 
     def linearise(self, state: Tensor, frame: Frame) -> Stations:
         values, exact = self.layout.unpack(state), replace(frame, dtype=torch.complex128)

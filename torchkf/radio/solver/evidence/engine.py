@@ -83,7 +83,7 @@ class Engine:
         return sums
 
     def models(self, values: Values, snapshot: Snapshot) -> Iterator[tuple[slice, Tensor]]:
-        """For many ``values`` (point, ...): runs of channels, and the models (point, baseline, channel, product) there."""
+        """For many ``values`` (point, ...): runs of channels, and their models (point, baseline, channel, product)."""
         equation, points = self.reducer.equation, len(next(iter(values.values())))
         run = max(1, CHUNK_ELEMENTS // (points * len(self.first)))
         for start in range(0, snapshot.data.shape[1], run):
@@ -129,7 +129,7 @@ class Fit:
         self.kept = self.given.sign() * (self.misfit <= limit)
         self.weight = self.given * self.kept
         self.strength = self.weight * power(self.model)
-        self.cross = torch.view_as_real(self.residual * self.model.conj()) * self.weight[..., None]
+        self.cross = torch.view_as_real((self.residual * self.model.conj()).mul_(self.weight))
 
     def tallies(self, noise: Tensor | None) -> Tensor:
         """(baseline, the first columns of `Tally`)."""

@@ -10,10 +10,12 @@ from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import to_correlations
 
+_LARGEST = 1e24  # a w |y|^2 beyond this is no measurement, and would overflow the sums
+
 
 def power(values: Tensor) -> Tensor:
     """|values|^2 of a complex tensor."""
-    return torch.addcmul(values.real.square(), values.imag, values.imag)
+    return (values.real * values.real).addcmul_(values.imag, values.imag)
 
 
 @dataclass(frozen=True)
@@ -78,36 +80,38 @@ class Reducer:
         """The snapshot of a step."""
         frame = self.equation.frame(step.uvw, step.time)
         model = self.equation.coherencies(frame, step.model)
-        data, weight = self._normalised(step)
+        data, weight = step.data.to(torch.complex64), step.weight.float()
+        if len(self.columns) < data.shape[-1]:
+            data, weight = data[..., self.columns], weight[..., self.columns]
+        # A correlator writes exact zeros for data that it never received, and they are not always flagged.
+        if torch.view_as_real(data.contiguous()).view(torch.int64).count_nonzero() == weight.count_nonzero():
+            snapshot = self._reduce(frame, data, weight, model, sample_noise)
+            if snapshot.raw.sum() < _LARGEST:
+                return snapshot
+        strength = (weight * (self.scale**2 / self.weight_unit)) * power(data / self.scale)
+        usable = (strength > 0) & (strength < _LARGEST)
+        data, weight = torch.where(usable, data, 0), torch.where(usable, weight, 0)
+        return self._reduce(frame, data, weight, model.nan_to_num(0.0, 0.0, 0.0), sample_noise)
+
+    def _reduce(self, frame: Frame, data: Tensor, weight: Tensor, model: Tensor, sample_noise: bool) -> Snapshot:
+        weight = weight * (self.scale**2 / self.weight_unit)
         plain = model[:, 0] if model.shape[1] == 1 else model.sum(1)
         if plain.shape[-1] > 1 or not self.merged:
             plain = to_correlations(plain, self.hands)
-        hand_noise = _hand_noise(data, weight) if sample_noise and self.merged and len(self.hands) == 2 else None
+        sampled = sample_noise and self.merged and len(self.hands) == 2
+        hand_noise = _hand_noise(data / self.scale, weight) if sampled else None
         if self.merged and plain.shape[-1] == 1:
             data, weight = _merge(data, weight)
+        data, strength = data * (1 / self.scale), power(plain)
         if self.divided:
-            strength = power(plain)
             data, weight = data * plain.conj() * _reciprocal(strength), weight * strength
             data, weight = _merge(data, weight) if self.merged else (data, weight)
             cross, model_power = data.real, weight
         else:
-            cross, model_power = (data * plain.conj()).real, weight * power(plain)
+            cross, model_power = (data * plain.conj()).real, weight * strength
         columns = (weight.sign(), weight * power(data), weight * cross, model_power)
         raw = torch.stack([column.sum((1, 2)) for column in columns], -1).double()
         return Snapshot(frame, data, weight, None if self.divided else model, raw, hand_noise)
-
-    def _normalised(self, step: Visibilities) -> tuple[Tensor, Tensor]:
-        data, weight = step.data, step.weight
-        if len(self.columns) < data.shape[-1]:
-            data, weight = data[..., self.columns], weight[..., self.columns]
-        data = (data * (1 / self.scale)).to(torch.complex64)
-        weight = (weight * (self.scale**2 / self.weight_unit)).float()
-        # A correlator writes exact zeros for data that it never received, and they are not always flagged.
-        strength = weight * power(data)
-        usable = (strength > 0) & (strength < 1e30)
-        if not (usable | (weight == 0)).all() or not strength.sum().isfinite():
-            return torch.where(usable, data, 0), torch.where(usable, weight, 0)
-        return data, weight
 
 
 def _reciprocal(values: Tensor) -> Tensor:

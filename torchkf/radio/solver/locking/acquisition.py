@@ -156,7 +156,7 @@ class Acquisition:
         return Hold(prior, outcome, hold.new & ~locked, hold.extra + extra, hold.heard)
 
     def _checked(self, grown: Hold, before: Hold, present: Tensor) -> Hold:
-        """Search again for the new stations, now against all the others, and start afresh with any that were misplaced."""
+        """Search for the new stations again, against all the others, and start afresh with any that were misplaced."""
         search = self.hypotheses.search
         for _ in range(2 if len(search.basis) else 0):
             locked, reading = grown.locked, grown.outcome.reading

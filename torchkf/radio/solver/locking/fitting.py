@@ -109,7 +109,7 @@ class Fitter:
 
 
 def next_noise(problem: Problem, reading: Reading, left: float, earlier: float | None) -> float:
-    """The variance for unit weight, model errors included, from the misfit ``left`` and the ``earlier`` step's value."""
+    """The variance for unit weight, model errors included, from the misfit ``left`` and the ``earlier`` value."""
     sums, locked = reading.sums, reading.locked
     if not (count := sums.total(Tally.KEPT, locked)):
         return earlier or 1.0

@@ -13,6 +13,7 @@ from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObs
 from torchkf.radio.solver.journal import Spool
 from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, LocalTrend, drifts
 from torchkf.radio.solver.refining.record import Evidence, Record
+from torchkf.radio.solver.refining.trend_filter import TrendFilter
 from torchkf.radio.solver.refining.tuning import tune
 
 _STILL = 1e-14  # the reference station's variances
@@ -54,9 +55,9 @@ class SecondPass:
         variance = torch.cat([first, first_rate[drifting] / tick**2])
         self.prior = Gaussian.from_variance(torch.zeros_like(variance), variance)
         model = StateSpaceModel(LocalTrend(level / tick, rate[drifting] / tick**3, drifting), Recorded(layout.unit))
-        if checkpoint is not None:
-            model = self._learned(model, checkpoint, drifting)
-        self.filter = ExtendedKalmanFilter(model, form="standard", validate=False)
+        self.model = model if checkpoint is None else self._learned(model, checkpoint, drifting)
+        general = ExtendedKalmanFilter(self.model, form="standard", validate=False)
+        self.filter: ExtendedKalmanFilter | TrendFilter = TrendFilter(model) if checkpoint is None else general
 
     def _learned(self, model: StateSpaceModel, path: str | os.PathLike[str], drifting: Tensor) -> StateSpaceModel:
         from torchkf.radio.learned import attach_ionosphere
