@@ -151,6 +151,8 @@ BAD = {
     "process_noise is not positive semi-definite: it has the eigenvalue -1": {
         "process_noise": tensor([[1e12, 0], [0, -1]])
     },
+    "the result of process_noise is not positive": {"process_noise": lambda x: tensor([[1, 2], [2, 1]])},
+    "the result of process_noise holds a negative": {"process_noise": lambda step: 1.0 - 2 * step},
     "observation_noise is -1": {"observation_noise": -1.0},
     "observation_noise is missing": {"observation_noise": None},
     "transition holds NaN": {"transition": eye(2) * math.nan},
@@ -190,3 +192,16 @@ def test_a_function_with_no_complex_derivative_is_refused():
     kf = torchkf.ExtendedKalmanFilter(StateSpaceModel(lambda x: x.conj(), 1.0, 1.0, 1.0))
     with pytest.raises(InputError, match="no complex derivative"):
         kf.predict(Gaussian(tensor([1j], torch.complex128), 1.0))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_function_that_ignores_the_state(dtype):
+    kf = torchkf.ExtendedKalmanFilter(StateSpaceModel(lambda x: torch.ones(2, dtype=dtype), 1.0, 3.0, 1.0))
+    belief = kf.predict(Gaussian(torch.zeros(2, dtype=dtype), 1.0))
+    torch.testing.assert_close(belief.cov, 3 * eye(2).to(dtype))
+
+
+def test_changing_the_precision_keeps_a_model_complex():
+    model = StateSpaceModel(torch.nn.Parameter(1j * eye(2)), eye(2), 1.0, 1.0).to(torch.float32)
+    assert (model.transition.dtype, model.observation.dtype) == (torch.complex64, torch.float32)
+    assert model.transition[0, 0] == 1j

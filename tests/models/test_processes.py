@@ -62,3 +62,14 @@ def test_large_time_stamps_keep_their_differences_in_single_precision():
     times = 5e9 + torch.tensor([0, 0.25], dtype=torch.float64)
     result = kf(torch.full((2, 1), torch.nan), torchkf.Gaussian(torch.zeros(1), 1.0), times=times)
     assert result.variance.flatten().tolist() == [1, 1.25]
+
+
+def test_a_process_given_by_numbers_fills_the_state():
+    expected = IntegratedRandomWalk(torch.full((3,), 0.5, dtype=torch.float64)).discretise(DT)
+    torch.testing.assert_close(IntegratedRandomWalk(0.5).for_states(DT, 6), expected)
+
+
+def test_a_sequence_of_one_step():
+    model = torchkf.StateSpaceModel(ContinuousProcess(-torch.eye(1), torch.eye(1)), 1.0, None, 1.0)
+    result = torchkf.KalmanFilter(model).smooth(torch.ones(1, 1), torchkf.Gaussian(torch.zeros(1), 1.0), times=DT[:1])
+    assert result.mean.item() == pytest.approx(0.5)

@@ -165,7 +165,7 @@ class Filter(nn.Module):
     ) -> Gaussian:
         """Smooth a ``filtered`` belief, given the next step's smoothed one and the arguments that `predict` had."""
         stepper, prediction = self._predict(filtered, step, time, dt, control, extra_noise)
-        return stepper.reverse(prediction).smooth(later)
+        return stepper.reverse(prediction).smooth(self._checked(later, "later", None, None))
 
     def forecast(
         self,
@@ -216,7 +216,9 @@ class Filter(nn.Module):
         self, belief: Gaussian, step: int | None, time: Time, dt: Time, control: Any
     ) -> tuple[Stepper, Gaussian]:
         belief = self._checked(belief, "belief", dt if time is None else time, control)
-        stepper = self._stepper(Schedule.of_step(belief.mean, step, time, dt, control), belief.mean)
+        stepper = self._stepper(
+            Schedule.of_step(belief.mean, step, time, dt, control)._replace(validate=self.validate), belief.mean
+        )
         stepper.form = self._form_following(belief)
         return stepper, belief
 
@@ -225,6 +227,8 @@ class Filter(nn.Module):
     ) -> tuple[Stepper, Prediction]:
         stepper, belief = self._single(belief, step, time, dt, control)
         checks.joint_batch({"the belief": belief.mean.shape[:-1]} | stepper.evolution.batches())
+        if self.validate and isinstance(extra_noise, Tensor):
+            checks.check_covariance("extra_noise", extra_noise)
         extra = None if extra_noise is None else stepper.evolution.noise.adopt(extra_noise)
         return stepper, stepper.predict(belief, step, extra)
 
@@ -232,7 +236,7 @@ class Filter(nn.Module):
         prior = self._checked(prior, "prior", times, controls)
         structured = isinstance(self.model.observation, StructuredObservation)
         readings = Readings(y, prior.mean, structured=structured, validate=self.validate)
-        schedule = Schedule.of_sequence(prior.mean, readings.steps, times, controls)
+        schedule = Schedule.of_sequence(prior.mean, readings.steps, times, controls)._replace(validate=self.validate)
         stepper = self._stepper(schedule, prior.mean)
         batches = {"prior": tuple(prior.mean.shape[:-1])} | schedule.batches() | stepper.evolution.batches()
         if readings.tensor is not None and not structured:

@@ -73,18 +73,18 @@ class Evolution:
         self.control = None if model.control is None else self._control(model.control)
 
     def _discretise(self, process: Process) -> tuple[Any, Any]:
-        dt = self.schedule.dt
+        dt, n = self.schedule.dt, self.state.shape[-1]
         if dt is None:
             raise InputError(f"transition is a {type(process).__name__}, which needs times= (or dt= to predict)")
         if not dt.varying:
-            return process.discretise(dt.values)
-        if dt.values.numel() * self.state.shape[-1] ** 2 > _MAX_DISCRETISED:
+            return process.for_states(dt.values, n)
+        if dt.values.numel() * n**2 > _MAX_DISCRETISED:
             self.process = process
             return 1.0, 0.0
         # Time goes first, so that the batch of the steps lines up with the batch of the process.
         ndim = max(dt.values.ndim - 1, *(part.ndim - 2 for part in process.discretise(dt.values.new_ones(()))))
         steps = dt.values.movedim(-1, 0).reshape(dt.length, *[1] * (ndim + 1 - dt.values.ndim), *dt.batch_shape)
-        F, Q = (part if part.ndim < ndim + 3 else PerStep(part.movedim(0, -3)) for part in process.discretise(steps))
+        F, Q = (part if part.ndim < ndim + 3 else PerStep(part.movedim(0, -3)) for part in process.for_states(steps, n))
         return F, Q
 
     def _control(self, part: Any) -> Track:
@@ -102,7 +102,7 @@ class Evolution:
         transition = self.map.at(step, belief.memory, push)
         if self.process is None or self.schedule.dt is None:
             return transition, self.noise.at(step, belief, factored=factored)
-        F, Q = self.process.discretise(self.schedule.dt.at(step))
+        F, Q = self.process.for_states(self.schedule.dt.at(step), self.map.n)
         checks.check_shape("transition", F, self.map.n, self.map.n)
         return AffineMap(F.to(self.state.dtype), transition.offset), self.noise.adopt(Q)
 

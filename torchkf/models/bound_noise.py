@@ -7,7 +7,7 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf.linalg.basics import hermitian
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor
-from torchkf.linalg.tracing import has_values, is_differentiated
+from torchkf.linalg.tracing import has_values, is_differentiated, on_host
 from torchkf.models import checks
 from torchkf.models.calls import named_inputs, needs
 from torchkf.models.gaussian import Gaussian
@@ -38,7 +38,7 @@ class BoundNoise:
         elif is_function(part):
             if needs(part).state or needs(part).named:
                 return
-            constant = self.adopt(part())
+            constant = self._checked(self.adopt(part()))
             self.kind, part = type(constant), constant.values
         track = schedule.track(name, part, self.kind.event_ndim, like, self.owner, between_steps=states is None)
         covariance = self.adopt(track.values if self.kind is Dense else self.kind(track.values), states)
@@ -71,13 +71,21 @@ class BoundNoise:
             return Diagonal(values.diagonal(dim1=-2, dim2=-1))
         return Dense(hermitian(values))
 
+    def _checked(self, noise: Covariance) -> Covariance:
+        if self.schedule.validate and on_host(noise.values) and not isinstance(noise, Factor):
+            check = checks.check_covariance if isinstance(noise, Dense) else checks.check_variance
+            check(f"the result of {self.name}", noise.values)
+        return noise
+
     def at(self, step: int | None, belief: Gaussian, *, factored: bool, innovation: Tensor | None = None) -> Covariance:
         """This step's covariance. With ``factored``, a stored matrix is factorised once for all steps."""
         if self.track is None:
             wanted = needs(self.part)
             inputs = {**self.schedule.inputs(step, wanted.named), "memory": belief.memory, "innovation": innovation}
             state = [belief.mean] if wanted.state else []
-            return self.adopt(self.part(*state, **named_inputs(self.name, wanted, inputs)))
+            noise = self.adopt(self.part(*state, **named_inputs(self.name, wanted, inputs)))
+            # A factorisation would drop a negative direction in silence, so every matrix bound for one is looked at.
+            return self._checked(noise) if factored or (step == 0 and not self.schedule.single) else noise
         if not factored or self.kind is not Dense:
             return self.kind(self.track.at(step))
         if self._factors is None:

@@ -67,8 +67,9 @@ class FunctionMap(NamedTuple):
         batch = joint_shape(value.shape[:-1], state.shape[:-1])
         if batch != state.shape[:-1]:  # the function has a batch of its own, over which a gradient would sum
             return self._by_rows(with_batch(state, batch, 1))
-        (rows,) = torch.func.vmap(pull, in_dims=-2, out_dims=-2)(with_batch(identity(value.shape[-1], value), batch, 2))
-        return value, rows
+        # vmap crashes on a negative out_dims when the function ignores its input, so the axis is moved afterwards.
+        (rows,) = torch.func.vmap(pull, in_dims=-2)(with_batch(identity(value.shape[-1], value), batch, 2))
+        return value, rows.movedim(0, -2)
 
     def _by_columns(self, state: Tensor) -> tuple[Tensor, Tensor]:
         n, state = state.shape[-1], state.clone(memory_format=torch.contiguous_format)
@@ -79,8 +80,8 @@ class FunctionMap(NamedTuple):
         def push(direction: Tensor) -> tuple[Any, ...]:
             return torch.func.jvp(self.__call__, (state,), (direction.expand_as(state),))
 
-        value, columns = torch.func.vmap(push, out_dims=(None, -1))(directions)  # type: ignore[arg-type]
-        along_real, along_imaginary = cut(columns, n, -1)
+        values, columns = torch.func.vmap(push)(directions)
+        value, (along_real, along_imaginary) = values.select(0, 0), cut(columns.movedim(0, -1), n, -1)
         if state.is_complex():
             self._check_holomorphic(along_real, along_imaginary)
         return value, along_real

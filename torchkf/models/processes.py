@@ -27,6 +27,20 @@ class Process(nn.Module):
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
+    def for_states(self, dt: Tensor, n: int) -> tuple[Tensor, Tensor]:
+        """`discretise`, where a single process given by numbers stands for as many copies as fill ``n`` states."""
+        F, Q = self(dt)
+        copies = n // F.shape[-1]
+        if (
+            copies < 2
+            or isinstance(self, IndependentProcesses)
+            or any(each.ndim for each in self.state_dict().values())
+        ):
+            return F, Q
+        eye = identity(copies, F).unsqueeze(-2)
+        F, Q = ((part.unsqueeze(-2).unsqueeze(-1) * eye).flatten(-4, -3).flatten(-2) for part in (F, Q))
+        return F, Q
+
 
 class ContinuousProcess(Process):
     """``dx = drift @ x dt + dw``, where w gains the covariance ``diffusion`` (..., n, n) in unit time."""
@@ -57,7 +71,7 @@ class ContinuousProcess(Process):
         n = A.shape[-1]
         F, coupling = cut(torch.linalg.matrix_exp(block).narrow(-2, 0, n), n, -1)
         Q = coupling @ F.mH * size
-        for done in range(int(doublings.max()) if on_host(doublings) else _MAX_DOUBLINGS):
+        for done in range(int(doublings.max()) if on_host(doublings) and doublings.numel() else _MAX_DOUBLINGS):
             unfinished = doublings > done
             Q, F = torch.where(unfinished, F @ Q @ F.mH + Q, Q), torch.where(unfinished, F @ F, F)
         return F, hermitian(Q)

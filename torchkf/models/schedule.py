@@ -67,6 +67,7 @@ class Schedule(NamedTuple):
     control: Track | None = None
     single: bool = False
     step: int | None = None  # of a single step
+    validate: bool = True  # whether to look at the covariances that functions return
 
     @staticmethod
     def of_sequence(like: Tensor, steps: int | None, times: Any, controls: Any) -> "Schedule":

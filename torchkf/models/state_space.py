@@ -1,8 +1,9 @@
 """What the world does, whichever filter infers it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
@@ -76,6 +77,16 @@ class StateSpaceModel(nn.Module):
         if structured and observation_offset is not None:
             raise InputError("observation_offset cannot be used with a structured observation")
         self.check_values()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """``.to(torch.float32)`` and ``.float()`` set the precision of complex parts too, and keep them complex."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            if not tensor.is_complex() or fn(tensor.real.new_empty(0)).is_complex():
+                return fn(tensor)
+            return torch.view_as_complex(fn(torch.view_as_real(tensor.resolve_conj())))
+
+        return super()._apply(convert, recurse)
 
     def check_values(self, *, parameters_only: bool = False) -> None:
         """Raise `InputError` unless the stored tensors are finite and the covariances valid."""
