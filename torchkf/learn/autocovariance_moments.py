@@ -56,10 +56,8 @@ class InnovationMoments:
             return _flatten(lagged)
         mixed = RU - U @ inside
         if self.full:
-            outside = R - RU @ U.mH - U @ mixed.mH
-        else:
-            outside = R - ((RU + mixed).conj() * U).sum(-1).real
-        return _flatten(lagged, mixed @ self.W.mH, outside)
+            return _flatten(lagged, mixed @ self.W.mH, R - RU @ U.mH - U @ mixed.mH)
+        return _flatten(lagged, mixed @ self.W.mH, R - ((RU + mixed).conj() * U).sum(-1).real)
 
     def measured(self, innovations: Tensor) -> Tensor:
         """The same moments, averaged over whitened innovations (sequences, T, m)."""

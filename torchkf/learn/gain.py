@@ -14,7 +14,7 @@ from torchkf.filters.stepper import Method, Reading, Stepper
 from torchkf.linalg import Diagonal
 from torchkf.linalg.basics import matvec
 from torchkf.models import Gaussian, StateSpaceModel, StructuredObservation, Update, checks
-from torchkf.models.learnable.network import zero_linear
+from torchkf.models.learnable.network import recur, zero_linear
 from torchkf.models.schedule import Schedule
 
 _HIDDEN, _MEAN, _Y, _MOVE, _UPDATE = (f"gain/{name}" for name in ("hidden", "mean", "y", "move", "update"))
@@ -60,8 +60,7 @@ class LearnedGainFilter(Filter):
         past = [memory.get(key, torch.zeros_like(mean)) for key in (_MOVE, _UPDATE)]
         features = torch.asinh(torch.cat([innovation, y - memory.get(_Y, y), *past], -1) / self.scale)
         encoded = silu(self.encode(features.to(self.encode.weight.dtype)))
-        hidden = memory.get(_HIDDEN, torch.zeros_like(encoded)).to(encoded.dtype)
-        hidden = self.cell(*(each.reshape(-1, each.shape[-1]) for each in (encoded, hidden))).view(encoded.shape)
+        hidden = recur(self.cell, encoded, memory.get(_HIDDEN, torch.zeros_like(encoded)))
         update = matvec((self.gain + self.decode(hidden).unflatten(-1, self.gain.shape)).to(mean.dtype), innovation)
         moved = mean + update
         kept = {_HIDDEN: hidden, _MEAN: moved, _Y: y, _MOVE: moved - memory.get(_MEAN, mean), _UPDATE: update}

@@ -14,25 +14,34 @@ class TaylorStep(nn.Module):
     A(x) is frozen over the step, so no order makes this exact for the differential equation.
     """
 
+    constant: Tensor
+    coupling: Tensor  # the derivative of A's first column, the only one that depends on the state
+
     def __init__(self, order: int = 5) -> None:
         super().__init__()
         self.order = order
+        constant, coupling = [[-10, 10, 0], [28, -1, 0], [0, 0, -8 / 3]], [[0, 0, 0], [0, 0, -1], [0, 1, 0]]
+        for name, rows in (("constant", constant), ("coupling", coupling)):
+            self.register_buffer(name, torch.tensor(rows, dtype=torch.float64), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        A, term, total = _system(x), x, x
+        A, term, total = self._system(x), x, x
         for j in range(1, self.order + 1):
             term = _apply(A, term) * (STEP / j)
             total = total + term
         return total
 
     def jacobian(self, x: Tensor) -> Tensor:
-        A, coupling, term = _system(x), _coupling(x), x
+        A, coupling, term = self._system(x), self.coupling.to(x), x
         slope = total = torch.eye(3, dtype=x.dtype, device=x.device)
         for j in range(1, self.order + 1):
             slope = (A @ slope + term[..., 0, None, None] * coupling) * (STEP / j)
             term = _apply(A, term) * (STEP / j)
             total = total + slope
         return total
+
+    def _system(self, x: Tensor) -> Tensor:
+        return self.constant.to(x) + nn.functional.pad((x @ self.coupling.to(x).mT)[..., None], (0, 2))
 
 
 class RungeKuttaStep(nn.Module):
@@ -65,16 +74,6 @@ def rotation(degrees: float) -> Tensor:
 def _velocity(state: Tensor) -> Tensor:
     x, y, z = state.unbind(-1)
     return torch.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z], -1)
-
-
-def _system(x: Tensor) -> Tensor:
-    constant = x.new_tensor([[-10, 10, 0], [28, -1, 0], [0, 0, -8 / 3]])
-    return constant + (x @ _coupling(x).mT)[..., None] * x.new_tensor([1, 0, 0])
-
-
-def _coupling(x: Tensor) -> Tensor:
-    """The derivative of A's first column, the only one that depends on the state."""
-    return x.new_tensor([[0, 0, 0], [0, 0, -1], [0, 1, 0]])
 
 
 def _apply(A: Tensor, x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The one Lightning module, for any filter."""
 
 import math
+import warnings
 from typing import Any, get_args
 
 import torch
@@ -68,7 +69,7 @@ class FilterModule(LightningModule):
         self.clip = checks.check_positive("clip", clip)
         self.automatic_optimization = False  # a batch may take several steps
         self._totals: dict[str, Scores] = {}
-        self._stepped = False
+        self._skipped = 0
 
     def forward(self, batch: Sequences) -> Scores:
         """Score a whole batch, with its gradient where that is enabled."""
@@ -85,8 +86,7 @@ class FilterModule(LightningModule):
         for done, steps in enumerate(windows):
             scores, belief = unroll(self.filter, batch, belief, steps, **self._unrolling())
             belief = belief.detach()
-            if scores is not None:
-                self._descend(scores.loss(self.loss), batch_index + done / len(windows))
+            if scores is not None and self._descend(scores.loss(self.loss), batch_index + done / len(windows)):
                 self._add("train", scores)
 
     def validation_step(self, batch: Sequences, batch_index: int) -> None:
@@ -108,12 +108,14 @@ class FilterModule(LightningModule):
         # Callbacks see the epoch's end before this module does, so the epoch's scores are logged here.
         if not self.trainer.is_last_batch and batch_index + 1 != self.trainer.num_training_batches:
             return
-        if not self._stepped:
+        if "train" not in self._totals:
             raise NumericalError(
                 "no gradient was finite in this epoch: lower the learning rate, or use burn_in to skip "
                 "steps whose covariance is singular or diffuse"
             )
-        self._stepped = False
+        if self._skipped:
+            warnings.warn(f"{self._skipped} steps were skipped, as their gradient was not finite", stacklevel=1)
+        self._skipped = 0
         self._publish("train")
 
     def on_validation_epoch_end(self) -> None:
@@ -146,7 +148,7 @@ class FilterModule(LightningModule):
         length = length or len(steps)
         return [steps[start : start + length] for start in steps[::length]]
 
-    def _descend(self, loss: Tensor, batches_done: float) -> None:
+    def _descend(self, loss: Tensor, batches_done: float) -> bool:
         optimiser: Any = self.optimizers()
         # The schedule is a function of the progress alone, so a resumed run continues it exactly.
         decay = (1 + math.cos(math.pi * self._progress(batches_done))) / 2
@@ -155,9 +157,11 @@ class FilterModule(LightningModule):
         optimiser.zero_grad()
         # Every parameter takes part, so that distributed processes always have the same gradients to average.
         self.manual_backward(loss + sum(0 * p.sum().real for p in self.parameters() if p.requires_grad))
-        if torch.nn.utils.clip_grad_norm_(self.parameters(), self.clip).isfinite():
+        finite = bool(torch.nn.utils.clip_grad_norm_(self.parameters(), self.clip).isfinite())
+        if finite:
             optimiser.step()
-            self._stepped = True
+        self._skipped += not finite
+        return finite
 
     def _progress(self, batches_done: float) -> float:
         trainer, shares = self.trainer, [0.0]

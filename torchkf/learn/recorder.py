@@ -36,6 +36,7 @@ class Recorder(Callback):
     def __init__(self, folder: Path, *, quiet: bool) -> None:
         self.folder, self.quiet = folder, quiet
         self.rows: list[dict[str, float]] = []
+        self.started = False
         self._validated: dict[str, float] = {}
         self._reported = time.monotonic()
 
@@ -49,6 +50,9 @@ class Recorder(Callback):
         """The metrics of the epoch with the lowest validation loss; of the latest while none has one."""
         scored = [row for row in self.rows if math.isfinite(row.get("validation/loss", math.nan))]
         return min(scored, key=lambda row: row["validation/loss"]) if scored else (self.rows or [{}])[-1]
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self.started = True
 
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int

@@ -67,7 +67,7 @@ def fit(
         run = _assemble(config, settings, [recorder])
         if resume or settings.get("checkpoint"):
             load_weights(run.model.filter, folder / LAST if resume else settings["checkpoint"])
-        _train(run, folder / LAST if resume else None)
+        _train(run, recorder, folder / LAST if resume else None)
     if not recorder.rows:
         raise InputError(f"{name_of(config)}: the trainer's limits leave nothing to train")
     if run.trainer.is_global_zero:
@@ -136,18 +136,11 @@ def _assemble(
     return Assembly(settings, name_of(config), forced)
 
 
-def _train(run: Assembly, resumed: Path | None) -> None:
-    started = []
-
-    class Witness(Callback):
-        def on_train_start(self, *_: Any) -> None:
-            started.append(True)
-
-    run.trainer.callbacks.append(Witness())
+def _train(run: Assembly, recorder: Recorder, resumed: Path | None) -> None:
     try:
         run.trainer.fit(run.model, run.datamodule, ckpt_path=resumed)
     except (KeyError, TypeError, AttributeError) as error:
-        if resumed is None or started:
+        if resumed is None or recorder.started:
             raise
         raise InputError(f"{resumed}: holds no training state to resume from ({error})") from error
     except SystemExit:

@@ -10,6 +10,7 @@ from torchkf._support.errors import InputError
 from torchkf.linalg import Covariance, Dense, Diagonal
 from torchkf.linalg.basics import as_matrix, identity
 from torchkf.models.bound import Evolution
+from torchkf.models.calls import needs
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.learnable.channels import Channels
 from torchkf.models.learnable.history import Correction
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 Memory = Mapping[str, Tensor]
 
 # Across a longer gap the classical dynamics carry on alone.
-_MAX_CORRECTED_STEPS = 3.0
+_MAX_CORRECTED_STEPS = 2.0
 
 
 class CorrectedTransition(nn.Module):
@@ -91,10 +92,10 @@ class CorrectedTransition(nn.Module):
             F = torch.where(self.channels.others(x)[:, None], F, identity(n, x))
         return F + change
 
-    def remember(self, memory: Memory, update: Update) -> dict[str, Tensor]:
+    def remember(self, memory: Memory, update: Update, *, time: Tensor | None = None) -> dict[str, Tensor]:
         kept: dict[str, Tensor] = {}
         for part in self.base.recurrent_parts():
-            kept |= part.remember(memory, update)
+            kept |= part.remember(memory, update, **({"time": time} if "time" in needs(part.remember).named else {}))
         if update.prior.flat is not None:  # there is no scale yet against which to measure an update
             return kept
         network = self.evolution.network
@@ -144,8 +145,7 @@ class CorrectedTransition(nn.Module):
                 )
             parts.append(given.to(variance).expand(*variance.shape[:-1], -1))
         if evolution.unit is not None:
-            units = variance.new_tensor([evolution.unit, evolution.unit / (evolution.step or 1)][: evolution.order])
-            parts.append((variance / units.square()).log() / 4)
+            parts.append((variance / evolution.units.to(variance).square()).log() / 4)
         return torch.cat(parts, -1)
 
 

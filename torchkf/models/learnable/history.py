@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torchkf.models.learnable.network import bounded, zero_linear
+from torchkf.models.learnable.network import bounded, recur, zero_linear
 
 # Weights of the newest innovation in its running means: a short memory and a long one.
 _FORGETTING = (0.4, 0.08)
@@ -34,9 +34,12 @@ class HistoryNetwork(nn.Module):
     sign. So the network need learn neither symmetry, and its drift cannot exceed a few standard deviations.
     """
 
+    forgetting: Tensor
+
     def __init__(self, order: int, hidden: int, context: int) -> None:
         super().__init__()
         self.order = order
+        self.register_buffer("forgetting", torch.tensor(_FORGETTING, dtype=torch.float64), persistent=False)
         signals = 1 + len(_FORGETTING) + order
         self.encode = nn.Linear(2 * signals + order + context, hidden)
         self.pool = nn.Linear(hidden, hidden, bias=False)
@@ -59,7 +62,7 @@ class HistoryNetwork(nn.Module):
         # The update of a value over its expected size is that channel's standardised innovation.
         innovation = (posterior.mean - prior.mean)[..., :1] * (prior.variance * (gain + 1e-4))[..., :1].rsqrt()
         innovation = torch.asinh(innovation)
-        forgetting = state.new_tensor(_FORGETTING)
+        forgetting = self.forgetting.to(state)
         trends = trends + forgetting * (innovation - trends)
         sigma = posterior.variance.sqrt()
         reach = (posterior.variance + posterior.mean.square()).rsqrt()
@@ -75,9 +78,11 @@ class HistoryNetwork(nn.Module):
         ]
         encoded = silu(self.encode(torch.cat(features, -1).to(self.encode.weight.dtype)))
         mixed = encoded + self.pool(encoded.mean(axes, keepdim=True))
-        hidden = self.cell(mixed.flatten(0, -2), hidden.flatten(0, -2).to(mixed.dtype)).view(hidden.shape)
+        hidden = recur(self.cell, mixed, hidden)
         out = self.head(torch.cat([hidden, encoded], -1)).to(state.dtype).unflatten(-1, (self.order, -1))
-        weights = torch.tanh(out[..., 1:] / 4) * sigma[..., None]
+        # Without data nothing holds a learned feedback in check, so a gap is crossed by the classical transition.
+        observed = gain[..., :1] / (gain[..., :1] + 1e-4)
+        weights = torch.tanh(out[..., 1:] / 2) * (sigma * observed / 2)[..., None]
         correction = Correction(
             coupling=weights[..., : self.order] * reach[..., None, :],
             drift=(weights[..., self.order :] * scaled_trends[..., None, :]).sum(-1),

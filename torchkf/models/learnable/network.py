@@ -5,9 +5,10 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import linear, silu
 
 from torchkf._support.errors import InputError
+from torchkf.linalg.tracing import has_values
 
 _MAX_LOG_SCALE = 8.0
 
@@ -48,7 +49,7 @@ class CorrectionNetwork(nn.Module):
         self.register_buffer("centre", _vector("centre", centre, inputs))
         self.register_buffer("spread", _vector("spread", spread, inputs))
         self.register_buffer("size", _vector("size", size, outputs))
-        if not (self.spread > 0).all():
+        if has_values(self.spread) and not (self.spread > 0).all():
             raise InputError("spread must be positive")
         self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise([inputs, *hidden]))
         self.complex_outputs = complex_outputs
@@ -93,6 +94,15 @@ class CorrectionNetwork(nn.Module):
 def bounded(log_scale: Tensor) -> Tensor:
     """Limit a network's logarithmic output softly, so that its exponential can neither vanish nor overflow."""
     return _MAX_LOG_SCALE * torch.tanh(log_scale / _MAX_LOG_SCALE)
+
+
+def recur(cell: nn.GRUCell, x: Tensor, hidden: Tensor) -> Tensor:
+    """``cell(x, hidden)`` for any batch shape, in plain operations that every transform and device supports."""
+    size, hidden = cell.hidden_size, hidden.to(x.dtype)
+    new_gates, new = linear(x, cell.weight_ih, cell.bias_ih).split([2 * size, size], -1)
+    old_gates, old = linear(hidden, cell.weight_hh, cell.bias_hh).split([2 * size, size], -1)
+    reset, keep = torch.sigmoid(new_gates + old_gates).chunk(2, -1)
+    return torch.lerp(torch.tanh(new + reset * old), hidden, keep)
 
 
 def zero_linear(inputs: int, outputs: int, *, bias: bool = True) -> nn.Linear:

@@ -35,6 +35,10 @@ class RecurrentEvolution(nn.Module):
         quantity: A label, such as "tec", by which an application can tell what the model was trained for.
     """
 
+    _unit_step: Tensor
+    _powers: Tensor
+    units: Tensor  # of a value and of its rate
+
     def __init__(
         self,
         *,
@@ -58,8 +62,10 @@ class RecurrentEvolution(nn.Module):
         self.unit, self.descriptors, self.quantity = unit, descriptors, str(quantity)
         F, Q = IntegratedRandomWalk(rate or 0.0, order=order - 1).discretise(1.0)
         lag = torch.arange(order - 1, -1, -1, dtype=torch.float64)
-        self._unit_step = torch.stack([F, Q])
-        self._powers = torch.stack([(lag[:, None] - lag).clamp_min(0), lag[:, None] + lag + 1])
+        powers = torch.stack([(lag[:, None] - lag).clamp_min(0), lag[:, None] + lag + 1])
+        units = (unit or 1.0) / (step or 1.0) ** lag.flip(0)
+        for name, constant in (("_unit_step", torch.stack([F, Q])), ("_powers", powers), ("units", units)):
+            self.register_buffer(name, constant, persistent=False)
         self.network = HistoryNetwork(order, hidden, descriptors + (0 if unit is None else order))
 
     def settings(self) -> dict[str, Any]:
