@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
+from tests.fake_cuda import fake_cuda
 from torchkf.vlbi import simulate_session
 from torchkf.vlbi.estimation import priors
 from torchkf.vlbi.estimation.disturbances import Gains
@@ -128,7 +128,7 @@ def test_stepwise_selection_is_least_squares_on_the_true_effects():
 
 
 def test_the_filters_steps_run_on_fake_cuda_tensors(case):
-    with FakeTensorMode():
+    with fake_cuda():
         dynamics = Dynamics(case.layout, case.setup.noise, torch.device("cuda"))
         belief = dynamics.predict(dynamics.prior(0 * case.sigma, case.sigma), 0.01, case.sigma)
         scan = map(dynamics.tensor, (np.ones(3), np.ones((3, case.layout.size)), np.ones(3)))

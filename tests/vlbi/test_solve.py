@@ -8,7 +8,7 @@ from torchkf._support.errors import InputError
 from torchkf.vlbi import simulate_session, solve_session
 from torchkf.vlbi.model.delay import model_delays
 
-BREAKS = [(0, 5.0, 0.4), (2, 11.0, -2500.0), (2, 19.0, 3.0)]
+BREAKS = [(0, 5.0, 0.4), (2, 11.0, -1e6), (2, 19.0, 3.0)]
 
 
 def solve(session, table, **options):
@@ -121,6 +121,17 @@ def test_a_station_of_noise_is_dropped(thin, table):
         solution = solve(replace(thin.session, observations=replace(rows, delay=rows.delay + noise)), table)
     assert solution.dropped_stations == ("HONSHU",)
     assert solution.wrms_ps < 40
+
+
+def test_a_clock_that_changes_its_rate_is_kept(thin, table):
+    rows = thin.session.observations
+    days = (rows.seconds - rows.seconds[0]) / 86400 - 0.5
+    change = (days >= 0) * (1e-7 + 2e-7 * days) * ((rows.stations == 2) @ [-1, 1])
+    solution = solve(replace(thin.session, observations=replace(rows, delay=rows.delay + change)), table)
+    (event,) = solution.clock_rate_breaks
+    assert (event["station"], event["ns_per_day"]) == ("HONSHU", pytest.approx(200, abs=3))
+    assert [step.station for step in solution.clock_breaks] == ["HONSHU"]
+    assert solution.used.mean() > 0.99
 
 
 def test_an_intensive_gives_ut1_and_keeps_the_pole(table):

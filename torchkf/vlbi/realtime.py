@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from typing import Any
+from warnings import warn
 
 import numpy as np
 import torch
@@ -24,8 +25,10 @@ class RealTimeFilter:
     """The session filter with every decision made on arrival.
 
     It starts the clocks, rejects outliers, declares a break at a station's third failed scan in a row, frees a
-    station that is far from its catalogue position, and scales each station's noise. The process noise keeps its
-    typical values. The options are those of `solve_session`; ``ut1_only`` is for an Intensive.
+    station that is far from its catalogue position, scales each station's noise, and starts afresh if it loses
+    lock. The process noise keeps its typical values.
+
+    The options are those of `solve_session`; ``ut1_only`` is for an Intensive.
     """
 
     def __init__(
@@ -61,12 +64,16 @@ class RealTimeFilter:
             raise InputError(f"{scans.name}: the scan at MJD {data.epochs.mjd[0]:.5f} is older than the last one taken")
         self._total += len(scans.observations)
         H, variance = tracker.layout.design(data), NoiseLevels.typical(len(data.sites)).observation_variance(data)
-        estimates = []
+        estimates, restarts, used = [], tracker.restarts, tracker.sums["used"]
         for time, rows in zip(
             track(seconds, "filtering, scan", total=len(seconds), quiet=quiet), data.scans, strict=True
         ):
             belief = tracker.take(Scan(time, data.residual[rows], H[rows], variance[rows]))
             estimates.append(torch.stack([belief.mean, belief.variance.sqrt()])[:, tracker.layout.eop])
+        if tracker.restarts > restarts:
+            warn(f"{scans.name}: most delays stopped fitting, so the real-time filter started afresh", stacklevel=2)
+        if (rejected := len(H) - int(tracker.sums["used"] - used)) > max(0.2 * len(H), 5 * len(data.sites)):
+            warn(f"{scans.name}: the real-time filter rejected {rejected} of {len(H)} delays", stacklevel=2)
         return EopSeries(data.epochs.mjd, data.apriori_eop, *torch.stack(estimates, dim=1).cpu().numpy())
 
     def summary(self) -> dict[str, Any]:
@@ -85,6 +92,7 @@ class RealTimeFilter:
             "observations_total": self._total,
             "clock_breaks": breaks,
             "mean_nis": sums["nis"] / sums["used"],
+            "restarts": self._tracker.restarts,
             "ut1_only": self._ut1_only,
             "bad_stations": [self._stations[station] for station in self._tracker.bad_stations],
         }

@@ -80,6 +80,7 @@ class Solution:
     mean_nis: float
     reference_clock: str
     clock_breaks: tuple[ClockBreak, ...]
+    clock_rate_breaks: list[dict[str, Any]]  # station, mjd and ns_per_day of each
     baseline_offsets_ps: dict[tuple[str, str], float]
     bad_sources: tuple[str, ...]
     bad_stations: tuple[str, ...]  # far from their catalogue positions, and so left out of the datum
@@ -103,6 +104,7 @@ class Solution:
             "observations_used": int(self.used.sum()),
             "observations_total": self.observations_total,
             "clock_breaks": [asdict(event) for event in self.clock_breaks],
+            "clock_rate_breaks": self.clock_rate_breaks,
             "outliers": int((~self.used).sum()),
             "mean_nis": self.mean_nis,
             "ut1_only": self.ut1_only,

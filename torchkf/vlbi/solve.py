@@ -115,6 +115,7 @@ def _solution(data: Reduced, setup: Setup, states: States, reference: int, total
         mean_nis=states.mean_nis,
         reference_clock=names[reference],
         clock_breaks=findings.clock_breaks(data, edits),
+        clock_rate_breaks=findings.rate_breaks(data, edits),
         baseline_offsets_ps={
             (names[first], names[second]): float(final.value[state])
             for (first, second), state in zip(layout.baselines, layout.baseline, strict=True)

@@ -19,7 +19,7 @@ from torchkf.vlbi.estimation.states import Layout
 from torchkf.vlbi.estimation.suspects import outlier_statistic, suspects
 from torchkf.vlbi.model.reduction import Reduced
 
-MAX_ROUNDS = 20
+MAX_ROUNDS = 25
 
 # Thresholds start high. Faults chosen while the noise is still set too low would soak it up and keep it low.
 _CAUTION = (5.0, 2.0, 1.0)
@@ -83,16 +83,16 @@ def _round(data: Reduced, layout: Layout, sigma: np.ndarray, setup: Setup, devic
     readmitted &= setup.lessons < _LAST_READMISSION
     edits = make_edits(data, setup.edits.used | readmitted, found)
 
-    noise, promise = setup.noise, np.inf
-    if explained < 0.3:  # noise learnt while large faults remain would hide them
+    noise, start, promise = setup.noise, setup.clocks, np.inf
+    if explained < 0.3:  # what is learnt while large faults remain would hide them
         score, effects = noise_score(data, layout, noise, weight, smoothed)
         noise, promise = noise.improved(score, gains.information(effects) / 2)
-    clocks = np.column_stack([layout.clock, layout.clock_rate])
-    # Centring the clocks' prior on their smoothed start makes it as good as diffuse.
-    start = setup.clocks + sigma[clocks] ** 2 * smoothed.shock_score[0, clocks]
+        # Centring the clocks' prior on their smoothed start makes it as good as diffuse.
+        clocks = np.column_stack([layout.clock, layout.clock_rate])
+        start = start + sigma[clocks] ** 2 * smoothed.shock_score[0, clocks]
     changes = int(np.sum(edits.used != setup.edits.used)) + len(edits.faults.keys() ^ setup.edits.faults.keys())
     settled = setup.lessons >= len(_CAUTION) - 1 and promise < 2 and changes <= len(weight) / 500
-    hopeless = hopeless_station(data, edits, noise) if setup.lessons >= 2 or setup.rounds >= 5 else None
+    hopeless = hopeless_station(data, edits, noise) if setup.lessons >= 2 or setup.rounds >= 8 else None
     return Setup(edits, noise, start, setup.rounds + 1, setup.lessons + (noise is not setup.noise), settled, hopeless)
 
 
@@ -107,7 +107,7 @@ def _choose_faults(
     parts = [fault.effect(data).T for fault in faults]
     effects = np.concatenate(parts).T
     # The ridge decides between effects that the data cannot tell apart, or from the state.
-    ridge = 1e-8 * np.einsum("m,mp,mp->p", weight, effects, effects) + 1e-14
+    ridge = 1e-9 * np.einsum("m,mp,mp->p", weight, effects, effects) + 1e-14
     information, score = gains.information(effects) + np.diag(ridge), (weight * smoothed.residual) @ effects
     search = Stepwise(faults, [len(part) for part in parts], information, score, gains.misfit)
     search.reopen(edits.faults)

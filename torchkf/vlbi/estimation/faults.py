@@ -17,12 +17,13 @@ _HOPELESS_NOISE_PS = 700.0
 class Kind(Enum):
     """The chi-square that a fault must explain, a size that is normal and so counts as noise, and the largest size.
 
-    Sizes are in ps, mas and mm.
+    Sizes are in ps, ps a day, mas and mm.
     """
 
     OUTLIER = 16.0, 0.0, np.inf
     SCAN = 20.0, 0.0, np.inf  # all of one station's delays in one scan
     BREAK = 22.0, 20.0, np.inf
+    RATE_BREAK = 25.0, 1e4, np.inf
     BASELINE = 11.0, 3.0, np.inf
     SOURCE = 25.0, 0.15, 5e3
     STATION = 16.5, 0.0, 1e5
@@ -48,6 +49,8 @@ class Fault(NamedTuple):
             return baseline_partials(data, self.where)[:, None]
         if self.kind is Kind.OUTLIER:
             return np.eye(1, len(data.epoch), first).T
+        if self.kind is Kind.RATE_BREAK:
+            return (station_signs(data, first) * days_since(data, last)[data.epoch])[:, None]
         when = data.epoch == last if self.kind is Kind.SCAN else data.epoch >= last
         return (station_signs(data, first) * when)[:, None]
 
@@ -70,6 +73,11 @@ class Edits:
     def effect(self, data: Reduced) -> np.ndarray:
         """The sum of the faults in each delay (M,), in ps."""
         return sum((fault.effect(data) @ size for fault, (size, _) in self.faults.items()), np.zeros(len(self.used)))
+
+
+def days_since(data: Reduced, epoch: int) -> np.ndarray:
+    """At every epoch (T,); zero before ``epoch``."""
+    return np.maximum(data.epochs.seconds - data.epochs.seconds[epoch], 0) / 86400
 
 
 def make_edits(data: Reduced, used: np.ndarray, found: dict[Fault, Estimate]) -> Edits:

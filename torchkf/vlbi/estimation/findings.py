@@ -26,7 +26,10 @@ _NOISE_KEYS = {
 def reference_clock(data: Reduced, setup: Setup) -> int:
     """Of the stations that observe often: the fewest breaks, then the least wander over six hours."""
     counts = np.bincount(data.pair[setup.edits.used].ravel(), minlength=len(data.sites))
-    breaks = np.bincount([station for station, _ in setup.edits.of(Kind.BREAK)], minlength=len(counts))
+    breaks = np.bincount(
+        [station for station, _ in (*setup.edits.of(Kind.BREAK), *setup.edits.of(Kind.RATE_BREAK))],
+        minlength=len(counts),
+    )
     wander = setup.noise["clock"] * 0.25 + setup.noise["clock_rate"] * 0.25**3 / 3
     return int(np.lexsort((wander, breaks, counts < np.median(counts) / 2))[0])
 
@@ -43,6 +46,17 @@ def clock_breaks(data: Reduced, edits: Edits) -> tuple[ClockBreak, ...]:
             event = replace(event, after_mjd=first.after_mjd, size_ns=first.size_ns + event.size_ns)
         events.append(event)
     return tuple(sorted(events, key=lambda event: event.mjd))
+
+
+def rate_breaks(data: Reduced, edits: Edits) -> list[dict[str, Any]]:
+    return [
+        {
+            "station": data.session.stations[station].name,
+            "mjd": data.epochs.mjd[epoch].item(),
+            "ns_per_day": size.item() / 1000,
+        }
+        for (station, epoch), (size, _) in edits.of(Kind.RATE_BREAK).items()
+    ]
 
 
 def _is_one_slide(first: ClockBreak, second: ClockBreak) -> bool:

@@ -15,6 +15,7 @@ from torchkf.vlbi.solution import EopSeries, LeastSquares, Series
 _REWEIGHTINGS = 5
 _FAULT_SIGMAS = {
     Kind.BREAK: priors.FREE_CLOCK_PS,
+    Kind.RATE_BREAK: priors.FREE_CLOCK_RATE_PS,
     Kind.BASELINE: priors.FREE_CLOCK_PS,
     Kind.SOURCE: priors.FREE_SOURCE_MAS,
     Kind.STATION: priors.FREE_POSITION_MM,

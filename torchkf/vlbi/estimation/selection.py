@@ -6,8 +6,9 @@ import numpy as np
 
 from torchkf.vlbi.estimation.faults import Estimate, Fault, Kind
 
-# Beside a fault this many times larger in chi-square, rounding can pass for a fault. The next round will see clearly.
-_DYNAMIC_RANGE = 1e7
+# Beside a fault this many times larger in chi-square, its own error can pass for another. The next round sees clearly.
+_DYNAMIC_RANGE = 1e4
+_BEYOND_DOUBT = 1e6
 
 
 class Stepwise:
@@ -40,7 +41,7 @@ class Stepwise:
             columns = self._columns[index, self._real[index]]
             self._table[-1, columns] = self._table[columns, -1] = self._table[columns, -1] + size
         for index in indices:
-            if self._statistics()[0][index] < _DYNAMIC_RANGE:  # a huge one is beyond doubt, and would drown the rest
+            if self._statistics()[0][index] < _BEYOND_DOUBT:  # a huge one would drown the rest in rounding
                 self._toggle(index)
 
     @property

@@ -1,5 +1,6 @@
 """The last run of the filter, with a state for each lasting fault, and the smoother after it."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torchkf._support.progress import track
 from torchkf.vlbi.estimation import priors
 from torchkf.vlbi.estimation.editing import Setup, session_filter
-from torchkf.vlbi.estimation.faults import Kind
+from torchkf.vlbi.estimation.faults import Kind, days_since
 from torchkf.vlbi.estimation.states import Layout
 from torchkf.vlbi.model.reduction import Reduced
 from torchkf.vlbi.solution import Series
@@ -58,12 +59,8 @@ def smooth_session(
     quiet: bool,
 ) -> States:
     sizes, sigma = full_prior(data, layout, setup, positions)
-    subtracted = np.tile(sizes, (len(data.epochs.seconds), 1))
-    shocks: dict[int, np.ndarray] = {}
-    for (station, epoch), (size, _) in setup.edits.of(Kind.BREAK).items():
-        subtracted[epoch:, layout.clock[station]] += size
-        states = [layout.clock[station], layout.clock_rate[station]]
-        shocks.setdefault(epoch, np.zeros(layout.size))[states] = _BREAK_PS**2, _BREAK_RATE_PS**2
+    steps_in_clocks, shocks = _breaks(data, layout, setup)
+    subtracted = sizes + steps_in_clocks
     model = session_filter(data, layout, sigma, setup, device, shocks)
     steps = list(track(model.run(), "filtering, scan", total=len(model.scans), quiet=quiet))
     forward = [(step.belief.mean, step.belief.variance) for step in steps]
@@ -86,6 +83,19 @@ def smooth_session(
         _series(model.y.cpu().numpy() - fit, setup.noise.scatter_variance(data)),
         float(sum(step.nis for step in steps)) / int(setup.edits.used.sum()),
     )
+
+
+def _breaks(data: Reduced, layout: Layout, setup: Setup) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """What the breaks have added to the clocks (T, n), and the variances (n,) that open a clock at each."""
+    added = np.zeros((len(data.epochs.seconds), layout.size))
+    shocks: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(layout.size))
+    for (station, epoch), (size, _) in setup.edits.of(Kind.BREAK).items():
+        added[epoch:, layout.clock[station]] += size
+        shocks[epoch][[layout.clock[station], layout.clock_rate[station]]] += _BREAK_PS**2, _BREAK_RATE_PS**2
+    for (station, epoch), (size, _) in setup.edits.of(Kind.RATE_BREAK).items():
+        added[:, layout.clock[station]] += size * days_since(data, epoch)
+        shocks[epoch][layout.clock_rate[station]] += priors.FREE_CLOCK_RATE_PS**2
+    return added, dict(shocks)
 
 
 def _stacked(rows: list) -> list[np.ndarray]:

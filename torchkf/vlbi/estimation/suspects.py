@@ -10,9 +10,9 @@ from torchkf.vlbi.model.reduction import Reduced
 _FEWEST_SCANS = 3  # with fewer, a source or a baseline would explain any outlier
 _MOST_OUTLIERS = 600
 _MOST_SCANS = 150
-_MOST_BREAKS = 60
+_MOST_BREAKS = 40
 _MOST_GROUPS = 150
-MOST_SUSPECTS = _MOST_OUTLIERS + _MOST_SCANS + 5 * _MOST_BREAKS + 3 * _MOST_GROUPS
+MOST_SUSPECTS = _MOST_OUTLIERS + _MOST_SCANS + 10 * _MOST_BREAKS + 3 * _MOST_GROUPS
 
 
 def outlier_statistic(weight: np.ndarray, smoothed: Disturbances) -> np.ndarray:
@@ -32,7 +32,8 @@ def suspects(data: Reduced, layout: Layout, edits: Edits, weight: np.ndarray, sm
         *edits.faults,
         *(Fault(Kind.OUTLIER, at) for at in _largest(outlier_statistic(weight, smoothed), 12, _MOST_OUTLIERS)),
         *(Fault(Kind.SCAN, at) for at in _largest(scans.T, 14, _MOST_SCANS)),
-        *_break_suspects(layout, edits, counts > 0, smoothed),
+        *_step_suspects(Kind.BREAK, layout.clock, edits, counts > 0, smoothed),
+        *_step_suspects(Kind.RATE_BREAK, layout.clock_rate, edits, counts > 0, smoothed),
         *_group_suspects(Kind.BASELINE, np.sort(data.pair), direction, data.epoch, weight, error),
         *_group_suspects(Kind.SOURCE, source, data.partials.source, data.epoch, weight, error),
         *(
@@ -48,20 +49,20 @@ def _largest(statistic: np.ndarray, floor: float, most: int) -> list[tuple[int, 
     return [tuple(place) for place in places[np.argsort(-statistic[statistic > floor])[:most]].tolist()]
 
 
-def _break_suspects(layout: Layout, edits: Edits, present: np.ndarray, smoothed: Disturbances) -> list[Fault]:
-    """The peaks of the test for a step in each clock, and the scans beside them and beside the known breaks."""
-    statistic = smoothed.shock_score[:, layout.clock] ** 2 / np.maximum(
-        smoothed.shock_information[:, layout.clock], 1e-12
-    )
+def _step_suspects(
+    kind: Kind, states: np.ndarray, edits: Edits, present: np.ndarray, smoothed: Disturbances
+) -> list[Fault]:
+    """The peaks of the test for a step in each station's state, and the scans beside them and beside known breaks."""
+    statistic = smoothed.shock_score[:, states] ** 2 / np.maximum(smoothed.shock_information[:, states], 1e-20)
     peaks = np.zeros_like(statistic)
     epochs = [np.flatnonzero(column)[1:] for column in present.T]
     for station, own in enumerate(epochs):
         padded = np.pad(statistic[own, station], 1)
         peaks[own, station] = padded[1:-1] * ((padded[1:-1] >= padded[:-2]) & (padded[1:-1] >= padded[2:]))
     found = []
-    for station, epoch in [*_largest(peaks.T, 10, _MOST_BREAKS), *edits.of(Kind.BREAK)]:
+    for station, epoch in [*_largest(peaks.T, 10, _MOST_BREAKS), *edits.of(Kind.BREAK), *edits.of(Kind.RATE_BREAK)]:
         at = int(np.searchsorted(epochs[station], epoch))
-        found += [Fault(Kind.BREAK, (station, near)) for near in epochs[station][max(at - 2, 0) : at + 3].tolist()]
+        found += [Fault(kind, (station, near)) for near in epochs[station][max(at - 2, 0) : at + 3].tolist()]
     return found
 
 

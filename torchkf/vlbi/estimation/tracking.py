@@ -17,6 +17,7 @@ from torchkf.vlbi.estimation.states import Layout
 _STRIKES = 2  # scans in a row that a station must fail before the next failure is a break
 _CLOCK_RATE_PS = 1e6  # a day
 _LEARNING_RATE = 0.02
+_LOCK_MEMORY = 20  # scans
 
 
 class Scan(NamedTuple):
@@ -51,11 +52,14 @@ class Tracker:
         self.first_failure: dict[int, Jump] = {}
         self.breaks: list[Jump] = []
         self.bad_stations: list[int] = []
+        self.rejected, self.restarts = 0.0, 0  # the recent share of rejected delays; how often lock was lost
         self.sums = dict.fromkeys(("used", "nis", "weight", "squares"), 0.0)
 
     def take(self, scan: Scan) -> Gaussian:
         """Predict to the scan, screen it, and update."""
         signs = scan.H[:, self.layout.clock]
+        if self.rejected > 0.5:
+            self._forget()
         if self.anchor < 0:
             self._start(scan.seconds, int(signs[0].argmin()))
         self.belief = self.dynamics.predict(self.belief, (scan.seconds - self.seconds) / 86400)
@@ -68,10 +72,18 @@ class Tracker:
             self._break(broken[0], *verdict.jumps[broken[0]])
             verdict = self._screen(y, H, variance, signs)
         self._count_strikes(verdict, signs)
+        self.rejected += (1 - verdict.kept.sum() / len(scan.y) - self.rejected) / _LOCK_MEMORY
         if verdict.kept.any():
             self._update(*(part[verdict.kept] for part in (y, H, variance, signs)))
             self._free_bad_station()
         return self.belief
+
+    def _forget(self) -> None:
+        """An error taken in while the prior was wide makes all good data fail. If it recurs, a station is far off."""
+        if self.restarts:
+            self.positions = np.minimum(10 * self.positions, priors.FREE_POSITION_MM)
+        self.anchor, self.rejected, self.restarts, self.bad_stations = -1, 0.0, self.restarts + 1, []
+        self.last_good[:], self.strikes[:] = np.nan, 0
 
     def _start(self, seconds: float, anchor: int) -> None:
         sigma = priors.prior_sigmas(self.layout, self.positions, anchor=anchor, ut1_only=self.ut1_only)
