@@ -77,10 +77,12 @@ class History:
         return Solutions(named, observation.stations, observation.positions.cpu(), directions, attributes)
 
     def _doubt(self) -> Tensor:
-        """(n,) the variance that comes of not knowing a station's whole turns, which clock and TEC share."""
-        variance, names = torch.zeros_like(self.layout.unit), {"clock", "tec", "screen"} & set(self.layout.index)
+        """(step, n) the variance that comes of not knowing a station's whole turns, which clock and TEC share."""
+        variance, names = torch.zeros_like(self.variance), {"clock", "tec", "screen"} & set(self.layout.index)
+        doubt = self.record.doubt + self.record.doubt[:, self.record.reference, None]
+        doubt[:, self.record.reference] = 0
         for name in names - {"screen"}:
-            variance[self.layout.index[name]] = self.record.arcs[:, 0] * (math.tau / len(names)) ** 2
+            variance[:, self.layout.index[name]] = doubt * (math.tau / len(names)) ** 2
         return variance
 
     def _directions(self, patches: list[int]) -> tuple[str, ...]:

@@ -30,7 +30,7 @@ class SigmaVisibilities(StructuredObservation):
             residuals, weight = snapshot.data[:, channels] - models, snapshot.weight[:, channels]
             # The first point is the mean, and its gate serves all.
             weight = weight * (used & (weight * power(residuals[0]) <= limit))
-            yield residuals.mul_((weight / noise).sqrt()).flatten(1)
+            yield residuals.mul_((weight / noise).sqrt()).flatten(1).to(torch.complex128)
 
     def reduce(self, information: Information) -> Information:
         parts = [torch.as_tensor(term).to(information.vector) for term in information]

@@ -85,7 +85,7 @@ def _faults(record: Record, shares: Tensor, noise: Tensor) -> list[str | None]:
         "no signal": ~(detected > parameters * locked + 10),
         "lock lost": locked < _TRACKED * present,
         "poor fit": shares > STATION_UNEXPLAINED,
-        "ambiguous turns": record.arcs[:, 0] > _DOUBT,
+        "ambiguous turns": record.doubt.gt(_DOUBT).sum(0) > (1 - _TRACKED) * locked,
     }
     failed = torch.stack(list(tests.values()), -1).tolist()
     return [next((name for name, fails in zip(tests, row, strict=True) if fails), None) for row in failed]
@@ -110,7 +110,7 @@ def _messages(record: Record, faults: list[str | None], overall: float) -> list[
             more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
             reasons.append(f"{meaning} {', '.join(names[:_NAMED])}{more}")
     messages = ["not locked: " + "; ".join(reasons)] if reasons else []
-    if not reasons and 4 * record.arcs[:, 1].gt(5).sum() > record.locked.any(0).sum():
+    if not reasons and 4 * record.offset.gt(5).sum() > record.locked.sum():
         messages.append(
             "the stations have phase offsets that the solved terms cannot hold; solve for phase or gain too"
         )

@@ -169,7 +169,7 @@ class Acquisition:
             spectra = heard["spectra"].sum(-2)
             here = (spectra[..., 0].clamp_min(0).square() / spectra[..., 2].clamp_min(1e-300)).sum(-1)
             there = (peaks.amplitude.square() * spectra[:, None, :, 2]).sum(-1).amax(-1)
-            wrong = stations[there - here > 0.1 * there + 5 * grown.outcome.noise]
+            wrong = stations[there - here > 0.1 * sums[Tally.MISFIT][stations] + 8 * grown.outcome.noise]
             if not 0 < len(wrong) < locked.sum() - 1:
                 break
             locked = locked.index_fill(0, wrong, False)

@@ -14,8 +14,8 @@ from torchkf.radio.solver.locking.search import FringeSearch, Peaks
 from torchkf.radio.solver.problem import AMPLITUDES, FREE_PHASES, Problem
 
 _REACH = {"clock": 20.0, "tec": 10.0}  # of the search, in standard deviations of the prior
-_JOLT = 1.5**2  # variance of a sudden change that is no more than a turn
-_AMBIGUOUS = 1.0  # rad: a mean phase that is predicted less well than this might be a turn off
+_JOLT, _LURCH = 1.5**2, 6.0**2  # variances of sudden changes: within a turn, and of a turn or two
+_MARGIN = 4.0  # log odds by which the chosen turn must beat the next, or the station starts a new arc
 
 
 class Choice(NamedTuple):
@@ -43,23 +43,30 @@ class Choice(NamedTuple):
 
 
 class Hypotheses:
-    """The accounts: nothing new, a jolt, a clock jump, or all changed; for a new station, three widths of the prior."""
+    """The accounts of a known station say which of its terms has changed and how much; those of a new one, how wide
+    the prior should have been. That one term alone has changed is what settles the turn of phase after a jump.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, layout, band = problem, problem.layout, problem.band
         self.screen = next((term for term in problem.equation.terms if isinstance(term, TecScreen)), None)
         slopes = {"clock": clock_slope(band)} if "clock" in layout.index else {}
         slopes |= {"tec": tec_slope(band)} if "tec" in layout.index or self.screen else {}
-        reach = [_REACH[name] * layout.quantities.get(name, layout.quantities.get("screen")).sigma for name in slopes]  # type: ignore[union-attr]
+        sigmas = {name: part.sigma for name, part in layout.quantities.items()}
+        reach = [_REACH[name] * sigmas[name if name in sigmas else "screen"] for name in slopes]
         period = 1 / float(band.diff().min()) if "clock" in slopes and len(band) > 1 else math.inf
         self.axes, self.search = list(slopes), FringeSearch(band, list(slopes.values()), reach, period)
         self.searches = bool(slopes) or any(name in layout.index for name in FREE_PHASES)
         own, prior = layout.station.ge(0) & ~self._mask("wrap"), layout.sigma**2
-        clock = prior * self._mask("clock")
-        self.extras = torch.stack([0 * prior, _JOLT * own, clock, prior * own, 0 * prior, 0 * prior, 0 * prior])
-        self.widths = prior.new_tensor([1, 1, 1, 1, 0.01, 1, 16])
-        self.costs = prior.new_tensor([0, 4, 4, 8, 1, 0.5, 3])
-        self.for_new = torch.arange(7, device=prior.device) >= 4
+        clock, tec, nothing = self._mask("clock").double(), self._mask("tec").double(), 0 * prior
+        # The variance added, the factor on the covariance, and the log odds against.
+        known = [(nothing, 0.0), (_JOLT * tec, 3.0), (_LURCH * tec, 4.0), (_JOLT * clock, 4.0), (_LURCH * clock, 5.0)]
+        known += [(prior * clock, 5.0), (_JOLT * own.double(), 6.0), (prior * own, 9.0)]
+        accounts = [(extra, 1.0, cost) for extra, cost in known]
+        accounts += [(nothing, 0.01, 1.0), (nothing, 1.0, 0.5), (nothing, 16.0, 3.0)]
+        self.extras = torch.stack([extra for extra, *_ in accounts])
+        self.widths, self.costs = prior.new_tensor([numbers for _, *numbers in accounts]).unbind(-1)
+        self.for_new = torch.arange(len(accounts), device=prior.device) >= len(known)
 
     def _mask(self, name: str) -> Tensor:
         mask = torch.zeros_like(self.problem.layout.station, dtype=torch.bool)
@@ -93,42 +100,50 @@ class Hypotheses:
 
     def choose(self, peaks: Peaks, rows: Tensor, stations: Tensor, new: Tensor, belief: Gaussian) -> Choice:
         """Weigh every peak under every account. ``rows`` are these ``stations``', less the mean of the locked ones'."""
-        layout, axes = self.problem.layout, len(self.search.basis)
-        extras = self.extras * (layout.station == stations[:, None])[:, None]  # (station, account, n)
+        layout = self.problem.layout
+        own = layout.station == stations[:, None]
+        extras = self.extras * own[:, None]  # (station, account, n)
         seen = rows @ belief.scale
         predicted = (seen @ seen.mT)[:, None] * self.widths[:, None, None]
         predicted = predicted + (rows[:, None] * extras[:, :, None]) @ rows[:, None].mT
-        measured = torch.linalg.inv_ex(peaks.precision)[0]
-        total = predicted[:, None] + measured[:, :, None]  # (station, peak, account, coordinates, coordinates)
-        lower = torch.linalg.cholesky_ex(total + 1e-12 * total.diagonal(dim1=-2, dim2=-1).diag_embed())[0]
-        place = peaks.place[:, :, None]
-        white = torch.linalg.solve_triangular(lower[..., :axes, :axes], place[..., :axes, None], upper=False)
-        expected, spread = (lower[..., axes:, :axes] @ white)[..., 0], lower[..., axes:, axes:].norm(dim=-1)
-        off = torch.remainder(place[..., axes:] - expected + math.pi, math.tau) - math.pi
-        density = _wrapped_normal(off, spread).sum(-1) - white.square().sum((-2, -1)) / 2
-        density = density - lower.diagonal(dim1=-2, dim2=-1)[..., :axes].log().sum(-1)
-        odds = density + (peaks.score - peaks.precision.logdet() / 2)[..., None] - self.costs
-        odds = odds.nan_to_num(-1e300).masked_fill((self.for_new != new[:, None])[:, None], -torch.inf)
+        odds, phases, margin = _weigh(peaks, predicted, len(self.search.basis))
+        odds = (odds - self.costs).masked_fill((self.for_new != new[:, None])[:, None], -torch.inf)
         best, where = odds.flatten(1).max(1)
         each = torch.arange(len(stations), device=stations.device)
         peak, account = where // len(self.costs), where % len(self.costs)
-        unsure = (spread[each, peak, account].amax(-1) > _AMBIGUOUS) & ~new
-        reopened = self._mask("wrap") * (layout.station == stations[:, None]) * unsure[:, None] * layout.sigma**2
-        place = torch.cat([peaks.place[each, peak, :axes], (expected + off)[each, peak, account]], -1)
-        return Choice(
-            best,
-            rows,
-            place,
-            peaks.precision[each, peak],
-            peaks.amplitude[each, peak],
-            extras[each, account] + reopened,
+        odds, phases, margin, chosen = (
+            odds[each, peak],
+            phases[each, peak],
+            margin[each, peak],
+            phases[each, peak, account],
         )
+        other_turn = (phases - chosen[:, None]).abs().amax(-1) > math.pi
+        unsure = (torch.where(other_turn, odds, odds - margin).amax(-1) > best - _MARGIN) & ~new
+        extra = extras[each, account] + (self._mask("wrap") & own & unsure[:, None]) * layout.sigma**2
+        place = torch.cat([peaks.place[each, peak, : len(self.search.basis)], chosen], -1)
+        return Choice(best, rows, place, peaks.precision[each, peak], peaks.amplitude[each, peak], extra)
 
     def amplitude_move(self, choice: Choice, stations: Tensor) -> Tensor:
         """(n,) the change of the stations' log amplitudes that their peaks ask for."""
         rows = self.groups(AMPLITUDES)[stations]
         wanted = choice.amplitude.clamp(0.05, 20).log() * (choice.amplitude > 0)
         return torch.einsum("sgn,sg->n", rows / rows.square().sum(-1, keepdim=True).clamp_min(1e-300), wanted)
+
+
+def _weigh(peaks: Peaks, predicted: Tensor, axes: int) -> tuple[Tensor, Tensor, Tensor]:
+    """For each (station, peak, account): the log odds against no signal, the phases (..., group) at their likeliest
+    turn, and the log odds of that turn over the next. ``predicted`` (station, account, ...) is the place's covariance.
+    """
+    total = predicted[:, None] + torch.linalg.inv_ex(peaks.precision)[0][:, :, None]
+    lower = torch.linalg.cholesky_ex(total + 1e-12 * total.diagonal(dim1=-2, dim2=-1).diag_embed())[0]
+    place = peaks.place[:, :, None]
+    white = torch.linalg.solve_triangular(lower[..., :axes, :axes], place[..., :axes, None], upper=False)
+    expected, spread = (lower[..., axes:, :axes] @ white)[..., 0], lower[..., axes:, axes:].norm(dim=-1)
+    off = torch.remainder(place[..., axes:] - expected + math.pi, math.tau) - math.pi
+    density = _wrapped_normal(off, spread).sum(-1) - white.square().sum((-2, -1)) / 2
+    density = density - lower.diagonal(dim1=-2, dim2=-1)[..., :axes].log().sum(-1)
+    odds = density + (peaks.score - peaks.precision.logdet() / 2)[..., None]
+    return odds.nan_to_num(-1e300), expected + off, (math.tau * (math.pi - off.abs()) / spread**2).amin(-1)
 
 
 def _wrapped_normal(off: Tensor, spread: Tensor) -> Tensor:

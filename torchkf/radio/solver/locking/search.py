@@ -101,13 +101,23 @@ class FringeSearch:
         cross = (cross / cross.abs().max().clamp_min(1e-300)).to(torch.complex64)
         rows = cross[:, None] * self._waves[1] if len(self.grids) > 1 else cross[:, None]
         heights = sum(torch.view_as_real(group @ self._waves[0].mT).square().sum(-1) for group in rows)
-        ridge, across = heights.max(0)  # type: ignore[attr-defined]
-        summit = ridge >= torch.nn.functional.max_pool1d(ridge[None], 3, 1, 1)[0]
-        best = torch.where(summit, ridge, ridge - ridge.max()).topk(min(_PEAKS, len(ridge))).indices
-        return torch.stack([grid[index] for grid, index in zip(self.grids, (best, across[best]), strict=False)], -1)
+        assert isinstance(heights, Tensor)
+        # With few channels the grid is full of aliases, so the likely middle of it gets candidates of its own.
+        inner, edge = torch.zeros_like(heights), len(heights) * 7 // 16
+        inner[edge : len(heights) - edge] = heights[edge : len(heights) - edge]
+        places = torch.cat([_summits(heights), _summits(inner)])
+        return torch.stack([grid[index] for grid, index in zip(self.grids, places.mT, strict=False)], -1)
 
     def _precision(self, weight: Tensor) -> Tensor:
         """The normal matrix of the axes and the groups' phases, for phase weights (..., group, channel)."""
         along = (self.basis * weight.sum(-2, keepdim=True)) @ self.basis.mT
         mixed = weight @ self.basis.mT
         return torch.cat([torch.cat([along, mixed.mT], -1), torch.cat([mixed, weight.sum(-1).diag_embed()], -1)], -2)
+
+
+def _summits(heights: Tensor) -> Tensor:
+    """(peak, 2): the column and row of the highest local maxima of the columns' own maxima."""
+    ridge, rows = heights.max(0)
+    summit = ridge >= torch.nn.functional.max_pool1d(ridge[None], 3, 1, 1)[0]
+    best = torch.where(summit, ridge, ridge - ridge.max()).topk(min(_PEAKS, len(ridge))).indices
+    return torch.stack([best, rows[best]], -1)

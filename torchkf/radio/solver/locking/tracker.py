@@ -176,7 +176,7 @@ class Tracker:
         """Learn the size and the mean of the steps from the estimate of this one."""
         memory, locked, owner = self.memory, hold.locked, self.problem.layout.station
         if ticks > 0.25 and locked.any():
-            jolted = hold.extra * (hold.extra < 3)
+            jolted = hold.extra * (hold.extra < _NEW_ARC)
             step = (gained + jolted) * _pull(hold.outcome)
             measured = self.moves & torch.where(owner >= 0, locked[owner], True)
             wander = (0.8 * memory.wander + 0.6 * step.square() / max(ticks, 1.0)).clamp(_LEAST_STEP, _MOST_STEP)

@@ -54,6 +54,15 @@ class Turns:
     def best_table(self, belief: Gaussian, index: Tensor, among: Tensor) -> Tensor:
         """The table with the open arcs of these stations rounded too, however uncertain they are."""
         stations, rows = _rounded(belief, index, among & ~self.settled, math.inf)
+        if len(stations) > 1:
+            # The first few roundings fixed the turn that all share. Decide that one again, from all of them.
+            chosen = index[stations]
+            weights = torch.linalg.solve_ex(belief.cov[chosen][:, chosen], torch.ones_like(rows[:, 0]))[0]
+            if (precision := float(weights.sum())) > 0:
+                shared, doubt, _ = _nearest(
+                    float(weights @ (belief.mean[chosen] - rows[:, 0])) / precision, 1 / precision
+                )
+                rows = rows + rows.new_tensor([shared, doubt, 0.0])
         return self.table.index_copy(0, self.arc[stations], rows)
 
     def restart(self, belief: Gaussian, index: Tensor, broken: Tensor) -> None:
@@ -75,12 +84,17 @@ def _rounded(belief: Gaussian, index: Tensor, among: Tensor, widest: float) -> t
         variance = max(cov[best, best], 1e-12)
         if variance > widest**2:
             break
-        whole = math.tau * round(mean[best] / math.tau)
-        moved, neighbours = whole - mean[best], np.arange(-30, 31)
-        weights = np.exp((moved**2 - (moved + math.tau * neighbours) ** 2) / (2 * variance))
-        rows.append((whole, weights @ neighbours**2 / weights.sum(), abs(moved) / variance**0.5 * (abs(moved) > 0.5)))
+        rows.append(_nearest(mean[best], variance))
         gain = cov[best] / variance
-        mean, cov = mean + gain * moved, cov - np.outer(gain, cov[best])
+        mean, cov = mean + gain * (rows[-1][0] - mean[best]), cov - np.outer(gain, cov[best])
         left.remove(best)
         done.append(best)
     return stations[done], belief.mean.new_tensor(rows).view(-1, 3)
+
+
+def _nearest(mean: float, variance: float) -> tuple[float, float, float]:
+    """A row of `Turns.table` for a wrap that has been measured so."""
+    whole = math.tau * round(mean / math.tau)
+    moved, neighbours = whole - mean, np.arange(-30, 31)
+    weights = np.exp((moved**2 - (moved + math.tau * neighbours) ** 2) / (2 * variance))
+    return whole, float(weights @ neighbours**2 / weights.sum()), abs(moved) / variance**0.5 * (abs(moved) > 0.5)

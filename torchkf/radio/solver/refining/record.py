@@ -47,7 +47,7 @@ class Record:
         tallies: (station, `Tally`) summed over the steps in which the station was locked.
         by_step: (step, `Tally`) summed over the stations likewise, but the raw columns over all.
         jumps: the step and station of each re-lock that needed a jump.
-        arcs: (station, 2) the worst, over its arcs, of the last two columns of `Turns.table`.
+        doubt, offset: (step, station) the last two columns of `Turns.table`, where the station is locked.
         reference: the station to which phases are relative; ``anchor`` is from `anchors`.
     """
 
@@ -78,7 +78,8 @@ class Record:
         self.measured = like.new_zeros(steps, layout.size, dtype=torch.bool)
         self.present, self.locked = like.new_zeros(2, steps, layout.stations, dtype=torch.bool)
         self.tallies, self.by_step = like.new_zeros(layout.stations, len(Tally)), like.new_zeros(steps, len(Tally))
-        self.arcs, self.jumps = like.new_zeros(layout.stations, 2), list[tuple[int, int]]()
+        self.doubt, self.offset = like.new_zeros(2, steps, layout.stations)
+        self.jumps: list[tuple[int, int]] = []
         for step in range(steps):
             entry = self.journal[step]
             self.times[step], self.measured[step] = entry.time, entry.information.matrix.diagonal()[: layout.size] > 0
@@ -86,7 +87,7 @@ class Record:
             counted = entry.tallies * entry.locked[:, None]
             self.tallies += counted
             self.by_step[step] = torch.cat([counted[:, : Tally.SEEN], entry.tallies[:, Tally.SEEN :]], -1).sum(0) / 2
-            self.arcs = torch.maximum(self.arcs, self.wraps[entry.arc, 1:] * entry.locked[:, None])
+            self.doubt[step], self.offset[step] = self.wraps[entry.arc, 1:].mT * entry.locked
             self.jumps += [(step, station) for station in layout.station[entry.extra > 3].unique().tolist()]
 
     def _choose_reference(self, name: str | None) -> int:
