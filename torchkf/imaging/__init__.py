@@ -11,6 +11,7 @@ from torchkf.imaging.io.inputs import read_recordings
 from torchkf.imaging.io.npz import write_npz
 from torchkf.imaging.pipeline import image
 from torchkf.imaging.recording import Recording
+from torchkf.imaging.relinearised import smooth_jointly
 from torchkf.imaging.simulate import simulate_covariances
 from torchkf.imaging.visibility_model import VisibilityObservation, image_distances
 
@@ -30,6 +31,7 @@ __all__ = [
     "mvdr_image",
     "read_recordings",
     "simulate_covariances",
+    "smooth_jointly",
     "square_grid",
     "steering_vectors",
     "write_npz",

@@ -23,6 +23,7 @@ _DEAF_SHARE = 0.2
 # Stored gains are kept if they explain this share of what solved gains explain.
 _GOOD_ENOUGH = 0.75
 _MAX_SAMPLES = 1e10
+_WILD = 1e6
 
 
 class Calibration(NamedTuple):
@@ -79,6 +80,7 @@ def _flagged(recording: Recording) -> tuple[Tensor, bool]:
     """Set missing entries and broken receivers to NaN, and give every other receiver a positive power."""
     matrices = recording.covariance.to("cpu", torch.complex128)
     matrices = matrices.where(matrices.isfinite() & (matrices != 0), torch.nan)
+    matrices = _plausible((matrices + matrices.mH) / 2, recording.name)
     diagonal = matrices.diagonal(dim1=-2, dim2=-1)
     power = diagonal.real.where(diagonal.real > 0, torch.nan)
     diagonal.fill_(torch.nan)
@@ -99,6 +101,19 @@ def _flagged(recording: Recording) -> tuple[Tensor, bool]:
     return apply_gains(matrices, (scale * trusted).to(matrices.dtype)), autocorrelations
 
 
+def _plausible(matrices: Tensor, name: str) -> Tensor:
+    """Set to NaN what only a damaged file holds, and refuse units that single-precision images cannot."""
+    size = matrices.abs()
+    power = size.diagonal(dim1=-2, dim2=-1).nanmedian()
+    usual = float(power.fmax(size.nanmedian()))
+    if usual < 1e-30 or usual > 1e30:
+        raise InputError(f"{name}: the values are about {usual:.0e}; the file is corrupt, or needs rescaling")
+    wild = size > _WILD * usual
+    if wild.any():
+        warnings.warn(f"{name}: ignoring {int(wild.sum())} values over {_WILD:.0e} times the usual", stacklevel=2)
+    return matrices.masked_fill(wild, torch.nan)
+
+
 def _connected(matrices: Tensor) -> Tensor:
     """1 for each receiver (polarisation, antenna), but 0 for one that has power and correlates with nothing."""
     coherence = apply_gains(matrices, matrices.diagonal(dim1=-2, dim2=-1).sqrt()).abs()
@@ -113,6 +128,8 @@ def _stored_gains(recording: Recording, mode: GainMode) -> Tensor | None:
     if recording.gains is None or mode == "none":
         return None
     gains = recording.gains.to("cpu", torch.complex128)
+    relative = gains.abs() / gains.abs().where(gains != 0, torch.nan).nanmedian()
+    gains = gains.where((relative < _WILD**0.5) & (relative > _WILD**-0.5), 0)
     # Equalising has already set the amplitudes, and better than a table of unknown convention can.
     return gains.sgn() if recording.equalise else gains
 

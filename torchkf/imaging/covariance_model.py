@@ -1,12 +1,13 @@
 """The Kalman filter on sample covariance matrices of Cano et al. (2024)."""
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
-from torchkf.filters import ExtendedKalmanFilter, absorb
+from torchkf.filters import ExtendedKalmanFilter
 from torchkf.imaging.beamforming import beamformer_image, model_covariance
 from torchkf.imaging.information import Whitening, entry_terms, pixel_information, with_fluctuation
 from torchkf.linalg import Factor
@@ -29,8 +30,9 @@ class CovarianceObservation(StructuredObservation):
         kurtosis: rho of eq. 19, a number or (..., pixel): 0 for Gaussian signals, 1.5 for Laplace. It may be a
             parameter.
         receiver_kurtosis: the same for the noise of independent receivers, a number or (..., M).
-        significance: pixels below this many of their standard deviations are left out of the noise too. The paper
-            has 0, with which the clipped errors of empty pixels make the noise too large while N is small.
+        projection: how the prediction is made a valid covariance for the noise. The paper clips the ``pixels``, which
+            turns their errors into power that is not there; clipping the eigenvalues of the sky's ``covariance``
+            adds far less, and reaches the bound sooner when N is small.
     """
 
     steering: Tensor
@@ -46,16 +48,16 @@ class CovarianceObservation(StructuredObservation):
         *,
         kurtosis: Tensor | float = 0.0,
         receiver_kurtosis: Tensor | float = 0.0,
-        significance: float = 0.0,
+        projection: Literal["pixels", "covariance"] = "pixels",
     ) -> None:
         super().__init__()
         if steering.ndim < 2 or not steering.is_complex():
             raise InputError(f"steering must be complex, of shape (..., antenna, pixel), not {tuple(steering.shape)}")
-        if not 1 <= samples < math.inf or not significance >= 0:
-            raise InputError(
-                f"samples must be at least 1 and significance at least 0, not {samples} and {significance}"
-            )
-        self.samples, self.significance = samples, significance
+        if not 1 <= samples < math.inf:
+            raise InputError(f"samples must be at least 1, not {samples}")
+        if projection not in ("pixels", "covariance"):
+            raise InputError(f"projection must be 'pixels' or 'covariance', not {projection!r}")
+        self.samples, self.projection = samples, projection
         self.register_buffer("steering", steering)
         self.register_buffer("receiver_noise", noise_covariance(receiver_noise, steering))
         for name, value in (("kurtosis", kurtosis), ("receiver_kurtosis", receiver_kurtosis)):
@@ -72,10 +74,9 @@ class CovarianceObservation(StructuredObservation):
         """The expected covariance (..., M, M); eq. 3."""
         return model_covariance(self.steering, state) + self.receiver_noise
 
-    def information(self, state: Tensor, y: Tensor, *, belief: Gaussian | None = None) -> Information:
+    def information(self, state: Tensor, y: Tensor) -> Information:
         """The information in ``y`` (..., M, M), in pixel space. A matrix with a NaN in it is a missing step."""
-        floor = self.significance * belief.variance.sqrt() if self.significance and belief is not None else 0
-        return self._information(state, y, state * (state > floor))
+        return self._information(state, y, state)
 
     def start(self, y: Tensor, *, powers: Tensor | None = None) -> Gaussian:
         """The minimum-variance distortionless estimate from the first matrix (eqs. 24 and 25).
@@ -84,7 +85,7 @@ class CovarianceObservation(StructuredObservation):
         that matrix, so predict before the next. It does not exist where the pixels are finer than the array resolves.
         """
         powers = beamformer_image(y - self.receiver_noise, self.steering) if powers is None else powers
-        J, b = self._information(torch.zeros_like(powers), y, powers.clamp(min=0))[:2]
+        J, b = self._information(torch.zeros_like(powers), y, powers)[:2]
         lower, failure = torch.linalg.cholesky_ex(J)
         scale = solve_lower(lower, identity(J.shape[-1], J)).mT
         if has_values(J):
@@ -93,13 +94,21 @@ class CovarianceObservation(StructuredObservation):
                 raise InputError("the first matrix does not determine every pixel: use fewer pixels, or give a prior")
         return Gaussian.of(matvec(scale, matvec(scale.mT, b)), Factor(scale))
 
+    def _projected(self, powers: Tensor) -> Tensor:
+        if self.projection == "pixels":
+            return model_covariance(self.steering, powers.clamp(min=0))
+        sky = model_covariance(self.steering, powers)
+        # A sparse sky has repeated eigenvalues, at which eigenvectors have no gradient.
+        values, vectors = torch.linalg.eigh(sky.detach())
+        return sky - model_covariance(vectors, values.clamp(max=0))
+
     def _information(self, state: Tensor, y: Tensor, powers: Tensor) -> Information:
         antennas, pixels = self.steering.shape[-2:]
         check_matrix(y, antennas)
         present = y.isfinite().flatten(-2).all(-1)
         residual = (y - self(state)).where(present[..., None, None], 0)
-        noise = Whitening(self(powers), self.samples)
-        excess = powers.square() * (0 if self.kurtosis is None else self.kurtosis)
+        noise = Whitening(self._projected(powers) + self.receiver_noise, self.samples)
+        excess = powers.clamp(min=0).square() * (0 if self.kurtosis is None else self.kurtosis)
         if self.receiver_kurtosis is None:
             information = pixel_information(residual, noise, self.steering)
         else:
@@ -155,8 +164,7 @@ def ideal_variances(model: StateSpaceModel, powers: Tensor) -> Tensor:
     belief = observation.start(observation(truths[0]), powers=truths[0])
     variances = [belief.variance]
     for step, truth in enumerate(truths[1:]):
-        spread = kf.predict(Gaussian.of(truths[step], belief.spread), step=step).spread
-        information = observation._information(truth, observation(truth), truth.clamp(min=0))
-        belief = absorb(Gaussian.of(truth, spread), information).belief
+        # With the mean held at the truth, the filter's state-dependent noise is the true one.
+        belief = kf.update(Gaussian.of(truth, kf.predict(belief, step=step).spread), observation(truth), step=step + 1)
         variances.append(belief.variance)
     return torch.stack(variances, -2)

@@ -10,7 +10,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torchkf.imaging.geometry import steering_vectors
+from torchkf.imaging.geometry import lift, steering_vectors
 from torchkf.imaging.peaks import PeakFinder
 
 _ROUNDS = 25
@@ -18,6 +18,8 @@ _ROUNDS = 25
 _WEAKEST_GAIN = 0.2
 # Uncatalogued sources enter the model only when they are beyond doubt.
 _STRANGER_THRESHOLD, _STRANGER_LIMIT = 8.0, 6
+# How far rough gains may have shifted the image, and how closely a peak must then sit on a calibrator.
+_MAX_SHIFT_BEAMS, _MATCH_BEAMS = 1.2, 0.3
 # The calibrators alone are enough where they explain this share of what they do with the strangers.
 _AS_GOOD = 0.9
 # The share of the achievable fit above which the data were roughly in focus to begin with.
@@ -50,19 +52,23 @@ def apply_gains(matrices: Tensor, gains: Tensor) -> Tensor:
 
 def solve_gains(matrices: Tensor, finder: PeakFinder, calibrators: Tensor) -> GainSolution:
     """Solve on ``calibrators`` (source, 3), with any other bright source in the model at its own direction."""
-    found = finder.find(average(matrices), threshold=_STRANGER_THRESHOLD, limit=_STRANGER_LIMIT).directions
-    strangers = found[(finder.beams_apart(found, calibrators) > 1).all(1)]
-    sky, unity = torch.cat([calibrators, strangers]), torch.ones_like(matrices[:, 0])
-    before = _explained(matrices, finder, sky, unity)
-    gains, after = _fit(matrices, finder, sky, unity, fixed=len(calibrators))
+    shift, strangers, matches = _recognise(average(matrices), finder, calibrators)
+    unity = torch.ones_like(matrices[:, 0])
+    before = _explained(matrices, finder, torch.cat([calibrators, strangers]), unity)
+    sky = torch.cat([calibrators, lift(strangers[:, :2] - shift)])
+    gains, after = _fit(matrices, finder, sky, unity * _gradient(finder, shift), fixed=len(calibrators))
     # Scrambled phases leave no image to start from.
     fresh_gains, fresh = _fit_afresh(matrices, finder, calibrators)
     turned = torch.stack([calibrators[:, 1], -calibrators[:, 0], calibrators[:, 2]], 1)
     decoy = _fit_afresh(matrices, finder, turned)[1]
     if fresh > _AS_GOOD * after and _clearly_better(fresh, decoy):
         gains, after = fresh_gains, fresh
-    credible = before > _ROUGHLY_FOCUSED * after or _clearly_better(after, decoy)
-    gains = _registered(matrices, finder, calibrators, gains)
+    elif len(strangers):
+        # A bright stranger, being free to move, lets the whole image slide.
+        gains = gains * _gradient(
+            finder, _recognise(average(apply_gains(matrices, gains.sgn())), finder, calibrators)[0]
+        )
+    credible = matches > 1 or before > _ROUGHLY_FOCUSED * after or _clearly_better(after, decoy)
     return GainSolution(gains.where(gains.abs() > _WEAKEST_GAIN, 0), before, after, credible)
 
 
@@ -113,13 +119,23 @@ def _explained(matrices: Tensor, finder: PeakFinder, sky: Tensor, gains: Tensor)
     return float(((models.conj() * data).sum().real / (models.norm() * data.norm())).nan_to_num(0) ** 2)
 
 
-def _registered(matrices: Tensor, finder: PeakFinder, calibrators: Tensor, gains: Tensor) -> Tensor:
-    """Shift the image onto the calibrators: a bright stranger lets the whole of it slide, as a phase gradient."""
-    matrix = average(apply_gains(matrices, gains.sgn()))
+def _recognise(matrix: Tensor, finder: PeakFinder, calibrators: Tensor) -> tuple[Tensor, Tensor, int]:
+    """The shift (2,) of the image that puts most peaks on calibrators, the other peaks (k, 3), and how many match."""
     peaks = finder.find(matrix, threshold=_STRANGER_THRESHOLD, limit=_STRANGER_LIMIT)
-    apart, nearest = finder.beams_apart(peaks.directions, calibrators).min(1)
-    weights = peaks.fluxes.square() * (apart < 1)
-    if (apart < 1).all() or not weights.any():
-        return gains
-    offset = weights @ (peaks.directions - calibrators[nearest])[:, :2] / weights.sum()
-    return gains * steering_vectors(finder.positions[:, :2], offset[None])[:, 0]
+    offsets = (peaks.directions[:, None, :2] - calibrators[:, :2]) / finder.resolution
+    best, shift, matched = 0.0, calibrators.new_zeros(2), torch.zeros(len(offsets), dtype=torch.bool)
+    for candidate in offsets[offsets.norm(dim=-1) < _MAX_SHIFT_BEAMS]:
+        miss, nearest = (offsets - candidate).norm(dim=-1).min(1)
+        agree = miss < _MATCH_BEAMS
+        score = float(agree.sum() - candidate.norm() / (2 * _MAX_SHIFT_BEAMS))
+        # One peak alone proves nothing, unless it is in its place already or is all that there is.
+        if score > best and (agree.sum() > 1 or agree.all() or candidate.norm() < _MATCH_BEAMS):
+            weights = peaks.fluxes.square() * agree
+            mean = weights @ offsets[torch.arange(len(offsets)), nearest] / weights.sum()
+            best, shift, matched = score, mean * finder.resolution, agree
+    return shift, peaks.directions[~matched], int(matched.sum())
+
+
+def _gradient(finder: PeakFinder, shift: Tensor) -> Tensor:
+    """The gains (antenna,) that move the whole image by ``shift`` (2,) in direction cosines."""
+    return steering_vectors(finder.positions[:, :2], shift[None])[:, 0]

@@ -101,4 +101,6 @@ def _load_evolution(path: PathLike, device: torch.device) -> Evolution:
     from torchkf.learn import load_evolution
 
     trained = load_evolution(path).to(device, torch.float64)
+    if trained.order != 1 or trained.descriptors or trained.rate or trained.quantity not in ("", "image"):
+        raise InputError(f"{path} was not trained for images; train one on torchkf.imaging.learned.LightCurveData")
     return lambda model, values: trained.attach(model, values=values)

@@ -84,6 +84,8 @@ class Recording:
             return f"latitude {self.site.latitude} and longitude {self.site.longitude} are not a place in degrees"
         if self.samples is not None and not 1 <= self.samples < math.inf:
             return f"the number of samples must be at least 1, not {self.samples}"
+        if not self.min_baseline >= 0:
+            return f"min_baseline must be at least 0, not {self.min_baseline}"
         step = first_asymmetric_step(self.covariance)
         return None if step is None else f"the matrix of step {step} is not Hermitian"
 
