@@ -149,12 +149,13 @@ def _draw_chi2(axes: "Axes", result: Calibration) -> None:
 
 
 def _draw_images(panels: list["Axes"], image: DirtyImage) -> None:
-    half, peak = math.degrees(image.width) / 2, float(image.image.abs().max()) or 1.0
-    for axes, label, pixels in zip(panels, ("before", "after"), image.image.numpy(force=True), strict=True):
-        shown = axes.imshow(
-            pixels, origin="lower", extent=(half, -half, -half, half), cmap="RdBu_r", vmin=-peak, vmax=peak
-        )
-        axes.figure.colorbar(shown, ax=axes)
-        axes.set(
-            title=f"residual {label}: rms {np.sqrt(np.mean(pixels**2)):.2g}", xlabel="east (deg)", ylabel="north (deg)"
-        )
+    """On one scale, which is linear over the second image's noise and logarithmic above it."""
+    from matplotlib.colors import AsinhNorm
+
+    half, pair = math.degrees(image.width) / 2, image.image.numpy(force=True)
+    peak, rms = np.abs(pair).max() or 1.0, np.sqrt(np.mean(pair**2, (1, 2)))
+    norm = AsinhNorm(max(8 * rms[1], peak / 1000), -peak, peak)
+    for axes, label, pixels, level in zip(panels, ("before", "after"), pair, rms, strict=True):
+        shown = axes.imshow(pixels, "RdBu_r", norm, origin="lower", extent=(half, -half, -half, half))
+        axes.figure.colorbar(shown, ax=axes, ticks=peak * np.array([-1, -0.2, 0, 0.2, 1]), format="%.2g")
+        axes.set(title=f"residual {label}: rms {level:.2g}", xlabel="east (deg)", ylabel="north (deg)")

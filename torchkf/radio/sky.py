@@ -170,4 +170,4 @@ class SkyModel:
         return {field.name: value for field in fields(self) if isinstance(value := getattr(self, field.name), Tensor)}
 
     def _axes(self, phase_centre: tuple[float, float]) -> Tensor:
-        return uvw_axes(*self.ra.new_tensor(phase_centre))
+        return uvw_axes(*(self.ra.new_full((), angle) for angle in phase_centre))

@@ -53,6 +53,7 @@ class RepresentedVisibilities(StructuredObservation):
         )
         self.equation, self.layout, self.noise, self.regularisation = equation, layout, noise, regularisation
         self.representation = REPRESENTATIONS[representation](equation.observation.frequencies)
+        self._parallel = layout.station.new_tensor([row == column for row, column in equation.observation.hands])
         self._states_at_once = max(1, _PREDICTED_AT_ONCE // (baselines * channels))
 
     def residuals(self, points: Tensor, y: Visibilities) -> Iterator[Tensor]:
@@ -96,7 +97,7 @@ class RepresentedVisibilities(StructuredObservation):
         data, precision = y.data.to(equation.dtype), (y.weight.double() * (2 / self.noise)).to(equation.dtype.to_real())
         if scalar:
             # The parallel hands then share one model and the cross hands have none, so one weighted mean holds it all.
-            precision = precision * precision.new_tensor([row == column for row, column in hands])
+            precision = precision * self._parallel
             total = precision.sum(-1, keepdim=True)
             data, precision = (data * (precision / total.where(total > 0, 1))).sum(-1, keepdim=True), total
         precision = precision.mT

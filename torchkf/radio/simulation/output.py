@@ -3,6 +3,7 @@
 import math
 import os
 import shutil
+import warnings
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -57,6 +58,8 @@ def simulate(
     _write_sets(simulation, sets, overwrite, quiet)
     write_sky_model(folder / "sky.skymodel", simulation.sky, overwrite=overwrite)
     write_h5parm(folder / "truth.h5", simulation.truth, overwrite=overwrite)
+    if stale := {*folder.glob("sb[0-9][0-9][0-9].ms"), *folder.glob("simulation.ms")} - set(sets):
+        warnings.warn(f"{min(stale)} is left from another simulation, and does not match truth.h5", stacklevel=2)
     return simulation
 
 
