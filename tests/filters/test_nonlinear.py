@@ -7,6 +7,7 @@ from scipy.optimize import least_squares
 
 import torchkf
 from tests.filters import dense
+from tests.filters.variants import FORMS
 from torchkf import ExtendedKalmanFilter, Gaussian, Information, StateSpaceModel, UnscentedKalmanFilter
 
 GENERATOR = torch.Generator().manual_seed(0)
@@ -41,7 +42,7 @@ def test_iterations_reach_the_posterior_mode():
     np.testing.assert_allclose(belief.mean, mode, atol=1e-7)
 
 
-@pytest.mark.parametrize("form", ["standard", "sqrt"])
+@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("alpha", "beta", "kappa"), [(1, 2, 0), (0.01, 2, 0), (3**0.5, 2, 1), (1, 0, 1)])
 def test_unscented_update_equals_the_weighted_sums(form, alpha, beta, kappa):
     spread = alpha**2 * (2 + kappa)
@@ -55,7 +56,7 @@ def test_unscented_update_equals_the_weighted_sums(form, alpha, beta, kappa):
     gain = offsets.T * weights @ deviations @ torch.linalg.inv(S)
 
     kf = UnscentedKalmanFilter(StateSpaceModel(1.0, h, 0.0, R), alpha=alpha, beta=beta, kappa=kappa, form=form)
-    update = kf.assimilate(PRIOR, Y)
+    update = kf.assimilate(kf.predict(PRIOR), Y)  # the prediction only hands the prior to the form
     torch.testing.assert_close(update.belief.mean, PRIOR.mean + gain @ (Y - mean))
     torch.testing.assert_close(update.belief.cov, PRIOR.cov - gain @ S @ gain.T)
     torch.testing.assert_close(update.log_likelihood, torch.distributions.MultivariateNormal(mean, S).log_prob(Y))

@@ -145,7 +145,7 @@ class _EnsembleStepper(Stepper):
         super().__init__(owner.model, schedule, state, owner.method)
         self.owner = owner
 
-    def _square(self, belief: Gaussian) -> Gaussian:
+    def _for_points(self, belief: Gaussian) -> Gaussian:
         return belief
 
     def linearise(self, function: Map, belief: Gaussian) -> Linearisation:

@@ -1,5 +1,6 @@
 """Observations as a user gives them, checked and cut into steps."""
 
+import cmath
 from collections.abc import Iterable, Iterator, Sized
 from typing import Any
 
@@ -27,7 +28,7 @@ def find_gaps(y: Tensor, event_ndim: int, *, validate: bool) -> Tensor | None:
     """Which entries are present; None for all. Gaps that a whole batch shares lose the batch, and so its cost."""
     if not has_values(y) or not (validate or y.device.type == "cpu"):
         return y.isnan().logical_not()
-    if y.detach().sum().isfinite():
+    if cmath.isfinite(y.detach().sum().item()):
         return None
     if validate and y.isinf().any():
         raise InputError("y holds an infinite value; expected finite values, with NaN for a missing entry")

@@ -15,7 +15,7 @@ from torchkf.filters.linearisation import Linearisation, PointRule, sum_residual
 from torchkf.filters.robust import OutlierRule, weigh
 from torchkf.filters.rows import Rows, make_rows
 from torchkf.linalg.basics import as_matrix, joint_shape, matvec
-from torchkf.linalg.covariance import Covariance, white
+from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor, white
 from torchkf.linalg.elimination import product_without_noise
 from torchkf.models.bound import Evolution, Measurement
 from torchkf.models.calls import Needs, named_inputs, needs
@@ -81,13 +81,15 @@ class Stepper:
         if function.name not in self._batches:  # the function may have a batch of its own, which the points must span
             self._batches[function.name] = tuple(function(belief.mean).shape[:-1])
         points, frame = rule.points(
-            self._square(belief), joint_shape(self._batches[function.name], belief.mean.shape[:-1])
+            self._for_points(belief), joint_shape(self._batches[function.name], belief.mean.shape[:-1])
         )
         return Linearisation(*rule.moments(function(points), complex_state=points.is_complex()), white(frame), frame)
 
-    def _square(self, belief: Gaussian) -> Gaussian:
-        """The belief with as many columns in its factor as the rule has directions."""
-        return Gaussian.of(belief.mean, SQUARE_ROOT.hold(belief.spread), belief.flat)
+    def _for_points(self, belief: Gaussian) -> Gaussian:
+        """The belief with its Cholesky factor, so that the points are the same whichever form holds it."""
+        if isinstance(belief.spread, Dense | Diagonal):
+            return belief
+        return Gaussian.of(belief.mean, Factor(belief.spread.lower), belief.flat)
 
     def predict(self, belief: Gaussian, step: int | None, extra_noise: Covariance | None = None) -> Prediction:
         form = self._form(belief)
@@ -180,7 +182,7 @@ class Stepper:
         inputs = named_inputs(name, wanted, available)
         source, shift = belief.spread, None
         if rule is not None:
-            points, frame = rule.points(self._square(belief), tuple(belief.mean.shape[:-1]))
+            points, frame = rule.points(self._for_points(belief), tuple(belief.mean.shape[:-1]))
             terms = part.reduce(sum_residuals(rule, part.residuals(points, y, **inputs), frame))
             correction, source = self._correct_summed(belief, frame, terms), white(frame)
         else:

@@ -1,5 +1,6 @@
 """Checks of arguments. Values are read only where they can be, and never inside a time step."""
 
+import cmath
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -61,8 +62,13 @@ def joint_batch(batches: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
         ) from error
 
 
+def is_finite(tensor: Tensor) -> bool:
+    """One pass in the usual case: a sum is finite only if its terms are."""
+    return cmath.isfinite(tensor.detach().sum().item()) or bool(tensor.isfinite().all())
+
+
 def check_finite(name: str, tensor: Tensor) -> None:
-    if has_values(tensor) and not tensor.detach().sum().isfinite() and not tensor.isfinite().all():
+    if has_values(tensor) and not is_finite(tensor):
         raise InputError(f"{name} holds NaN or infinity; expected finite values")
 
 
