@@ -6,13 +6,21 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
 from torchkf._support.config import read_config
 from torchkf._support.errors import InputError
 from torchkf.cli.main import COMMANDS
 
 _KINDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "text"}
+
+
+class _Help(DefaultHelpFormatter):
+    """Leaves out Python types, and defaults that only mean "not given"."""
+
+    def _get_help_string(self, action: argparse.Action) -> str:
+        given = action.default not in (None, [], argparse.SUPPRESS) and action.default is not False
+        return (action.help or "") + (" (%(default)s)" if given and action.nargs != 0 else "")
 
 
 class CommandParser(ArgumentParser):
@@ -23,7 +31,9 @@ class CommandParser(ArgumentParser):
     """
 
     def __init__(self, command: str) -> None:
-        super().__init__(prog=f"torchkf {command}", description=COMMANDS[command], allow_abbrev=False)
+        super().__init__(
+            prog=f"torchkf {command}", description=COMMANDS[command], allow_abbrev=False, formatter_class=_Help
+        )
         self.add_argument("--config", metavar="FILE", help="YAML file with the same keys as these flags; flags win")
         self.add_argument("--device", type=str, default="cpu", help="torch device, such as cpu or cuda")
         self.add_argument("--quiet", action="store_true", help="show no progress")
