@@ -21,4 +21,4 @@ data:
     sequences: [256, 64, 10]
     steps: [200, 400, 3000]
 trainer:
-  max_epochs: 2
+  max_epochs: 3

@@ -11,11 +11,21 @@ import torch
 
 from torchkf.cli.main import main
 from torchkf.learn import fit, load_evolution
+from torchkf.learn.assembly import Assembly
 from torchkf.learn.checkpoint import read_checkpoint
-from torchkf.learn.configuration import Assembly, load_settings
 from torchkf.learn.recorder import Recorder
+from torchkf.learn.settings import load_settings
 
 CONFIGS = Path(__file__).parents[2] / "configs"
+
+OWN_FILTER = """
+import torchkf
+from torchkf.models.learnable import LearnableScalarNoise
+
+def build(R: float) -> torchkf.Filter:
+    model = torchkf.StateSpaceModel(0.0, 0.0, 1.0, LearnableScalarNoise(R / 100))
+    return torchkf.KalmanFilter(model, compiled=False)
+"""
 
 
 def weights(path):
@@ -30,7 +40,9 @@ def test_fit_then_test(project, capsys):
     assert float(rows[1]["train/loss"]) < float(rows[0]["train/loss"])
     assert load_evolution(folder / "best.ckpt").network.head.weight.any()
 
-    assert main(["test", "--config", str(folder / "config.yaml"), "--quiet"]) == 0
+    assert (
+        main(["test", "--config", str(folder / "config.yaml"), "--summary", str(folder / "test.json"), "--quiet"]) == 0
+    )
     printed, report = capsys.readouterr(), json.loads((folder / "test.json").read_text())
     assert report["trained"]["innovation_nll"] < report["untrained"]["innovation_nll"]
     assert f"{report['trained']['mse_db']:.4f}" in printed.out
@@ -102,6 +114,22 @@ def test_bad_input_gets_one_line(project, capsys, arguments, message):
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not (project / "results").exists()
+
+
+def test_keys_may_be_typed_in_other_ways(project):
+    text = Path("run.yaml").read_text().replace("batch_size", "Batch-Size").replace("trainer", "TRAINER")
+    Path("other.yaml").write_text(text.replace("0.1\n", "1e-1\n"), encoding="utf-16", newline="\r\n")
+    assert load_settings("other.yaml", None) == load_settings("run.yaml", None)
+
+
+def test_a_users_own_filter_starts_from_given_weights(project):
+    Path("my_filters.py").write_text(OWN_FILTER)
+    own = {"model.filter": {"class_path": "my_filters.build", "init_args": {"R": 2.0}}, "trainer.max_steps": 2}
+    first = fit("run.yaml", output="first", overrides=own, quiet=True)
+    second = fit("run.yaml", output="second", initial=first.checkpoint, overrides=own, quiet=True)
+    levels = [run.filter.model.observation_noise.log_scale.item() for run in (first, second)]
+    assert levels[1] == pytest.approx(2 * levels[0], rel=0.1)
+    assert levels[0] > 0
 
 
 def test_a_mistyped_key_in_the_file_is_an_error(project, capsys):

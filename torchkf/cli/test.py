@@ -6,7 +6,10 @@ from torchkf.cli.training import parse_training, training_parser
 
 
 def main(argv: Sequence[str]) -> None:
-    options = parse_training(training_parser("test", "the weights (default: best.ckpt in the run's folder)"), argv)
+    parser = training_parser("test")
+    parser.add_argument("--checkpoint", "--ckpt_path", metavar="FILE", help="by default the run's best.ckpt")
+    parser.add_argument("--summary", metavar="FILE", help="write the scores here too, as JSON")
+    options = parse_training(parser, argv)
 
     from torchkf.learn import evaluate
 

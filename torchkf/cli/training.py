@@ -10,7 +10,7 @@ from torchkf.cli.parser import CommandParser
 _SECTIONS = ("model.", "data.", "trainer.")
 
 
-def training_parser(command: str, checkpoint_help: str) -> CommandParser:
+def training_parser(command: str) -> CommandParser:
     parser = CommandParser(command)
     parser.epilog = (
         "Any key of the file's sections model, data and trainer can be set by its path, "
@@ -18,7 +18,6 @@ def training_parser(command: str, checkpoint_help: str) -> CommandParser:
     )
     parser.set_defaults(device=None)
     parser.add_argument("-o", "--output", metavar="DIR", help="the run's folder (default: results/<config's name>)")
-    parser.add_argument("--checkpoint", metavar="FILE", help=checkpoint_help)
     parser.add_argument("--seed_everything", "--seed", type=int, metavar="N", help="seeds the first weights")
     parser.add_argument("--overwrite", action="store_true", help="replace existing output")
     return parser

@@ -106,7 +106,8 @@ class FilterModule(LightningModule):
 
     def on_train_batch_end(self, outputs: Any, batch: Sequences, batch_index: int) -> None:
         # Callbacks see the epoch's end before this module does, so the epoch's scores are logged here.
-        if not self.trainer.is_last_batch and batch_index + 1 != self.trainer.num_training_batches:
+        trainer = self.trainer
+        if not (batch_index + 1 == trainer.num_training_batches or 0 < trainer.max_steps <= self.global_step):
             return
         if "train" not in self._totals:
             raise NumericalError(

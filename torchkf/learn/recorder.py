@@ -9,10 +9,10 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import CheckpointIO
 
-from torchkf._support.outputs import write_csv
+from torchkf._support.outputs import atomic_output, write_csv
 from torchkf.learn.checkpoint import read_checkpoint, write_checkpoint
 
-BEST, LAST, METRICS, CONFIG, REPORT = "best.ckpt", "last.ckpt", "metrics.csv", "config.yaml", "test.json"
+BEST, LAST, METRICS, CONFIG = "best.ckpt", "last.ckpt", "metrics.csv", "config.yaml"
 
 _REPORT_INTERVAL_SECONDS = 10.0
 
@@ -31,10 +31,10 @@ class PlainCheckpoints(CheckpointIO):
 
 
 class Recorder(Callback):
-    """After each epoch writes the last checkpoint, the best by validation loss, and the table of metrics."""
+    """After each epoch writes the last checkpoint, the best by validation loss, the table of metrics and the settings."""
 
-    def __init__(self, folder: Path, *, quiet: bool) -> None:
-        self.folder, self.quiet = folder, quiet
+    def __init__(self, folder: Path, config: str, *, quiet: bool) -> None:
+        self.folder, self.config, self.quiet = folder, config, quiet
         self.rows: list[dict[str, float]] = []
         self.started = False
         self._validated: dict[str, float] = {}
@@ -73,6 +73,8 @@ class Recorder(Callback):
             header = list(dict.fromkeys(key for each in self.rows for key in each))
             table = ([f"{each[key]:.6g}" if key in each else "" for key in header] for each in self.rows)
             write_csv(self.folder / METRICS, header, table, overwrite=True)
+            with atomic_output(self.folder / CONFIG, overwrite=True) as draft:
+                draft.write_text(self.config, encoding="utf-8")
         shown = ("train/loss", "validation/loss", "validation/mse_db", "validation/coverage")
         self._say(trainer, ", ".join(f"{key} {row[key]:.4g}" for key in shown if key in row))
 

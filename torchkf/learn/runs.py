@@ -16,12 +16,13 @@ from lightning.pytorch import Callback
 
 from torchkf._support.devices import resolve_device
 from torchkf._support.errors import InputError
-from torchkf._support.outputs import atomic_output, check_output, write_json
+from torchkf._support.outputs import check_output, write_json
 from torchkf._support.progress import track
 from torchkf.filters import Filter
+from torchkf.learn.assembly import Assembly
 from torchkf.learn.checkpoint import load_weights
-from torchkf.learn.configuration import SECTIONS, Assembly, Config, load_settings, name_of
-from torchkf.learn.recorder import BEST, CONFIG, LAST, METRICS, REPORT, PlainCheckpoints, Recorder, metrics_of
+from torchkf.learn.recorder import BEST, CONFIG, LAST, METRICS, PlainCheckpoints, Recorder, metrics_of
+from torchkf.learn.settings import SECTIONS, Config, load_settings, name_of
 
 PathName = str | os.PathLike[str]
 
@@ -36,7 +37,7 @@ def fit(
     config: Config,
     *,
     output: PathName | None = None,
-    checkpoint: PathName | None = None,
+    initial: PathName | None = None,
     resume: bool = False,
     overwrite: bool = False,
     overrides: Mapping[str, Any] | None = None,
@@ -48,32 +49,30 @@ def fit(
     Args:
         config: A YAML file, or a mapping with the same content.
         output: The folder for best.ckpt, last.ckpt, metrics.csv and config.yaml; by default results/<file's name>.
-        checkpoint: Start a new run from these weights.
+        initial: Start a new run from the weights in this checkpoint.
         resume: Go on from the folder's last.ckpt, as if the run had never stopped.
         overwrite: Replace an earlier run's files.
         overrides: Values by their path in the file, such as ``{"trainer.max_epochs": 5}``.
         device: A torch device; by default the CPU.
         quiet: Show no progress.
     """
-    given = {"output": output, "checkpoint": checkpoint, "resume": resume, "overwrite": overwrite, "quiet": quiet}
+    given = {"output": output, "initial": initial, "resume": resume, "overwrite": overwrite, "quiet": quiet}
     settings = _settings(config, overrides, given | {"device": device})
-    folder, resume = Path(settings["output"]), bool(settings.get("resume"))
+    folder, resume = _folder(config, settings), bool(settings.get("resume"))
     # The first process has checked the folder, and may have written to it by the time the others start.
     if not any(int(os.environ.get(name, "0")) for name in ("RANK", "LOCAL_RANK", "NODE_RANK")):
         for name in (BEST, LAST, METRICS, CONFIG):
             check_output(folder / name, overwrite=resume or bool(settings.get("overwrite")))
-    recorder = Recorder(folder, quiet=bool(settings.get("quiet")))
+    kept = {"output": str(folder)} | {key: settings[key] for key in SECTIONS if key in settings}
+    recorder = Recorder(folder, yaml.safe_dump(kept, sort_keys=False), quiet=bool(settings.get("quiet")))
     with _calm(name_of(config)):
         run = _assemble(config, settings, [recorder])
-        if resume or settings.get("checkpoint"):
-            load_weights(run.model.filter, folder / LAST if resume else settings["checkpoint"])
+        if resume or settings.get("initial"):
+            load_weights(run.model.filter, folder / LAST if resume else settings["initial"])
         _train(run, recorder, folder / LAST if resume else None)
     if not recorder.rows:
         raise InputError(f"{name_of(config)}: the trainer's limits leave nothing to train")
     if run.trainer.is_global_zero:
-        with atomic_output(folder / CONFIG, overwrite=True) as draft:
-            kept = {key: settings[key] for key in ("output", *SECTIONS) if key in settings}
-            draft.write_text(yaml.safe_dump(kept, sort_keys=False), encoding="utf-8")
         load_weights(run.model.filter, folder / BEST)
     return TrainedFilter(run.model.filter, folder / BEST, recorder.best())
 
@@ -83,22 +82,24 @@ def evaluate(
     *,
     output: PathName | None = None,
     checkpoint: PathName | None = None,
+    summary: PathName | None = None,
     overwrite: bool = False,
     overrides: Mapping[str, Any] | None = None,
     device: str | None = None,
     quiet: bool = False,
 ) -> dict[str, dict[str, float]]:
-    """Score the filter on the test set, "untrained" and "trained", and write both to test.json in ``output``.
+    """Score the filter on the test set, "untrained" and "trained", and write both to the JSON file ``summary`` if given.
 
-    ``checkpoint`` defaults to the best.ckpt there. The other arguments are those of `fit`.
+    ``checkpoint`` defaults to the best.ckpt in ``output``. The other arguments are those of `fit`.
     """
-    given = {"output": output, "overwrite": overwrite, "quiet": quiet, "device": device}
-    settings = _settings(config, overrides, given)
-    folder, overwrite = Path(settings["output"]), bool(settings.get("overwrite"))
-    weights = checkpoint or folder / BEST
+    given = {"output": output, "checkpoint": checkpoint, "summary": summary, "overwrite": overwrite, "quiet": quiet}
+    settings = _settings(config, overrides, given | {"device": device})
+    summary, overwrite = settings.get("summary"), bool(settings.get("overwrite"))
+    weights = settings.get("checkpoint") or _folder(config, settings) / BEST
     if not Path(weights).exists():
         raise InputError(f"{weights}: no such checkpoint; run 'torchkf fit' first, or pass --checkpoint")
-    check_output(folder / REPORT, overwrite=overwrite)
+    if summary:
+        check_output(summary, overwrite=overwrite)
     report = {}
     with _calm(name_of(config)):
         run = _assemble(config, settings, [], one_process=True)
@@ -108,17 +109,21 @@ def evaluate(
             run.trainer.test(run.model, run.datamodule, verbose=False)
             report[name] = {key.removeprefix("test/"): value for key, value in metrics_of(run.trainer, "test").items()}
             run.model.load_state_dict(untrained)
-    write_json(folder / REPORT, {"format": "torchkf.test", "version": 1, **report}, overwrite=overwrite)
+    if summary:
+        write_json(summary, {"format": "torchkf.test", "version": 1, **report}, overwrite=overwrite)
     return report
 
 
 def _settings(config: Config, overrides: Mapping[str, Any] | None, given: Mapping[str, Any]) -> dict[str, Any]:
-    settings = load_settings(config, {**(overrides or {}), **{key: value for key, value in given.items() if value}})
-    if not settings.get("output"):
-        if isinstance(config, Mapping):
-            raise InputError("output is required when the configuration is not a file")
-        settings["output"] = str(Path("results") / Path(config).stem)
-    return settings
+    return load_settings(config, {**(overrides or {}), **{key: value for key, value in given.items() if value}})
+
+
+def _folder(config: Config, settings: Mapping[str, Any]) -> Path:
+    if settings.get("output"):
+        return Path(settings["output"])
+    if isinstance(config, Mapping):
+        raise InputError("output is required when the configuration is not a file")
+    return Path("results") / Path(config).stem
 
 
 def _assemble(

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
 from torchkf._support.errors import InputError
+from torchkf._support.memory import check_memory
 from torchkf.linalg.tracing import has_values
 
 _MAX_LOG_SCALE = 8.0
@@ -46,6 +47,8 @@ class CorrectionNetwork(nn.Module):
         super().__init__()
         if min(inputs, outputs, *hidden) < 1:
             raise InputError(f"layer widths must be positive, not {[inputs, *hidden, outputs]}")
+        weights = sum(a * b for a, b in pairwise([inputs, *hidden, outputs]))
+        check_memory(32 * weights, "training this network", "use narrower layers")
         self.register_buffer("centre", _vector("centre", centre, inputs))
         self.register_buffer("spread", _vector("spread", spread, inputs))
         self.register_buffer("size", _vector("size", size, outputs))

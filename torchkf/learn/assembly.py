@@ -1,7 +1,6 @@
-"""From a configuration file to a filter module, its data and a trainer, by way of `LightningCLI`."""
+"""From settings to a filter module, its data and a trainer, by way of `LightningCLI`."""
 
 import copy
-import difflib
 import os
 import re
 import sys
@@ -14,15 +13,10 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from torchkf._support.config import read_config
 from torchkf._support.errors import InputError, MissingExtraError
 from torchkf.learn.data import SequenceData
 from torchkf.learn.module import FilterModule
-
-Config = str | os.PathLike[str] | Mapping[str, Any]
-
-SECTIONS = ("seed_everything", "model", "data", "trainer")
-OPTIONS = {"output": str, "checkpoint": str, "device": str, "quiet": bool, "resume": bool, "overwrite": bool}
+from torchkf.learn.settings import SECTIONS
 
 _TRAINER_DEFAULTS = {
     "max_epochs": 10,
@@ -35,30 +29,6 @@ _TRAINER_DEFAULTS = {
     "log_every_n_steps": 1,
     "inference_mode": False,  # the extended filter differentiates its model even when it is only tested
 }
-
-
-def load_settings(config: Config, overrides: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The file's content with ``overrides``, whose keys are paths such as "trainer.max_epochs", put in."""
-    settings = _tidied(config if isinstance(config, Mapping) else read_config(config))
-    for path, value in _tidied(overrides or {}).items():
-        _assign(settings, path, value)
-    for key, value in settings.items():
-        if key not in (*SECTIONS, *OPTIONS):
-            close = difflib.get_close_matches(key, [*SECTIONS, *OPTIONS], n=1, cutoff=0.4)
-            raise InputError(
-                f"{name_of(config)}: unknown key '{key}'" + "".join(f"; did you mean '{c}'?" for c in close)
-            )
-        if key in OPTIONS and not isinstance(value, OPTIONS[key] | None):
-            kind = "true or false" if OPTIONS[key] is bool else "text"
-            raise InputError(f"{name_of(config)}: '{key}' must be {kind}, not {value!r}")
-    for key in ("model", "data"):
-        if not isinstance(settings.get(key), dict):
-            raise InputError(f"{name_of(config)}: the section '{key}' is missing")
-    return settings
-
-
-def name_of(config: Config) -> str:
-    return "config" if isinstance(config, Mapping) else str(config)
 
 
 class Assembly(LightningCLI):
@@ -102,35 +72,6 @@ class _Parser(LightningArgumentParser):
 
 def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
-
-
-def _tidied(value: Any) -> Any:
-    """Plain data, with underscores for the hyphens in keys, as the other commands read theirs."""
-    if isinstance(value, list | tuple):
-        return [_tidied(item) for item in value]
-    if not isinstance(value, Mapping):
-        return os.fspath(value) if isinstance(value, os.PathLike) else value
-    return {str(key).strip().replace("-", "_"): _tidied(item) for key, item in value.items()}
-
-
-def _assign(settings: dict[str, Any], path: str, value: Any) -> None:
-    """Set a nested key. As on LightningCLI's command line, "init_args" may be left out of the path."""
-    node, keys = settings, path.split(".")
-    for depth, key in enumerate(keys, 1):
-        if "class_path" in node and key not in ("class_path", "init_args"):
-            node = _section(node, "init_args", path)
-        if depth == len(keys):
-            node[key] = value
-        else:
-            node = _section(node, key, path)
-
-
-def _section(node: dict[str, Any], key: str, path: str) -> dict[str, Any]:
-    if node.get(key) is None:
-        node[key] = {}
-    if not isinstance(node[key], dict):
-        raise InputError(f"cannot set '{path}': '{key}' is not a section")
-    return node[key]
 
 
 @contextmanager
