@@ -42,7 +42,7 @@ class Problem(NamedTuple):
 class Entry(NamedTuple):
     """The call to time, and what turns its result into arrays that can be compared.
 
-    These are the means, the covariances and perhaps the log-likelihood; or the summed log-likelihood and its gradients for F, H, Q and R.
+    These are the means, the covariances and perhaps the log-likelihood; or the summed log-likelihood and its gradients.
     """
 
     call: Callable[[], Any]

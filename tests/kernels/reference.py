@@ -99,3 +99,13 @@ def assert_same(ours, theirs, tolerance=1e-10):
         assert (a is None) == (b is None)
         if a is not None:
             assert (a - b).abs().max() <= tolerance * b.abs().max()
+
+
+def with_gradients(run, tensors):
+    """The outputs of ``run(tensors)``, then the gradient of a random mixture of them for each tensor."""
+    tensors = {name: x.clone().requires_grad_() for name, x in tensors.items()}
+    outputs = [x for x in run(tensors) if x is not None]
+    batch, generator = outputs[-1].shape, torch.Generator().manual_seed(1)
+    outputs = [x.expand(batch + x.shape[x.ndim - axes :]) for x, axes in zip(outputs[::-1], (0, 3, 2), strict=False)]
+    loss = sum((x * torch.randn(x.shape, generator=generator)).sum() for x in outputs)
+    return [x.detach() for x in outputs] + list(torch.autograd.grad(loss, list(tensors.values())))

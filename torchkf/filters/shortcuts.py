@@ -80,9 +80,6 @@ def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian,
     prior = {"prior_mean": belief.mean.unsqueeze(-2), "prior_cov": belief.spread.matrix.unsqueeze(-3)}
     inputs |= {"y": y[..., start:, :], **prior}
     if isinstance(rule := method.points, SigmaPoints):
-        # The kernel takes its points along the Cholesky factor, and the loop along whatever factor it is given.
-        if isinstance(belief.spread, Factor) and "observation" not in inputs and belief.scale.triu(1).any():
-            return None
         inputs["sigma_constants"] = y.new_tensor([_radius_and_stretch(rule, n)])
     if not eligibility.are_plain([*inputs.values(), *(x for f in functions for x in f.inputs.values())], y.dtype):
         return None

@@ -79,7 +79,7 @@ def _undo_update(
     with gradients["observation_offset"].adding(t) as total:
         total.apply(operator.sub, total, de)
     with gradients["observation_noise"].adding(t) as total:
-        total.apply(lambda total, seen, dS: total + where_seen(seen, dS), total, observation.seen, dS)
+        total.apply(lambda old, seen, new: old + where_seen(seen, new), total, observation.seen, dS)
     with gradients["observation"].adding(t) as total:
         total.set(total + space.matrix(m, n).apply(lambda Z, dSH: 2.0 * Z + dSH, Z, dSH) @ predicted.cov)
         total.set(total - de.T @ predicted.mean)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
-from torchkf.kernels.codegen.matrix import Matrix
+from torchkf.kernels.codegen.matrix import Matrix, Owner
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Value
 from torchkf.kernels.kalman.gradients import Gradient, add_incoming
@@ -62,9 +61,9 @@ class NonlinearAdjoint:
     wanted: tuple[str, ...]
 
     def __call__(self, space: Space) -> None:
-        shapes = {name: shape for name, *shape in self.model.inputs if name in self.wanted}
+        shapes = {name: (rows, columns) for name, rows, columns in self.model.inputs if name in self.wanted}
         program, last = Step(self.model, space.code.real).backward(tuple(shapes)), space.argument("steps") - 1
-        gradients = {name: Gradient(space, name, *shape, owner=_owner(name, "task")) for name, shape in shapes.items()}
+        gradients = {name: Gradient(space, name, *shape, _owner(name, "task")) for name, shape in shapes.items()}
         d, weight = Moments.zeros(space), Part(space, "d_log_likelihood", 1, 1, "sequence")
         for t in space.time_loop(last, -1, -1):
             earlier = Moments.empty(space).read("filtered", (t - 1).at_least(0))
@@ -82,7 +81,7 @@ class NonlinearAdjoint:
         d.cov.write(space.array("d_prior_cov", "task"))
 
 
-def _owner(name: str, otherwise: Any) -> Any:
+def _owner(name: str, otherwise: Owner) -> Owner:
     return "sequence" if is_vector(name) else otherwise
 
 
@@ -99,10 +98,9 @@ def _run(space: Space, program: Program, inputs: Mapping[str, list[Value]]) -> l
     return program.run(inputs, lambda number: space.code.broadcast(number, space.vector))
 
 
-def _assign(matrices: Any, values: list[Value]) -> list[Value]:
+def _assign(matrices: Iterable[Matrix], values: list[Value]) -> list[Value]:
     """Fill the matrices row by row, and return the values left over."""
     rest = iter(values)
-    matrix: Matrix
     for matrix in matrices:
         for i in matrix.space.range(matrix.rows):
             for j in matrix.space.range(matrix.columns):

@@ -74,7 +74,7 @@ class Step:
         image.cov.apply(operator.add, image.cov, space.filled(self._model.states, self._inputs["process_noise"]))
         return image
 
-    def _filtered(self) -> list[Expression]:
+    def _filtered(self) -> list[Any]:
         space, n, m = self._space, self._model.states, self._model.observations
         moved = leaves("moved", 1)[0] > 0.0
         predicted = self._moments(list(map(moved.select, entries(*self._predicted()[:2]), entries(*self._earlier))))

@@ -65,7 +65,7 @@ class Map:
     def __init__(self, name: str, formula: Program | None, size: int, inputs: Mapping[str, list[Expression]]) -> None:
         self._name, self._formula, self._size, self._inputs = name, formula, size, inputs
 
-    def _run(self, x: list[Expression]) -> list[Expression]:
+    def _run(self, x: list[Expression]) -> list[Any]:
         if self._formula is None:
             matrix, n = self._inputs[self._name], len(x)
             results = [sum(map(operator.mul, matrix[i * n : (i + 1) * n], x)) for i in range(self._size)] + matrix

@@ -135,7 +135,7 @@ class Symbolic(Tensor):
     @staticmethod
     def __new__(cls, recorder: Recorder, serials: Tensor, dtype: torch.dtype) -> Symbolic:
         tensor = Tensor._make_wrapper_subclass(
-            cls, serials.shape, serials.stride(), serials.storage_offset(), dtype=dtype, device="cpu"
+            cls, serials.shape, serials.stride(), serials.storage_offset(), dtype=dtype, device=serials.device
         )
         tensor.recorder, tensor.serials = recorder, serials
         return tensor
