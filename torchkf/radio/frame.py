@@ -87,10 +87,10 @@ class Frame:
         """(3, 3): the l, m and n axes as rows, in ITRF. Good to an arcminute or so, which is 30 m on a screen."""
         days = (self.time - _J2000_SECONDS) / 86400
         rotation = 2 * math.pi * ((0.7790572732640 + 1.00273781191135448 * days) % 1)
-        ra, dec = self.observation.phase_centre
-        axes = uvw_axes(*self.uvw.new_tensor([ra, dec]))
+        axes = uvw_axes(*torch.tensor(self.observation.phase_centre, dtype=torch.float64))
         # Precession has moved the pole along the x axis by 2004 arcseconds a century (IERS Conventions, eq. 5.16).
-        return axes @ self.uvw.new_tensor(_turned(math.radians(2004.19 / 3600) * days / 36525, rotation))
+        turn = torch.tensor(_turned(math.radians(2004.19 / 3600) * days / 36525, rotation), dtype=torch.float64)
+        return (axes @ turn).to(self.uvw.device)
 
     @cached_property
     def _used(self) -> Tensor:

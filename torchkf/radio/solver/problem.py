@@ -15,6 +15,7 @@ from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.sky import SkyModel
 from torchkf.radio.solver.evidence.closed_form import ClosedFormEngine, has_closed_form
 from torchkf.radio.solver.evidence.columns import ColumnEngine, DiagonalEngine
+from torchkf.radio.solver.evidence.engine import Spectra
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
 from torchkf.radio.solver.evidence.sums import Sums
@@ -111,7 +112,7 @@ class Problem:
         locked: Tensor,
         levels: Tensor,
         *,
-        spectra: bool = False,
+        spectra: Spectra = None,
         sampler: NoiseSampler | None = None,
     ) -> Sums:
         """`Engine.evaluate`, summed over these steps and over all processes."""

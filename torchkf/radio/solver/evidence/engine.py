@@ -1,7 +1,7 @@
 """The pass over a step's data that all measurement equations share: residuals, the gate and the tallies."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from torchkf.radio.state import StateLayout
 
 GATE = 14.0  # normal noise exceeds this many times its mean power once in a million
 CHUNK_ELEMENTS = 1 << 18
+
+Spectra = Literal["by group", "by direction"] | None
 
 
 class Engine:
@@ -55,12 +57,12 @@ class Engine:
         locked: Tensor,
         levels: Tensor,
         *,
-        spectra: bool = False,
+        spectra: Spectra = None,
         sampler: NoiseSampler | None = None,
     ) -> Sums:
         """Sums at ``state`` (n,), without data whose w |r|^2 exceeds `GATE` times their stations' ``levels``."""
         size, count = self.layout.size + 1, self.layout.stations
-        groups = self.feeds * self.patches
+        groups = self.feeds * (len(snapshot.frame.directions) if spectra == "by direction" else self.patches)
         sums = Sums(
             state.new_zeros(size, size),
             state.new_zeros(count, len(Tally)),
@@ -97,7 +99,7 @@ class Engine:
             yield channels, packed if self.reducer.merged else to_correlations(packed, self.hands)
 
     def _add_spectra(self, spectra: Tensor, fit: "Fit", snapshot: Snapshot, rows: slice, locked: Tensor) -> None:
-        parts = fit.model[:, None]
+        parts = fit.model[:, None] if spectra.shape[1] == self.feeds else fit.parts
         if self.patches > 1:
             parts = fit.parts.new_zeros(len(fit.parts), self.patches, *fit.parts.shape[2:])
             parts.index_add_(1, snapshot.frame.directions.patch, fit.parts)

@@ -1,6 +1,7 @@
 """Growing the locked set: each waiting station is searched for on its baselines to those already locked."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from torchkf.models import Gaussian
 from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.source import SourcePosition
 from torchkf.radio.solver.evidence.sums import Sums, Tally
-from torchkf.radio.solver.locking.fitting import Fitter, Outcome, condition
+from torchkf.radio.solver.locking.aiming import TRIALS, UNCERTAIN, Aim
+from torchkf.radio.solver.locking.fitting import Fitter, Outcome, Reading, condition
 from torchkf.radio.solver.locking.hypotheses import Choice, Hypotheses
 
 DETECTION = 6.0  # the log odds against noise that lock a station
@@ -45,6 +47,15 @@ class Hold:
     def locked(self) -> Tensor:
         """(station,) locked, and with data that tie it to another."""
         return self.outcome.reading.locked & self.outcome.reading.sums[Tally.COUNT].gt(0)
+
+
+class Attempt(NamedTuple):
+    """Stations to search for, in sums ``heard`` at the mean of ``belief``, and the log odds that they must reach."""
+
+    stations: Tensor
+    belief: Gaussian
+    heard: dict[str, Tensor]
+    threshold: float
 
 
 class Acquisition:
@@ -93,26 +104,45 @@ class Acquisition:
         return Hold(prior, outcome, hold.new & ~seed, hold.extra, {})
 
     def _grow(self, hold: Hold, locked: Tensor, present: Tensor) -> Hold:
-        heard, failed = hold.heard, torch.zeros_like(locked)
-        while (present & ~locked & ~failed).any():
-            belief = hold.outcome.belief
-            reading = self.fitter.read(belief.mean, locked, hold.outcome.reading.levels, spectra=True)
-            heard = _with_earlier(reading.sums, hold.heard)
-            waiting = ~locked & reading.sums[Tally.KEPT].gt(0)
-            found = None
-            while found is None and len(batch := self._batch(waiting & ~failed, locked, hold.new, reading.sums)):
-                found, choice = self._detect(batch, locked, hold, heard, reading.sums.floor())
-                failed = failed.index_fill(0, batch, True)
+        heard = hold.heard
+        while (present & ~locked).any():
+            reading = self.fitter.read(
+                hold.outcome.belief.mean, locked, hold.outcome.reading.levels, spectra="by group"
+            )
+            heard, untried, found = (
+                _with_earlier(reading.sums, hold.heard),
+                ~locked & reading.sums[Tally.KEPT].gt(0),
+                None,
+            )
+            while found is None and len(batch := self._batch(untried, locked, hold.new, reading.sums)):
+                attempt = self._prepared(Attempt(batch, hold.outcome.belief, heard, self.threshold), reading)
+                found = self._detect(attempt, reading, hold.new)
+                untried = untried.index_fill(0, attempt.stations, False)
             if found is None:
+                # The last fit was cut short in the hope of more stations.
+                if hold.locked.any():
+                    hold.outcome = self.fitter.converge(hold.prior, hold.outcome.reading, self.noise, passes=40)
                 break
-            locked = locked.index_fill(0, found, True)
-            hold = self._admit(hold, found, choice, locked, reading.levels, final=not (present & ~locked).any())
-            failed = torch.zeros_like(locked)  # with more stations locked, a weak one may now be detected
-        if (present & ~locked).any() and hold.locked.any() and hold.outcome.reading.locked.sum() > 1:
-            hold.outcome = self.fitter.converge(hold.prior, hold.outcome.reading, self.noise)
+            locked = locked.index_fill(0, found[0], True)
+            hold = self._admit(hold, attempt.belief, *found, replace(reading, locked=locked))
         keep = (present & ~locked).double()
         faded = {name: _FADING * torch.einsum("s,s...->s...", keep, sums) for name, sums in heard.items()}
-        return Hold(hold.prior, hold.outcome, hold.new, hold.extra, faded if keep.any() else {})
+        return replace(hold, heard=faded if keep.any() else {})
+
+    def _prepared(self, attempt: Attempt, reading: Reading) -> Attempt:
+        """The attempt for the stations above which the screen is known, or else for the first, with a guess of it."""
+        if self.hypotheses.screen is None or self.fitter.problem.engine.patches > 1:
+            return attempt
+        aim = Aim(self.hypotheses, self.frame, attempt.belief, reading.locked)
+        if (sure := aim.spread[attempt.stations, 0] < UNCERTAIN).any():
+            return attempt._replace(stations=attempt.stations[sure])
+        station = int(attempt.stations[0])
+        sums = self.fitter.read(reading.state, reading.locked, reading.levels, spectra="by direction").sums
+        assert sums.spectra is not None
+        noise = float(sums[Tally.MISFIT][station] / sums[Tally.KEPT][station])
+        belief = aim.at(station, sums.spectra[station].unflatten(0, (len(self.frame.directions), -1)), noise / 2)
+        sums = self.fitter.read(belief.mean, reading.locked, reading.levels, spectra="by group").sums
+        return Attempt(attempt.stations[:1], belief, _with_earlier(sums, {}), attempt.threshold + TRIALS)
 
     def _batch(self, waiting: Tensor, locked: Tensor, new: Tensor, sums: Sums) -> Tensor:
         """The stations to try next: few at first, since one baseline is weak evidence."""
@@ -124,34 +154,32 @@ class Acquisition:
         distance, order = (self.positions[stations] - self.positions[locked].median(0).values).norm(dim=-1).sort()
         return stations[order][distance <= max(1.3 * float(distance[0]), 2e3)][: 2 * count]
 
-    def _detect(
-        self, batch: Tensor, locked: Tensor, hold: Hold, heard: dict[str, Tensor], floor: float
-    ) -> tuple[Tensor | None, Choice | None]:
-        hypotheses = self.hypotheses
+    def _detect(self, attempt: Attempt, reading: Reading, new: Tensor) -> tuple[Tensor, Choice | None] | None:
+        """The stations that are detected, and their peaks if there was anything to search for."""
+        hypotheses, (stations, belief, heard, threshold) = self.hypotheses, attempt
         if not hypotheses.searches:
-            return batch, None
-        count = heard["count"][batch]
-        peaks = hypotheses.search.find(heard["spectra"][batch], heard["power"][batch], count, floor)
+            return stations, None
+        count = heard["count"][stations]
+        peaks = hypotheses.search.find(
+            heard["spectra"][stations], heard["power"][stations], count, reading.sums.floor()
+        )
         rows = hypotheses.rows(self.frame)
         choice = hypotheses.choose(
-            peaks, rows[batch] - rows[locked].mean(0), batch, hold.new[batch], hold.outcome.belief
+            peaks, rows[stations] - rows[reading.locked].mean(0), stations, new[stations], belief
         )
         # A handful of data cannot prove a detection. The verdict on the whole run will judge these.
-        detected = (choice.odds > self.threshold) | (count < 2 * peaks.place.shape[-1] + 4)
-        return (batch[detected], choice.select(detected)) if detected.any() else (None, None)
+        detected = (choice.odds > threshold) | (count < 2 * peaks.place.shape[-1] + 4)
+        return (stations[detected], choice.select(detected)) if detected.any() else None
 
-    def _admit(
-        self, hold: Hold, found: Tensor, choice: Choice | None, locked: Tensor, levels: Tensor, *, final: bool
-    ) -> Hold:
+    def _admit(self, hold: Hold, belief: Gaussian, found: Tensor, choice: Choice | None, reading: Reading) -> Hold:
         """Move the state to the stations' peaks, and fit again with their baselines."""
-        belief, extra = hold.outcome.belief, torch.zeros_like(hold.extra)
-        start = belief.mean
+        start, extra, locked = belief.mean, torch.zeros_like(hold.extra), reading.locked
         if choice is not None:
             extra = choice.extra.sum(0)
             start = condition(widened(belief, extra), choice.information(), start).mean
             start = start + self.hypotheses.amplitude_move(choice, found)
-        prior = widened(hold.prior, extra)
-        reading = self.fitter.read(start, locked, levels)
+        prior, final = widened(hold.prior, extra), not (reading.sums[Tally.SEEN].gt(0) & ~locked).any()
+        reading = self.fitter.read(start, locked, reading.levels)
         outcome = self.fitter.converge(prior, reading, self.noise, passes=40 if final else 4)
         return Hold(prior, outcome, hold.new & ~locked, hold.extra + extra, hold.heard)
 
@@ -163,13 +191,13 @@ class Acquisition:
             stations = (locked & before.new).nonzero()[:, 0]
             if not len(stations):
                 break
-            sums = self.fitter.read(grown.outcome.belief.mean, locked, reading.levels, spectra=True).sums
+            sums = self.fitter.read(grown.outcome.belief.mean, locked, reading.levels, spectra="by group").sums
             heard = {name: values[stations] for name, values in _with_earlier(sums, {}).items()}
             peaks = search.find(heard["spectra"], heard["power"], heard["count"], sums.floor())
             spectra = heard["spectra"].sum(-2)
             here = (spectra[..., 0].clamp_min(0).square() / spectra[..., 2].clamp_min(1e-300)).sum(-1)
             there = (peaks.amplitude.square() * spectra[:, None, :, 2]).sum(-1).amax(-1)
-            wrong = stations[there - here > 0.1 * sums[Tally.MISFIT][stations] + 8 * grown.outcome.noise]
+            wrong = stations[there - here > 0.1 * there.minimum(sums[Tally.MISFIT][stations]) + 8 * grown.outcome.noise]
             if not 0 < len(wrong) < locked.sum() - 1:
                 break
             locked = locked.index_fill(0, wrong, False)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkf.filters import absorb
 from torchkf.models import Gaussian, Information
+from torchkf.radio.solver.evidence.engine import Spectra
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Snapshot
 from torchkf.radio.solver.evidence.sums import Sums, Tally
@@ -57,7 +58,7 @@ class Fitter:
         for name in set(_LINEAR_PHASES) & set(layout.slices):
             self.reach[layout.slices[name]] = torch.inf
 
-    def read(self, state: Tensor, locked: Tensor, levels: Tensor, *, spectra: bool = False) -> Reading:
+    def read(self, state: Tensor, locked: Tensor, levels: Tensor, *, spectra: Spectra = None) -> Reading:
         """Evaluate, and again if the gate at ``levels`` proves to have cut good data or passed interference."""
         for _ in range(4):
             sums = self.problem.evaluate(self.snapshots, state, locked, levels, spectra=spectra, sampler=self.sampler)

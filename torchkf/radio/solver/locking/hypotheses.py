@@ -83,6 +83,13 @@ class Hypotheses:
             rows.scatter_(-1, index[..., None], layout.units[name])
         return rows.flatten(1, 2)
 
+    def shares(self, frame: Frame) -> Tensor:
+        """(direction,) each one's share of the sky's power."""
+        directions = frame.directions
+        assert directions.sky is not None
+        flux = frame.uvw.new_zeros(len(directions)).index_add(0, directions.member, directions.sky.stokes[:, 0])
+        return flux.square() / flux.square().sum()
+
     def rows(self, frame: Frame) -> Tensor:
         """(station, coordinates, n): the derivative of a peak's place by the state."""
         layout = self.problem.layout
@@ -90,11 +97,8 @@ class Hypotheses:
         for number, name in enumerate(self.axes):
             physical[:, number] = self.groups((name,))[:, 0]
         if self.screen is not None:
-            sky = self.problem.equation.sky
-            assert sky is not None
-            share = frame.uvw.new_zeros(len(frame.directions)).index_add(0, frame.directions.member, sky.stokes[:, 0])
-            share = share.square() / share.square().sum()
-            physical[:, -1, layout.slices["screen"]] = share @ self.screen.basis(frame) * layout.units["screen"]
+            mean = self.shares(frame) @ self.screen.basis(frame)
+            physical[:, -1, layout.slices["screen"]] = mean * layout.units["screen"]
         along = self.search.coordinates @ physical
         return torch.cat([along[:, :-1], along[:, -1:] + self.groups((*FREE_PHASES, "wrap"))], 1)
 

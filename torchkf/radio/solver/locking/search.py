@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchkf.radio.jones.algebra import phasor
+from torchkf.radio.solver.evidence.snapshot import power
 
 _GRID_STEP = 0.55  # rad rms over the band: a peak between grid points loses at most 15 % of its power
 _MOST_POINTS = (4096, 256)  # on each side of zero, along each axis
@@ -94,14 +95,20 @@ class FringeSearch:
         score = freedom * torch.log1p(explained / left) - groups
         return Peaks(torch.cat([place, mean.angle()], -1), precision, mean.abs(), score)
 
+    def heights(self, cross: Tensor) -> Tensor:
+        """The power on the grid (second axis, first axis) of one station's spectra (group, channel)."""
+        if not self.grids:
+            return cross.sum(-1).abs().square().sum().view(1, 1)
+        unit = cross.abs().max().clamp_min(1e-300)
+        rows = (cross / unit).to(torch.complex64)[:, None]
+        rows = rows * self._waves[1] if len(self.grids) > 1 else rows
+        return torch.stack([power(group @ self._waves[0].mT) for group in rows]).sum(0).double() * unit**2
+
     def _on_grid(self, cross: Tensor) -> Tensor:
-        """(peak, axis): the highest local maxima along the first axis, for one station's (group, channel)."""
+        """(peak, axis): the highest local maxima along the first axis."""
         if not self.grids:
             return self.reach.new_zeros(1, 0)
-        cross = (cross / cross.abs().max().clamp_min(1e-300)).to(torch.complex64)
-        rows = cross[:, None] * self._waves[1] if len(self.grids) > 1 else cross[:, None]
-        heights = sum(torch.view_as_real(group @ self._waves[0].mT).square().sum(-1) for group in rows)
-        assert isinstance(heights, Tensor)
+        heights = self.heights(cross)
         # With few channels the grid is full of aliases, so the likely middle of it gets candidates of its own.
         inner, edge = torch.zeros_like(heights), len(heights) * 7 // 16
         inner[edge : len(heights) - edge] = heights[edge : len(heights) - edge]

@@ -51,7 +51,7 @@ def tune(record: Record, *, trends: bool) -> tuple[Tensor, Tensor]:
             series = Series(
                 series.index[informative], series.columns, series.drifting, *(x[informative] for x in fields)
             )
-            level[series.index], rate[series.index] = (10**logarithm for logarithm in _search(series, ticks))
+            level[series.index], rate[series.index] = 10 ** _search(series, ticks)
     return level, rate
 
 
@@ -101,23 +101,34 @@ def _estimates(record: Record, trends: bool) -> list[Series]:
     return found
 
 
-def _search(series: Series, ticks: Tensor) -> tuple[Tensor, Tensor]:
-    """Coordinate ascent on log10 of the variances (block, k): over the whole range, then more finely."""
+def _search(series: Series, ticks: Tensor) -> Tensor:
+    """log10 of the variances (2, block, k) of the values and of the rates, one quantity at a time."""
     logarithms = series.values.new_tensor([0.0, RATES[0]])[:, None, None].repeat(1, *series.index.shape)
-    for spacing in (1.0, 0.5):
-        for columns in series.columns:
-            if spacing == 1:
-                logarithms[0, :, columns] = LEVELS[0]  # a smooth account gets the first chance
-            for part in (1, 0) if series.drifting else (0,):
-                low, high = (LEVELS, RATES)[part]
-                if spacing < 1:
-                    now = logarithms[part, :, columns]
-                    low, high = max(low, float(now.min().floor()) - 3), min(high, float(now.max().ceil()) + 1)
-                grid = torch.arange(low, high + spacing / 2, spacing).to(logarithms)
-                trials = logarithms.repeat(len(grid), 1, 1, 1)
-                trials[:, part, :, columns] = grid[:, None, None]
-                logarithms[part, :, columns] = _pooled(_log_likelihood(series, ticks, 10**trials), grid)[:, None]
-    return logarithms[0], logarithms[1]
+    parts = (0, 1) if series.drifting else (0,)
+    # Either kind of noise can mimic the other, so a search that mixed them from the start would stick.
+    for columns in series.columns:
+        logarithms[0, :, columns] = LEVELS[0]
+        pure = [_scan(series, ticks, logarithms, part, columns, 1.0) for part in parts]
+        lead = (pure[0][1] - pure[-1][1]).clamp(-50, 50)
+        rough = lead + lead.sum().clamp(-2, 2) >= 0
+        logarithms = torch.where(rough[:, None], pure[0][0], pure[-1][0])
+    for columns in series.columns:
+        for part in parts:
+            logarithms = _scan(series, ticks, logarithms, part, columns, 2 / 3)[0]
+    return logarithms
+
+
+def _scan(
+    series: Series, ticks: Tensor, logarithms: Tensor, part: int, columns: slice, spacing: float
+) -> tuple[Tensor, Tensor]:
+    """The logarithms with one of them fitted over its whole range, and each block's greatest log-likelihood."""
+    low, high = (LEVELS, RATES)[part]
+    grid = torch.arange(low, high + spacing / 2, spacing).to(logarithms)
+    trials = logarithms.repeat(len(grid), 1, 1, 1)
+    trials[:, part, :, columns] = grid[:, None, None]
+    log_likelihood, fitted = _log_likelihood(series, ticks, 10**trials), logarithms.clone()
+    fitted[part, :, columns] = _pooled(log_likelihood, grid)[:, None]
+    return fitted, log_likelihood.amax(0)
 
 
 def _log_likelihood(series: Series, ticks: Tensor, variances: Tensor) -> Tensor:

@@ -1,0 +1,78 @@
+"""The three engines against a dense Jacobian from automatic differentiation."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests.radio.solver.cases import Case, Faraday
+from torchkf.radio import Clock, Gain, Phase, Pointing, SourceFlux, SourcePosition, Tec, TecScreen
+from torchkf.radio.equation import MeasurementEquation
+from torchkf.radio.solver.evidence import engine
+from torchkf.radio.solver.evidence.sums import Tally
+from torchkf.radio.solver.problem import Problem
+
+CHAINS = {
+    "ClosedFormEngine scalar": lambda names: [Clock(), Tec()],
+    "ClosedFormEngine diagonal": lambda names: [Gain(), Clock()],
+    "DiagonalEngine screen": lambda names: [Clock(), TecScreen(degree=2)],
+    "DiagonalEngine beam": lambda names: [Gain(), Pointing(width=30), TecScreen(degree=1)],
+    "DiagonalEngine patches": lambda names: [
+        Gain(per_patch=True),
+        Phase(),
+        SourceFlux(names[:1]),
+        SourcePosition(names[1:]),
+    ],
+    "ColumnEngine full": lambda names: [Gain(), Faraday(), Phase(per_patch=True), TecScreen(degree=1)],
+}
+
+
+def setting(chain, polarised=False):
+    case, generator = Case(stations=5, channels=4, steps=1, correlations=4, sources=3), torch.Generator().manual_seed(0)
+    case.sky.stokes[0, 1:] = torch.tensor([0.3, 0.2, 0.1]) * polarised
+    weight = torch.rand(case.observation.shape, generator=generator)
+    step = replace(case.list[0], weight=weight * (weight > 0.2), data=case.list[0].data * (weight > 0.2))
+    problem = Problem(case.observation, case.sky, CHAINS[chain](case.sky.names))
+    state = 0.3 * torch.randn(problem.layout.size, generator=generator).double()
+    state[problem.solved.size :] = 0
+    return problem, step, state
+
+
+@pytest.mark.parametrize("polarised", [False, True])
+@pytest.mark.parametrize("chain", CHAINS)
+def test_information_matches_the_dense_formula(chain, polarised, monkeypatch):
+    monkeypatch.setattr(engine, "CHUNK_ELEMENTS", 24)
+    problem, step, state = setting(chain, polarised)
+    assert type(problem.engine).__name__ == chain.split()[0]
+    size, observation, locked = problem.solved.size, problem.observation, torch.arange(5) != 3
+    snapshot = problem.reducer.reduce(step, sample_noise=False)
+    gram = problem.evaluate([snapshot], state, locked, torch.full((5,), torch.inf)).gram
+
+    equation = MeasurementEquation(observation, problem.equation.sky, problem.equation.terms)
+    used = (locked[observation.antenna1] & locked[observation.antenna2])[:, None, None]
+
+    def whitened(x):
+        residual = (equation(problem.solved.unpack(x), step.uvw, step.time) - step.data) * (step.weight * used).sqrt()
+        return torch.view_as_real(residual[..., problem.reducer.columns]).flatten()
+
+    jacobian = torch.autograd.functional.jacobian(whitened, state[:size], vectorize=True)
+    for found, expected in (
+        (gram[:size, :size], jacobian.mT @ jacobian),
+        (gram[:size, -1], -whitened(state[:size]) @ jacobian),
+    ):
+        torch.testing.assert_close(found, expected, rtol=0, atol=1e-5 * float(expected.abs().max()))
+
+
+def test_the_gate_removes_an_outlier_and_nothing_else():
+    problem, step, state = setting("ClosedFormEngine diagonal")
+    hit, flagged = replace(step, data=step.data.clone()), replace(step, weight=step.weight.clone())
+    where = tuple(step.weight[..., 0].nonzero()[5].tolist())
+    hit.data[(*where, 0)] += 1e4
+    flagged.weight[(*where, 0)] = 0
+    everyone, levels = torch.ones(5, dtype=torch.bool), torch.full((5,), 1e4).double()
+    gated, clean = (
+        problem.evaluate([problem.reducer.reduce(x, sample_noise=False)], state, everyone, levels)
+        for x in (hit, flagged)
+    )
+    torch.testing.assert_close(gated.gram, clean.gram)
+    assert gated.total(Tally.COUNT, everyone) - gated.total(Tally.KEPT, everyone) == 1

@@ -1,0 +1,68 @@
+"""Smoothing, the fitted process noise, and the rounding of whole turns."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.radio.solver.cases import Case, rms
+from torchkf import ExtendedKalmanFilter, Gaussian, IntegratedRandomWalk
+from torchkf.radio import Calibrator, MeasurementEquation, Phase
+from torchkf.radio.solver.locking.turns import Turns
+from torchkf.radio.solver.refining.dynamics import LocalTrend
+from torchkf.radio.solver.refining.record import Record
+from torchkf.radio.solver.refining.smoothing import SecondPass
+
+
+def second_pass(case, solve, trends=True):
+    with Calibrator(case.observation, case.sky, solve) as calibrator:
+        for step in case.steps():
+            calibrator.feed(step)
+        record = Record(calibrator._problem, calibrator._journal, calibrator._tracker.wrap_table(), None)
+        yield SecondPass(record, trends=trends, checkpoint=None, scratch=None)
+
+
+@pytest.mark.parametrize("trends", [True, False])
+def test_the_quick_steps_equal_the_core_filters(trends):
+    for second in second_pass(Case(jumps=1, gaps=1, gap_steps=3, steps=10), "clock,tec", trends):
+        quick = list(second.run(smooth=True))
+        second.filter = ExtendedKalmanFilter(second.model, form="standard")
+        for (*_, mean, cov), (*_, core_mean, core_cov) in zip(quick, second.run(smooth=True), strict=True):
+            sigma = core_cov.diagonal().sqrt()
+            assert ((mean - core_mean) / sigma).abs().max() < 1e-3
+            assert ((cov - core_cov) / torch.outer(sigma, sigma)).abs().max() < 1e-3
+
+
+def test_the_trend_without_level_noise_is_the_integrated_random_walk():
+    rate, dt = torch.tensor([0.5, 2.0]).double(), torch.tensor(3.0).double()
+    torch.testing.assert_close(LocalTrend(0 * rate, rate, torch.arange(2))(dt), IntegratedRandomWalk(rate)(dt))
+
+
+def test_each_station_gets_the_process_noise_that_it_has():
+    case = Case(effects="phase", steps=100, channels=2)
+    sigma = torch.tensor([0, 0, 0, 0, 0.05, 0.05, 0.3, 0.3]).double()
+    walk = (sigma * torch.randn(100, 8, generator=torch.Generator().manual_seed(0))).cumsum(0)
+    case.observe(MeasurementEquation(case.observation, case.sky, [Phase()]), {"phase": walk}, case.simulation.noise)
+    for second in second_pass(case, "phase"):
+        found = second.level[:8].sqrt()
+    assert found[1:4].max() < 0.004
+    assert (found[4:] / sigma[4:]).log().abs().max() < math.log(1.6)
+
+
+def test_smoothing_beats_filtering():
+    case = Case(steps=40, snr=3, channels=30)
+    smoothed, filtered = case.solve(), case.solve(smooth=False)
+    torch.testing.assert_close(filtered.solutions["tec"].values, smoothed.filtered["tec"].values)
+    assert rms(case.errors(smoothed, "tec")[0]) < 0.8 * rms(case.errors(filtered, "tec")[0])
+
+
+@given(st.lists(st.integers(-20, 20), min_size=12, max_size=12), st.floats(-2.5, 2.5))
+def test_turns_are_rounded_together_when_they_share_an_error(turns, shared):
+    """Alone, about a quarter of these would round the wrong way."""
+    whole, index = math.tau * torch.tensor(turns).double(), torch.arange(12)
+    belief = Gaussian(whole + shared + torch.linspace(-0.9, 0.9, 12), 0.5**2 * torch.eye(12).double() + 2.0**2)
+    table = Turns.start(12, whole).best_table(belief, index, index >= 0)
+    torch.testing.assert_close(table[:, 0], whole)
+    assert (table[:, 1] > 0.005).all()  # the turn that they share is in some doubt
