@@ -1,6 +1,6 @@
 """Radio interferometry: the measurement equation, and calibration by Kalman filter (Tasse 2014)."""
 
-from torchkf.radio.data import Observation, Visibilities
+from torchkf.radio.data import Layout, Observation, Visibilities
 from torchkf.radio.demonstration import demo
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.frame import Frame
@@ -23,6 +23,7 @@ __all__ = [
     "Frame",
     "Gain",
     "JonesTerm",
+    "Layout",
     "MeasurementEquation",
     "Observation",
     "Phase",

@@ -70,6 +70,7 @@ def _separated(mark):
         TEXT.replace("POINT", "point").replace("true", "TRUE").replace("FORMAT = Name, Type", "format=NAME, type"),
         TEXT.replace("FORMAT = ", "# (").replace("PolarizationAngle", "PolarizationAngle) = format"),
         TEXT.replace("FORMAT = ", ""),
+        TEXT.replace("+10.00.00", "+10.00.00, 2.001"),
         TEXT.replace("0.001", "1e-3").replace("60e6", "6D+07"),
         TEXT.replace("-00.30.00", "-0.5deg").replace("01:30:00", f"{math.pi / 8}rad").replace("12h30m", "187.30.00"),
         TEXT.replace("45.15.36.0", "+45 15 3.6e1").replace("-20d", "\N{MINUS SIGN}20d"),

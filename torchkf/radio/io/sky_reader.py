@@ -18,13 +18,16 @@ from torchkf.radio.sky import SkyModel, uvw_axes
 
 MAX_SKY_BYTES = 256 << 20
 MAX_COMPONENTS = 1_000_000
+MAX_LINES = 4 * MAX_COMPONENTS
 FORMAT_VERSION = 1
 VERSION_LINE = "# torchkf sky model, format version"
 
 
 def read_sky_model(path: str | os.PathLike[str]) -> SkyModel:
     """Read point and Gaussian components. Those with NaN in them are dropped, with a warning."""
-    lines = read_text(path, max_bytes=MAX_SKY_BYTES).split("\n")
+    lines = read_text(path, max_bytes=MAX_SKY_BYTES).split("\n", MAX_LINES)
+    if len(lines) > MAX_LINES:
+        raise InputError(f"{path}: more than the limit of {MAX_LINES:,} lines")
     parser = _Parser(path, lines, bare_unit="deg")
     if parser.bare_line and parser.could_be_radians:
         parser = _Parser(path, lines, bare_unit="rad")
@@ -81,12 +84,12 @@ class _Parser:
         self._add_units(row, place)
         if "Name" in row:
             self._source(component(row), place)
-        elif "Patch" in row and not any(value.strip("0.") for name, value in given.items() if name in ("I", "Type")):
+        elif "Patch" in row and "Type" not in given:
             # LSMTool writes a position of zero for a patch that has none.
             centre = direction(row) if {"Ra", "Dec", "Rahh"} & set(given) else (0.0, 0.0)
             self.patches[row["Patch"]] = centre if any(centre) and math.isfinite(sum(centre)) else None
         else:
-            raise ValueError("a source needs a Name, and a patch a Patch and no Type or flux")
+            raise ValueError("a source needs a Name, and a patch a Patch and no Type")
 
     def _add_units(self, row: Row, place: int) -> None:
         """DP3 reads a bare number as radians and LSMTool as degrees. The sizes in the whole file decide."""
