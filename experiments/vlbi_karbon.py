@@ -31,13 +31,13 @@ def calc_solve(path: Path, solution: Solution, c04: EopTable) -> tuple[EopSeries
     for line in read_lines(path):
         if f"${solution.session.name}" in line.text:
             tai, _, *words = line.text.split()
-            values, leap = np.array(words[:26], dtype=float), tai_minus_utc(np.array(float(tai)))
+            values, leap = np.array(words[:25], dtype=float), tai_minus_utc(np.array(float(tai)))
             epoch = float(tai) - leap / 86400
             before, apriori, after = c04.at(epoch + np.array([-0.5, 0, 0.5]))[:, :3]
             offset = 1000 * (values[:3] + np.array([0, 0, leap])) - apriori
             rate = values[5:8] * [1000, 1000, 1] - (after - before)
             series = np.pad(offset + np.outer(solution.eop.mjd - epoch, rate), ((0, 0), (0, 2)))
-            return EopSeries(solution.eop.mjd, solution.eop.apriori, series, 0 * series), values[25]
+            return EopSeries(solution.eop.mjd, solution.eop.apriori, series, 0 * series), values[24]
     return None
 
 

@@ -4,12 +4,14 @@ import gzip
 import io
 import re
 import tarfile
+import warnings
 from dataclasses import fields
 
 import numpy as np
 from hypothesis import strategies as st
 from scipy.io import netcdf_file
 
+from torchkf._support.errors import InputError
 from torchkf.vlbi.io.lines import calendar_date
 
 SAVED_AS = {
@@ -51,6 +53,18 @@ def assert_same_session(read, expected):
     for column in fields(read.observations):
         values = (getattr(one.observations, column.name) for one in (read, expected))
         np.testing.assert_allclose(*values, rtol=0, atol=2e-14, err_msg=column.name)
+
+
+def assert_session_or_one_line(read):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        warnings.simplefilter("ignore", UserWarning)
+        try:
+            rows = read().observations
+        except InputError as error:
+            assert "\n" not in str(error)  # noqa: PT017
+        else:
+            assert np.isfinite(rows.delay[rows.usable]).all()
 
 
 def netcdf(**variables):

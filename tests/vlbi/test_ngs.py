@@ -1,5 +1,4 @@
 import gzip
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.vlbi.files import SAVED_AS, assert_same_session, damaged
+from tests.vlbi.files import SAVED_AS, assert_same_session, assert_session_or_one_line, damaged
 from torchkf._support.errors import InputError
 from torchkf.vlbi import read_session, write_ngs
 
@@ -110,15 +109,7 @@ def test_a_cut_anywhere_in_the_last_observation_is_an_error(tmp_path):
 @settings(max_examples=150)
 @given(st.sampled_from([TYPED.encode(), FIXTURE.read_bytes()]).flatmap(damaged))
 def test_damage_gives_a_session_or_one_line(tmp_path_factory, content):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", RuntimeWarning)
-        warnings.simplefilter("ignore", UserWarning)
-        try:
-            rows = read(tmp_path_factory.getbasetemp(), content).observations
-        except InputError as error:
-            assert "\n" not in str(error)  # noqa: PT017
-        else:
-            assert np.isfinite(rows.delay[rows.usable]).all()
+    assert_session_or_one_line(lambda: read(tmp_path_factory.getbasetemp(), content))
 
 
 def test_the_real_file(test_data):

@@ -1,6 +1,5 @@
 import gzip
 import tarfile
-import warnings
 import zipfile
 from dataclasses import replace
 
@@ -9,7 +8,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.vlbi.files import SAVED_AS, assert_same_session, damaged, netcdf, save, tar, time_file, vgosdb
+from tests.vlbi.files import (
+    SAVED_AS,
+    assert_same_session,
+    assert_session_or_one_line,
+    damaged,
+    netcdf,
+    save,
+    tar,
+    time_file,
+    vgosdb,
+)
 from torchkf._support.errors import InputError
 from torchkf.vlbi import read_session
 from torchkf.vlbi.io import archive
@@ -139,15 +148,7 @@ def test_damage_gives_a_session_or_one_line(tmp_path_factory, files, data):
         content = files | {name: data.draw(damaged(files[name]))}
     else:
         content = data.draw(damaged(tar(files, "w" if name == "plain" else "w:xz")))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", RuntimeWarning)
-        warnings.simplefilter("ignore", UserWarning)
-        try:
-            rows = read(tmp_path_factory.getbasetemp(), content).observations
-        except InputError as error:
-            assert "\n" not in str(error)  # noqa: PT017
-        else:
-            assert np.isfinite(rows.delay[rows.usable]).all()
+    assert_session_or_one_line(lambda: read(tmp_path_factory.getbasetemp(), content))
 
 
 @pytest.mark.parametrize(

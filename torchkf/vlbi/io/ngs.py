@@ -17,6 +17,7 @@ from torchkf.vlbi.session import Mount, Observations, Session, Source, Station, 
 
 MAX_NGS_BYTES = 512 << 20
 
+_COMMENT = 9
 _MOUNTS: dict[str, Mount] = {"AZEL": "AZEL", "EQUA": "EQUA", "X-YN": "X-YN", "X-YE": "X-YE", "RICH": "RICH"}
 # The column at which each field that is read ends.
 _COLUMNS = {
@@ -45,7 +46,7 @@ class _Row(NamedTuple):
 
 def read_ngs(path: str | os.PathLike[str]) -> Session:
     """Read a plain or gzipped NGS file. Observations with a quality flag other than 0 are marked unusable."""
-    lines = split_lines(read_text(path, max_bytes=MAX_NGS_BYTES), str(path))
+    lines = split_lines(read_text(path, max_bytes=MAX_NGS_BYTES).rstrip("\xff \n"), str(path))  # 0xFF can mark the end
     ends = [index for index, line in enumerate(lines) if line.text.strip().upper() == "$END"]
     if len(ends) < 3:
         raise InputError(f"{path}: not an NGS file, or cut short: it has {len(ends)} of the three $END lines")
@@ -108,7 +109,7 @@ def _group_cards(lines: list[Line]) -> list[dict[int, Line]]:
         if card == 1:
             groups.append({})
             serial = label[1]
-        elif not groups or label[1] != serial or card in groups[-1]:
+        elif not groups or label[1] != serial or (card in groups[-1] and card != _COMMENT):
             raise line.error(f"card {card} of observation {label[1]} does not follow its own card 1")
         groups[-1][card] = line
     if len(groups) > 1 and (lost := set.intersection(*map(set, groups[:-1])) - set(groups[-1])):

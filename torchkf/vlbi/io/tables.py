@@ -32,7 +32,8 @@ def read_source_names(path: Path) -> dict[str, str]:
     """The IVS name translation table: the J2000 designation of each IVS source name."""
     names = {}
     for line in read_lines(path):
-        line.words(2, "a source name")
+        if len(line.words(2, "a source name")[0]) > 8:
+            raise line.error("expected a source name of at most eight characters")
         if match := re.match(rf"(.{{1,8}}?) ({_DESIGNATION})", " ".join(line.text.upper().split())):
             names[standard_name(match[1])] = match[2]
     return names
