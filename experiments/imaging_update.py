@@ -1,4 +1,4 @@
-"""The update in pixel space beside the dense formulas of Cano et al. (2024), at the paper's size: agreement and time."""
+"""The pixel-space update beside the dense formulas of Cano et al. (2024), at their size: agreement and time."""
 
 from dataclasses import dataclass
 

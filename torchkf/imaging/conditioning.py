@@ -58,7 +58,7 @@ def condition(recording: Recording, finder: PeakFinder, mode: GainMode) -> Condi
     """Flag, calibrate and combine the polarisations. None if no step has three working receivers."""
     matrices, autocorrelations = _flagged(recording)
     stored = _stored_gains(recording, mode)
-    matrices = matrices if stored is None else apply_gains(matrices, stored)
+    matrices = matrices if stored is None else _plausible(apply_gains(matrices, stored), recording.name)
     usable = matrices.isfinite().any(1).sum(-1).gt(1).sum(-1) >= 3
     if not usable.any():
         return None

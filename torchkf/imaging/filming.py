@@ -25,6 +25,8 @@ from torchkf.imaging.restoring import Restorer
 from torchkf.imaging.tracker import LISTED_SIGMAS, Estimate, Evolution, Tracker
 
 _LABEL_BEAMS = 0.5
+# A sky of satellites is all points. In focus, the ones that are found explain more than this share of the power.
+_FOCUSED_SATELLITES = 0.35
 
 
 def film_recordings(
@@ -75,7 +77,7 @@ def _film_stretch(
     grid = options.model_grid(part.resolution)
     background = Background(grid, finder.positions.to(device), options.model_rank(grid))
     tracker = Tracker(data, finder, background, _turn(part, data.reference_time), options, evolution)
-    restore, ready = Restorer(background, part.resolution), time.perf_counter()
+    restore, ready, cpu = Restorer(background, part.resolution), time.perf_counter(), time.process_time()
     last, listed = None, len(film.sources)
     for step, (moment, covariance) in enumerate(zip(part.times.tolist(), data.covariance, strict=True), start):
         turn = _turn(part, moment)
@@ -85,8 +87,9 @@ def _film_stretch(
             _paint(film, step, restore, estimate, turn)
             film.sources += _sources(step, estimate, part.catalogue(moment), finder)
         yield
-    _check_focus(part, data, film.sources[listed:])
+    _check_focus(part, data, film.sources[listed:], tracker.point_share)
     timing = {"setup_seconds": ready - began, "seconds_per_step": (time.perf_counter() - ready) / len(part)}
+    timing["cpu_seconds_per_step"] = (time.process_time() - cpu) / len(part)
     film.stretches.append({"first_step": start} | _facts(part, data, tracker) | timing)
 
 
@@ -124,12 +127,12 @@ def _sources(step: int, estimate: Estimate, known: Catalogue, finder: PeakFinder
     return sources
 
 
-def _check_focus(part: Recording, data: Conditioned, sources: list[Source]) -> None:
+def _check_focus(part: Recording, data: Conditioned, sources: list[Source], point_share: float) -> None:
     """Warn of the signs of a wrong time, a wrong frequency or bad gains that could not be solved."""
     expected = part.catalogue(data.reference_time).above(0.25).names
     if expected and sources and not any(source.name for source in sources):
         cause = "none of the known sources is seen where it should be. Check the time, the frequency and the antennas"
-    elif not expected and not part.sidereal and len({source.step for source in sources}) * 4 > len(sources):
+    elif not expected and not part.sidereal and point_share < _FOCUSED_SATELLITES:
         cause = "the image looks out of focus; give a source list with --catalogue, so that gains can be solved"
     elif not sources:
         cause = "no point source stands out; if there should be some, the gains or the settings are wrong"
@@ -148,6 +151,7 @@ def _facts(part: Recording, data: Conditioned, tracker: Tracker) -> dict[str, An
         "resolution_deg": math.degrees(part.resolution),
         "gains": data.calibration.origin,
         "explained_by_known_sources": data.calibration.explained,
+        "explained_by_point_sources": tracker.point_share,
         "dead_antennas": (~heard).nonzero()[:, 0].tolist(),
         "autocorrelations": data.autocorrelations,
         "effective_samples": data.samples if data.autocorrelations else None,

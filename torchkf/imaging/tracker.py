@@ -64,6 +64,7 @@ class Tracker:
         self.device, self.observation = background.directions.device, SkyObservation(background)
         found = finder.find(data.reference, threshold=SOURCE_THRESHOLD, limit=MAX_STEADY_SOURCES)
         misfit = data.reference - finder.model(found.directions, found.fluxes)
+        self.point_share = 1 - float(finder.masked(misfit).norm() / finder.masked(data.reference).norm()) ** 2
         thermal = float(data.reference.diagonal().real.nanmean()) ** 2 / data.samples
         prior = background.prior(misfit, finder.positions, thermal / 10)
         noise = (thermal / max(float(finder.weights(misfit).sum()), 1)) ** 0.5

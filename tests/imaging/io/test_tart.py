@@ -32,8 +32,9 @@ def assert_calibrates_to_the_sky(recording):
         TEXT.replace("\n ", "\r\n\r\n\t").encode(),
         TEXT.upper().replace("1575420000.0", "157542e4").encode(),
         gzip.compress(TEXT.encode()),
+        f"# mine\n  // checked\n{TEXT}".encode(),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_json_as_people_save_it(tmp_path, data):
     (tmp_path / "a.json").write_bytes(data)

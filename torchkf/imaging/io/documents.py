@@ -1,6 +1,7 @@
 """Checked access to JSON documents."""
 
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from torchkf._support.errors import InputError
 
 MAX_JSON_BYTES = 1 << 28
+_COMMENT_LINE = re.compile(r"^[ \t]*(#|//).*", re.MULTILINE)
 
 
 def parse_json(text: str, name: str) -> Any:
-    """Parse JSON. Keys are put in lower case, and a repeated key is an error."""
+    """Parse JSON. Keys are put in lower case, comment lines are passed over, and a repeated key is an error."""
 
     def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         content = {key.strip().lower(): value for key, value in pairs}
@@ -20,7 +22,7 @@ def parse_json(text: str, name: str) -> Any:
         return content
 
     try:
-        return json.loads(text, object_pairs_hook=mapping)
+        return json.loads(_COMMENT_LINE.sub("", text), object_pairs_hook=mapping)
     except json.JSONDecodeError as error:
         raise InputError(f"{name}, line {error.lineno}: truncated or invalid JSON: {error.msg}") from error
     except RecursionError as error:

@@ -1,5 +1,6 @@
 """Lists of satellites as TART's catalogue service gives them: ``[{"name": ..., "az": ..., "el": ...}, ...]``."""
 
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,7 @@ def parse_source_list(content: Any, where: str, time: float = float("nan")) -> C
         if not (abs(azimuth) <= 360 and abs(elevation) <= 90):
             raise InputError(f"{place}: azimuth {azimuth} and elevation {elevation} are not a direction in degrees")
         name = "".join(letter if letter.isprintable() else " " for letter in str(member(entry, "name", place)))
-        names.append(" ".join(name.split()))
+        names.append(unicodedata.normalize("NFC", " ".join(name.split())))
         angles.append((azimuth, elevation))
     return Catalogue(tuple(names), from_horizontal(*torch.tensor(angles, dtype=torch.float64).reshape(-1, 2).T), time)
 
