@@ -9,7 +9,7 @@ model:
 data:
   class_path: torchkf.radio.learned.IonosphereData
   init_args:
-    sequences: [1536, 64, 256]
+    sequences: [768, 64, 256]
     batch_size: 32
 trainer:
   max_epochs: 2

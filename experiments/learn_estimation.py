@@ -74,7 +74,8 @@ def image(options: Settings) -> str:
     fit = autocovariance_least_squares(StateSpaceModel(1.0, H, 1.0, 10.0), y, prior, observation_noise="scalar")
     ratio = fit.process_noise.diagonal() / truth
     return (
-        f"image: Q over its truth {ratio.mean():.3f} ± {ratio.std() / options.pixels**0.5:.3f}, scatter {ratio.std():.3f}; "
+        f"image: Q over its truth {ratio.mean():.3f} ± {ratio.std() / options.pixels**0.5:.3f}, "
+        f"scatter {ratio.std():.3f}; "
         f"R {fit.observation_noise[0, 0].real:.2f} for 100; {time.process_time() - start:.1f} CPU seconds"
     )
 

@@ -40,9 +40,7 @@ def test_fit_then_test(project, capsys):
     assert float(rows[1]["train/loss"]) < float(rows[0]["train/loss"])
     assert load_evolution(folder / "best.ckpt").network.head.weight.any()
 
-    assert (
-        main(["test", "--config", str(folder / "config.yaml"), "--summary", str(folder / "test.json"), "--quiet"]) == 0
-    )
+    assert main(["test", "--config", "results/run/config.yaml", "--summary", "results/run/test.json", "--quiet"]) == 0
     printed, report = capsys.readouterr(), json.loads((folder / "test.json").read_text())
     assert report["trained"]["innovation_nll"] < report["untrained"]["innovation_nll"]
     assert f"{report['trained']['mse_db']:.4f}" in printed.out

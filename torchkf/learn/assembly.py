@@ -87,4 +87,7 @@ def _importing_from_working_folder() -> Iterator[None]:
 
 def _one_line(message: str) -> str:
     text = re.sub(r"\s+", " ", message).strip()
+    # Of an optional value, jsonargparse lists every type that it is not; only the first complaint says anything.
+    text = re.sub(r"Does not validate against any of the Union .*? Errors: - | Given value type: .*", "", text)
+    text = text.replace(" - Expected a <class 'NoneType'>", "").replace("Expected a <class 'NoneType'> - ", "")
     return text if len(text) <= 600 else f"{text[:200]} ... {text[-395:]}"

@@ -31,7 +31,7 @@ class PlainCheckpoints(CheckpointIO):
 
 
 class Recorder(Callback):
-    """After each epoch writes the last checkpoint, the best by validation loss, the table of metrics and the settings."""
+    """After each epoch writes the last checkpoint, the best by validation loss, the metrics and the settings."""
 
     def __init__(self, folder: Path, config: str, *, quiet: bool) -> None:
         self.folder, self.config, self.quiet = folder, config, quiet

@@ -88,7 +88,7 @@ def evaluate(
     device: str | None = None,
     quiet: bool = False,
 ) -> dict[str, dict[str, float]]:
-    """Score the filter on the test set, "untrained" and "trained", and write both to the JSON file ``summary`` if given.
+    """Score the filter on the test set, "untrained" and "trained", and write both to any JSON ``summary``.
 
     ``checkpoint`` defaults to the best.ckpt in ``output``. The other arguments are those of `fit`.
     """

@@ -39,7 +39,7 @@ class IonosphereData(SequenceData):
         self,
         *,
         weather: Weather | None = None,
-        noise: tuple[float, float] = (1e-4, 1e-2),
+        noise: tuple[float, float] = (3e-4, 1e-2),
         interval: tuple[float, float] = (3.0, 12.0),
         stations: tuple[int, int] = (13, 64),
         modes: int = 12,
