@@ -7,6 +7,7 @@ import json
 import os
 import statistics
 import tempfile
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -74,8 +75,10 @@ def contests(chosen: Settings, dtype: str, task: str) -> Iterator[tuple[str, boo
 def measure(chosen: Settings, dtype: str, task: str) -> Iterator[dict[str, Any]]:
     from experiments.benchmark_problems import race
 
+    # On one core the processor time is the wall time of an idle machine, whatever else this one is doing.
+    clock = time.process_time if chosen.threads == 1 and chosen.device == "cpu" else time.perf_counter
     for label, linear, entries in contests(chosen, dtype, task):
-        timings = race(entries, TOLERANCES[dtype], chosen.budget)
+        timings = race(entries, TOLERANCES[dtype], chosen.budget, clock)
         ours = min(timings[name].seconds for name in ("torchkf", "scan") if name in timings)
         peer = min(timing.seconds for name, timing in timings.items() if name not in ("torchkf", "scan", "plain"))
         record = {"problem": label, "linear": linear, "dtype": dtype, "task": task, "ratio": peer / ours}

@@ -35,7 +35,7 @@ def _tensors(problem: Problem, task: str, device: str) -> tuple[list[torch.Tenso
     return parts, torch.tensor(problem.y, device=device)
 
 
-def torchkf_entry(problem: Problem, task: str, device: str, **options: bool) -> Entry:
+def torchkf_entry(problem: Problem, task: str, device: str, **options: Any) -> Entry:
     def build(*parts: torch.Tensor) -> Any:
         return torchkf.KalmanFilter(torchkf.StateSpaceModel(*parts), **options)
 
@@ -57,7 +57,7 @@ def filter_entry(build: Callable[..., Any], start: np.ndarray, problem: Problem,
         out = kf.smooth(y, prior) if task == "smoother" else kf(y, prior)
         return out.mean, out.cov, out.log_likelihood
 
-    return _torch_entry(call, device, gradient=task == "gradient")
+    return _torch_entry(call, device, gradient=task == "gradient")._replace(compiles=kf.compiled)
 
 
 def _log_density_in_gap(log_det_R: Any, m: int) -> Any:
@@ -105,7 +105,7 @@ def jax_entry(batched: Callable, inputs: tuple[Any, ...], task: str, device: str
     inputs = jax.device_put(inputs, jax.devices(torch.device(device).type)[0])
     function = jax.jit(jax.value_and_grad(lambda *inputs: batched(*inputs).sum()) if task == "gradient" else batched)
     answer = (lambda result: symmetric_gradients(result[0], *result[1])) if task == "gradient" else tuple
-    return Entry(lambda: jax.block_until_ready(function(*inputs)), answer)
+    return Entry(lambda: jax.block_until_ready(function(*inputs)), answer, compiles=True)
 
 
 def torch_kf_entry(problem: Problem, task: str, device: str) -> Entry:

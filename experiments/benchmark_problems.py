@@ -1,12 +1,13 @@
 """The problems of the filter benchmarks, and how contenders are checked and timed on them."""
 
 import statistics
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+
+TURNS = 5
 
 
 @dataclass
@@ -47,6 +48,7 @@ class Entry(NamedTuple):
 
     call: Callable[[], Any]
     answer: Callable[[Any], Sequence[Any]] = tuple
+    compiles: bool = False
 
 
 class Timing(NamedTuple):
@@ -70,28 +72,31 @@ def linear_problem(row: Row, dtype: str) -> Problem:
     return Problem(*(array.astype(dtype) for array in (F, H, *(root @ root.mT for root in roots), y)))
 
 
-def race(entries: dict[str, Entry], tolerance: float, budget: float) -> dict[str, Timing]:
+def race(entries: dict[str, Entry], tolerance: float, budget: float, clock: Callable[[], float]) -> dict[str, Timing]:
     """Check each entry against the first, then time them in turns, for about ``budget`` seconds each."""
+
+    def timed(entry: Entry) -> tuple[float, Any]:
+        start = clock()
+        result = entry.call()
+        return clock() - start, result
+
     first, differences, reference = {}, {}, None
     for name, entry in entries.items():
-        first[name], result = _timed(entry.call)
+        first[name], result = timed(entry)
         answer = [np.asarray(part, dtype=np.float64) for part in entry.answer(result)]
         reference = reference or answer
         differences[name] = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(answer, reference, strict=False))
         if not differences[name] <= tolerance:
             raise SystemExit(f"{name} disagrees by {differences[name]:.1e}")
-    seconds: dict[str, list[float]] = {name: [] for name in entries}
-    for _ in range(9):
+    # A slow entry with nothing to compile is not run again.
+    seconds = {
+        name: [first[name]] if first[name] > 3 * budget and not entries[name].compiles else [] for name in entries
+    }
+    for turn in range(1, TURNS + 1):
         for name, entry in entries.items():
-            if sum(seconds[name]) < budget:
-                seconds[name].append(_timed(entry.call)[0])
+            while sum(seconds[name]) < budget * turn / TURNS:
+                seconds[name].append(timed(entry)[0])
     return {name: Timing(first[name], statistics.median(seconds[name]), differences[name]) for name in entries}
-
-
-def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = call()
-    return time.perf_counter() - start, result
 
 
 def symmetric_gradients(total: Any, dF: Any, dH: Any, dQ: Any, dR: Any) -> tuple[Any, ...]:

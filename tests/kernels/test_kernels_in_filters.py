@@ -104,3 +104,11 @@ def test_a_breakdown_is_explained_by_the_plain_filter(kernel_runs):
     with pytest.raises(torchkf.NumericalError):
         kf(torch.ones(5, 1), torchkf.Gaussian(torch.zeros(1), zero))
     assert kernel_runs == [False]
+
+
+@pytest.mark.parametrize(("sequences", "expected"), [(1, [True]), (200, [False])])
+def test_many_observations_keep_the_woodbury_update_where_it_is_quicker(kernel_runs, sequences, expected):
+    kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(1.0, torch.ones(40, 1), 0.0, 1.0))
+    out = kf(torch.ones(sequences, 2, 40), torchkf.Gaussian(torch.zeros(1), torch.eye(1)))
+    torch.testing.assert_close(out.mean[0, :, 0], torch.tensor([40 / 41, 80 / 81]))
+    assert kernel_runs == expected

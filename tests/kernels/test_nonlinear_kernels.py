@@ -71,10 +71,12 @@ def test_times_controls_and_a_matrix_part(kernel_runs, batched):
     assert kernel_runs == [True]
 
 
-def test_a_network_in_single_precision(kernel_runs):
+@pytest.mark.parametrize("context", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_a_network_in_single_precision(kernel_runs, context):
     torch.manual_seed(0)
     network = torch.nn.Sequential(torch.nn.Linear(2, 6), torch.nn.Tanh(), torch.nn.Linear(6, 2))
-    compare(torchkf.StateSpaceModel(network, 1.0, 0.1, 0.5), dtype=torch.float32, tolerance=2e-5)
+    with context():
+        compare(torchkf.StateSpaceModel(network, 1.0, 0.1, 0.5), dtype=torch.float32, tolerance=2e-5)
     assert kernel_runs == [True]
 
 

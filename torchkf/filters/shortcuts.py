@@ -53,8 +53,8 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
 
 
 def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Outputs | None:
-    form, measurement, (stop, m) = stepper.form, stepper.measurement(y), y.shape[-2:]
-    if not eligibility.suits_linear(form.name, belief.mean.shape[-1], m, woodbury=measurement.noise.is_tall):
+    form, measurement, stop = stepper.form, stepper.measurement(y), y.shape[-2]
+    if not eligibility.suits_linear(form.name, y, belief.mean.shape[-1], woodbury=measurement.noise.is_tall):
         return None
     if form.factored:
         system, spread = factored_system(stepper.evolution, measurement, start, stop), square_factor(belief.spread)

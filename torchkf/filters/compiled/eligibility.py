@@ -11,11 +11,15 @@ FEWEST_STEPS = 32
 """Summed over the batch. Torch takes a few milliseconds over fewer, which is not worth loading a kernel for."""
 
 
-def suits_linear(form: str, states: int, observations: int, *, woodbury: bool) -> bool:
+def suits_linear(form: str, y: Tensor, states: int, *, woodbury: bool) -> bool:
     """Whether the kernels beat torch's blocked factorisations at this size, and its Woodbury update if that applies."""
+    steps, observations = y.shape[-2:]
+    # The kernels factorise the whole innovation covariance, which pays only while torch's step is mostly overhead.
+    if woodbury and y.numel() // steps * observations**2 > 1e6:
+        return False
     if form in ("sqrt", "ud"):
         return states + observations <= 96
-    return form in ("standard", "joseph") and max(states, observations) <= (96 if woodbury else 512)
+    return form in ("standard", "joseph") and max(states, observations) <= 512
 
 
 def suits_nonlinear(y: Tensor, states: int) -> bool:

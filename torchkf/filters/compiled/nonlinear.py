@@ -109,7 +109,8 @@ def _trace_all(
     probe = (mean * (1 + wobble) + wobble.square())[(None,) * unscented]
     try:
         for function in functions:
-            with torch.enable_grad():
+            # Autograd must be on: it splits composite operators into the ones that the recorder knows.
+            with torch.inference_mode(False), torch.enable_grad():
                 shape = (*[1] * (probe.ndim - 1), n)
                 formulas[function.name] = trace(function, recorder, shape, with_jacobian=not unscented)
         constants = recorder.constants()

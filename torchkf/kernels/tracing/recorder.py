@@ -16,6 +16,10 @@ from torchkf.kernels.tracing.expressions import Expression, expression, leaves
 _FILLING = {"empty_like": 0.0, "new_empty": 0.0, "ones_like": 1.0, "new_ones": 1.0, "full_like": None, "new_full": None}
 
 
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
 class Recorder:
     """Records calls in one ``dtype``, and raises on anything it cannot follow, or after ``limit`` entries.
 
@@ -32,7 +36,7 @@ class Recorder:
 
     def constants(self) -> Tensor:
         """Their values, and a zero so that there is always one."""
-        if any(value._version != version for value, version in self._constants):
+        if any(_version(value) != version for value, version in self._constants):
             raise NotImplementedError("the function changed a tensor after using it")
         parts = [value.to(self.dtype).flatten() for value, _ in self._constants]
         return torch.cat([*parts, torch.zeros(1, dtype=self.dtype, device="cpu")])
@@ -63,7 +67,7 @@ class Recorder:
 
     def _new_constant(self, value: Tensor) -> np.ndarray:
         self._spend(value.numel())
-        self._constants.append((value, value._version))
+        self._constants.append((value, _version(value)))
         self._count += value.numel()
         return np.array(leaves("constants", value.numel(), self._count - value.numel())).reshape(value.shape)
 
