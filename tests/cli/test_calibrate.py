@@ -62,7 +62,8 @@ def test_solutions_summary_and_columns(made, here, capsys):
 
 def test_options_come_from_a_file_too(here):
     (here / "run.yaml").write_text(
-        "data: simulation.ms\nsky: sky.skymodel\nsolve: [Clock, TEC]\noutput: out.h5\nno-smooth: true\nclock-sigma: 1e-8\n"
+        "data: simulation.ms\nsky: sky.skymodel\nsolve: [Clock, TEC]\noutput: out.h5\n"
+        "no-smooth: true\nclock-sigma: 1e-8\n"
     )
     assert main(["calibrate", "--config", "run.yaml", "--quiet"]) == 0
     expected = calibrate("simulation.ms", "sky.skymodel", "clock,tec", smooth=False, clock_sigma=1e-8, quiet=True)

@@ -43,7 +43,7 @@ def by_antenna(frame: Frame, offsets: Tensor, brightness: Tensor, jones: Tensor 
     pairs = frame.observation.antenna1 * stations + frame.observation.antenna2
     if fields.shape[-1] < 4 and weighted.shape[-1] < 4:
         products = weighted.movedim(-1, -3) @ fields.movedim(-1, -3).mH
-        return products.flatten(-2).movedim(-1, -3).contiguous().index_select(-3, pairs)
+        return products.flatten(-2).gather(-1, pairs.expand(*products.shape[:-2], -1)).movedim(-1, -3).contiguous()
     left, right = (unpack(part).transpose(-3, -2).flatten(-2).flatten(-3, -2) for part in (weighted, fields))
     products = (left @ right.mH).unflatten(-1, (stations, 2)).unflatten(-3, (stations, 2)).transpose(-3, -2)
     return products.flatten(-4, -3).index_select(-3, pairs).flatten(-2).transpose(-3, -2)

@@ -137,3 +137,24 @@ def test_a_model_column_stands_in_for_the_sky():
     expected, sky = case.solve().values["clock"], MeasurementEquation(case.observation, case.sky)
     case.list = [replace(step, model=sky({}, step.uvw)) for step in case.list]
     torch.testing.assert_close(case.solve(sky=None).values["clock"], expected, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize(("solve", "noise"), [("clock,tec", 0.0), ("gain,clock,tec", 0.05)])
+def test_a_source_that_long_baselines_resolve_away(solve, noise):
+    case = Case(sources=1, stations=16, steps=3, channels=20)
+    case.sky.shape[0, :2], case.sky.stokes[0, 0] = 0.001, 10.0
+    case.observe(MeasurementEquation(case.observation, case.sky, [Clock(), Tec()]), case.values, noise)
+    with pytest.warns(UserWarning, match="no signal"):
+        result = case.solve(solve)
+    assert (result.values["clock"] - case.values["clock"])[:, :3].abs().max() < 2e-10
+    assert not result.summary["stations"][case.observation.stations[-1]]["locked"]
+
+
+def test_phases_that_change_at_random_from_step_to_step():
+    case = Case(effects="gain", steps=8)
+    random = torch.rand(2, 8, 8, 2, generator=torch.Generator().manual_seed(0)).double() * 2 - 1
+    values = {"log_amplitude": random[0], "gain_phase": math.pi * random[1]}
+    case.observe(case.simulation.equation, values, case.simulation.noise)
+    result = case.solve()
+    case.check(result, "gain_phase", 0.04, "phase")
+    case.check(result, "log_amplitude", 0.04, "amplitude")

@@ -24,6 +24,7 @@ from torchkf.radio.solver.refining.record import Record, anchors
 from torchkf.radio.solver.refining.smoothing import SecondPass
 from torchkf.radio.solver.result import Calibration, Estimate
 from torchkf.radio.solver.saved_state import SavedState, open_journal
+from torchkf.radio.solver.source import for_equation
 from torchkf.radio.solver.terms import build_terms
 from torchkf.radio.solver.unscented import UnscentedUpdate
 from torchkf.radio.solver.verdict import judge
@@ -97,7 +98,7 @@ class Calibrator:
         """Take the next time step."""
         problem, tracker = self._problem, self._tracker
         self._check(step)
-        step, self.time = step.to(problem.band.device), step.time
+        step, self.time = for_equation(step, problem.equation), step.time
         usable = tracker.started or bool(self._waiting) or problem.find_units(step)
         sampled = tracker.sampler.samples(self.steps + len(self._waiting))
         self._waiting.append(problem.reducer.reduce(step, sample_noise=sampled))

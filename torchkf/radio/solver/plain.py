@@ -21,6 +21,7 @@ from torchkf.radio.solver.problem import Problem
 from torchkf.radio.solver.refining.record import Record
 from torchkf.radio.solver.result import Calibration
 from torchkf.radio.solver.saved_state import open_journal
+from torchkf.radio.solver.source import for_equation
 
 _STEP_VARIANCE = 0.05**2  # of the random walk, in natural units
 _SCALE_VARIANCE = 0.1**2  # without acquisition the data's scale is taken as it first appears
@@ -35,7 +36,7 @@ def run_plainly(
     journal, beliefs = open_journal(problem), Spool([(layout.size,), (layout.size, layout.size)], like)
     kf, belief, last = None, Gaussian.from_variance(torch.zeros_like(like), layout.sigma**2), 0.0
     with journal.spool.file, beliefs.file:
-        for number, step in enumerate(step.to(like.device) for step in steps):
+        for number, step in enumerate(for_equation(step, problem.equation) for step in steps):
             first = kf is None and problem.find_units(step)
             snapshot = problem.reducer.reduce(step, sample_noise=first or sampler.samples(number))
             if first:

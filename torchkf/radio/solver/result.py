@@ -14,6 +14,7 @@ from torchkf.radio.jones.algebra import from_correlations, inverse, sandwich, to
 from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.term import chain
 from torchkf.radio.solutions import Solutions
+from torchkf.radio.solver.source import for_equation
 from torchkf.radio.solver.terms import Scale
 
 
@@ -80,7 +81,7 @@ class Calibration:
         distance, number = (self.times - step.time).abs().min(0)
         if distance > 1e-3:
             raise InputError(f"there is no solution for the time {step.time}")
-        return int(number), step.to(self.tracked.device)
+        return int(number), for_equation(step, self.equation)
 
     def _marked(self, values: Tensor, step: Visibilities, number: int) -> Tensor:
         observation = self.equation.observation

@@ -1,10 +1,10 @@
 """`calibrate`: from Measurement Sets and a sky model to solutions."""
 
+import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, nullcontext
 from functools import partial
-from pathlib import Path
 
 import torch
 
@@ -106,12 +106,12 @@ def calibrate(
     )
     if (sky is None) == (model_column is None) and not (in_memory and sky is None):
         raise InputError("give a sky model (--sky) or a model column (--model-column), and not both")
-    paths: list = [] if in_memory else [data] if isinstance(data, str | Path) else list(data)  # type: ignore[arg-type]
+    paths: list = [] if in_memory else [data] if isinstance(data, str | os.PathLike) else list(data)  # type: ignore[arg-type]
     reopen = (
         None if in_memory else partial(MeasurementSet, paths, column=column, model_column=model_column, field=field)
     )
     outputs = Outputs(output, summary, plot, corrected_column, residual_column, overwrite, reopen)
-    outputs.check([*paths, *(file for file in (sky, checkpoint) if isinstance(file, str | Path))])
+    outputs.check([*paths, *(file for file in (sky, checkpoint) if isinstance(file, str | os.PathLike))])
     model = sky if sky is None or isinstance(sky, SkyModel) else read_sky_model(sky)
     parts = {
         "representation": representation,

@@ -1,9 +1,11 @@
 """What `calibrate` needs of its data."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Protocol, runtime_checkable
 
 from torchkf.radio.data import Observation, Visibilities
+from torchkf.radio.equation import MeasurementEquation
 
 
 @runtime_checkable
@@ -16,3 +18,8 @@ class Source(Protocol):
 
     def steps(self, start: int = 0, stop: int | None = None) -> Iterator[Visibilities]:
         """The time steps from ``start`` up to ``stop``."""
+
+
+def for_equation(step: Visibilities, equation: MeasurementEquation) -> Visibilities:
+    """The step on the equation's device, and without a model of its own if the equation has a sky."""
+    return (step if equation.sky is None else replace(step, model=None)).to(equation.observation.frequencies.device)

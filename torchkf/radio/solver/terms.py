@@ -73,7 +73,7 @@ def build_terms(
         "screen": lambda: TecScreen(degree=screen_degree, height=screen_height, **tec),
         "pointing": Pointing,
     }
-    terms: list[JonesTerm] = [item if isinstance(item, JonesTerm) else makers[_known(item)]() for item in asked]  # type: ignore[operator]
+    terms: list[JonesTerm] = [item if isinstance(item, JonesTerm) else makers[_known(item)]() for item in asked]
     for kind, sources in ((SourceFlux, split_names(flux)), (SourcePosition, split_names(position))):
         terms += [kind(list(dict.fromkeys(sources)))] if sources else []
     if not any(term.quantities for term in terms):

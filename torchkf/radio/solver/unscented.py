@@ -2,35 +2,49 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchkf.filters import UnscentedKalmanFilter
-from torchkf.linalg.covariance import Dense
+from torchkf.linalg.cholesky import semidefinite_cholesky
 from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
-from torchkf.radio.solver.evidence.engine import GATE
+from torchkf.radio.solver.evidence.engine import GATE, passes
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
 from torchkf.radio.solver.locking.fitting import Outcome, Reading, condition, next_noise
 from torchkf.radio.solver.problem import Problem
 
+_SINGLE_RANGE = 3e4  # single precision serves while the data are no more than this times as precise as the prediction
+
+
+class Sight(NamedTuple):
+    """One step: its data, the gate's levels, the noise level, and the state ``mean + scale @ u`` at a point u."""
+
+    snapshot: Snapshot
+    reading: Reading
+    noise: float
+    mean: Tensor
+    scale: Tensor
+
 
 class SigmaVisibilities(StructuredObservation):
-    """Whitened residuals of a snapshot at many states. ``y`` is the snapshot, its reading and the noise level."""
+    """Whitened residuals at many points of the prediction's whitened frame."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()
         self.problem = problem
 
-    def residuals(self, points: Tensor, y: tuple[Snapshot, Reading, float]) -> Iterator[Tensor]:
-        (snapshot, reading, noise), engine = y, self.problem.engine
+    def residuals(self, points: Tensor, y: Sight) -> Iterator[Tensor]:
+        (snapshot, reading, noise, mean, scale), engine = y, self.problem.engine
+        dtype, points = points.dtype.to_complex(), mean + points.double() @ scale.mT
         used = (reading.locked[engine.first] & reading.locked[engine.second])[:, None, None]
         limit = GATE * torch.maximum(reading.levels[engine.first], reading.levels[engine.second])[:, None, None]
         for channels, models in engine.models(self.problem.solved.unpack(points), snapshot):
             residuals, weight = snapshot.data[:, channels] - models, snapshot.weight[:, channels]
             # The first point is the mean, and its gate serves all.
-            weight = weight * (used & (weight * power(residuals[0]) <= limit))
-            yield residuals.mul_((weight / noise).sqrt()).flatten(1).to(torch.complex128)
+            weight = weight * (used & (passes(weight * power(residuals[0]), weight * power(models[0]), limit)))
+            yield residuals.mul_((weight / noise).sqrt()).flatten(1).to(dtype)
 
     def reduce(self, information: Information) -> Information:
         parts = [torch.as_tensor(term).to(information.vector) for term in information]
@@ -51,10 +65,12 @@ class UnscentedUpdate:
 
     def __call__(self, prior: Gaussian, snapshot: Snapshot, reading: Reading, noise: float) -> Outcome:
         size, rest = self.size, len(prior.mean) - self.size
-        solved = Gaussian.of(prior.mean[:size], Dense(prior.cov[:size, :size]))
-        terms = self.filter.assimilate(solved, (snapshot, reading, noise)).information
+        sight = Sight(snapshot, reading, noise, prior.mean[:size], semidefinite_cholesky(prior.cov[:size, :size]))
+        sharpness = (reading.sums.gram.diagonal()[:size] * prior.variance[:size]).max() / noise
+        zeros = torch.zeros_like(sight.mean, dtype=torch.float32 if sharpness < _SINGLE_RANGE else torch.float64)
+        terms = self.filter.assimilate(Gaussian.from_variance(zeros, 1.0), sight).information
         assert terms is not None
-        terms = _on_state(terms, solved.scale)
+        terms = _on_state(Information(*(torch.as_tensor(term).double() for term in terms)), sight.scale)
         terms = terms._replace(
             matrix=torch.nn.functional.pad(terms.matrix, (0, rest, 0, rest)),
             vector=torch.nn.functional.pad(terms.vector, (0, rest)),
@@ -65,12 +81,14 @@ class UnscentedUpdate:
         left = float(terms.shifted(belief.mean - prior.mean).misfit) * noise / 2
         found = next_noise(self.problem, reading, left, noise)
         ratio = noise / found
-        return Outcome(reading, found, Information(*(term * ratio for term in terms[:3]), terms.count), belief)
+        terms = Information(terms.matrix * ratio, terms.vector * ratio, terms.misfit * ratio, terms.count)
+        return Outcome(reading, found, terms, belief)
 
 
 def _on_state(terms: Information, scale: Tensor) -> Information:
     """From the sigma points' whitened coordinates, of which the first n are linear and the rest are curvature."""
-    n = len(scale)
+    n, (levels, axes) = len(scale), torch.linalg.eigh(terms.matrix)
+    terms = terms._replace(matrix=axes * levels.clamp_min(0) @ axes.mT)  # single precision may have left it indefinite
     curvature = terms.matrix[n:, n:] + torch.eye(len(terms.vector) - n).to(scale)
     coupling = torch.cat([terms.matrix[n:, :n], terms.vector[n:, None]], -1)
     shared = coupling.mT @ torch.linalg.solve(curvature, coupling)

@@ -103,7 +103,7 @@ class DiagonalEngine(ColumnEngine):
 
     def linearise(self, state: Tensor, frame: Frame) -> Stations:
         values, exact = self.layout.unpack(state), replace(frame, dtype=torch.complex128)
-        factors, derivatives = [], {}
+        factors, derivatives = [], dict[str, Tensor]()
         for term in self.terms:
             factors.append(term.packed(values, frame).to(torch.complex64))
             if isinstance(term, ExponentialTerm):

@@ -113,6 +113,11 @@ class Engine:
         spectra.index_add_(2, self.places, own)
 
 
+def passes(misfit: Tensor, strength: Tensor, limit: Tensor) -> Tensor:
+    """The gate on w |r|^2. A residual under 3 % of the model is no outlier, however quiet the other baselines are."""
+    return misfit <= torch.maximum(limit, 1e-3 * strength)
+
+
 class Fit:
     """A run of baselines against their model. Arrays are (baseline, channel, product).
 
@@ -128,9 +133,10 @@ class Fit:
         self.model = parts[:, 0] if parts.shape[1] == 1 else parts.sum(1)
         self.residual = snapshot.data[rows] - self.model
         self.misfit = self.given * power(self.residual)
-        self.kept = self.given.sign() * (self.misfit <= limit)
+        strength = self.given * power(self.model)
+        self.kept = self.given.sign() * passes(self.misfit, strength, limit)
         self.weight = self.given * self.kept
-        self.strength = self.weight * power(self.model)
+        self.strength = strength * self.kept
         self.cross = torch.view_as_real((self.residual * self.model.conj()).mul_(self.weight))
 
     def tallies(self, noise: Tensor | None) -> Tensor:

@@ -68,4 +68,4 @@ def thermal_noise(tallies: Tensor) -> Tensor:
         estimate = tallies[:, column] / pairs.clamp_min(1)
         clearly = (pairs >= _FEWEST_PAIRS) & (estimate * (1 + 3 / pairs.clamp_min(1).sqrt()) < noise)
         noise = torch.where(clearly, estimate, noise)
-    return torch.maximum(noise, NOISE_FLOOR * tallies[:, Tally.POWER] / kept)
+    return noise.clamp_min(NOISE_FLOOR * tallies[:, Tally.POWER].sum() / kept.sum())

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from torchkf.radio.data import Visibilities
 from torchkf.radio.equation import MeasurementEquation
@@ -11,6 +12,7 @@ from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import to_correlations
 
 _LARGEST = 1e24  # a w |y|^2 beyond this is no measurement, and would overflow the sums
+_FAINTEST = 1e-16  # a w |model|^2 under this counts as no model, since single precision cannot divide by it
 
 
 def power(values: Tensor) -> Tensor:
@@ -64,11 +66,13 @@ class Reducer:
         self.scale = self.weight_unit = 1.0
 
     def size_sums(self, step: Visibilities) -> Tensor:
-        """The count and the summed logarithms of |y|, |model| and w, from which `set_units` follows."""
+        """The model's power, and the logarithms of |y|, |model| and w summed with it as weight, for `set_units`."""
         model = self.equation(self.equation.zeros(), step.uvw, step.time, model=step.model)
         parts = torch.stack([step.data.abs(), model.abs(), step.weight]).double()[..., self.columns]
-        usable = (parts > 0).all(0)
-        return torch.cat([usable.sum()[None], parts[:, usable].log().sum(-1)])
+        parts = parts[:, ((parts > 0) & parts.isfinite()).all(0)]
+        # Where the model is resolved away, the data are noise and say nothing of the scale.
+        share = parts[2] * parts[1] ** 2
+        return torch.cat([share.sum()[None], parts.log() @ share])
 
     def set_units(self, sums: Tensor, *, free_scale: bool) -> None:
         """Geometric means are used because interference hardly moves them."""
@@ -104,7 +108,7 @@ class Reducer:
             data, weight = _merge(data, weight)
         data, strength = data * (1 / self.scale), power(plain)
         if self.divided:
-            data, weight = data * plain.conj() * _reciprocal(strength), weight * strength
+            data, weight = data * plain.conj() * _reciprocal(strength), threshold(weight * strength, _FAINTEST, 0.0)
             data, weight = _merge(data, weight) if self.merged else (data, weight)
             cross, model_power = data.real, weight
         else:

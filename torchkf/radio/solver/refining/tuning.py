@@ -147,7 +147,7 @@ def _log_likelihood(series: Series, ticks: Tensor, variances: Tensor) -> Tensor:
         transition, noise = process(ticks[:1] * 0 + 1 if steady else ticks)
         if not steady:
             noise.diagonal(dim1=-2, dim2=-1)[..., :k] += series.extra[:, 1:]
-        transition, noise = (x[..., 0, :, :] if steady else PerStep(x) for x in (transition, noise))  # type: ignore[assignment]
+        transition, noise = (x[..., 0, :, :] if steady else PerStep(x) for x in (transition, noise))
         model = StateSpaceModel(transition, torch.eye(k, size).to(ticks), noise, PerStep(series.noise))
         results.append(KalmanFilter(model, "joseph", validate=False).log_likelihood(series.values, prior))
     return torch.cat(results).nan_to_num(-1e300, -1e300, -1e300)

@@ -1,0 +1,3 @@
+threads: 2
+steps: 600
+direct_steps: 4

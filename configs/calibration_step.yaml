@@ -1,0 +1,2 @@
+threads: 2
+repeats: 7
