@@ -1,4 +1,4 @@
-"""The imager on observed data with default settings, and checks of solved gains on data that they were not fitted to."""
+"""The imager on observed data with default settings, and a check of solved gains on later data."""
 
 import statistics
 import warnings
@@ -70,7 +70,7 @@ def side_by_side(paths: list[Path], target: Path) -> None:
     sheet = Image.new("RGB", (560 * len(paths), 496))
     for k, path in enumerate(paths):
         sheet.paste(Image.open(path).resize((560, 496), Image.Resampling.LANCZOS), (560 * k, 0))
-    sheet.quantize(dither=Image.Dither.NONE).save(target, optimize=True)
+    sheet.save(target, optimize=True)
 
 
 def main() -> None:

@@ -3,7 +3,6 @@
 import json
 import os
 import sys
-
 from dataclasses import dataclass
 
 from experiments.common import markdown_table, results_folder, settings
