@@ -37,7 +37,7 @@ def parts(scenario: Scenario, device: str) -> Parts:
     for number, snapshot in enumerate(snapshots):
         tracker.step(snapshot, number)
     memory, fitter = tracker.memory, Fitter(problem, snapshots[-1:], robust=True)
-    belief, noise, unscented = memory.belief, float(memory.numbers[1]), UnscentedUpdate(problem)
+    belief, noise, unscented = memory.belief, memory.noise, UnscentedUpdate(problem)
     reading = fitter.read(belief.mean, memory.locked, memory.levels)
 
     def extended() -> object:

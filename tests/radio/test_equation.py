@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.fake_cuda import fake_cuda
 from tests.radio.reference_data import unpack
-from tests.radio.solver.cases import Case, Faraday
+from tests.radio.solver.cases import Case, Faraday, on_fake_cuda
 from torchkf._support.errors import InputError
 from torchkf.radio import (
     Clock,
@@ -200,22 +200,11 @@ def test_a_large_sky_is_clustered_and_named_sources_stay_apart():
 @pytest.mark.parametrize("chain", ["station", "screen"])
 @pytest.mark.parametrize("factorise", [True, False])
 def test_a_step_runs_on_fake_cuda(case, chain, factorise):
-    from torch.utils._pytree import tree_map_only
-
     sky, step = make_sky(case.observation.phase_centre, rich=False), case.list[0]
     equation = MeasurementEquation(case.observation, sky, CHAINS[chain](), factorise=factorise)
     values = draw(equation)
     with fake_cuda():
-
-        def moved(tensor):
-            return torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda")
-
-        for owner in (equation.observation, equation.directions):
-            fields = {name: moved(x) for name, x in vars(owner).items() if isinstance(x, torch.Tensor)}
-            setattr(equation, type(owner).__name__.lower(), replace(owner, **fields))
-        for name in [name for name in vars(equation) if name.startswith("_") and not hasattr(torch.nn.Module(), name)]:
-            setattr(equation, name, tree_map_only(torch.Tensor, moved, getattr(equation, name)))
-        found = equation(tree_map_only(torch.Tensor, moved, values), moved(step.uvw), step.time)
+        found = on_fake_cuda(equation)(on_fake_cuda(values), on_fake_cuda(step.uvw), step.time)
     assert (found.device.type, found.shape) == ("cuda", case.observation.shape)
 
 

@@ -1,5 +1,6 @@
 """Small simulated observations that can be edited, and errors against their truth."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -74,3 +75,18 @@ class Case:
 
 def rms(values):
     return float(values.abs().square().mean().sqrt())
+
+
+def on_fake_cuda(item, done=None):
+    """A copy of any of our objects whose tensors are on CUDA and hold no values. Call it inside `fake_cuda`."""
+    done = {} if done is None else done
+    if isinstance(item, torch.Tensor):
+        return torch.empty(item.shape, dtype=item.dtype, device="cuda")
+    if isinstance(item, dict):
+        return {key: on_fake_cuda(value, done) for key, value in item.items()}
+    if not type(item).__module__.startswith("torchkf") or isinstance(item, JonesTerm | Quantity | tuple):
+        return item
+    if id(item) not in done:
+        done[id(item)] = copy.copy(item)
+        vars(done[id(item)]).update(on_fake_cuda(vars(item), done))
+    return done[id(item)]

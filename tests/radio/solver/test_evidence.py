@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.radio.solver.cases import Case, Faraday
+from tests.fake_cuda import fake_cuda
+from tests.radio.solver.cases import Case, Faraday, on_fake_cuda
 from torchkf.radio import Clock, Gain, Phase, Pointing, SourceFlux, SourcePosition, Tec, TecScreen
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.solver.evidence import engine
@@ -76,3 +77,13 @@ def test_the_gate_removes_an_outlier_and_nothing_else():
     )
     torch.testing.assert_close(gated.gram, clean.gram)
     assert gated.total(Tally.COUNT, everyone) - gated.total(Tally.KEPT, everyone) == 1
+
+
+@pytest.mark.parametrize("chain", ["ClosedFormEngine diagonal", "DiagonalEngine screen"])
+def test_a_pass_over_the_data_runs_on_fake_cuda(chain):
+    problem, step, state = setting(chain)
+    snapshot = problem.reducer.reduce(step, sample_noise=False)
+    inputs = snapshot, state, torch.ones(5, dtype=torch.bool), torch.ones(5).double()
+    with fake_cuda():
+        sums = on_fake_cuda(problem.engine).evaluate(*map(on_fake_cuda, inputs))
+    assert (sums.gram.device.type, len(sums.gram)) == ("cuda", len(state) + 1)

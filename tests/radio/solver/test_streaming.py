@@ -59,8 +59,9 @@ def test_a_state_is_neither_replaced_nor_misused(tmp_path):
         case.solve(state=tmp_path)
     with pytest.raises(InputError, match="other data, another sky model or other options"):
         case.solve("clock", state=tmp_path, resume=True)
-    with pytest.raises(InputError, match="other times"):
-        Case(steps=3, stations=4).solve(state=tmp_path, resume=True)
+    for other in (Case(steps=3, stations=4), Case(steps=17, stations=4, snr=5)):
+        with pytest.raises(InputError, match="not from these data"):
+            other.solve(state=tmp_path, resume=True)
     (tmp_path / "journal.bin").write_bytes(b"short")
     with pytest.raises(InputError, match="shorter than the saved state"):
         case.solve(state=tmp_path, resume=True)
@@ -72,9 +73,9 @@ def fixture_case():
 
 
 def test_the_first_format_still_resumes(tmp_path):
-    """The fixture was saved after two steps of `fixture_case`. They are blanked here, so they cannot be read again."""
+    """The fixture was saved after two steps of `fixture_case`. The first is blanked, so it cannot be read again."""
     case = fixture_case()
-    case.flag(slice(None), slice(0, 2))
+    case.flag(slice(None), slice(0, 1))
     result = case.solve(state=shutil.copytree(FIXTURE, tmp_path / "state"), resume=True)
     assert result.tracked.all()
     assert rms(case.errors(result)[0]) < 3e-11

@@ -16,6 +16,7 @@ from torchkf.radio.jones.station import Tec
 from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.sky import SkyModel
 from torchkf.radio.solver.evidence.snapshot import Snapshot
+from torchkf.radio.solver.evidence.sums import Tally
 from torchkf.radio.solver.history import History, referenced
 from torchkf.radio.solver.locking.tracker import Tracker
 from torchkf.radio.solver.problem import Problem
@@ -88,11 +89,6 @@ class Calibrator:
         """How many steps have been filtered. On faint data the first few wait until their sum is enough to lock on."""
         return len(self._journal)
 
-    @property
-    def traffic(self) -> tuple[int, int]:
-        """The number of all-reduces so far, and the bytes that this process has put into them."""
-        return self._problem.ranks.reductions, self._problem.ranks.bytes
-
     @torch.no_grad()
     def feed(self, step: Visibilities) -> None:
         """Take the next time step."""
@@ -118,6 +114,13 @@ class Calibrator:
             )
         if not step.time > self.time:
             raise InputError(f"step {step.step}, at {step.time} s, is not later than the one before, at {self.time} s")
+
+    def matches(self, step: Visibilities) -> bool:
+        """Whether this is the step that was filtered last: a check that a resumed state belongs to the data."""
+        problem, last = self._problem, self._journal[self.steps - 1]
+        raw = problem.reducer.reduce(for_equation(step, problem.equation), sample_noise=False).raw
+        sums, saved = problem.ranks.add(raw.sum(0))[:2], last.tallies[:, Tally.SEEN : Tally.RAW_CROSS].sum(0) / 2
+        return abs(step.time - last.time) < 1e-3 and torch.allclose(sums, saved, rtol=1e-4, atol=0)
 
     def _filter_waiting(self) -> None:
         while self._waiting:
@@ -212,6 +215,8 @@ def conclude(record: Record, filtered: History, final: History, misfit: Tensor) 
     for message in verdict.warnings if record.problem.ranks.rank == 0 else ():
         warnings.warn(message, stacklevel=4)
     summary = verdict.summary | {"solved": [name for name in values if name != "log_scale"]}
+    if (ranks := record.problem.ranks).size > 1:
+        summary |= {"ranks": ranks.size, "all_reduces": ranks.reductions, "bytes_reduced": ranks.bytes}
     if "log_scale" in values:
         summary["data_scale"] = float(values["log_scale"][record.locked.any(1)].median().exp())
     solutions = final.solutions()

@@ -67,6 +67,8 @@ class Problem:
         sizes = len(observation.stations), self.equation.directions.patches
         self.solved = StateLayout(self.equation.quantities, *sizes, units, self.band)
         self.layout = StateLayout([part for term in chain for part in term.quantities], *sizes, units, self.band)
+        outline = [self.channels, float(whole.sum()), len(observation.antenna1), self.layout.size]
+        self.ranks.check_same(whole.new_tensor(outline), "channels, baselines or terms")
         self.reducer = Reducer(self.equation, divided=has_closed_form(chain))
         full = any(term.kind == "full" for term in chain)
         kind = ClosedFormEngine if self.reducer.divided else ColumnEngine if full else DiagonalEngine

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, distributed
 
+from torchkf._support.errors import InputError
+
 _LOST = "another process of this job has stopped; with --state DIR, run the job again with --resume to go on"
 
 
@@ -33,6 +35,11 @@ class Ranks:
                 raise ConnectionError(f"rank {self.rank}: {_LOST}") from error
             self.reductions, self.bytes = self.reductions + 1, self.bytes + terms.nbytes
         return terms
+
+    def check_same(self, numbers: Tensor, what: str) -> None:
+        """Fail unless every process has these float64 numbers."""
+        if not torch.allclose(self.add(numbers.clone()) / self.size, numbers, rtol=1e-12, atol=0):
+            raise InputError(f"the ranks have different {what}; give every rank all the files and the same options")
 
 
 @contextmanager

@@ -2,28 +2,33 @@
 
 import os
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchkf._support.devices import resolve_device
 from torchkf._support.errors import InputError
 from torchkf._support.outputs import write_json
 from torchkf._support.progress import track
-from torchkf.radio.data import Visibilities
+from torchkf.radio.data import Observation, Visibilities
 from torchkf.radio.io import MeasurementSet, read_sky_model
 from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.sky import SkyModel
 from torchkf.radio.solver.calibrator import Calibrator, check_finish
 from torchkf.radio.solver.evidence.noise import SAMPLING_PERIOD
 from torchkf.radio.solver.outputs import File, Outputs
+from torchkf.radio.solver.plain import run_plainly
 from torchkf.radio.solver.problem import Problem
 from torchkf.radio.solver.ranks import Ranks, joined
 from torchkf.radio.solver.result import Calibration
 from torchkf.radio.solver.source import Source
 from torchkf.radio.solver.terms import build_terms
+
+_PARTS = ("representation", "regularisation", "adaptive_noise", "evolution")
 
 
 def calibrate(
@@ -113,59 +118,59 @@ def calibrate(
     outputs = Outputs(output, summary, plot, corrected_column, residual_column, overwrite, reopen)
     outputs.check([*paths, *(file for file in (sky, checkpoint) if isinstance(file, str | os.PathLike))])
     model = sky if sky is None or isinstance(sky, SkyModel) else read_sky_model(sky)
-    parts = {
-        "representation": representation,
-        "regularisation": regularisation,
-        "adaptive_noise": adaptive_noise,
-        "evolution": evolution,
+    parts = dict(zip(_PARTS, (representation, regularisation, adaptive_noise, evolution), strict=True))
+    plain = not acquire or any(part is not None for part in parts.values())
+    tracking: dict[str, Any] = {
+        "directions": directions,
+        "filter": filter,
+        "robust": robust,
+        "state": state,
+        "resume": resume,
     }
-    with ExitStack() as stack:
-        place = resolve_device(device)
-        ranks, place = stack.enter_context(joined(place) if distributed and reopen else nullcontext((Ranks(), place)))
-        source: Source = data  # type: ignore[assignment]
-        band, quiet = None, quiet or ranks.rank > 0
-        if reopen is not None:
-            crossed = any(term.kind == "full" for term in terms)
-            source = opened = stack.enter_context(reopen(part=(ranks.rank, ranks.size), parallel_hands=not crossed))
-            band = opened.all_frequencies if ranks.size > 1 else None
-        observation = source.observation.to(place)
+    finishing: dict[str, Any] = {
+        "reference": reference,
+        "smooth": smooth,
+        "dynamics": dynamics,
+        "checkpoint": checkpoint,
+    }
+    with _opened(reopen or data, terms, resolve_device(device), distributed) as (source, observation, ranks, band):  # type: ignore[arg-type]
+        quiet = quiet or ranks.rank > 0
         check_finish(observation, terms, reference, dynamics, checkpoint)
-        if not acquire or any(part is not None for part in parts.values()):
-            if band is not None or state is not None or checkpoint is not None:
-                raise InputError("the paper's parts run in one process, without --state or --checkpoint")
-            from torchkf.radio.solver.plain import run_plainly
-
-            problem = Problem(observation, model and model.to(place), terms, directions=directions)
+        if plain and (band is not None or state is not None or checkpoint is not None):
+            raise InputError("the paper's parts run in one process, without --state or --checkpoint")
+        if plain:
+            problem = Problem(
+                observation, model and model.to(observation.frequencies.device), terms, directions=directions
+            )
             steps = _progress(source, 0, quiet)
             result = run_plainly(problem, steps, acquire=acquire, reference=reference, parts=parts | {"filter": filter})
         else:
             _check_checkpoint(checkpoint)
-            calibrator = Calibrator(
-                observation,
-                model,
-                terms,
-                directions=directions,
-                filter=filter,
-                robust=robust,
-                state=state,
-                resume=resume,
-                overwrite=overwrite,
-                band=band,
-            )
-            _feed(stack.enter_context(calibrator), source, saves=state is not None, quiet=quiet)
-            result = calibrator.finish(
-                reference=reference, smooth=smooth, dynamics=dynamics, checkpoint=checkpoint, quiet=quiet
-            )
-            if band is not None:
-                result.summary.update(
-                    zip(("ranks", "all_reduces", "bytes_reduced"), (ranks.size, *calibrator.traffic), strict=True)
-                )
+            with Calibrator(observation, model, terms, overwrite=overwrite, band=band, **tracking) as calibrator:
+                _feed(calibrator, source, saves=state is not None, quiet=quiet)
+                result = calibrator.finish(quiet=quiet, **finishing)
     if ranks.rank == 0:
         outputs.write(result, source, quiet=quiet)
     result.summary["seconds"] = time.perf_counter() - began
     if ranks.rank == 0 and summary is not None:
         write_json(summary, result.summary, overwrite=overwrite)
     return result
+
+
+@contextmanager
+def _opened(
+    data: Source | Callable[..., MeasurementSet], terms: Sequence[JonesTerm], device: torch.device, distributed: bool
+) -> Iterator[tuple[Source, Observation, Ranks, Tensor | None]]:
+    """This process's part of the data, its observation on its device, the job, and the whole band if that is shared."""
+    if isinstance(data, Source):
+        yield data, data.observation.to(device), Ranks(), None
+        return
+    crossed = any(term.kind == "full" for term in terms)
+    with (
+        joined(device) if distributed else nullcontext((Ranks(), device)) as (ranks, own),
+        data(part=(ranks.rank, ranks.size), parallel_hands=not crossed) as part,
+    ):
+        yield part, part.observation.to(own), ranks, part.all_frequencies if ranks.size > 1 else None
 
 
 def _progress(source: Source, start: int, quiet: bool) -> Iterator[Visibilities]:
@@ -181,11 +186,9 @@ def _check_checkpoint(checkpoint: File | None) -> None:
 
 
 def _feed(calibrator: Calibrator, source: Source, *, saves: bool, quiet: bool) -> None:
-    done, times = calibrator.steps, source.observation.times
-    if done and (done > len(times) or abs(float(times[done - 1]) - calibrator.time) > 1e-3):
-        raise InputError(
-            f"the saved state has {done} steps at other times than these data; start again with --overwrite"
-        )
+    done = calibrator.steps
+    if done and not any(map(calibrator.matches, source.steps(done - 1, done))):
+        raise InputError(f"the {done} steps of the saved state are not from these data; start again with --overwrite")
     for step in _progress(source, done, quiet):
         calibrator.feed(step)
         if saves and calibrator.steps and calibrator.steps % SAMPLING_PERIOD == 0:

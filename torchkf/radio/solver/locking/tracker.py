@@ -4,8 +4,10 @@ Its dynamics are deliberately loose: a random walk whose steps adapt, about a dr
 the linearisation near the truth and show up jumps, since the evidence does not depend on them.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,7 +43,8 @@ class Memory:
         locked, new: (station,) locked now; never locked so far.
         coherence: (station,) what `Sums.coherence` usually is at the prediction; NaN until it has been seen.
         levels: (station,) the residual levels at the last prediction.
-        numbers: the last step's time and noise level (NaN before the first), and the detection threshold.
+        time, noise: those of the last step; NaN before the first.
+        threshold: the log odds that lock a station.
     """
 
     belief: Gaussian
@@ -52,7 +55,9 @@ class Memory:
     new: Tensor
     coherence: Tensor
     levels: Tensor
-    numbers: Tensor
+    time: float = math.nan
+    noise: float = math.nan
+    threshold: float = DETECTION
 
 
 class Tracker:
@@ -77,7 +82,6 @@ class Tracker:
             new=~none,
             coherence=none.double() * torch.nan,
             levels=none.double() + torch.inf,
-            numbers=torch.tensor([torch.nan, torch.nan, DETECTION], dtype=torch.float64),
         )
 
     @property
@@ -102,26 +106,25 @@ class Tracker:
         found = hold.outcome.belief
         memory.belief = Gaussian.from_scale(found.mean, 3 * found.scale)
         memory.locked, memory.new = hold.locked, ~hold.locked
-        memory.levels, memory.numbers[1], memory.numbers[2] = hold.outcome.reading.levels, hold.outcome.noise, threshold
-        memory.numbers[0] = snapshots[0].frame.time
+        memory.levels, memory.noise, memory.threshold = hold.outcome.reading.levels, hold.outcome.noise, threshold
+        memory.time = snapshots[0].frame.time
         return True
 
     def step(self, snapshot: Snapshot, number: int) -> Entry:
         """Filter one step."""
         memory, time = self.memory, snapshot.frame.time
-        last_time, noise, threshold = (None if value != value else value for value in memory.numbers.tolist())
-        ticks = 0.0 if last_time is None else (time - last_time) / self.problem.tick
+        noise = None if math.isnan(memory.noise) else memory.noise
+        ticks = 0.0 if math.isnan(memory.time) else (time - memory.time) / self.problem.tick
         prior, gained = self._predict(ticks)
-        fitter = Fitter(
-            self.problem, [snapshot], robust=self.robust, sampler=self.sampler if self.sampler.samples(number) else None
-        )
+        sampler = self.sampler if self.sampler.samples(number) else None
+        fitter = Fitter(self.problem, [snapshot], robust=self.robust, sampler=sampler)
         first, outcome = self._follow(fitter, prior, noise)
         hold = Hold(prior, outcome, memory.new, torch.zeros_like(gained), self.heard)
         if (outcome.reading.sums[Tally.SEEN].gt(0) & ~hold.locked).any():
-            hold = Acquisition(fitter, self.hypotheses, threshold or DETECTION, noise).run(hold)
+            hold = Acquisition(fitter, self.hypotheses, memory.threshold, noise).run(hold)
         self.sampler.advance(number)
         self._adapt(hold, first, gained, ticks)
-        memory.numbers[0] = time
+        memory.time = time
         return self._close(hold, time)
 
     def _predict(self, ticks: float) -> tuple[Gaussian, Tensor]:
@@ -199,7 +202,7 @@ class Tracker:
         memory.belief, memory.new, self.heard = belief, hold.new, hold.heard
         memory.locked, memory.slack = locked | (memory.locked & ~present), memory.slack * ~locked
         if locked.any():
-            memory.numbers[1] = outcome.noise
+            memory.noise = outcome.noise
         return Entry(
             time,
             outcome.reading.state,
@@ -220,7 +223,9 @@ class Tracker:
     def tensors(self) -> Gaussian:
         """Everything that `restore` needs, as the belief with the rest in its memory."""
         saved = {f"turns.{part.name}": getattr(self.turns, part.name) for part in fields(Turns)}
-        saved |= {part.name: getattr(self.memory, part.name) for part in fields(Memory)[1:]}
+        for part in fields(Memory)[1:]:
+            value = getattr(self.memory, part.name)
+            saved[part.name] = value if part.type is Tensor else torch.tensor(value, dtype=torch.float64)
         saved |= {f"heard.{name}": values for name, values in self.heard.items()}
         if self.sampler.previous is not None and self.problem.ranks.size == 1:
             saved["residuals"] = self.sampler.previous
@@ -230,8 +235,8 @@ class Tracker:
         """Go on from what `tensors` gave."""
         saved = belief.memory
         self.turns = Turns(*(saved[f"turns.{part.name}"] for part in fields(Turns)))
-        memory = Memory(belief.with_memory({}), *(saved[part.name] for part in fields(Memory)[1:]))
-        self.memory = replace(memory, numbers=memory.numbers.cpu())
+        rest: list[Any] = [saved[x.name] if x.type is Tensor else float(saved[x.name]) for x in fields(Memory)[1:]]
+        self.memory = Memory(belief.with_memory({}), *rest)
         self.heard = {
             name.removeprefix("heard."): values for name, values in saved.items() if name.startswith("heard.")
         }
