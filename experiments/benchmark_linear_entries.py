@@ -160,7 +160,7 @@ def simdkalman_entry(problem: Problem, task: str, device: str) -> Entry | None:
 
 def statsmodels_entry(problem: Problem, task: str, device: str) -> Entry | None:
     """Its compiled routines, without the result objects around them, on one sequence after another."""
-    from statsmodels.tsa.statespace import kalman_smoother
+    from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
 
     (batch, _, m), n = problem.y.shape, problem.F.shape[-1]
     passes = batch * (n * n + m * n + n * (n + 1) // 2 + m * (m + 1) // 2)
@@ -180,6 +180,8 @@ def statsmodels_entry(problem: Problem, task: str, device: str) -> Entry | None:
 
     if task == "gradient":
         model = build(0, np.complex128)
+        # As its own score does: a complex Cholesky factorisation would conjugate the step.
+        model.inversion_method = kalman_filter.INVERT_UNIVARIATE | kalman_filter.SOLVE_LU
         return Entry(lambda: _complex_step(model))
     models, kind = [build(i, problem.y.dtype) for i in range(batch)], "filtered" if task == "filter" else "smoothed"
 
