@@ -131,3 +131,26 @@ def test_a_negative_variance_is_reported_only_if_it_is_returned():
 def test_shapes_that_do_not_fit_never_reach_a_kernel(change):
     tensors = problem(3, 2, STEPS, (3,)) | {name: torch.ones(shape).double() for name, shape in change.items()}
     assert kernel(tensors) is None
+
+
+@pytest.mark.parametrize("form", ["standard", "joseph"])
+def test_a_settled_covariance_is_not_recomputed(form):
+    tensors = problem(12, 5, 90, (2,), own={"process_noise": (2,)})
+    covs = kernel(tensors, form=form)[1]
+    assert (covs[:, 80:] == covs[:, -1:]).all()
+    check(tensors, "smooth", form, 1e-12)
+
+
+@pytest.mark.parametrize("disturbance", ["cycle", "slow growth", "late gap", "late change"])
+def test_a_covariance_that_only_seems_settled_is_followed(disturbance):
+    tensors = problem(3, 1, 150, varying={"observation_noise": 150 if disturbance == "late change" else 1})
+    if disturbance == "late gap":
+        tensors["y"][140] = math.nan
+    elif disturbance == "late change":
+        tensors["observation_noise"][:140] = 1.0
+    else:  # two states that nothing observes
+        hidden = torch.eye(2).flip(0) if disturbance == "cycle" else torch.eye(2)
+        tensors["transition"] = torch.block_diag(torch.full((1, 1), 0.5), hidden).double()[None]
+        tensors["observation"], tensors["cov"] = torch.eye(1, 3).double()[None], torch.arange(1.0, 4).diag().double()
+        tensors["process_noise"] = torch.tensor([1, 0, 0 if disturbance == "cycle" else 1e-14]).diag().double()[None]
+    assert_same(kernel(tensors), textbook(*arguments(tensors)), 1e-14)

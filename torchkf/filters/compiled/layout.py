@@ -26,6 +26,8 @@ class Layout:
 
     def vectors(self, array: np.ndarray) -> np.ndarray:
         rank, tail = len(self.batch), array.shape[-2:]
+        if array.size == math.prod(tail):
+            return _dense_within(array.reshape(1, 1, *tail), 1)
         array = array.reshape((1,) * (rank + 2 - array.ndim) + array.shape)
         own, shared = (
             [self.batch[axis] for axis in axes] if any(array.shape[axis] > 1 for axis in axes) else [1] * len(axes)
@@ -55,7 +57,7 @@ def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def _dense_within(array: np.ndarray, axes: int) -> np.ndarray:
     """Make each vector or matrix contiguous, without writing out the copies that a broadcast stands for."""
-    if array[(0,) * (array.ndim - axes)].flags.c_contiguous:
+    if array.flags.c_contiguous or array[(0,) * (array.ndim - axes)].flags.c_contiguous:
         return array
     distinct = tuple(slice(1 if stride == 0 else None) for stride in array.strides[:-axes])
     return np.broadcast_to(np.ascontiguousarray(array[distinct]), array.shape)

@@ -62,8 +62,9 @@ def _undo_update(
     """
     space, H = d.mean.space, observation.H
     c, m, n = space.sequences, H.rows, H.columns
-    innovation = Innovation.of(predicted, observation)
-    u, v = innovation.weighted, space.matrix(c, m).set(d.mean @ innovation.K)
+    innovation = Innovation.of(predicted.cov, observation)
+    u = innovation.weighted(innovation.independent(observation.residual(predicted.mean)))
+    v = space.matrix(c, m).set(d.mean @ innovation.K)
     de = space.matrix(c, m).apply(lambda v, u, weight: v - weight * u, v, u, weights)
     half = space.matrix(c, m).apply(lambda v, u, weight: 0.25 * weight * u - 0.5 * v, v, u, weights)
     KtB = space.matrix(m, n).set(innovation.Kt @ d.cov)

@@ -87,16 +87,15 @@ class Step:
                 image = self._observation.linearised(space, predicted, point)
             mask_noise(S, image.cov.apply(operator.add, image.cov, R), seen, y)
             residual = image.mean.apply(lambda seen, y, guess: where_seen(seen, y - guess), seen, y, image.mean)
-            innovation = Innovation(residual, S, image.cross.apply(where_seen, seen.T, image.cross))
-            filtered = Moments(space.matrix(1, n), space.matrix(n, n))
-            innovation.update(filtered, predicted)
-            point = filtered.mean
+            innovation = Innovation(S, image.cross.apply(where_seen, seen.T, image.cross))
+            independent, point = innovation.independent(residual), space.matrix(1, n)
+            innovation.update_mean(point, predicted.mean, independent)
+        filtered = Moments(point, space.matrix(n, n))
+        innovation.update_cov(filtered.cov, predicted.cov)
         mask_noise(R, R, seen, y)
         least = settle_variances(filtered.cov, predicted.cov, R)
         factors = innovation.factors
-        terms = space.matrix(1, m).apply(
-            _log_density, innovation.independent, factors.pivots, factors.reciprocals, seen
-        )
+        terms = space.matrix(1, m).apply(_log_density, independent, factors.pivots, factors.reciprocals, seen)
         return [*entries(*filtered), sum(entries(terms)), least]
 
 

@@ -45,14 +45,11 @@ def make_plan(
     dtype: np.dtype, groups: int, members: int, steps: int, states: int, observations: int, *, unrolled: bool = False
 ) -> Plan:
     """The variant depends on the shapes alone, and not on what has been compiled, so that results repeat exactly."""
-    size, width, sizes = (
-        states + observations,
-        vector_width(dtype),
-        (("states", states), ("observations", observations)),
-    )
+    size, width = states + observations, vector_width(dtype)
     unrolled |= max(states, observations) <= LARGEST_UNROLLED and groups * members * steps >= STEPS_WORTH_UNROLLING
     variant = Variant(dtype, width)
     if unrolled:
+        sizes = ("states", states), ("observations", observations)
         variant = Variant(dtype, width if groups > 2 or members > 1 else 1, sizes, shared=members > 1)
     # Small matrices cost more than their count of operations suggests.
     covariance_work, mean_work = size**3 + 400, size**2 + 100

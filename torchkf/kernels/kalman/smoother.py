@@ -18,15 +18,22 @@ from torchkf.kernels.kalman.system import Part, Transition
 from torchkf.kernels.kalman.triangular import Factors
 
 
-def leave_for_smoother(innovation: Innovation, H: Matrix, t: Value) -> None:
-    """If the caller gave arrays for them, write S^-1 e, K^T and S^-1 H, which spare the smoother a second filter."""
-    space = H.space
-    residuals = space.array("weighted_residual", "sequence")
-    with space.when(residuals.present):
-        innovation.weighted.write(residuals, t)
-        with space.when(space.leads_group):
-            innovation.Kt.write(space.array("gain", "group"), t)
-            space.matrix(H.rows, H.columns).set(innovation.precision @ H).write(space.array("weighted_map", "group"), t)
+class SmootherNotes:
+    """S^-1 e, K^T and S^-1 H, which spare the smoother a second filter. They are made only if the caller wants them."""
+
+    def __init__(self, innovation: Innovation, H: Matrix) -> None:
+        self._innovation, self._space = innovation, H.space
+        with H.space.when(H.space.array("gain", "group").present):
+            weighted_map = H.space.matrix(H.rows, H.columns).set(innovation.precision @ H)
+            self._matrices = {"gain": innovation.Kt, "weighted_map": weighted_map}
+
+    def write(self, independent: Matrix, t: Value) -> None:
+        space, residuals = self._space, self._space.array("weighted_residual", "sequence")
+        with space.when(residuals.present):
+            self._innovation.weighted(independent).write(residuals, t)
+            with space.when(space.leads_group):
+                for name, matrix in self._matrices.items():
+                    matrix.write(space.array(name, "group"), t)
 
 
 def smoother(space: Space) -> None:

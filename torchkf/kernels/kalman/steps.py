@@ -59,28 +59,23 @@ def predict(predicted: Moments, filtered: Moments, transition: Transition) -> Ma
 
 
 class Innovation:
-    """A residual e (sequences, m), given its covariance S = N^T D N and its covariance with the state, G (m, n).
+    """The update for a residual of covariance S = N^T D N, whose covariance with the state is G (m, n).
 
     The cached properties write their instructions where they are first used.
     """
 
-    def __init__(self, residual: Matrix, S: Matrix, G: Matrix) -> None:
+    def __init__(self, S: Matrix, G: Matrix) -> None:
         self.space, m = S.space, S.rows
         self.factors = Factors(S, singular=False)
         self._unmix = self.factors.solve_unit(self.space.matrix(m, m).set_identity())
-        self.independent = self.space.matrix(residual.rows, m).set(residual @ self._unmix)
         self._cross = self.space.matrix(m, G.columns).set(self._unmix.T @ G)
         self._gain = self.space.matrix(m, G.columns).apply(operator.mul, self._cross, self.factors.reciprocals.T)
 
     @classmethod
-    def linear(cls, residual: Matrix, cov: Matrix, H: Matrix, Ht: Matrix, R: Matrix) -> Innovation:
+    def of(cls, cov: Matrix, observation: Observation) -> Innovation:
+        H = observation.H
         G = H.space.matrix(H.rows, H.columns).set(H @ cov)
-        return cls(residual, H.space.matrix(H.rows, H.rows).set(R + G @ Ht), G)
-
-    @classmethod
-    def of(cls, predicted: Moments, observation: Observation) -> Innovation:
-        residual = observation.residual(predicted.mean)
-        return cls.linear(residual, predicted.cov, observation.H, observation.Ht, observation.R)
+        return cls(H.space.matrix(H.rows, H.rows).set(observation.R + G @ observation.Ht), G)
 
     @cached_property
     def Kt(self) -> Matrix:
@@ -101,18 +96,23 @@ class Innovation:
         """S^-1."""
         return self.space.matrix(self._unmix.rows, self._unmix.rows).set(self._unmix @ self._remix)
 
-    @cached_property
-    def weighted(self) -> Matrix:
-        """S^-1 e."""
-        return self.space.matrix(self.independent.rows, self._unmix.rows).set(self.independent @ self._remix)
+    def independent(self, residual: Matrix) -> Matrix:
+        """Residuals e (sequences, m) as independent parts, whose variances are D."""
+        return self.space.matrix(residual.rows, residual.columns).set(residual @ self._unmix)
 
-    def update(self, filtered: Moments, predicted: Moments, joseph: tuple[Matrix, Matrix] | None = None) -> None:
-        """Fill ``filtered``. Given ``joseph`` = (H, R), the covariance is (I - K H) P (I - K H)^T + K R K^T."""
-        filtered.mean.set(predicted.mean + self.independent @ self._gain)
+    def weighted(self, independent: Matrix) -> Matrix:
+        """S^-1 e."""
+        return self.space.matrix(independent.rows, independent.columns).set(independent @ self._remix)
+
+    def update_mean(self, filtered: Matrix, predicted: Matrix, independent: Matrix) -> None:
+        filtered.set(predicted + independent @ self._gain)
+
+    def update_cov(self, filtered: Matrix, predicted: Matrix, joseph: Observation | None = None) -> None:
+        """In the Joseph form if the observation is given."""
         if joseph is None:
-            filtered.cov.set_symmetric(predicted.cov - self._cross.T @ self._gain)
+            filtered.set_symmetric(predicted - self._cross.T @ self._gain)
         else:
-            joseph_form(filtered.cov, predicted.cov, self.Kt, *joseph)
+            joseph_form(filtered, predicted, self.Kt, joseph.H, joseph.R)
 
 
 def settle_variances(cov: Matrix, predicted: Matrix, R: Matrix) -> Value:
