@@ -104,7 +104,11 @@ def main() -> None:
         "CPU s",
     ]
     rms = [[pair, *np.sqrt(np.mean([one[pair] for one in squares], axis=0)).tolist()] for pair in squares[0]]
-    tables = [(header, fits), (["rms of", *eop], rms), (["session", "breaks", "bad sources", "bad stations"], findings)]
+    tables: list[tuple[list[str], list]] = [
+        (header, fits),
+        (["rms of", *eop], rms),
+        (["session", "breaks", "bad sources", "bad stations"], findings),
+    ]
     text = "\n\n".join(markdown_table(*table) for table in tables)
     (output / "tables.md").write_text(text + "\n", encoding="utf-8")
     print(text)

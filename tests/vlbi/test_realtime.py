@@ -20,6 +20,7 @@ def test_it_finds_breaks_and_a_bad_station_and_ends_near_the_truth(table):
     assert (series.sigma[-1, :3] < [0.25, 0.25, 0.02]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*rejected")
 def test_it_starts_afresh_when_a_station_is_metres_off(table):
     truth = simulate_session(stations=5, scan_seconds=480, eop=table, station_errors={1: (3000, 1000, 0)}, seed=7)
     with pytest.warns(UserWarning, match="started afresh"):

@@ -34,10 +34,10 @@ def warn_of_gaps(sites: tuple[Site, ...], catalogues: Catalogues, position_sigma
         warn(
             "no catalogue of station positions (--apriori): the session file's own can be decimetres off, so UT1 "
             "can be off by 0.3 ms (1 ms in an Intensive) and the pole by 5 mas, however good the fit",
-            stacklevel=3,
+            stacklevel=4,
         )
     elif position_sigma is None and unlisted:
-        warn(f"no catalogue position for {', '.join(unlisted)}: left out of the datum", stacklevel=3)
+        warn(f"no catalogue position for {', '.join(unlisted)}: left out of the datum", stacklevel=4)
     unloaded = [site.station.name for site in sites if site.station.name not in catalogues.ocean_loading]
     if catalogues.ocean_loading and unloaded:
-        warn(f"no ocean loading coefficients for {', '.join(unloaded)}", stacklevel=3)
+        warn(f"no ocean loading coefficients for {', '.join(unloaded)}", stacklevel=4)

@@ -73,9 +73,9 @@ class RealTimeFilter:
             belief = tracker.take(Scan(time, data.residual[rows], H[rows], variance[rows]))
             estimates.append(torch.stack([belief.mean, belief.variance.sqrt()])[:, tracker.layout.eop])
         if tracker.restarts > restarts:
-            warn(f"{scans.name}: most delays stopped fitting, so the real-time filter started afresh", stacklevel=2)
+            warn(f"{scans.name}: most delays stopped fitting, so the real-time filter started afresh", stacklevel=3)
         if (rejected := len(H) - int(tracker.sums["used"] - used)) > max(0.2 * len(H), 5 * len(data.sites)):
-            warn(f"{scans.name}: the real-time filter rejected {rejected} of {len(H)} delays", stacklevel=2)
+            warn(f"{scans.name}: the real-time filter rejected {rejected} of {len(H)} delays", stacklevel=3)
         return EopSeries(data.epochs.mjd, data.apriori_eop, *torch.stack(estimates, dim=1).cpu().numpy())
 
     def summary(self) -> dict[str, Any]:

@@ -82,7 +82,7 @@ def _edit(
         if setup.hopeless is None:
             return data, setup, dropped
         dropped.append(data.session.stations[setup.hopeless].name)
-        warn(f"{data.session.name}: {dropped[-1]} is left out: no clock fits its delays", stacklevel=3)
+        warn(f"{data.session.name}: {dropped[-1]} is left out: no clock fits its delays", stacklevel=4)
         data = data.select((data.pair != setup.hopeless).all(axis=1)).compacted()
 
 
@@ -144,4 +144,4 @@ def _warn_if_doubtful(solution: Solution) -> None:
         f"the editing had not settled after {solution.rounds} rounds": not solution.converged,
     }
     if reasons := [reason for reason, holds in doubts.items() if holds]:
-        warn(f"{solution.session.name}: the solution is doubtful: {'; '.join(reasons)}", stacklevel=3)
+        warn(f"{solution.session.name}: the solution is doubtful: {'; '.join(reasons)}", stacklevel=4)
