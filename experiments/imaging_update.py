@@ -1,11 +1,15 @@
 """The pixel-space update beside the dense formulas of Cano et al. (2024), at their size: agreement and time."""
 
+import statistics
+import time
+import timeit
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from experiments.common import markdown_table, settings, time_call
+from experiments.common import markdown_table, settings
 from experiments.imaging_scenes import spiral, vla_steering
 from torchkf import Gaussian, KalmanFilter, StateSpaceModel
 from torchkf.imaging import CovarianceObservation, simulate_covariances
@@ -68,24 +72,29 @@ def _kalman(mean: Tensor, cov: Tensor, response: Tensor, noise: Tensor, residual
     return mean + (gain @ residual).real, cov - (gain @ mixed).real
 
 
+def cpu_seconds(call: Callable[[], object], repeats: int) -> float:
+    """The median processor time of a call on one thread, which other load on the machine hardly changes."""
+    return statistics.median(timeit.repeat(call, timer=time.process_time, number=1, repeat=repeats))
+
+
 def main() -> None:
     config, generator = settings(Settings, __file__), torch.Generator().manual_seed(0)
+    torch.set_num_threads(1)
     steering, truth = vla_steering(config.data, config.side, 4.0), spiral(config.side, 12, 1.5)
     observation = CovarianceObservation(steering, 1.0, config.samples, kurtosis=config.kurtosis)
     kf, dense = KalmanFilter(StateSpaceModel(1.0, observation, 0.0)), DenseUpdate(observation, config.kurtosis)
     y = simulate_covariances(steering, truth.expand(2, -1), config.samples, signals="laplace", generator=generator)
     prior = kf.predict(kf.update(Gaussian(truth, 1e-4), y[0]))
     mean, cov, posterior = prior.mean, prior.cov, kf.update(prior, y[1])
-    seconds = time_call(lambda: kf.update(prior, y[1]).cov, config.repeats)[1]
+    seconds = cpu_seconds(lambda: kf.update(prior, y[1]).cov, config.repeats)
     rows: list[list[object]] = [["pixel space", 1e3 * seconds, 1.0, ""]]
     for name in ("stacked", "vectorised", "real"):
         update = getattr(dense, name)
-        taken = time_call(lambda update=update: update(mean, cov, y[1]), 2 if name == "stacked" else config.repeats)[1]
+        taken = cpu_seconds(lambda update=update: update(mean, cov, y[1]), 1 if name == "stacked" else config.repeats)
         pairs = zip(update(mean, cov, y[1]), (posterior.mean, posterior.cov), strict=True)
         difference = max(float((theirs - ours).abs().max() / ours.abs().max()) for theirs, ours in pairs)
         rows.append([f"dense, {name}", 1e3 * taken, taken / seconds, difference])
-    print(f"{torch.get_num_threads()} threads")
-    print(markdown_table(["update", "ms", "times ours", "largest relative difference"], rows))
+    print(markdown_table(["update", "CPU ms", "times ours", "largest relative difference"], rows))
 
 
 if __name__ == "__main__":

@@ -147,3 +147,11 @@ def test_runs_on_fake_cuda(projection):
         y = steering.new_ones(2, 4, 4)
         out = ExtendedKalmanFilter(StateSpaceModel(1.0, observation, 0.1))([y, y], observation.start(y))
     assert (out.mean.device.type, out.mean.shape) == ("cuda", (2, 2, 6))
+
+
+def test_kurtosis_changes_nothing_while_the_predicted_sky_is_empty():
+    steering, empty = dense.random_steering(4, 3), torch.zeros(3, dtype=torch.float64)
+    laplace, gaussian = (CovarianceObservation(steering, 1.0, 100, kurtosis=kurtosis) for kurtosis in (1.5, 0))
+    y = gaussian(empty + 1)
+    for ours, theirs in zip(laplace.information(empty, y), gaussian.information(empty, y), strict=True):
+        dense.assert_relatively_close(ours, theirs)

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchkf.imaging.beamforming import quadratic_forms
 from torchkf.linalg.basics import above, abs2, beside, identity, log_det_from_lower, matvec, solve_lower
 from torchkf.linalg.cholesky import cholesky
+from torchkf.linalg.tracing import is_differentiated, on_host
 from torchkf.models import Information
 
 
@@ -89,9 +90,15 @@ def with_fluctuation(information: Information, variance: Tensor) -> Information:
     negative for a light-tailed signal, so the system is solved by LU, not Cholesky.
     """
     J, b = information.matrix, information.vector
-    factors, pivots, _ = torch.linalg.lu_factor_ex(identity(J.shape[-1], J) + J * variance[..., None, :])
-    solved = torch.linalg.lu_solve(factors, pivots, beside(J, b[..., None]))
-    matrix, vector = solved[..., :-1], solved[..., -1]
+    # Clipping leaves half the pixels without variance. Where the values can be read for free, those are skipped.
+    lit: Tensor | slice = slice(None)
+    if on_host(variance) and not is_differentiated(variance):
+        lit = variance.reshape(-1, J.shape[-1]).any(0).nonzero()[:, 0]
+    rows = J[..., lit, :]
+    weighted = rows * variance[..., lit, None]
+    factors, pivots, _ = torch.linalg.lu_factor_ex(identity(rows.shape[-2], J) + weighted[..., lit].mT)
+    solved = torch.linalg.lu_solve(factors, pivots, beside(rows, b[..., lit, None]))
+    matrix, vector = J - weighted.mT @ solved[..., :-1], b - matvec(weighted.mT, solved[..., -1])
     return information._replace(
         matrix=(matrix + matrix.mT) / 2,
         vector=vector,
