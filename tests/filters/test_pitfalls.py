@@ -205,3 +205,9 @@ def test_changing_the_precision_keeps_a_model_complex():
     model = StateSpaceModel(torch.nn.Parameter(1j * eye(2)), eye(2), 1.0, 1.0).to(torch.float32)
     assert (model.transition.dtype, model.observation.dtype) == (torch.complex64, torch.float32)
     assert model.transition[0, 0] == 1j
+
+
+def test_the_default_smoother_keeps_its_digits_on_a_nearly_singular_prediction():
+    p = dense.random_problem(232, n=9, m=1, steps=25)
+    p = replace(p, F=p.F[:1].expand_as(p.F), Q=(p.Q[:1, :, :1] @ p.Q[:1, :, :1].mT).expand_as(p.Q))
+    dense.assert_same(KalmanFilter(p.model(), compiled=False).smooth(p.y, p.prior()), dense.smoothed(p))

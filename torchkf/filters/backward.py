@@ -11,10 +11,10 @@ from torchkf._support.errors import InputError
 from torchkf.filters.forms.form import Form, Term, joined_scale, joseph_terms
 from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.linearisation import Linearisation
-from torchkf.linalg.basics import above, as_matrix, matvec, product
+from torchkf.linalg.basics import above, abs2, as_matrix, matvec, product
 from torchkf.linalg.covariance import Covariance, Factor
 from torchkf.linalg.elimination import eliminate, product_without_noise
-from torchkf.linalg.tracing import has_values
+from torchkf.linalg.tracing import has_values, on_host
 from torchkf.models.gaussian import Gaussian, without_spent_flat
 
 
@@ -47,6 +47,14 @@ class Reversal:
         if flat is not None and later.flat is not None:  # the two use orthogonal directions of the same flat variable
             flat = flat + product_without_noise(self.gain, later.flat)
         return without_spent_flat(Gaussian.of(self._mean(later.mean), spread, flat, self.prediction.origin.memory))
+
+    def is_strained(self) -> bool:
+        """Whether the prediction is so nearly singular that the gain magnifies the round-off of a covariance."""
+        predicted, origin, *_, form = self.prediction
+        if form.factored or not on_host(self.gain):
+            return False
+        terms, variance = matvec(abs2(self.gain.detach()), predicted.spread.variance), origin.spread.variance
+        return bool(((terms * torch.finfo(terms.dtype).eps ** 0.4 > variance) & (variance > 0)).any())
 
     def cross_cov(self, later: Gaussian) -> Tensor:
         """The covariance of the state with its successor, given everything that ``later`` is given."""

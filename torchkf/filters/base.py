@@ -266,7 +266,7 @@ class Filter(nn.Module):
             result = finish(stepper, passed)
             # A kernel has watched its own variances, and a second look would cost as much as its whole run.
             states = result._states if isinstance(result, FilterResult) and passed.beliefs else None
-            if not self.validate or is_sound(states, passed.log_likelihood):
+            if not self.validate or (is_sound(states, passed.log_likelihood) and not stepper.strained):
                 return result
             if self.form is not None or stepper.form.factored or not repeatable:
                 break

@@ -50,6 +50,7 @@ class Stepper:
         self.model, self.schedule, self.state, self.method = model, schedule, state, method
         self.structured = isinstance(model.observation, StructuredObservation)
         self.form: Form = STANDARD
+        self.strained = False  # whether a backward step has lost digits that square roots would keep
         self._evolution: Evolution | None = None
         self._measurement: Measurement | None = None
         self._recurrent: list[Any] | None = None
@@ -107,7 +108,9 @@ class Stepper:
         return form.combine([(linear.jacobian, linear.source), (None, noise)])
 
     def reverse(self, prediction: Prediction) -> Reversal:
-        return reverse(prediction)
+        reversal = reverse(prediction)
+        self.strained = self.strained or reversal.is_strained()
+        return reversal
 
     def assimilate(self, belief: Gaussian, reading: Reading, step: int | None) -> Update:
         observation = self.model.observation
