@@ -1,6 +1,5 @@
 """Observed data, and data that DP3 simulated."""
 
-import contextlib
 import json
 import math
 import os
@@ -109,21 +108,12 @@ def dp3(*arguments):
     ("folder", "solve", "tables"),
     [
         (ORACLE, "clock,tec", ("clock", "tec")),
-        (ORACLE, "phase", ("phase",)),
+        (OBSERVED, "phase", ("phase",)),
         (OBSERVED, "gain", ("amplitude", "phase")),
     ],
 )
 def test_dp3_applies_our_solutions_as_we_do(test_data, tmp_path, folder, solve, tables):
-    with pytest.warns(UserWarning, match="not locked") if solve == "phase" else contextlib.nullcontext():
-        path = unpack(test_data / folder, tmp_path)
-        calibrate(
-            path,
-            next((test_data / folder).glob("*.skymodel")),
-            solve,
-            tmp_path / "out.h5",
-            corrected_column="OURS",
-            quiet=True,
-        )
+    path = run(test_data / folder, tmp_path, solve, "--corrected-column", "OURS")[0]
     steps = [f"applycal.{name}.correction={name}000" for name in tables]
     dp3(
         f"msin={path}",
