@@ -11,8 +11,8 @@ from torchkf._support.errors import InputError
 from torchkf.filters.forms.form import Form, Term, joined_scale, joseph_terms
 from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.linearisation import Linearisation
-from torchkf.linalg.basics import above, abs2, as_matrix, matvec, product
-from torchkf.linalg.covariance import Covariance, Factor
+from torchkf.linalg.basics import above, as_matrix, matvec, product
+from torchkf.linalg.covariance import Covariance, Factor, InverseFactor
 from torchkf.linalg.elimination import eliminate, product_without_noise
 from torchkf.linalg.tracing import has_values, on_host
 from torchkf.models.gaussian import Gaussian, without_spent_flat
@@ -50,11 +50,13 @@ class Reversal:
 
     def is_strained(self) -> bool:
         """Whether the prediction is so nearly singular that the gain magnifies the round-off of a covariance."""
-        predicted, origin, *_, form = self.prediction
-        if form.factored or not on_host(self.gain):
+        predicted = self.prediction.belief.spread
+        if self.prediction.form.factored or not on_host(self.gain):
             return False
-        terms, variance = matvec(abs2(self.gain.detach()), predicted.spread.variance), origin.spread.variance
-        return bool(((terms * torch.finfo(terms.dtype).eps ** 0.4 > variance) & (variance > 0)).any())
+        with torch.no_grad():
+            varying = predicted.decoupled(predicted.variance > 0)
+            precision = InverseFactor(varying.lower).variance
+            return not bool((precision * varying.variance < torch.finfo(precision.dtype).eps ** -0.4).all())
 
     def cross_cov(self, later: Gaussian) -> Tensor:
         """The covariance of the state with its successor, given everything that ``later`` is given."""

@@ -261,6 +261,7 @@ class Filter(nn.Module):
         stepper, readings, prior = self._begin(y, prior, times, controls)
         shortcut = None if stepwise or readings.tensor is None else self._shortcut(readings.tensor, mode)
         repeatable = readings.tensor is not None or isinstance(y, Sequence)
+        stepper.watchful = self.form is None and self.validate and repeatable
         for form in (self._form(), SQUARE_ROOT):
             passed = record(walk(stepper, readings, prior, form, shortcut), mode)
             result = finish(stepper, passed)

@@ -50,7 +50,8 @@ class Stepper:
         self.model, self.schedule, self.state, self.method = model, schedule, state, method
         self.structured = isinstance(model.observation, StructuredObservation)
         self.form: Form = STANDARD
-        self.strained = False  # whether a backward step has lost digits that square roots would keep
+        # Whether to look for backward steps that lose digits which square roots would keep, and whether one did.
+        self.watchful = self.strained = False
         self._evolution: Evolution | None = None
         self._measurement: Measurement | None = None
         self._recurrent: list[Any] | None = None
@@ -109,7 +110,7 @@ class Stepper:
 
     def reverse(self, prediction: Prediction) -> Reversal:
         reversal = reverse(prediction)
-        self.strained = self.strained or reversal.is_strained()
+        self.strained = self.strained or (self.watchful and reversal.is_strained())
         return reversal
 
     def assimilate(self, belief: Gaussian, reading: Reading, step: int | None) -> Update:
