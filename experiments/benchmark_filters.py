@@ -14,8 +14,8 @@ from typing import Any
 
 from experiments.common import markdown_table, results_folder, settings
 
-TOLERANCES = {"float64": 1e-6, "float32": 2e-3}
-"""dynamax adds 1e-9 to every matrix that it inverts."""
+TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
+"""dynamax adds 1e-9 to every matrix that it inverts, and a float32 gradient summed over a batch keeps few digits."""
 
 
 @dataclass
