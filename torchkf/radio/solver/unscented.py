@@ -15,7 +15,7 @@ from torchkf.radio.solver.evidence.snapshot import Snapshot, power
 from torchkf.radio.solver.locking.fitting import Outcome, Reading, condition, next_noise
 from torchkf.radio.solver.problem import Problem
 
-_SINGLE_RANGE = 3e4  # single precision serves while the data are no more than this times as precise as the prediction
+_SINGLE_RANGE = 1e6  # single precision serves while the data are no more than this times as precise as the prediction
 
 
 class Sight(NamedTuple):
@@ -66,7 +66,7 @@ class UnscentedUpdate:
     def __call__(self, prior: Gaussian, snapshot: Snapshot, reading: Reading, noise: float) -> Outcome:
         size, rest = self.size, len(prior.mean) - self.size
         sight = Sight(snapshot, reading, noise, prior.mean[:size], semidefinite_cholesky(prior.cov[:size, :size]))
-        sharpness = (reading.sums.gram.diagonal()[:size] * prior.variance[:size]).max() / noise
+        sharpness = (reading.sums.gram[:size, :size] @ sight.scale * sight.scale).sum(0).max() / noise
         zeros = torch.zeros_like(sight.mean, dtype=torch.float32 if sharpness < _SINGLE_RANGE else torch.float64)
         terms = self.filter.assimilate(Gaussian.from_variance(zeros, 1.0), sight).information
         assert terms is not None
