@@ -1,7 +1,6 @@
 """The learned ionosphere inside ``calibrate``, on simulated visibilities, beside calibrate's own fitted dynamics."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -69,7 +68,6 @@ def one_night(case: Case, seed: int, checkpoints: list[Path], options: Settings)
 def main() -> None:
     options = settings(Settings, __file__)
     checkpoints, rows = list(trained_filters(options.seeds)), []
-    warnings.simplefilter("once")
     for case in options.cases:
         nights = range(options.first_night, options.first_night + case.nights)
         squares, covered, count = sum(one_night(case, seed, checkpoints, options) for seed in nights).unbind(-1)

@@ -122,8 +122,8 @@ def judge(method: Method, night: Night, burn_in: int) -> tuple[float, float]:
 
 
 def classical(condition: Condition) -> dict[str, list[Method]]:
-    """The candidates of each family. Rates span eight decades about the noise, in steps of 2.5 dB."""
-    levels = [condition.noise**2 * 10 ** (step / 4) for step in range(-24, 9)]
+    """The candidates of each family. Rates span fourteen decades about the noise, in steps of 2.5 dB."""
+    levels = [condition.noise**2 * 10 ** (step / 4) for step in range(-32, 25)]
     walks, trends = ([level / condition.interval**power for level in levels] for power in (1, 3))
     families = {
         "random walk": [walk(0, rate) for rate in walks],
