@@ -14,8 +14,8 @@ from torchkf.kernels.codegen.kernel import Recursion, Variant, compiled, vector_
 LARGEST_UNROLLED = 8
 STEPS_WORTH_UNROLLING = 10_000
 """Below this the general kernel takes a few milliseconds, so trying many small shapes compiles nothing new."""
-WORK_FOR_A_THREAD = 4e6
-"""In multiplications; about 0.3 ms, several times what starting a thread costs."""
+WORK_FOR_A_THREAD = 5e7
+"""In multiplications; a few milliseconds, for which torch's idle threads may still be spinning on the other cores."""
 
 
 class Plan(NamedTuple):
