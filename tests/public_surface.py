@@ -1,0 +1,145 @@
+"""Lists what users may rely on. ``python -m tests.public_surface`` rewrites the record and the API reference."""
+
+import contextlib
+import importlib
+import inspect
+import io
+import re
+from functools import cached_property
+from pathlib import Path
+
+from torchkf.cli.main import COMMANDS, main
+
+ROOT = Path(__file__).parent.parent
+RECORD, REFERENCE = ROOT / "tests" / "public_surface.txt", ROOT / "docs" / "api.md"
+
+PACKAGES = {
+    "torchkf": "filters.md",
+    "torchkf.diagnostics": "filters.md",
+    "torchkf.linalg": "filters.md",
+    "torchkf.models.learnable": "training.md",
+    "torchkf.learn": "training.md",
+    "torchkf.radio": "calibration.md",
+    "torchkf.radio.io": "radio-formats.md",
+    "torchkf.radio.paper": "tasse.md",
+    "torchkf.radio.learned": "training.md",
+    "torchkf.imaging": "imaging.md",
+    "torchkf.imaging.learned": "imaging.md",
+    "torchkf.vlbi": "vlbi.md",
+}
+
+# The public methods and properties of each class. Other members serve the package itself, and may change.
+MEMBERS = {
+    "Filter": "forward smooth log_likelihood sample steps update assimilate predict smooth_step forecast",
+    "FilterResult": "mean cov variance scale log_likelihood final cross_cov",
+    "Gaussian": "mean cov variance scale memory from_scale from_variance diffuse sample with_memory detach to save load",
+    "Information": "from_whitened",
+    "LeastSquaresFit": "mean cov residual_sum_of_squares",
+    "RecursiveLeastSquares": "forward update",
+    "StateSpaceModel": "replace",
+    "StructuredObservation": "information residuals reduce",
+    "Update": "prior belief log_likelihood nis count innovation information weights",
+    "Covariance": "matrix scale variance",
+    **dict.fromkeys(
+        ["ContinuousProcess", "GaussMarkov", "IndependentProcesses", "IntegratedRandomWalk", "RandomWalk"], "discretise"
+    ),
+    **dict.fromkeys(["Gate", "StudentT"], "weight"),
+    "LearnableMatrix": "matrix",
+    "RecurrentEvolution": "attach",
+    "SequenceData": "make sequences",
+    "Calibration": "solutions filtered values summary locked times chi2_before chi2_after equation residuals corrected",
+    "Calibrator": "steps feed estimate save finish close",
+    "Frame": "stations frequencies wavelengths directions time uvw",
+    "JonesTerm": "forward",
+    "MeasurementEquation": "forward zeros frame jones quantities",
+    "MeasurementSet": "observation steps close",
+    "Observation": "to",
+    "Simulation": "observation sky truth steps tensors",
+    "SkyModel": "points flux lmn select to",
+    "SolutionTable": "valid",
+    "TecScreen": "tec",
+    "Visibilities": "to",
+    "CovarianceObservation": "forward information start",
+    "Film": "images sigmas times frequencies sources transients",
+    "VisibilityObservation": "forward information model prior split",
+    "EopSeries": "mjd apriori offset sigma total",
+    "RealTimeFilter": "update summary",
+    "Session": "mjd select",
+    "Solution": "eop forward_eop positions clocks zenith_wet gradients clock_breaks wrms_ps summary",
+}
+
+# Classes that torchkf makes and users read or derive from. Their constructors are internal.
+NOT_CONSTRUCTED = {
+    *("Filter", "FilterResult", "LeastSquaresFit", "Update", "Covariance", "Noise", "StructuredObservation"),
+    *("Calibration", "Frame", "JonesTerm", "Film", "EopSeries", "Solution"),
+}
+
+INTRODUCTION = """# API reference
+
+What is listed here, with the commands' flags and configuration keys, is the public interface: a program
+written against it keeps working in later releases. Everything else is internal, whatever its name.
+`help(name)` gives shapes and units. This page is written by `python -m tests.public_surface`.
+"""
+
+
+def _signature(function, *, bound=False):
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:  # an exception, which takes a message
+        return ""
+    parameters = [each.replace(annotation=each.empty) for each in parameters[bound:] if not each.name.startswith("_")]
+    return re.sub(r"<(?:class|function) '?([\w.]+)[^>]*>", r"\1", str(inspect.Signature(parameters)))
+
+
+def _summary(thing):
+    """The first paragraph of its own docstring."""
+    text = " ".join((thing.__doc__ or "").split("\n\n")[0].split()).replace("``", "`")
+    return "" if re.match(r"\w+\(|Alias for field", text) else text
+
+
+def _member(kind, name):
+    member = inspect.getattr_static(kind, name, None)
+    if isinstance(member, property | cached_property):
+        return name, _summary(member)
+    if isinstance(member, staticmethod | classmethod) or inspect.isfunction(member):
+        function = getattr(kind, name)
+        return name + _signature(function, bound=inspect.isfunction(member)), _summary(function)
+    source = "".join(inspect.getsource(base) for base in kind.__mro__ if base.__module__.startswith("torchkf"))
+    assert re.search(rf"self\.{name}\b|^    {name}:", source, re.MULTILINE), f"{kind.__name__}.{name} is gone"
+    return name, ""
+
+
+def entries(package):
+    """(call, summary, whether it is a member) for each public name."""
+    module = importlib.import_module(package)
+    for name in sorted(module.__all__):
+        thing = getattr(module, name)
+        signature = _signature(thing) if callable(thing) and name not in NOT_CONSTRUCTED else ""
+        yield name + signature, _summary(thing) if callable(thing) else "", False
+        for call, summary in (_member(thing, member) for member in MEMBERS.get(name, "").split()):
+            yield f"{name}.{call}", summary, True
+
+
+def flags(command):
+    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+        main([command, "--help"])
+    options = re.findall(r"^  (-.*?)(?:  |$)", text.getvalue(), re.MULTILINE)
+    return sorted({flag for line in options for flag in re.findall(r"(?<![\w-])--?[a-z][\w-]*(?![\w.-])", line)})
+
+
+def record():
+    lines = [f"{package}.{call}" for package in PACKAGES for call, _, _ in entries(package)]
+    return lines + [f"torchkf {command} {flag}" for command in COMMANDS for flag in flags(command)]
+
+
+def reference():
+    parts = [INTRODUCTION]
+    for package, guide in PACKAGES.items():
+        items = [f"{'  ' * member}- `{call}`  {summary}".rstrip() for call, summary, member in entries(package)]
+        parts.append(f"## {package}\n\nGuide: [{guide}]({guide}).\n\n" + "\n".join(items) + "\n")
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    RECORD.write_text("\n".join(record()) + "\n")
+    REFERENCE.write_text(reference())
