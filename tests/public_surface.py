@@ -32,7 +32,7 @@ PACKAGES = {
 MEMBERS = {
     "Filter": "forward smooth log_likelihood sample steps update assimilate predict smooth_step forecast",
     "FilterResult": "mean cov variance scale log_likelihood final cross_cov",
-    "Gaussian": "mean cov variance scale memory from_scale from_variance diffuse sample with_memory detach to save load",
+    "Gaussian": "mean cov variance scale memory from_scale from_variance diffuse sample detach to save load",
     "Information": "from_whitened",
     "LeastSquaresFit": "mean cov residual_sum_of_squares",
     "RecursiveLeastSquares": "forward update",
@@ -49,15 +49,15 @@ MEMBERS = {
     "SequenceData": "make sequences",
     "Calibration": "solutions filtered values summary locked times chi2_before chi2_after equation residuals corrected",
     "Calibrator": "steps feed estimate save finish close",
-    "Frame": "stations frequencies wavelengths directions time uvw",
+    "Frame": "stations frequencies wavelengths directions time uvw antenna_uvw observation",
     "JonesTerm": "forward",
     "MeasurementEquation": "forward zeros frame jones quantities",
-    "MeasurementSet": "observation steps close",
+    "MeasurementSet": "observation steps close write_column",
     "Observation": "to",
-    "Simulation": "observation sky truth steps tensors",
+    "Simulation": "observation sky truth gaps jumps steps tensors",
     "SkyModel": "points flux lmn select to",
     "SolutionTable": "valid",
-    "TecScreen": "tec",
+    "TecScreen": "tec pierce_points",
     "Visibilities": "to",
     "CovarianceObservation": "forward information start",
     "Film": "images sigmas times frequencies sources transients",
@@ -77,7 +77,8 @@ NOT_CONSTRUCTED = {
 INTRODUCTION = """# API reference
 
 What is listed here, with the commands' flags and configuration keys, is the public interface: a program
-written against it keeps working in later releases. Everything else is internal, whatever its name.
+written against it keeps working in later releases. The fields of a result are those that its guide names.
+Everything else is internal, whatever its name.
 `help(name)` gives shapes and units. This page is written by `python -m tests.public_surface`.
 """
 
