@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchkf._support.arrays import read_arrays
 from torchkf._support.errors import InputError
 from torchkf._support.outputs import atomic_output
-from torchkf.learn.arrays import read_arrays
 from torchkf.models.learnable import RecurrentEvolution
 
 FORMAT, VERSION = "torchkf.checkpoint", 1

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkf._support.arrays import read_arrays
 from torchkf._support.errors import InputError
-from torchkf.learn.arrays import read_arrays
 from torchkf.learn.data import TensorData
 from torchkf.models import Gaussian, checks
 

@@ -1,15 +1,14 @@
 """The file of a saved belief: an uncompressed ``.npz`` archive of plain arrays."""
 
 import os
-import zipfile
 from collections.abc import Mapping
-from tokenize import TokenError
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchkf._support.arrays import read_arrays
 from torchkf._support.errors import InputError
 from torchkf._support.outputs import atomic_output
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Ensemble, Factor, InverseFactor, WeightedFactor
@@ -84,34 +83,10 @@ def write(path: str | os.PathLike[str], parts: Parts, *, overwrite: bool) -> Non
 
 
 def read(path: str | os.PathLike[str]) -> Parts:
+    arrays = read_arrays(path, "a saved Gaussian", strict=True)
     try:
-        with zipfile.ZipFile(path) as archive:
-            arrays = {member.filename.removesuffix(".npy"): _read(archive, member) for member in archive.infolist()}
         return from_arrays(arrays)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise InputError(f"{path}: {error.strerror}") from error
-    except (
-        zipfile.BadZipFile,
-        ValueError,
-        TypeError,
-        EOFError,
-        OSError,
-        RuntimeError,
-        MemoryError,
-        TokenError,
-    ) as error:
+    except (TypeError, ValueError) as error:  # an array of a kind that torch cannot hold
         raise InputError(f"{path}: truncated, corrupt or not a saved Gaussian ({error})") from error
-
-
-def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
-    # Uncompressed members cannot unpack to more than the file holds.
-    if member.compress_type != zipfile.ZIP_STORED:
-        raise InputError("not a saved Gaussian: its members are compressed")
-    with archive.open(member) as stream:
-        array = np.lib.format.read_array(stream, allow_pickle=False)
-        # The checksum is compared only at the end of a member.
-        if stream.read(1):
-            raise InputError(f"'{member.filename}' is longer than its header says")
-    return array
