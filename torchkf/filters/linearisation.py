@@ -76,28 +76,30 @@ class SigmaPoints(PointRule):
     def __init__(self, alpha: float, beta: float, kappa: float) -> None:
         self.alpha, self.beta, self.kappa = checks.check_positive("alpha", alpha), beta, kappa
 
-    def _radius(self, n: int) -> float:
+    def constants(self, n: int) -> tuple[float, float]:
+        """For n dimensions: the points' distance in standard deviations, and the stretch of the mean curvature."""
         if not (n + self.kappa > 0 and self.alpha**2 * self.kappa + n * self.beta >= 0):
             raise InputError(
                 f"with {n} dimensions the sigma points need n + kappa > 0 and alpha^2 kappa + n beta >= 0; "
                 f"got alpha={self.alpha}, beta={self.beta}, kappa={self.kappa}"
             )
-        return self.alpha * math.sqrt(n + self.kappa)
+        radius = self.alpha * math.sqrt(n + self.kappa)
+        return radius, math.sqrt(self.alpha**2 * self.kappa + n * self.beta) / radius - 1
 
     def offsets(self, scale: Tensor) -> tuple[Tensor, Tensor]:
         axes = beside(scale, 1j * scale) / math.sqrt(2) if scale.is_complex() else scale
-        axes = axes * self._radius(axes.shape[-1])
+        radius, _ = self.constants(axes.shape[-1])
+        axes = axes * radius
         frame = torch.nn.functional.pad(scale, (0, 2 * axes.shape[-1] - scale.shape[-1]))
         return torch.nn.functional.pad(beside(axes, -axes), (1, 0)), frame
 
     def moments(self, values: Tensor, *, complex_state: bool) -> tuple[Tensor, Tensor]:
         n = values.shape[0] // 2
-        radius = self._radius(n)
+        radius, stretch = self.constants(n)
         centre, ahead, behind = values.split((1, n, n))
         slope = (ahead - behind) / (2 * radius)
         curvature = ((ahead - centre) + (behind - centre)) / (2 * radius)
         total = curvature.sum(0)
-        stretch = math.sqrt(self.alpha**2 * self.kappa + n * self.beta) / radius - 1
         if complex_state:  # the part linear in conj(u) is uncorrelated with a circular u, so it acts as noise
             along, across = cut(slope, n // 2, 0)
             slope = torch.cat([along - 1j * across, along + 1j * across]) / math.sqrt(2)

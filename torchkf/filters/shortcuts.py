@@ -80,7 +80,7 @@ def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian,
     prior = {"prior_mean": belief.mean.unsqueeze(-2), "prior_cov": belief.spread.matrix.unsqueeze(-3)}
     inputs |= {"y": y[..., start:, :], **prior}
     if isinstance(rule := method.points, SigmaPoints):
-        inputs["sigma_constants"] = y.new_tensor([_radius_and_stretch(rule, n)])
+        inputs["sigma_constants"] = y.new_tensor([rule.constants(n)])
     if not eligibility.are_plain([*inputs.values(), *(x for f in functions for x in f.inputs.values())], y.dtype):
         return None
 
@@ -92,11 +92,6 @@ def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian,
 
     iterations = method.iterations if "observation" not in inputs else 1
     return run_nonlinear(functions, inputs, iterations=iterations, mode=mode, twin=twin)
-
-
-def _radius_and_stretch(rule: SigmaPoints, n: int) -> tuple[float, float]:
-    radius = rule._radius(n)
-    return radius, math.sqrt(rule.alpha**2 * rule.kappa + n * rule.beta) / radius - 1
 
 
 def through_scan(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail | None:
