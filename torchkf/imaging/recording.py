@@ -102,11 +102,6 @@ class Recording:
         """The wavelength over the longest horizontal baseline, in radians."""
         return self.wavelength / float(baseline_lengths(self.positions[:, :2]).max())
 
-    @property
-    def rotates(self) -> bool:
-        """Whether the sky is known to turn over the array."""
-        return self.sidereal and self.site is not None
-
     def steps(self, start: int, stop: int) -> "Recording":
         """A part of the recording."""
         return replace(self, covariance=self.covariance[start:stop], times=self.times[start:stop])
