@@ -13,10 +13,9 @@ import numpy as np
 
 from torchkf.kernels.codegen import machine
 from torchkf.kernels.codegen.lanes import LaneSpace
-from torchkf.kernels.codegen.matrix import Owner
 from torchkf.kernels.codegen.rows import RowSpace
 from torchkf.kernels.codegen.shared_lanes import SharedLaneSpace
-from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.space import Owner, Space
 
 Recursion = Callable[[Space], None]
 

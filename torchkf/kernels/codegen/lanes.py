@@ -7,8 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from torchkf.kernels.codegen.function import Variable
-from torchkf.kernels.codegen.matrix import Array, Matrix, Owner, Product, is_one
-from torchkf.kernels.codegen.space import Elementwise, Space
+from torchkf.kernels.codegen.space import Array, Elementwise, Matrix, Owner, Product, Space, is_one
 from torchkf.kernels.codegen.transposes import load_into_lanes, store_from_lanes
 from torchkf.kernels.codegen.values import FLAG, Index, Number, Value
 

@@ -61,7 +61,7 @@ def product_routines(vector: Type) -> list[Function]:
     job, (columns, upper) = Job(*code.parameters[:-2]), code.parameters[-2:]
     band = (upper.differs(0) | (job.depth >= DEPTH_WORTH_TRIMMING)).select(BAND_ROWS, job.rows)
     for i in code.loop(0, job.rows, band):
-        span = _nonzero_span(job, i)
+        span = _nonzero_span(code, job, i)
         for j in code.loop(upper * (i & -vector.width), columns, len(heights) * vector.width):
             panel = job.part(i, (job.rows - i).at_most(band), j, span)
             count = ((columns - j + vector.width - 1) // vector.width).at_most(len(heights))
@@ -71,12 +71,11 @@ def product_routines(vector: Type) -> list[Function]:
     return [code, *(_panel_routine(vector, size, height) for size, height in heights.items())]
 
 
-def _nonzero_span(job: Job, first: Value) -> tuple[Value, Value]:
+def _nonzero_span(code: Function, job: Job, first: Value) -> tuple[Value, Value]:
     """The columns of a band of ``left`` without its leading and trailing zeros.
 
     Large transition matrices are mostly block diagonal, and the rows of missing observations are zero.
     """
-    code = job.target.code
     low, high = code.variable(INDEX, 0), code.variable(INDEX, job.depth)
     with code.when(job.depth >= DEPTH_WORTH_TRIMMING):
         rows = [(first + k).at_most(job.rows - 1) for k in range(BAND_ROWS)]
@@ -96,13 +95,12 @@ def _panel_routine(vector: Type, size: int, tallest: int) -> Function:
     for height in sorted({tallest, 4, 2, 1}, reverse=True):
         with code.repeat() as only_while:
             only_while(done.get() + height <= job.rows)
-            _tile(job.part(done.get(), job.rows, 0, (0, job.depth)), vector, height, size)
+            _tile(code, job.part(done.get(), job.rows, 0, (0, job.depth)), vector, height, size)
             done.set(done.get() + height)
     return code
 
 
-def _tile(job: Job, vector: Type, height: int, size: int) -> None:
-    code = job.target.code
+def _tile(code: Function, job: Job, vector: Type, height: int, size: int) -> None:
     sums = {(i, j): code.variable(vector, 0.0) for i in range(height) for j in range(size)}
 
     def address(matrix: Value, row: Index, j: int) -> Value:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from torchkf.kernels.codegen.function import Function
-from torchkf.kernels.codegen.matrix import Array, Matrix, Product, is_one
 from torchkf.kernels.codegen.products import product_routines
-from torchkf.kernels.codegen.space import Elementwise, SharingSpace
+from torchkf.kernels.codegen.sharing import SharingSpace
+from torchkf.kernels.codegen.space import Array, Elementwise, Matrix, Product, is_one
 from torchkf.kernels.codegen.transposes import transpose_routine
 from torchkf.kernels.codegen.values import INDEX, POINTER, Index, Number, Type, Value
 

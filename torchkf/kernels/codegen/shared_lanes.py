@@ -7,8 +7,8 @@ from typing import Any
 
 from torchkf.kernels.codegen.function import Variable
 from torchkf.kernels.codegen.lanes import UnrolledSpace
-from torchkf.kernels.codegen.matrix import Array, Matrix, Product
-from torchkf.kernels.codegen.space import SharingSpace
+from torchkf.kernels.codegen.sharing import SharingSpace
+from torchkf.kernels.codegen.space import Array, Matrix, Product
 from torchkf.kernels.codegen.values import Index, Number, Type, Value
 
 

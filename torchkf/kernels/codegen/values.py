@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import struct
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
-
-if TYPE_CHECKING:
-    from torchkf.kernels.codegen.function import Function
+from typing import NamedTuple, TypeAlias
 
 Number: TypeAlias = "Value | float"
 Index: TypeAlias = "Value | int"
@@ -49,7 +49,7 @@ INDEX, POINTER, FLAG = Type("i64"), Type("ptr"), Type("i1")
 class Value:
     """A register. Python numbers and scalars broadcast against vectors."""
 
-    code: Function
+    code: Instructions
     type: Type
     name: str
 
@@ -171,3 +171,76 @@ class Value:
     def sum(self) -> Value:
         half = self.type.width // 2
         return (self.part(0, half, half) + self.part(half, half, half)).sum() if half else self
+
+
+class Instructions(ABC):
+    """The straight-line code that values write. Its floating type is ``real``: "float" or "double"."""
+
+    def __init__(self, real: str) -> None:
+        self.real, self.item_size = real, 4 if real == "float" else 8
+        self.declarations: dict[str, None] = {}
+        self._numbers = itertools.count()
+        self._lines: list[str] = []
+
+    def emit(self, type: Type, instruction: str) -> Value:
+        name = f"%v{next(self._numbers)}"
+        self._lines.append(f"{name} = {instruction}")
+        return Value(self, type, name)
+
+    def vector(self, element: str, numbers: Sequence[int]) -> Value:
+        entries = ", ".join(f"{element} {number}" for number in numbers)
+        return Value(self, Type(element, len(numbers)), f"<{entries}>" if len(numbers) > 1 else str(numbers[0]))
+
+    def broadcast(self, value: Number, type: Type) -> Value:
+        if not isinstance(value, Value):
+            return Value(self, type, type.literal(value))
+        if value.type.width == type.width:
+            return value
+        first = self.emit(type, f"insertelement {type} poison, {value}, i64 0")
+        return self.emit(type, f"shufflevector {first}, {type} poison, {Type('i32', type.width)} zeroinitializer")
+
+    def match(self, *values: Number, width: int = 1) -> list[Value]:
+        """Bring numbers, scalars and vectors to one type."""
+        types = [value.type for value in values if isinstance(value, Value)] or [Type(self.real)]
+        common = Type(types[0].element, max(width, *(type.width for type in types)))
+        return [self.broadcast(value, common) for value in values]
+
+    def call(self, result: Type | None, name: str, *arguments: Value) -> Value:
+        instruction = f"call {result or 'void'} @{name}({', '.join(map(str, arguments))})"
+        if result is not None:
+            return self.emit(result, instruction)
+        self._lines.append(instruction)
+        return Value(self, INDEX, "poison")
+
+    def intrinsic(self, result: Type | None, name: str, *arguments: Value) -> Value:
+        types = ", ".join(str(argument.type) for argument in arguments)
+        self.declarations[f"declare {result or 'void'} @llvm.{name}({types})"] = None
+        return self.call(result, f"llvm.{name}", *arguments)
+
+    @abstractmethod
+    def library(self, name: str, *arguments: Value) -> Value:
+        """Call a function of the C library on scalars or vectors."""
+
+    def address(self, base: Value, offset: Index, element: str | None = None) -> Value:
+        """The address ``offset`` elements (by default, floating numbers) after ``base``."""
+        step = offset if isinstance(offset, Value) else self.broadcast(offset, INDEX)
+        width = max(base.type.width, step.type.width)
+        return self.emit(Type("ptr", width), f"getelementptr {element or self.real}, {base}, {step}")
+
+    def load(self, type: Type, address: Value, mask: Value | None = None) -> Value:
+        """Elements outside ``mask`` are not touched, and read as 0."""
+        if mask is None:
+            return self.emit(type, f"load {type}, {address}, align {self.item_size}")
+        alignment, zeros = self.broadcast(self.item_size, Type("i32")), self.broadcast(0, type)
+        return self.intrinsic(type, f"masked.load.{type.suffix}.p0", address, alignment, mask, zeros)
+
+    def store(self, value: Value, address: Value, mask: Value | None = None) -> None:
+        if mask is None:
+            self._lines.append(f"store {value}, {address}, align {self.item_size}")
+        else:
+            alignment = self.broadcast(self.item_size, Type("i32"))
+            self.intrinsic(None, f"masked.store.{value.type.suffix}.p0", value, address, alignment, mask)
+
+    def prefetch(self, address: Value) -> None:
+        """Ask for a line to be brought into the second-level cache. Any address is safe."""
+        self.intrinsic(None, "prefetch.p0", address, *(self.broadcast(flag, Type("i32")) for flag in (0, 2, 1)))

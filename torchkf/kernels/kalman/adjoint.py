@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import operator
 
-from torchkf.kernels.codegen.matrix import Matrix
-from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Value
 from torchkf.kernels.kalman.gradients import Gradient, TransitionGradients, add_incoming
 from torchkf.kernels.kalman.steps import Innovation, Moments, predict

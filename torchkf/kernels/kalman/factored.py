@@ -12,8 +12,7 @@ import math
 import operator
 from collections.abc import Sequence
 
-from torchkf.kernels.codegen.matrix import Matrix
-from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Index, Number, Value
 from torchkf.kernels.kalman.likelihood import LogLikelihood
 from torchkf.kernels.kalman.steps import Moments

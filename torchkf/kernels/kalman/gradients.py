@@ -6,8 +6,7 @@ import operator
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from torchkf.kernels.codegen.matrix import Matrix, Owner
-from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.space import Matrix, Owner, Space
 from torchkf.kernels.codegen.values import Index, Value
 from torchkf.kernels.kalman.steps import Moments, spread
 from torchkf.kernels.kalman.system import Transition

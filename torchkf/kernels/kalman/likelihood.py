@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 
-from torchkf.kernels.codegen.matrix import Matrix
-from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Index, Value
 
 

@@ -6,8 +6,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from torchkf.kernels.codegen.matrix import Matrix, Owner
-from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.space import Matrix, Owner, Space
 from torchkf.kernels.codegen.values import Value
 from torchkf.kernels.kalman.gradients import Gradient, add_incoming
 from torchkf.kernels.kalman.likelihood import LogLikelihood

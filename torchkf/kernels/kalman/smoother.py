@@ -10,8 +10,7 @@ from __future__ import annotations
 
 import operator
 
-from torchkf.kernels.codegen.matrix import Matrix
-from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Value
 from torchkf.kernels.kalman.steps import Innovation, Moments, joseph_form, predict, spread
 from torchkf.kernels.kalman.system import Part, Transition

@@ -5,8 +5,7 @@ from __future__ import annotations
 from contextlib import AbstractContextManager, nullcontext
 
 from torchkf.kernels.codegen.lanes import UnrolledSpace
-from torchkf.kernels.codegen.matrix import Matrix
-from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import FLAG, Value
 
 INTERVAL = 8

@@ -7,8 +7,7 @@ import operator
 from functools import cached_property
 from typing import NamedTuple
 
-from torchkf.kernels.codegen.matrix import Matrix
-from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Index, Value
 from torchkf.kernels.kalman.system import Observation, Transition, where_seen
 from torchkf.kernels.kalman.triangular import Factors

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from torchkf.kernels.codegen.matrix import Matrix, Owner
-from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.space import Matrix, Owner, Space
 from torchkf.kernels.codegen.values import Index, Value
 
 

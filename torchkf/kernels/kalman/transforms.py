@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 from torchkf.kernels.codegen.lanes import LaneSpace
-from torchkf.kernels.codegen.matrix import Matrix
+from torchkf.kernels.codegen.space import Matrix
 from torchkf.kernels.kalman.steps import Moments, spread
 from torchkf.kernels.kalman.triangular import Factors
 from torchkf.kernels.tracing.derivatives import gradient

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 
-from torchkf.kernels.codegen.matrix import Matrix
+from torchkf.kernels.codegen.space import Matrix
 from torchkf.kernels.codegen.values import Value
 
 
