@@ -83,7 +83,7 @@ def write(path: str | os.PathLike[str], parts: Parts, *, overwrite: bool) -> Non
 
 
 def read(path: str | os.PathLike[str]) -> Parts:
-    arrays = read_arrays(path, "a saved Gaussian", strict=True)
+    arrays = read_arrays(path, "a saved Gaussian")
     try:
         return from_arrays(arrays)
     except InputError as error:

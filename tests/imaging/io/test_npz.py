@@ -44,7 +44,8 @@ def test_loose_shapes_and_types(tmp_path):
     ("changes", "message"),
     [
         ({"sample": 1}, "unknown or repeated key 'sample'; expected samples"),
-        ({"covariance": np.array([{}], dtype=object)}, "only plain numbers"),
+        ({"covariance": np.array([{}], dtype=object)}, "holds Python objects"),
+        ({"times": np.array(["a", "b"])}, "expected plain numbers"),
         ({"covariance": np.triu(ARRAYS["covariance"])}, "not Hermitian"),
         ({"covariance": 1.0}, "must be complex, of shape"),
         ({"positions": np.ones((4, 3))}, "positions have shape"),
@@ -71,5 +72,5 @@ def test_sizes_are_checked_before_unpacking(tmp_path, monkeypatch):
         read_recordings(tmp_path / "a.npz")
     np.savez_compressed(tmp_path / "a.npz", covariance=np.zeros((100, 30, 30), complex))
     monkeypatch.setattr(memory, "memory_limit", lambda: 1e6)
-    with pytest.raises(InputError, match=r"reading 'covariance'.*needs about"):
+    with pytest.raises(InputError, match=r"reading .*a.npz needs about"):
         read_recordings(tmp_path / "a.npz")

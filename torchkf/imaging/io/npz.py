@@ -1,18 +1,14 @@
 """Covariance sequences of any array as NumPy ``.npz`` archives; docs/imaging.md lists the keys."""
 
 import difflib
-import math
 import os
-import tokenize
-import warnings
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchkf._support.arrays import read_arrays
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
 from torchkf._support.outputs import atomic_output
@@ -23,11 +19,10 @@ FORMAT_VERSION = 1
 _REQUIRED = ("covariance", "positions", "frequency")
 _SCALARS = ("frequency", "samples", "latitude", "longitude", "min_baseline", "sidereal", "equalise", "version")
 _KEYS = ("covariance", "positions", "times", "gains", *_SCALARS)
-_DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, RuntimeError, SyntaxError)
 
 
 def read_npz(path: Path) -> Recording:
-    """Read an archive. Nothing is unpickled, and sizes are checked before anything is unpacked."""
+    """Read an archive. Keys may be in any letter case, and missing axes of length one are added."""
     arrays = _arrays(path)
     scalars = {key: float(arrays[key].item()) for key in _SCALARS if key in arrays}
     if scalars.get("version", FORMAT_VERSION) != FORMAT_VERSION:
@@ -37,6 +32,7 @@ def read_npz(path: Path) -> Recording:
         if key not in arrays:
             raise InputError(f"{path}: no '{key}'" + ("" if key in _REQUIRED else "; a site needs it"))
     covariance, positions = arrays["covariance"], arrays["positions"]
+    check_memory(48 * covariance.size, f"reading {path}", "split the sequence into several files")
     if covariance.ndim in (2, 3):
         covariance = covariance[None, None] if covariance.ndim == 2 else covariance[:, None]
     if positions.ndim == 2 and positions.shape[1] == 2:
@@ -59,36 +55,17 @@ def read_npz(path: Path) -> Recording:
 
 def _arrays(path: Path) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
-    try:
-        with zipfile.ZipFile(path) as archive, warnings.catch_warnings(action="ignore"):
-            for entry in archive.infolist():
-                key = entry.filename.removesuffix(".npy").lower()
-                if key not in _KEYS or key in arrays:
-                    guess = difflib.get_close_matches(key, _KEYS, n=1) or _KEYS
-                    raise InputError(f"{path}: unknown or repeated key {key[:40]!r}; expected {', '.join(guess)}")
-                arrays[key] = _array(archive, entry, key, path)
-    except InputError:
-        raise
-    except (*_DAMAGE, ValueError, TypeError) as error:
-        raise InputError(f"{path}: truncated or corrupt .npz archive ({' '.join(str(error).split())[:80]})") from error
+    for name, array in read_arrays(path, "an .npz archive of plain numbers").items():
+        key = name.lower()
+        if key not in _KEYS or key in arrays:
+            guess = difflib.get_close_matches(key, _KEYS, n=1) or _KEYS
+            raise InputError(f"{path}: unknown or repeated key {key[:40]!r}; expected {', '.join(guess)}")
+        if array.dtype.kind not in ("biufc" if key in ("covariance", "gains") else "biuf"):
+            raise InputError(f"{path}: '{key}' holds values of type {array.dtype.name}; expected plain numbers")
+        if key in _SCALARS and array.size != 1:
+            raise InputError(f"{path}: '{key}' must be one number, not an array of shape {array.shape}")
+        arrays[key] = array
     return arrays
-
-
-def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, key: str, path: Path) -> np.ndarray:
-    npy = np.lib.format
-    with archive.open(entry) as stream:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-        shape, _, dtype = read_header(stream)
-        size = math.prod(shape)
-        if dtype.kind not in ("biufc" if key in ("covariance", "gains") else "biuf"):
-            raise InputError(f"{path}: '{key}' holds values of type {dtype.name}; only plain numbers are loaded")
-        if key in _SCALARS and size != 1:
-            raise InputError(f"{path}: '{key}' must be one number, not an array of shape {shape}")
-        if stream.tell() + size * dtype.itemsize != entry.file_size:
-            raise InputError(f"{path}: '{key}' does not hold the {shape} values it declares; the archive is corrupt")
-        check_memory(48 * size, f"reading '{key}' of {path}", "split the sequence into several files")
-        stream.seek(0)
-        return npy.read_array(stream, allow_pickle=False)
 
 
 def write_npz(path: str | os.PathLike[str], recording: Recording, *, overwrite: bool = False) -> None:
