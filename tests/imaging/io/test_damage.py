@@ -67,7 +67,7 @@ def test_truncation_is_always_noticed(intact, kind, kept):
     assert is_refused(path, data[: int(kept * len(data))], arguments)
 
 
-@pytest.mark.parametrize("kind", ["npz", "json", "xst", "table"])
+@pytest.mark.parametrize("kind", ["npz", "json", "hdf", "xst", "table"])
 @given(edits=st.lists(st.tuples(st.floats(0, 0.999), st.binary(min_size=1, max_size=4)), min_size=1, max_size=3))
 def test_overwritten_bytes(intact, kind, edits):
     path, data, arguments = intact[kind]

@@ -68,6 +68,17 @@ def test_bad_hdf5(tmp_path, changes, message):
         read_recordings(files.write_tart_hdf5(tmp_path / "a.hdf", **changes))
 
 
+@pytest.mark.parametrize(("offset", "count"), [(16, 16), (512, 512), (64, 1024)])
+def test_a_zeroed_block_in_the_text_is_an_error_not_an_endless_loop(tmp_path, offset, count):
+    config = json.dumps({"frequency": files.TART_HZ, "lat": 0, "lon": 0}).ljust(600)
+    data = bytearray(files.write_tart_hdf5(tmp_path / "a.hdf", config=[config]).read_bytes())
+    at = data.index(b"GCOL") + offset
+    data[at : at + count] = bytes(count)
+    (tmp_path / "a.hdf").write_bytes(data)
+    with pytest.raises(InputError, match=r"a\.hdf: truncated or corrupt HDF5 .*text stored at byte"):
+        read_recordings(tmp_path / "a.hdf")
+
+
 def test_a_small_hdf5_file_cannot_claim_all_memory(tmp_path):
     with h5py.File(files.write_tart_hdf5(tmp_path / "a.hdf", vis=None), "a") as file:
         file.create_dataset("vis", (10**12, 15), complex, chunks=(1, 15))

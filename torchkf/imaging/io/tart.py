@@ -9,6 +9,7 @@ import torch
 
 from torchkf._support.errors import InputError
 from torchkf._support.extras import require
+from torchkf._support.hdf5 import check_heaps
 from torchkf._support.memory import check_memory
 from torchkf._support.text import decode
 from torchkf.imaging.catalogue import Catalogue
@@ -39,6 +40,7 @@ def read_tart_hdf5(path: Path) -> Recording:
 
     try:
         with h5py.File(path, "r") as file:
+            check_heaps(path)
             data = {key: _dataset(file, key, path) for key in _DATASETS}
             pointing = _dataset(file, "phase_elaz", path) if "phase_elaz" in file else np.array([90.0])
     except InputError:
