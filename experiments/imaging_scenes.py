@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchkf import ExtendedKalmanFilter, StateSpaceModel
 from torchkf.imaging import CovarianceObservation, Site, square_grid, steering_vectors
-from torchkf.imaging.celestial import local_axes
+from torchkf.imaging.celestial import site_axes
 from torchkf.imaging.geometry import baseline_lengths
-from torchkf.radio.io import read_layout
+from torchkf.radio.io.layouts import read_layout
 
 _VLA = Site(34.07872, -107.61833)
 
@@ -28,7 +28,7 @@ def data_folder(given: str | None) -> Path:
 def vla_steering(data: str | None, side: int, pitch: float) -> Tensor:
     """(27, side * side) for the VLA's D configuration looking at the zenith; ``pitch`` is in beams."""
     earth_fixed = torch.as_tensor(read_layout(data_folder(data) / "layouts" / "vla_d.csv").positions)
-    ground = ((earth_fixed - earth_fixed.mean(0)) @ torch.from_numpy(local_axes(_VLA)).T)[:, :2]
+    ground = ((earth_fixed - earth_fixed.mean(0)) @ torch.from_numpy(site_axes(_VLA)).T)[:, :2]
     return steering_vectors(ground / baseline_lengths(ground).max(), square_grid(side, pitch))
 
 

@@ -125,7 +125,7 @@ def test_a_failed_run_leaves_the_earlier_one_whole(arguments, tmp_path, monkeypa
     (tmp_path / "out").mkdir()
     for name in FILES:
         (tmp_path / "out" / name).write_bytes(b"earlier")
-    monkeypatch.setitem(products._WRITERS, "sky.fits", fail)
+    monkeypatch.setitem(products.WRITERS, "sky.fits", fail)
     assert main([*arguments, "--overwrite"]) == status
     assert contents(tmp_path / "out") == dict.fromkeys(FILES, b"earlier")
     assert len(list((tmp_path / "out").iterdir())) == len(FILES)
@@ -136,7 +136,7 @@ def test_a_killed_run_leaves_the_earlier_one_whole(arguments, tmp_path):
         "import os, signal, sys\n"
         "from torchkf.cli.main import main\n"
         "from torchkf.imaging.io import products\n"
-        "products._WRITERS['sources.csv'] = lambda *_: os.kill(os.getpid(), signal.SIGKILL)\n"
+        "products.WRITERS['sources.csv'] = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)\n"
         "main(sys.argv[1:])"
     )
     (tmp_path / "out").mkdir()

@@ -60,6 +60,12 @@ def test_real_time_from_a_config_file(tmp_path, arguments):
     assert set(contents(tmp_path / "out")) == set(results.COMMON_FILES)
 
 
+def test_files_of_an_earlier_run_that_are_not_replaced_are_pointed_out(tmp_path, arguments, capsys):
+    save(tmp_path / "out", {"eop.csv": "earlier", "stations.csv": "earlier"})
+    assert main([*arguments, "--realtime", "--overwrite"]) == 0
+    assert capsys.readouterr().err.endswith("not from this run, and left in place: stations.csv\n")
+
+
 @pytest.mark.parametrize(
     ("extra", "message"),
     [

@@ -6,10 +6,11 @@ import pytest
 from scipy.optimize import brentq
 
 from experiments.vlbi_calc import calc_differences
+from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.vlbi.model import troposphere
 from torchkf.vlbi.model.antenna import axis_offset_delay, fixed_axis, pointing
 from torchkf.vlbi.model.delay import model_delays, session_epochs
-from torchkf.vlbi.model.earth import LIGHT_SPEED, horizon_axes
+from torchkf.vlbi.model.earth import horizon_axes
 from torchkf.vlbi.model.epochs import Epochs
 from torchkf.vlbi.model.ocean_loading import ocean_loading
 from torchkf.vlbi.model.solid_tide import solid_tide
@@ -39,13 +40,13 @@ def test_vacuum_delay_against_a_lorentz_transformation():
     x, w = np.array([[6e6, 1e6, 1e6], [-1e6, 5e6, 3e6]]), np.array([[-70, 430, 0], [-360, -70, 0.0]])
     nothing = Body(0.0, np.full((1, 3), 1e30), np.zeros((1, 3)))
     rays, system = Rays(np.zeros(1, int), K[None], x[None], w[None]), SolarSystem(V[None], nothing, nothing, ())
-    gamma = 1 / np.sqrt(1 - V @ V / LIGHT_SPEED**2)
+    gamma = 1 / np.sqrt(1 - V @ V / SPEED_OF_LIGHT**2)
 
     def phase(station, t):
         """t + K.x / c in the barycentre's frame, of an event given in the Earth's."""
         r = x[station] + w[station] * t
-        moved = r + gamma * V * t + gamma**2 / (1 + gamma) * (V @ r) * V / LIGHT_SPEED**2
-        return gamma * (t + V @ r / LIGHT_SPEED**2) + K @ moved / LIGHT_SPEED
+        moved = r + gamma * V * t + gamma**2 / (1 + gamma) * (V @ r) * V / SPEED_OF_LIGHT**2
+        return gamma * (t + V @ r / SPEED_OF_LIGHT**2) + K @ moved / SPEED_OF_LIGHT
 
     exact = brentq(lambda t: phase(1, t) - phase(0, 0), -1, 1, xtol=1e-17)
     assert vacuum_delay(rays, system)[0] - gravitational_delay(rays, system) == pytest.approx(exact, abs=5e-14)
@@ -68,7 +69,7 @@ def test_niell_mapping_against_a_ray_through_a_spherical_atmosphere():
 def test_an_axis_offset_vanishes_along_the_fixed_axis(small, mount, azimuth, elevation):
     axis = fixed_axis(replace(small.stations[0], mount=mount))
     directions = pointing(np.radians([azimuth, azimuth]), np.radians([elevation, elevation - 90]))
-    np.testing.assert_allclose(LIGHT_SPEED * axis_offset_delay(np.array(2.0), axis, directions), [0, -2], atol=1e-6)
+    np.testing.assert_allclose(SPEED_OF_LIGHT * axis_offset_delay(np.array(2.0), axis, directions), [0, -2], atol=1e-6)
 
 
 def test_partials_against_differences(small, table):

@@ -1,5 +1,7 @@
 """``torchkf vlbi``."""
 
+import os
+import sys
 from collections.abc import Sequence
 
 from torchkf.cli.parser import CommandParser
@@ -27,6 +29,9 @@ def main(argv: Sequence[str]) -> None:
         parser.add_argument(f"--{name}", action="store_true", help=meaning)
     options = parser.parse(argv, required=("session", "output"))
 
+    # A scan's matrices are too small to share out, and on a busy machine each product would wait for a free core.
+    if "torch" not in sys.modules:
+        os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     from torchkf.vlbi import analyse_session
 
     summary = analyse_session(**options)

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkf._support.geodesy import local_axes
+
 _JULIAN_DATE_OF_1970 = 2440587.5
 
 
@@ -20,12 +22,9 @@ class Site(NamedTuple):
     longitude: float
 
 
-def local_axes(site: Site) -> np.ndarray:
+def site_axes(site: Site) -> np.ndarray:
     """The rotation (3, 3) from Earth-fixed axes to east, north and up."""
-    lat, lon = math.radians(site.latitude), math.radians(site.longitude)
-    east = np.array([-math.sin(lon), math.cos(lon), 0.0])
-    up = np.array([math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)])
-    return np.stack([east, np.cross(up, east), up])
+    return local_axes(math.radians(site.longitude), math.radians(site.latitude))
 
 
 def celestial_to_local(site: Site, times: Tensor | float) -> Tensor:
@@ -34,7 +33,7 @@ def celestial_to_local(site: Site, times: Tensor | float) -> Tensor:
 
     days = np.asarray(times, dtype=float) / 86400
     to_earth = erfa.c2t00b(_JULIAN_DATE_OF_1970, days, _JULIAN_DATE_OF_1970, days, 0.0, 0.0)
-    return torch.from_numpy(local_axes(site) @ to_earth)
+    return torch.from_numpy(site_axes(site) @ to_earth)
 
 
 def sun(times: Tensor | float) -> Tensor:

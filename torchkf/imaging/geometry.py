@@ -8,8 +8,6 @@ import math
 import torch
 from torch import Tensor
 
-SPEED_OF_LIGHT = 299_792_458.0
-
 
 def steering_vectors(positions: Tensor, directions: Tensor) -> Tensor:
     """The array response ``exp(+2 pi j p . s)``, (..., antenna, direction); Cano et al. (2024), eq. 28.

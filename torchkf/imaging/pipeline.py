@@ -9,11 +9,12 @@ import torch
 from torchkf._support.devices import resolve_device
 from torchkf._support.errors import InputError
 from torchkf._support.extras import require
+from torchkf._support.folders import check_folder
 from torchkf.imaging.conditioning import GainMode
 from torchkf.imaging.film import Film
 from torchkf.imaging.filming import film_recordings
 from torchkf.imaging.io.inputs import PathLike, read_recordings
-from torchkf.imaging.io.products import check_products, write_products
+from torchkf.imaging.io.products import WRITERS, write_products
 from torchkf.imaging.options import Frame, Options
 from torchkf.imaging.recording import Recording
 from torchkf.imaging.tracker import Evolution
@@ -71,7 +72,7 @@ def image(
     target = resolve_device(device)
     if output is not None:
         require("astro", "astropy", "matplotlib")
-        check_products(Path(output), overwrite=overwrite)
+        check_folder(Path(output), WRITERS, overwrite=overwrite)
     evolution = None if checkpoint is None else _load_evolution(checkpoint, target)
     given = [inputs] if isinstance(inputs, str | os.PathLike | Recording) else list(inputs)
     recordings = sorted((item for item in given if isinstance(item, Recording)), key=lambda item: float(item.times[0]))

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
+from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.imaging.catalogue import Catalogue, bright_sources, empty_catalogue, interpolate
 from torchkf.imaging.celestial import Site
-from torchkf.imaging.geometry import SPEED_OF_LIGHT, baseline_lengths
+from torchkf.imaging.geometry import baseline_lengths
 
 MAX_ANTENNAS = 1024
 _YEARS_1900_TO_2200 = (-2.2e9, 7.2e9)

@@ -2,11 +2,12 @@
 
 from pathlib import Path
 from typing import Any
+from warnings import warn
 
 import torch
 
 from torchkf._support.errors import InputError
-from torchkf._support.outputs import check_output
+from torchkf._support.folders import check_folder, write_folder
 from torchkf.vlbi.estimation.priors import is_ut1_only
 from torchkf.vlbi.inputs import PathLike
 from torchkf.vlbi.io import results
@@ -38,8 +39,8 @@ def analyse_session(
     if realtime and (sources or velocities or least_squares):
         raise InputError("realtime cannot be combined with sources, velocities or least_squares")
     extra = () if realtime else results.SMOOTHED_FILES + (results.LEAST_SQUARES_FILE,) * least_squares
-    for name in results.COMMON_FILES + extra:
-        check_output(Path(output) / name, overwrite=overwrite)
+    folder = Path(output)
+    check_folder(folder, results.COMMON_FILES + extra, overwrite=overwrite)
     observed = read_session(session, analyst_flags=analyst_flags)
     shared: dict[str, Any] = {"apriori": apriori, "eop": eop, "position_sigma": position_sigma, "device": device}
     if realtime:
@@ -54,5 +55,8 @@ def analyse_session(
             observed, **shared, sources=sources, velocities=velocities, least_squares=least_squares, quiet=quiet
         )
         summary, writers = solution.summary(), results.solution_writers(solution)
-    results.write_files(Path(output), writers, overwrite=overwrite)
+    write_folder(folder, writers, overwrite=overwrite)
+    unwritten = (name for name in (*results.SMOOTHED_FILES, results.LEAST_SQUARES_FILE) if name not in writers)
+    if stale := [name for name in unwritten if (folder / name).exists()]:
+        warn(f"{folder}: not from this run, and left in place: {', '.join(stale)}", stacklevel=2)
     return summary

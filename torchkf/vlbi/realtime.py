@@ -12,7 +12,6 @@ from torchkf._support.errors import InputError
 from torchkf._support.progress import track
 from torchkf.vlbi.estimation import priors
 from torchkf.vlbi.estimation.noise import NoiseLevels
-from torchkf.vlbi.estimation.threads import one_thread
 from torchkf.vlbi.estimation.tracking import Scan, Tracker
 from torchkf.vlbi.inputs import PathLike, as_catalogues, as_eop, check_position_sigma, warn_of_gaps
 from torchkf.vlbi.model.catalogues import Catalogues
@@ -48,7 +47,6 @@ class RealTimeFilter:
         self._name, self._day, self._total = "", 0, 0
         self._stations: list[str] = []
 
-    @one_thread()
     def update(self, scans: Session, *, quiet: bool = True) -> EopSeries:
         """Take one or more new scans, and return the Earth orientation as known at each of their epochs.
 

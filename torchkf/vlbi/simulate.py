@@ -7,9 +7,10 @@ import erfa
 import numpy as np
 
 from torchkf._support.errors import InputError
+from torchkf._support.geodesy import local_axes
 from torchkf.vlbi.inputs import PathLike, as_eop
 from torchkf.vlbi.model.delay import SIGNS, model_delays, session_epochs
-from torchkf.vlbi.model.earth import MAS, horizon_axes, local_axes
+from torchkf.vlbi.model.earth import MAS, horizon_axes
 from torchkf.vlbi.model.orientation import EopTable
 from torchkf.vlbi.schedule import random_schedule
 from torchkf.vlbi.session import Session, Source

@@ -15,7 +15,6 @@ from torchkf.vlbi.estimation.least_squares import fit_least_squares
 from torchkf.vlbi.estimation.smoothing import States, full_layout, smooth_session
 from torchkf.vlbi.estimation.states import Layout
 from torchkf.vlbi.estimation.suspects import MOST_SUSPECTS
-from torchkf.vlbi.estimation.threads import one_thread
 from torchkf.vlbi.inputs import PathLike, as_catalogues, as_eop, check_position_sigma, warn_of_gaps
 from torchkf.vlbi.model.catalogues import Catalogues
 from torchkf.vlbi.model.orientation import EopTable
@@ -26,7 +25,6 @@ from torchkf.vlbi.solution import EopSeries, Series, Solution
 _CREDIBLE_WRMS_PS = 200.0
 
 
-@one_thread()
 def solve_session(
     session: Session,
     *,

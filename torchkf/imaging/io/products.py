@@ -1,11 +1,11 @@
 """The files of a film. None is put in place until all are written."""
 
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchkf._support.errors import InputError
-from torchkf._support.outputs import atomic_output, check_output, write_csv, write_json
+from torchkf._support.folders import write_folder
+from torchkf._support.outputs import write_csv, write_json
 from torchkf.imaging.film import Film, Source
 from torchkf.imaging.io.cube import write_cube
 from torchkf.imaging.io.pictures import write_animation, write_picture
@@ -43,26 +43,16 @@ def _write_summary(path: Path, film: Film) -> None:
     write_json(path, summary, overwrite=False)
 
 
-# The summary comes last, so that its presence shows a finished run.
-_WRITERS = {
+WRITERS = {
+    "summary.json": _write_summary,
     "sky.fits": write_cube,
     "sources.csv": _write_sources,
     "transients.csv": _write_transients,
     "sky.png": write_picture,
     "sky.gif": write_animation,
-    "summary.json": _write_summary,
 }
 
 
-def check_products(folder: Path, *, overwrite: bool) -> None:
-    """Refuse, before the work, a folder that cannot take the files."""
-    for name in _WRITERS:
-        if check_output(folder / name, overwrite=overwrite).is_dir():
-            raise InputError(f"cannot write {folder / name}: it is a folder")
-
-
 def write_products(folder: Path, film: Film, *, overwrite: bool) -> None:
-    """Write every file."""
-    with ExitStack() as stack:
-        for name, write in reversed(_WRITERS.items()):
-            write(stack.enter_context(atomic_output(folder / name, overwrite=overwrite)), film)
+    """Write every file of `WRITERS`."""
+    write_folder(folder, {name: partial(write, film=film) for name, write in WRITERS.items()}, overwrite=overwrite)

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchkf._support.errors import InputError
 from torchkf._support.extras import require
-from torchkf.imaging.celestial import Site, local_axes
+from torchkf.imaging.celestial import Site, site_axes
 
 # A Dutch station has 96 low-band antennas and receivers for 48 of them.
 _DUTCH_LOW_BAND = {
@@ -65,4 +65,4 @@ def find_station(name: str, antenna_set: str | None) -> Station:
     centre = database.phase_centres[field]
     longitude, latitude, _ = erfa.gc2gd(1, centre)
     site = Site(math.degrees(latitude), math.degrees(longitude))
-    return Station(name, antenna_set, (earth_fixed - centre) @ local_axes(site).T, site)
+    return Station(name, antenna_set, (earth_fixed - centre) @ site_axes(site).T, site)

@@ -1,31 +1,23 @@
 """The tables, summary and figure of an analysis."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchkf._support.outputs import atomic_output, write_csv, write_json
+from torchkf._support.folders import Writers
+from torchkf._support.outputs import write_csv, write_json
 from torchkf.vlbi.io.figure import draw_eop
 from torchkf.vlbi.model.earth import horizon_axes
 from torchkf.vlbi.solution import EOP_NAMES, EopSeries, Series, Solution
 
 Table = tuple[Sequence[str], Iterator[Sequence[Any]]]
-Writers = dict[str, Callable[[Path], None]]
 
 COMMON_FILES = ("summary.json", "eop.csv", "eop.png")
 SMOOTHED_FILES = ("eop_forward.csv", "stations.csv", "troposphere.csv", "sources.csv", "residuals.csv")
 LEAST_SQUARES_FILE = "eop_least_squares.csv"
-
-
-def write_files(folder: Path, writers: Writers, *, overwrite: bool) -> None:
-    """Draft every file before any takes its place. The first, the summary, arrives last."""
-    with ExitStack() as stack:
-        for name, write in writers.items():
-            write(stack.enter_context(atomic_output(folder / name, overwrite=overwrite)))
 
 
 def common_writers(summary: dict[str, Any], series: Mapping[str, EopSeries]) -> Writers:
@@ -39,13 +31,14 @@ def common_writers(summary: dict[str, Any], series: Mapping[str, EopSeries]) -> 
 
 
 def solution_writers(solution: Solution) -> Writers:
+    """`COMMON_FILES`, `SMOOTHED_FILES` and, if there is such a solution, `LEAST_SQUARES_FILE`."""
     series = {"smoothed": solution.eop, "forward": solution.forward_eop}
     tables = (_eop(solution.forward_eop), *(make(solution) for make in (_stations, _troposphere, _sources, _residuals)))
     writers = dict(zip(SMOOTHED_FILES, map(_csv, tables), strict=True))
     if solution.least_squares is not None:
         series["least squares"] = solution.least_squares.eop
         writers[LEAST_SQUARES_FILE] = _csv(_eop(solution.least_squares.eop))
-    return common_writers(solution.summary(), series) | writers
+    return {**common_writers(solution.summary(), series), **writers}
 
 
 def _csv(table: Table) -> Callable[[Path], None]:

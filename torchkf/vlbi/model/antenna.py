@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchkf.vlbi.model.earth import LIGHT_SPEED, dot, geodetic
+from torchkf._support.geodesy import SPEED_OF_LIGHT
+from torchkf.vlbi.model.earth import dot, geodetic
 from torchkf.vlbi.session import Station
 
 # Richmond's equatorial mount was built for another latitude: its axis is 39.06 degrees high, 0.12 west of north.
@@ -28,4 +29,4 @@ def pointing(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
 
 def axis_offset_delay(offset: np.ndarray, axis: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """Seconds, for an offset in metres and the refracted direction to the source."""
-    return -offset / LIGHT_SPEED * np.sqrt(np.maximum(1 - dot(axis, direction) ** 2, 0))
+    return -offset / SPEED_OF_LIGHT * np.sqrt(np.maximum(1 - dot(axis, direction) ** 2, 0))

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import erfa
 import numpy as np
 
+from torchkf._support.geodesy import SPEED_OF_LIGHT, local_axes
 from torchkf.vlbi.model import troposphere
 from torchkf.vlbi.model.antenna import axis_offset_delay, fixed_axis, pointing
-from torchkf.vlbi.model.earth import LIGHT_SPEED, MAS, ROTATION_RATE, dot, geodetic, horizon_axes, local_axes
+from torchkf.vlbi.model.earth import MAS, ROTATION_RATE, dot, geodetic, horizon_axes
 from torchkf.vlbi.model.epochs import Epochs
 from torchkf.vlbi.model.ocean_loading import ocean_loading
 from torchkf.vlbi.model.orientation import earth_rotation
@@ -15,7 +16,7 @@ from torchkf.vlbi.model.solid_tide import pole_tide, secular_pole, solid_tide
 from torchkf.vlbi.model.vacuum import Rays, apparent_direction, solar_system, vacuum_delay
 from torchkf.vlbi.session import Session
 
-PS_PER_MM = 1e9 / LIGHT_SPEED
+PS_PER_MM = 1e9 / SPEED_OF_LIGHT
 SIGNS = np.array([-1.0, 1.0])  # of station 1 and station 2 in a delay
 
 _LOWEST_ELEVATION = np.radians(1.0)
@@ -86,9 +87,9 @@ def model_delays(
     _, latitude, height = (part[rows.stations] for part in geodetic(sites))
     pressure = _pressure(session, height)
     zenith = troposphere.zenith_hydrostatic_delay(pressure, latitude, height)
-    slant = zenith * troposphere.hydrostatic_mapping(elevation, latitude, height, session.mjd[:, None]) / LIGHT_SPEED
+    slant = zenith * troposphere.hydrostatic_mapping(elevation, latitude, height, session.mjd[:, None]) / SPEED_OF_LIGHT
     # Station 2 moves on while the wave is held up over station 1 (eq. 11.11).
-    coupling = slant[:, 0] * dot(rays.direction, SIGNS @ rays.velocity) / LIGHT_SPEED
+    coupling = slant[:, 0] * dot(rays.direction, SIGNS @ rays.velocity) / SPEED_OF_LIGHT
     antenna = _antenna_delay(session, pointing(azimuth, elevation + troposphere.refraction(elevation, pressure)))
 
     horizontal = np.stack([np.cos(azimuth), np.sin(azimuth)], axis=-1)
@@ -97,7 +98,7 @@ def model_delays(
         position=1e9 * SIGNS[:, None] * erfa.rxp(to_horizon, slope[:, None]),
         wet=PS_PER_MM * SIGNS * troposphere.wet_mapping(elevation, latitude),
         gradient=PS_PER_MM * (SIGNS * troposphere.gradient_mapping(elevation))[..., None] * horizontal,
-        source=-1e12 * MAS / LIGHT_SPEED * erfa.rxp(sky, rays.baseline)[:, :2],
+        source=-1e12 * MAS / SPEED_OF_LIGHT * erfa.rxp(sky, rays.baseline)[:, :2],
     )
     return Delays(vacuum, antenna @ SIGNS, slant @ SIGNS + coupling, true_elevation, zenith, partials)
 

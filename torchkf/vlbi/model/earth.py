@@ -1,9 +1,10 @@
-"""Constants and local frames."""
+"""Constants in SI units (IERS Conventions 2010, table 1.1), and local frames."""
 
 import erfa
 import numpy as np
 
-LIGHT_SPEED = erfa.CMPS
+from torchkf._support.geodesy import local_axes
+
 MAS = erfa.DMAS2R
 EARTH_RADIUS = 6378136.6
 ROTATION_RATE = 2 * np.pi * 1.00273781191135448 / 86400  # rad per second of UT1
@@ -13,6 +14,7 @@ GM_MOON = 0.0123000371 * GM_EARTH
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Scalar products (...) of vectors (..., 3)."""
     return np.einsum("...i,...i->...", a, b)
 
 
@@ -21,19 +23,13 @@ def geodetic(position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return erfa.gc2gd(2, position)
 
 
-def local_axes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    """Unit vectors east, north and up, as rows (..., 3, 3)."""
-    east = np.stack([-np.sin(longitude), np.cos(longitude), np.zeros_like(longitude)], axis=-1)
-    up = erfa.s2c(longitude, latitude)
-    return np.stack([east, np.cross(up, east), up], axis=-2)
-
-
 def horizon_axes(position: np.ndarray) -> np.ndarray:
     """`local_axes` about the ellipsoid's normal at positions (..., 3)."""
     return local_axes(*geodetic(position)[:2])
 
 
 def from_local(axes: np.ndarray, east: np.ndarray, north: np.ndarray, up: np.ndarray) -> np.ndarray:
+    """X, Y, Z (..., 3) of components (...) along `local_axes` (..., 3, 3)."""
     return np.einsum("...i,...ij->...j", np.stack(np.broadcast_arrays(east, north, up), axis=-1), axes)
 
 

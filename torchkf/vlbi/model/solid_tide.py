@@ -3,7 +3,8 @@
 import erfa
 import numpy as np
 
-from torchkf.vlbi.model.earth import EARTH_RADIUS, GM_EARTH, GM_MOON, GM_SUN, dot, from_local, local_axes
+from torchkf._support.geodesy import local_axes
+from torchkf.vlbi.model.earth import EARTH_RADIUS, GM_EARTH, GM_MOON, GM_SUN, dot, from_local
 from torchkf.vlbi.model.epochs import Epochs, doodson_multipliers
 
 # Tables 7.3a and 7.3b in mm: radial in phase and out of phase, transverse in phase and out of phase.

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import erfa
 import numpy as np
 
-from torchkf.vlbi.model.earth import GM_EARTH, GM_MOON, GM_SUN, LIGHT_SPEED, dot
+from torchkf._support.geodesy import SPEED_OF_LIGHT
+from torchkf.vlbi.model.earth import GM_EARTH, GM_MOON, GM_SUN, dot
 from torchkf.vlbi.model.epochs import Epochs
 
 _PLANETS = {2: GM_SUN / 408523.7, 5: GM_SUN / 1047.3486, 6: GM_SUN / 3497.90}  # Venus, Jupiter, Saturn
@@ -66,30 +67,30 @@ def gravitational_delay(rays: Rays, system: SolarSystem) -> np.ndarray:
 
     def shapiro(gm: float, stations: np.ndarray) -> np.ndarray:
         reach = np.maximum(np.linalg.norm(stations, axis=-1) + dot(K, stations), 1e-3)
-        return 2 * gm / LIGHT_SPEED**3 * np.log(reach[:, 0] / reach[:, 1])
+        return 2 * gm / SPEED_OF_LIGHT**3 * np.log(reach[:, 0] / reach[:, 1])
 
     retarded = rays.position.copy()
-    retarded[:, 1] -= system.earth_velocity[rays.epoch] * dot(rays.direction, rays.baseline)[:, None] / LIGHT_SPEED
+    retarded[:, 1] -= system.earth_velocity[rays.epoch] * dot(rays.direction, rays.baseline)[:, None] / SPEED_OF_LIGHT
     delay = shapiro(GM_EARTH, rays.position)
     for body in (system.sun, system.moon, *system.planets):
         # A body acts from where it stood when the ray passed it.
-        earlier = np.maximum(dot(rays.direction, body.position[rays.epoch]), 0)[:, None] / LIGHT_SPEED
+        earlier = np.maximum(dot(rays.direction, body.position[rays.epoch]), 0)[:, None] / SPEED_OF_LIGHT
         delay += shapiro(body.gm, retarded - (body.position[rays.epoch] - earlier * body.velocity[rays.epoch])[:, None])
     return delay
 
 
 def vacuum_delay(rays: Rays, system: SolarSystem) -> tuple[np.ndarray, np.ndarray]:
     """The delay in seconds (M,) by eq. 11.9, and its gradient (M, 3) by the baseline in s/m."""
-    K, b = rays.direction, rays.baseline / LIGHT_SPEED
-    V, w2 = system.earth_velocity[rays.epoch] / LIGHT_SPEED, rays.velocity[:, 1] / LIGHT_SPEED
-    U = GM_SUN / np.linalg.norm(system.sun.position[rays.epoch], axis=-1) / LIGHT_SPEED**2
+    K, b = rays.direction, rays.baseline / SPEED_OF_LIGHT
+    V, w2 = system.earth_velocity[rays.epoch] / SPEED_OF_LIGHT, rays.velocity[:, 1] / SPEED_OF_LIGHT
+    U = GM_SUN / np.linalg.norm(system.sun.position[rays.epoch], axis=-1) / SPEED_OF_LIGHT**2
     geometric = dot(K, b) * (1 - 2 * U - dot(V, V) / 2 - dot(V, w2)) + dot(V, b) * (1 + dot(K, V) / 2)
     doppler = 1 + dot(K, V + w2)
-    return (gravitational_delay(rays, system) - geometric) / doppler, -(K + V) / (LIGHT_SPEED * doppler[:, None])
+    return (gravitational_delay(rays, system) - geometric) / doppler, -(K + V) / (SPEED_OF_LIGHT * doppler[:, None])
 
 
 def apparent_direction(rays: Rays, system: SolarSystem) -> np.ndarray:
     """The aberrated unit vector to the source at each station (M, 2, 3), eq. 11.15."""
-    K, speed = rays.direction[:, None], (system.earth_velocity[rays.epoch, None] + rays.velocity) / LIGHT_SPEED
+    K, speed = rays.direction[:, None], (system.earth_velocity[rays.epoch, None] + rays.velocity) / SPEED_OF_LIGHT
     moved = K + speed - K * dot(K, speed)[..., None]
     return moved / np.linalg.norm(moved, axis=-1, keepdims=True)
