@@ -5,8 +5,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from torchkf._support.trial_read import trial_read
 from torchkf.cli.parser import CommandParser
-from torchkf.cli.trial_read import trial_read
 
 # The arguments of `torchkf.radio.calibrate`, which holds their defaults: type, name in the help, and help.
 _OPTIONS: dict[str, dict[str, tuple[Any, str, str]]] = {
@@ -49,6 +49,7 @@ _SWITCHES_OFF = {
     "robust": "keep outliers such as interference in the fit",
     "smooth": "use no later data for a step's solution",
     "acquire": "start the paper's filter from its prior, with no fringe search",
+    "compiled": "keep to plain torch, with no compiled kernels",
 }
 
 

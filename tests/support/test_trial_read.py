@@ -1,0 +1,40 @@
+import subprocess
+import sys
+
+import pytest
+
+from tests.radio.io import sets
+from torchkf._support.errors import InputError
+from torchkf._support.trial_read import trial_read, try_sets
+
+
+def damage(path):
+    """An interrupted copy leaves a file of the right size whose end is zeros."""
+    file = path / "ANTENNA" / "table.f0"
+    file.write_bytes(file.read_bytes()[:6000].ljust(file.stat().st_size, b"\0"))
+    return path
+
+
+def test_a_set_that_crashes_casacore_is_named(tmp_path):
+    paths = [sets.write(tmp_path / name, *sets.random_observation()) for name in ("a.ms", "bad.ms", "c.ms")]
+    damage(paths[1])
+    with pytest.raises(InputError, match=r"bad\.ms: truncated or corrupt"), trial_read([tmp_path / "none.ms", *paths]):
+        pass
+
+
+def test_a_set_is_tried_again_only_when_it_has_changed(tmp_path, monkeypatch):
+    path = sets.write(tmp_path / "a.ms", *sets.random_observation())
+    try_sets([path])
+    with monkeypatch.context() as patch:
+        patch.delattr(subprocess, "Popen")
+        try_sets([str(path)])
+    with pytest.raises(InputError, match="casacore crashes on it"):
+        try_sets([damage(path)])
+
+
+def test_the_trial_imports_nothing_heavy(tmp_path):
+    path = sets.write(tmp_path / "a.ms", *sets.random_observation())
+    command = [sys.executable, "-X", "importtime", "-m", trial_read.__module__, path]
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    imported = {line.split("|")[-1].strip() for line in report.splitlines()}
+    assert imported & {"casacore", "torch", "astropy"} == {"casacore"}
