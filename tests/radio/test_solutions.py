@@ -17,4 +17,4 @@ def test_a_solution_needs_a_finite_value_and_a_weight():
 
 def test_values_must_fit_the_axes():
     with pytest.raises(InputError, match=r"sigmas have shape \(3,\)"):
-        SolutionTable("tec", {"ant": ("a", "b")}, torch.zeros(2), torch.zeros(3))
+        SolutionTable("tec", {"ant": ("a", "b")}, torch.zeros(2), sigmas=torch.zeros(3))

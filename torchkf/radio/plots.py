@@ -18,7 +18,6 @@ from torchkf.radio.solver.source import Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 UNITS = {
     "clock": (1e9, "ns"),
@@ -65,11 +64,6 @@ def plot_run(
         _draw_images(list(panels), image)
     if not result.locked:
         figure.suptitle("NOT LOCKED: these solutions are not credible everywhere", color="firebrick")
-    save(figure, path, overwrite=overwrite)
-
-
-def save(figure: "Figure", path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    """Write a figure whole or not at all; as PNG unless the name asks for another format."""
     ending = Path(path).suffix[1:].lower()
     with atomic_output(path, overwrite=overwrite) as draft:
         figure.savefig(draft, format=ending if ending in ("pdf", "svg", "eps", "jpg", "jpeg") else "png", dpi=100)

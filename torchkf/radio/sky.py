@@ -30,7 +30,7 @@ def spectrum(flux: Tensor, terms: Tensor, logarithmic: Tensor, ratio: Tensor) ->
     return flux[:, None] * 10 ** torch.where(logarithmic, series, 0) + torch.where(logarithmic, 0, series)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SkyModel:
     """A list of components. Real tensors are float64, angles are radians, and directions are J2000.
 

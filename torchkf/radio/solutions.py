@@ -1,6 +1,6 @@
 """Calibration solutions: named tables with labelled axes, as an H5parm holds them."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ class SolutionTable:
     kind: str
     axes: dict[str, Axis]
     values: Tensor
+    _: KW_ONLY
     sigmas: Tensor | None = None
     weights: Tensor | None = None
 
@@ -57,6 +58,7 @@ class Solutions:
     """
 
     tables: dict[str, SolutionTable]
+    _: KW_ONLY
     stations: tuple[str, ...] = ()
     positions: Tensor = field(default_factory=lambda: torch.zeros(0, 3, dtype=torch.float64))
     directions: dict[str, tuple[float, float]] = field(default_factory=dict)

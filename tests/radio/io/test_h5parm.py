@@ -17,7 +17,13 @@ def stored(tmp_path):
     values = torch.arange(6.0).double().reshape(2, 3)
     axes = {"ant": STATIONS, "time": torch.tensor([0.0, 10, 20]).double()}
     table = SolutionTable("clock", axes, values, sigmas=values / 10, weights=(values != 4).float())
-    solutions = Solutions({"clock000": table}, STATIONS, torch.ones(2, 3), {"[a]": (1.0, -0.5)}, {"by": "me", "n": 2.0})
+    solutions = Solutions(
+        {"clock000": table},
+        stations=STATIONS,
+        positions=torch.ones(2, 3),
+        directions={"[a]": (1.0, -0.5)},
+        attributes={"by": "me", "n": 2.0},
+    )
     write_h5parm(tmp_path / "a.h5", solutions)
     return tmp_path / "a.h5"
 
@@ -74,6 +80,17 @@ def test_truncated_files_give_one_line(stored):
         stored.write_bytes(content[:length])
         with pytest.raises(InputError, match=r"^[^\n]*a\.h5: not an H5parm[^\n]*$"):
             read_h5parm(stored)
+
+
+def test_damaged_text_is_refused_before_the_library_loops_on_it(stored):
+    with h5py.File(stored, "a") as file:
+        file["sol000/clock000"].attrs["TITLE"] = "clock"
+    content = bytearray(stored.read_bytes())
+    start = content.index(b"GCOL") + 16
+    content[start : start + 64] = bytes(64)
+    stored.write_bytes(content)
+    with pytest.raises(InputError, match=r"a\.h5: .*is damaged"):
+        read_h5parm(stored)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchkf._support.errors import InputError
-from torchkf.radio.io import read_layout
+from torchkf.radio.io.layouts import read_layout
 
 ROWS = "Å,3828763.5,442449,5064923\nB,3828746,442592,5064923.25\n"
 TEXT = "name,x_m,y_m,z_m\n" + ROWS

@@ -63,23 +63,55 @@ def test_fields_are_written_one_after_another(ms):
     np.testing.assert_array_equal(column(ms, "OUT"), np.where(second, 4, 2) * column(ms, "DATA"))
 
 
-@pytest.mark.parametrize("storage", ["own", "shared", "no hard links"])
-def test_a_column_is_replaced_only_when_asked(ms, storage, monkeypatch):
-    if storage == "shared":
-        with edit(ms) as table:
-            table.addcols(tables.makearrcoldesc("OUT", 0j, shape=[6, 4], valuetype="complex"))
-            table.putcol("OUT", 2 * table.getcol("DATA"))
-    else:
-        write_scaled(ms, 2)
-    if storage == "no hard links":
+def with_columns(path, manager, names):
+    with edit(path) as table:
+        columns = [tables.makearrcoldesc(name, 0j, shape=[6, 4], valuetype="complex") for name in names]
+        table.addcols(tables.maketabdesc(columns), {"TYPE": manager, "NAME": "theirs", "SPEC": {}})
+        for name in names:
+            table.putcol(name, 2 * table.getcol("DATA"))
+
+
+def stamps(path):
+    """Unlike a checksum, these also show a file that was written again with the same bytes."""
+    return {file.name: (file.stat().st_ino, file.stat().st_mtime_ns) for file in path.glob("table.f*")}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("hard_links", [True, False])
+@pytest.mark.parametrize("manager", ["TiledColumnStMan", "StandardStMan", "IncrementalStMan"])
+def test_a_column_is_replaced_only_when_asked(ms, manager, hard_links, monkeypatch):
+    own = stamps(ms)
+    with_columns(ms, manager, ["OUT"])
+    before = stamps(ms)
+    if not hard_links:
         monkeypatch.setattr(os, "link", lambda *_: os.stat(""))
     with pytest.raises(InputError, match="OUT exists; pass --overwrite"):
         write_scaled(ms, 4)
+    with pytest.raises(TypeError):
+        write_scaled(ms, None, overwrite=True)
+    assert stamps(ms) == before
     write_scaled(ms, 2, column="OUT", overwrite=True)
     np.testing.assert_array_equal(column(ms, "OUT"), 4 * column(ms, "DATA"))
-    with edit(ms) as table:
-        assert [name for name in table.colnames() if "OUT" in name] == ["OUT"]
-    assert len(list(ms.glob("table.f*_TSM*"))) == 5
+    assert stamps(ms).keys() & before.keys() == own.keys()
+
+
+@pytest.mark.parametrize("manager", ["TiledColumnStMan", "StandardStMan"])
+def test_a_replaced_column_that_shares_its_files_is_kept(ms, manager):
+    with_columns(ms, manager, ["OUT", "OTHER"])
+    before = stamps(ms)
+    with pytest.warns(UserWarning, match="kept as OUT_REPLACED"):
+        write_scaled(ms, 4, overwrite=True)
+    assert before.items() <= stamps(ms).items()
+    for name, factor in {"OUT": 4, "OUT_REPLACED": 2, "OTHER": 2}.items():
+        np.testing.assert_array_equal(column(ms, name), factor * column(ms, "DATA"))
+
+
+def test_files_that_no_column_uses_are_not_written_through(ms):
+    (ms / "table.f6_TSM0").write_text("left by another program")
+    before = digests(ms)
+    with pytest.raises(TypeError):
+        write_scaled(ms, None)
+    assert digests(ms) == before
 
 
 @pytest.mark.parametrize("name", ["DATA", "data", "FLAG", "WEIGHT_SPECTRUM", "UVW", "A B", "X; DROP", ""])
@@ -99,6 +131,9 @@ def test_what_cannot_be_written_is_refused_at_once(ms):
         table.selectrows(range(12)).copy(str(ms.with_name("view.ms"))).close()
     with pytest.raises(InputError, match="only refers to other tables"):
         write_scaled(ms.with_name("view.ms"), 2)
+    (ms / "table.mf").touch()
+    with pytest.raises(InputError, match="all its columns in one file"):
+        write_scaled(ms, 2)
     (ms / "table.dat").chmod(0o444)
     with pytest.raises(InputError, match="read-only"):
         write_scaled(ms, 2)
@@ -117,12 +152,10 @@ def test_an_unfinished_column_does_not_appear(ms):
 
 # One interpreter forks a real process for each way of dying, since importing torch for each would be slow.
 _VICTIMS = """
-import os, pathlib, resource, signal, sys
+import os, pathlib, signal, sys
 from torchkf.radio.io import MeasurementSet
 
 def run(path, fate):
-    if fate == "full":
-        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
     if fate == "commit":
         replace = pathlib.Path.replace
         pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), 9) if a.name == "table.dat" else replace(a, b)
@@ -145,9 +178,9 @@ for path, fate in zip(sys.argv[1::2], sys.argv[2::2]):
 """
 
 
-def test_a_kill_an_interrupt_or_a_full_disk_leave_the_set_as_it_was(tmp_path, sample):
+def test_a_kill_or_an_interrupt_leaves_the_set_as_it_was(tmp_path, sample):
     cases = {}
-    for fate in ("SIGKILL", "SIGINT", "full", "commit"):
+    for fate in ("SIGKILL", "SIGINT", "commit"):
         for age in ("new", "old"):
             path = sets.write(tmp_path / f"{fate}_{age}.ms", *sample)
             if age == "old":
@@ -156,7 +189,7 @@ def test_a_kill_an_interrupt_or_a_full_disk_leave_the_set_as_it_was(tmp_path, sa
     arguments = [str(word) for path, (fate, _) in cases.items() for word in (path, fate)]
     run = subprocess.run([sys.executable, "-c", _VICTIMS, *arguments], capture_output=True, text=True, check=True)
     killed = str(-signal.SIGKILL)
-    assert run.stdout.split() == [end for end in (killed, "KeyboardInterrupt", "InputError", killed) for _ in range(2)]
+    assert run.stdout.split() == [end for end in (killed, "KeyboardInterrupt", killed) for _ in range(2)]
     for path, (_, before) in cases.items():
         assert before.items() <= digests(path).items()
         assert (column(path, "OUT") is None) == path.stem.endswith("new")

@@ -102,7 +102,7 @@ def test_an_ambiguous_position_says_how_it_was_read(tmp_path, position, degrees,
         ("# nothing\n", "without a usable source"),
         (
             "FORMAT = Name, Ra, Dec, I, SpectralIndx",
-            "line 1: unknown column 'SpectralIndx'; did you mean SpectralIndex",
+            "line 1: unknown column 'SpectralIndx'; did you mean 'SpectralIndex'",
         ),
         ("FORMAT = Name, Ra, Dec, I, i", "named twice"),
         (SHORT + "a, POINT, 1:00:00, 10.00.00", "line 2: I is missing"),

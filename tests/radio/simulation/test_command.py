@@ -1,13 +1,15 @@
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
+from tests.radio.io.sets import digests
+from torchkf._support.errors import InputError
 from torchkf.cli import simulate as command
 from torchkf.cli.main import main
-from torchkf.radio import MeasurementEquation, Scenario, simulate
+from torchkf.radio import MeasurementEquation, Scenario, SkyModel, simulate
 from torchkf.radio.io import MeasurementSet, read_h5parm, read_sky_model
 
 FLAGS = ["--stations", "4", "--channels", "5", "--steps", "3", "--quiet"]
@@ -44,6 +46,18 @@ def test_outputs_are_replaced_only_when_asked(tmp_path, capsys):
     assert [main(arguments), main(arguments), main([*arguments, "--overwrite"])] == [0, 2, 0]
     assert "simulation.ms exists" in capsys.readouterr().err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["simulation.ms", "sky.skymodel", "truth.h5"]
+
+
+def test_a_failure_leaves_all_of_an_earlier_simulation(tmp_path):
+    scenario = Scenario(stations=4, channels=5, steps=3)
+    simulate(scenario, tmp_path, tensors=True, quiet=True)
+    before = digests(tmp_path)
+    unwritable = replace(scenario, seed=1, sky=SkyModel.points([1.0], [1.0], [1.0], names=["two\nlines"]))
+    with pytest.raises(InputError, match="cannot be written"):
+        simulate(unwritable, tmp_path, tensors=True, overwrite=True, quiet=True)
+    assert digests(tmp_path) == before
+    with pytest.warns(UserWarning, match=r"tensors\.npz is left from another simulation"):
+        simulate(scenario, tmp_path, overwrite=True, quiet=True)
 
 
 def test_every_field_of_a_scenario_is_a_flag():

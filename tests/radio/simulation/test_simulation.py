@@ -7,7 +7,8 @@ import torch
 from tests.radio.reference_data import unpack
 from torchkf._support.errors import InputError
 from torchkf.radio import Scenario, SkyModel, simulate
-from torchkf.radio.io import MeasurementSet, read_layout
+from torchkf.radio.io import MeasurementSet
+from torchkf.radio.io.layouts import read_layout
 from torchkf.radio.simulation.arrays import lofar_layout, terrestrial_axes, wsrt_layout
 
 SMALL = Scenario(stations=8, channels=12, steps=12)
@@ -82,6 +83,7 @@ def test_the_array_points_at_a_given_sky_as_it_transits():
     ("changes", "message"),
     [
         ({"effects": "clok"}, "unknown effect 'clok'"),
+        ({"steps": 2.5}, "steps must be a whole number"),
         ({"steps": 0}, "steps must be positive"),
         ({"snr": math.nan}, "snr must be positive"),
         ({"snr": 1.0, "noise": 1.0}, "not both"),

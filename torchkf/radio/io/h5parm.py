@@ -1,5 +1,6 @@
 """H5parm files, as DP3 and losoto read them, with a ``sigma`` array beside ``val`` and ``weight``."""
 
+import io
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 
 from torchkf._support.errors import InputError
 from torchkf._support.extras import require
+from torchkf._support.hdf5 import check_heaps
 from torchkf._support.memory import check_memory
 from torchkf._support.outputs import atomic_output
 from torchkf.radio.solutions import Axis, Solutions, SolutionTable
@@ -24,7 +26,9 @@ def write_h5parm(path: str | os.PathLike[str], solutions: Solutions, *, overwrit
     require("astro", "h5py")
     import h5py
 
-    with atomic_output(path, overwrite=overwrite) as draft, h5py.File(draft, "w") as file:
+    # Built in memory, because HDF5 cannot close a file on a full disk.
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
         solset = file.create_group("sol000")
         solset.attrs["h5parm_version"] = np.bytes_("1.0")
         solset.attrs[_VERSION_KEY] = FORMAT_VERSION
@@ -36,6 +40,8 @@ def write_h5parm(path: str | os.PathLike[str], solutions: Solutions, *, overwrit
         solset["source"] = _records(list(solutions.directions), 128, "dir", directions)
         for name, table in solutions.tables.items():
             _write_table(solset.create_group(name), table)
+    with atomic_output(path, overwrite=overwrite) as draft:
+        draft.write_bytes(image.getbuffer())
 
 
 def _write_table(group: Any, table: SolutionTable) -> None:
@@ -78,6 +84,7 @@ def read_h5parm(path: str | os.PathLike[str], *, solset: str | None = None) -> S
         raise InputError(f"{path}: no such file")
     try:
         with h5py.File(path, "r") as file:
+            check_heaps(path)
             return _read_set(_choose_set(file, solset))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -103,7 +110,7 @@ def _read_set(solset: Any) -> Solutions:
     sources, directions = _read_records(solset, "source", "dir", 2)
     own = {key: solset.attrs[key] for key in solset.attrs if key.startswith(_OWN_PREFIX)}
     return Solutions(
-        tables=tables,
+        tables,
         stations=stations,
         positions=positions,
         directions={name: (ra, dec) for name, (ra, dec) in zip(sources, directions.tolist(), strict=True)},
@@ -121,7 +128,7 @@ def _read_table(group: Any) -> SolutionTable:
         labels = _array(group, name)
         axes[name] = tuple(map(_text, labels)) if labels.dtype.kind in "SO" else _numbers(labels)
     sigmas, weights = (_numbers(_array(group, name)) if name in group else None for name in ("sigma", "weight"))
-    return SolutionTable(_text(group.attrs["TITLE"]), axes, values, sigmas, weights)
+    return SolutionTable(_text(group.attrs["TITLE"]), axes, values, sigmas=sigmas, weights=weights)
 
 
 def _read_records(solset: Any, name: str, key: str, width: int) -> tuple[tuple[str, ...], torch.Tensor]:

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import shutil
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -54,6 +55,8 @@ def _check_file(file: File, observation: Observation, name: str, overwrite: bool
         raise InputError(f"{file.path}: is read-only, so column {name} cannot be added; work on a writable copy")
     if [os.path.realpath(part) for part in file.table.partnames()] != [os.path.realpath(file.path)]:
         raise InputError(f"{file.path}: only refers to other tables, so column {name} cannot be added; give those")
+    if any(file.path.glob("table.mf*")):
+        raise InputError(f"{file.path}: keeps all its columns in one file, so column {name} cannot be added safely")
     if not all(np.isin(window.frequencies, observation.frequencies.numpy()).all() for window in file.windows.values()):
         raise InputError(f"{file.path}: several processes share it, so none can add a column; use one, or a file each")
 
@@ -98,7 +101,12 @@ def write_column(
         file.close()
         file.columns.add(name)
         file.visibility_columns.append(name)
-        draft.remove_replaced()
+        if draft.set_aside is not None:
+            warnings.warn(
+                f"{file.path}: the old {name} is kept as {draft.set_aside}, since it shares its files with other "
+                "columns and casacore cannot delete it safely",
+                stacklevel=3,
+            )
 
 
 def _begin(file: File, draft: TableDraft, name: str, source: str) -> None:

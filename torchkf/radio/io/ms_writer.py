@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,20 @@ from torchkf._support.errors import InputError
 from torchkf._support.outputs import atomic_output
 from torchkf.radio.data import Observation, Visibilities
 from torchkf.radio.io.ms_header import CORRELATION_CODES
-from torchkf.radio.io.tables import Table, casacore_tables, literal_name, open_table, table_errors, tiled_column
+from torchkf.radio.io.tables import (
+    Table,
+    abandon,
+    casacore_tables,
+    check_room,
+    finish,
+    literal_name,
+    open_table,
+    table_errors,
+    tiled_column,
+)
 
 FORMAT_VERSION = 1
+_FAILED = "could not be written"
 _TOPOCENTRIC = 5
 _ZERO_COLUMNS = ("ARRAY_ID", "DATA_DESC_ID", "FEED1", "FEED2", "FIELD_ID", "OBSERVATION_ID", "SCAN_NUMBER")
 _PER_STEP_COLUMNS = (
@@ -31,31 +41,43 @@ def write_measurement_set(
 
     Weights go to WEIGHT_SPECTRUM, data of weight 0 are flagged, and a step's model goes to MODEL_DATA.
     """
-    with new_measurement_set(path, observation, overwrite=overwrite) as append:
+    target = check_replaceable(path)
+    with atomic_output(target, overwrite=overwrite) as draft, filling(draft, observation, target) as append:
         for step in steps:
             append(step)
 
 
-@contextmanager
-def new_measurement_set(
-    path: str | os.PathLike[str], observation: Observation, *, overwrite: bool
-) -> Iterator[Callable[[Visibilities], None]]:
-    """Give a function that appends a step. The set appears when the ``with`` block ends without error."""
+def check_replaceable(path: str | os.PathLike[str]) -> Path:
+    """Refuse a folder of other things where a Measurement Set is to go."""
     target = Path(path)
     if target.is_dir() and not (target / "table.dat").exists() and any(target.iterdir()):
         raise InputError(f"{target} is a folder that is not a Measurement Set, and is never replaced")
-    with atomic_output(target, overwrite=overwrite) as draft, table_errors(target, "could not be written"):
-        with _create(draft, observation) as table:
-            yield partial(_append, table, observation)
-            table.flush()
-        for name, rows in _subtables(observation).items():
-            with open_table(draft / name, writable=True) as subtable:
-                subtable.addrows(len(next(iter(rows.values()))))
-                for column, values in rows.items():
-                    subtable.putcol(column, values if isinstance(values[0], str) else np.array(values))
+    return target
 
 
-def _create(path: Path, observation: Observation) -> Table:
+@contextmanager
+def filling(draft: Path, observation: Observation, target: Path) -> Iterator[Callable[[Visibilities], None]]:
+    """Make a set at the scratch path ``draft``, and give a function that appends a step. Errors name ``target``."""
+
+    def append(step: Visibilities) -> None:
+        with table_errors(target, _FAILED):
+            _append(table, observation, step)
+
+    with table_errors(target, _FAILED):
+        check_room(draft.parent)
+        _create(draft, observation)
+        table = open_table(draft, writable=True)
+    try:
+        yield append
+        with table_errors(target, _FAILED):
+            finish(table)
+    except BaseException:
+        abandon(table)
+        raise
+
+
+def _create(path: Path, observation: Observation) -> None:
+    """Everything but the main table's rows."""
     tables, cell = casacore_tables(), observation.shape[1:]
     description = tables.required_ms_desc()
     managers = [{"TYPE": "IncrementalStMan", "NAME": "PerStep", "SPEC": {}, "COLUMNS": list(_PER_STEP_COLUMNS)}]
@@ -75,9 +97,13 @@ def _create(path: Path, observation: Observation) -> Table:
     for manager in managers:
         for name in manager["COLUMNS"]:
             description[name] |= {"dataManagerType": manager["TYPE"], "dataManagerGroup": manager["NAME"]}
-    table = tables.default_ms(literal_name(path), description, {f"*{i}": m for i, m in enumerate(managers, 1)})
-    table.putkeyword("TORCHKF_FORMAT_VERSION", FORMAT_VERSION)
-    return table
+    with tables.default_ms(literal_name(path), description, {f"*{i}": m for i, m in enumerate(managers, 1)}) as table:
+        table.putkeyword("TORCHKF_FORMAT_VERSION", FORMAT_VERSION)
+    for name, rows in _subtables(observation).items():
+        with open_table(path / name, writable=True) as subtable:
+            subtable.addrows(len(next(iter(rows.values()))))
+            for key, values in rows.items():
+                subtable.putcol(key, values if isinstance(values[0], str) else np.array(values))
 
 
 def _append(table: Table, observation: Observation, step: Visibilities) -> None:

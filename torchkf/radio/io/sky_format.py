@@ -1,9 +1,9 @@
 """The format line of a makesourcedb sky model, which names its columns and their defaults."""
 
-import difflib
 import re
 from dataclasses import dataclass
 
+from torchkf._support.errors import did_you_mean
 from torchkf.radio.io.fields import shown, split_fields, unquote
 
 MAX_SPECTRAL_TERMS = 32
@@ -83,6 +83,5 @@ def _columns(listing: str) -> Format:
 
 def _spelled(written: str) -> str:
     if written.lower() not in _SPELLING:
-        close = difflib.get_close_matches(written.lower()[:40], _SPELLING, n=1)
-        raise ValueError(f"unknown column {shown(written)}" + "".join(f"; did you mean {_SPELLING[c]}?" for c in close))
+        raise ValueError(f"unknown column {shown(written)}{did_you_mean(written, _COLUMNS)}")
     return _SPELLING[written.lower()]

@@ -7,43 +7,56 @@ Committing moves those files across, where nothing refers to them yet, and then 
 """
 
 import os
+import re
+import secrets
 import shutil
-import warnings
 from contextlib import suppress
 from pathlib import Path
 
 from torchkf._support.errors import InputError
-from torchkf.radio.io.tables import Table, open_table
+from torchkf.radio.io.tables import Table, abandon, check_room, finish, open_table
 
-DRAFT_FOLDER = ".torchkf-draft"
+_PREFIX = ".torchkf-draft-"
+_MANAGER_FILE = re.compile(r"table\.f([0-9]+)")
 
 
 class TableDraft:
-    """A writable stand-in, ``table``, for the table at ``path``. `discard` must follow, committed or not."""
+    """A writable stand-in, ``table``, for the table at ``path``. `discard` must follow, committed or not.
+
+    Attributes:
+        set_aside: the new name of a replaced column that could not be removed, if there is one.
+    """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._folder = path, path / DRAFT_FOLDER
+        # casacore knows open tables by name, and an abandoned draft may still be open.
+        self._path, self._folder = path, path / (_PREFIX + secrets.token_hex(4))
         self._lock = _take_write_lock(path)
-        self._hard_links = True
-        self._set_aside: str | None = None
+        self.set_aside: str | None = None
         self.table: Table = None
 
     def open(self) -> None:
+        """Make the draft."""
         # The lock is ours, so a draft that is already there was left by a killed run.
-        shutil.rmtree(self._folder, ignore_errors=True)
+        for stale in self._path.glob(f"{_PREFIX}*"):
+            shutil.rmtree(stale, ignore_errors=True)
         self._folder.mkdir()
-        self._linked = [
-            file.name for file in self._path.glob("table.*") if file.name.startswith(("table.f", "table.m"))
-        ]
+        check_room(self._folder)
+        self._linked = {
+            file.name: int(match[1]) for file in self._path.iterdir() if (match := _MANAGER_FILE.match(file.name))
+        }
         for name in self._linked:
             try:
                 os.link((self._path / name).resolve(), self._folder / name)
             except OSError:
-                self._hard_links = False
                 (self._folder / name).symlink_to(Path("..") / name)
         shutil.copy(self._path / "table.dat", self._folder)
         (self._folder / "table.lock").write_bytes(os.pread(self._lock, 1 << 20, 0))
         self.table = open_table(self._folder, writable=True)
+        # Files that no column uses may have the number that the new one gets, and must not be written through.
+        last = max(manager["SEQNR"] for manager in self.table.getdminfo().values())
+        for name in [name for name, number in self._linked.items() if number > last]:
+            (self._folder / name).unlink()
+            del self._linked[name]
 
     def add_column(self, description: dict, manager: dict) -> None:
         """Add a column in files of its own, in place of any of the same name."""
@@ -55,17 +68,20 @@ class TableDraft:
 
     def _drop(self, name: str) -> None:
         manager = next(found for found in self.table.getdminfo().values() if name in found["COLUMNS"])
-        if self._hard_links and len(manager["COLUMNS"]) == 1:
-            self.table.removecols(name)  # Only the draft's links go.
-        else:
-            # Removing it would write to files that the real table still depends on.
-            self._set_aside = _unused(f"{name}_REPLACED", set(self.table.colnames()))
-            self.table.renamecol(name, self._set_aside)
+        if len(manager["COLUMNS"]) > 1:
+            # Removing it would rewrite, in place, files that hold other columns.
+            self.set_aside = _unused(f"{name}_REPLACED", set(self.table.colnames()))
+            self.table.renamecol(name, self.set_aside)
+            return
+        # The links go first, because casacore would follow a symbolic one and delete the real file.
+        for file, number in self._linked.items():
+            if number == manager["SEQNR"]:
+                (self._folder / file).unlink()
+        self.table.removecols(name)
 
     def seal(self) -> None:
         """Put everything on disk. This is the last step that needs room."""
-        self.table.flush()
-        self.table.close()
+        finish(self.table)
         self.table = None
         for file in [*self._new_files(), self._folder / "table.dat"]:
             with file.open("rb") as stream:
@@ -79,34 +95,21 @@ class TableDraft:
         # The lock file caches the number of columns. Empty, it suits the old table and the new.
         os.ftruncate(self._lock, 0)
         (self._folder / "table.dat").replace(self._path / "table.dat")
-        os.pwrite(self._lock, (self._folder / "table.lock").read_bytes(), 0)
+        with suppress(OSError):
+            os.pwrite(self._lock, (self._folder / "table.lock").read_bytes(), 0)
         for name in obsolete:
             (self._path / name).unlink()
-
-    def remove_replaced(self) -> None:
-        """After `commit`, with the table closed: delete an old column that shared its files with others."""
-        if self._set_aside is not None:
-            with open_table(self._path, writable=True) as table:
-                try:
-                    table.removecols(self._set_aside)
-                except RuntimeError:
-                    warnings.warn(
-                        f"{self._path}: casacore cannot delete the old column; it is now {self._set_aside}",
-                        stacklevel=2,
-                    )
 
     def discard(self) -> None:
         """Delete what is left of the draft, and release the lock."""
         if self.table is not None:
-            with suppress(RuntimeError):
-                self.table.close()
+            abandon(self.table)
             self.table = None
         shutil.rmtree(self._folder, ignore_errors=True)
         os.close(self._lock)
 
     def _new_files(self) -> list[Path]:
-        files = (file for file in self._folder.glob("table.f*") if not file.is_symlink())
-        return [file for file in files if not (real := self._path / file.name).exists() or not real.samefile(file)]
+        return [file for file in self._folder.glob("table.f*") if file.name not in self._linked]
 
 
 def _take_write_lock(path: Path) -> int:

@@ -1,8 +1,10 @@
 """The thin layer over casacore tables. No query is ever built, so a name from a file cannot become code."""
 
+import errno
 import os
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from torchkf._support.extras import require
 Table = Any
 _DESCRIPTORS_PER_TABLE = 16
 _TILE_BYTES = 1 << 18
+_SPARE_BYTES = 4 << 20
 
 
 def casacore_tables() -> Any:
@@ -37,20 +40,52 @@ def table_errors(path: Path, problem: str = "truncated or corrupt Measurement Se
     """Turn casacore's exceptions into one line that names the file."""
     try:
         yield
-    except (RuntimeError, MemoryError, UnicodeDecodeError) as error:
-        raise InputError(f"{path}: {problem} ({' '.join(str(error).split())[:240]})") from error
+    except (RuntimeError, MemoryError, UnicodeDecodeError, OSError) as error:
+        cause = getattr(error, "strerror", None) or " ".join(str(error).split())
+        # A system error, such as a full disk, comes last in a long message.
+        cause = cause.rpartition(": ")[2] if "write error" in cause else cause[:240]
+        raise InputError(f"{path}: {problem} ({cause})") from error
 
 
 def open_table(path: Path, *, writable: bool = False) -> Table:
-    """Open a table. Reading takes no lock, so it needs no write permission."""
+    """Open a table. Reading takes no lock, so it needs no write permission. A writer words its own errors."""
     if not path.exists():
         raise InputError(f"{path}: no such Measurement Set")
     if not (path / "table.dat").is_file():
         hint = "; unpack the archive first" if {".tar", ".tgz", ".zip"} & set(path.suffixes) else ""
         raise InputError(f"{path}: not a Measurement Set, which is a folder with a table.dat in it{hint}")
     locking = "permanent" if writable else "usernoread"
-    with table_errors(path):
+    with nullcontext() if writable else table_errors(path):
         return casacore_tables().table(literal_name(path), readonly=not writable, lockoptions=locking, ack=False)
+
+
+def check_room(folder: Path) -> None:
+    """Raise `OSError` unless the disk, and any quota, can take a table's small files and what it has cached.
+
+    casacore writes those from destructors, where a full disk aborts the process.
+    """
+    if hasattr(os, "posix_fallocate"):
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            try:
+                os.posix_fallocate(probe.fileno(), 0, _SPARE_BYTES)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
+
+
+def finish(table: Table) -> None:
+    """Put a writable table on disk, and close it."""
+    check_room(Path(table.name()))
+    table.close()
+
+
+def abandon(table: Table) -> None:
+    """Have a scratch table deleted, unwritten, once nothing refers to it.
+
+    Closing it would first write out every row of its columns, which takes long, and on a full disk aborts the process.
+    """
+    with suppress(RuntimeError):
+        casacore_tables().table(table.name(), readonly=False, lockoptions="permanent", ack=False, _delete=True)
 
 
 def allow_open_tables(count: int) -> None:

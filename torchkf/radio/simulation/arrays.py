@@ -9,7 +9,7 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf._support.extras import require
 from torchkf.radio.data import Layout, Observation
-from torchkf.radio.io import read_layout
+from torchkf.radio.io.layouts import read_layout
 from torchkf.radio.simulation.scenario import Scenario
 from torchkf.radio.sky import uvw_axes
 

@@ -16,7 +16,7 @@ from torchkf._support.errors import InputError
 from torchkf._support.outputs import atomic_output, check_output
 from torchkf._support.progress import track
 from torchkf.radio.io import write_h5parm, write_sky_model
-from torchkf.radio.io.ms_writer import new_measurement_set
+from torchkf.radio.io.ms_writer import check_replaceable, filling
 from torchkf.radio.io.tables import allow_open_tables
 from torchkf.radio.simulation.scenario import Scenario
 from torchkf.radio.simulation.simulation import Simulation
@@ -48,17 +48,24 @@ def simulate(
         raise InputError(f"files must be from 1 to the {channels} channels, not {files}")
     folder = Path(output)
     sets = [folder / "simulation.ms"] if files == 1 else [folder / f"sb{number:03}.ms" for number in range(files)]
-    for path in [*sets, folder / "sky.skymodel", folder / "truth.h5", *[folder / "tensors.npz"] * tensors]:
-        check_output(path, overwrite=overwrite)
+    sky, truth, archive = folder / "sky.skymodel", folder / "truth.h5", folder / "tensors.npz"
+    paths = [*map(check_replaceable, sets), sky, truth, *[archive] * tensors]
+    for path in paths:
+        if check_output(path, overwrite=overwrite).exists() and path.is_dir() != (path in sets):
+            raise InputError(f"cannot replace {path}: it is {'a folder' if path.is_dir() else 'a file'}")
     _check_room(simulation, folder, files, copies=1 + tensors)
-    if tensors:
-        arrays = {name: values.numpy(force=True) for name, values in simulation.tensors().items()}
-        with atomic_output(folder / "tensors.npz", overwrite=overwrite) as draft:
-            np.savez(draft, allow_pickle=False, format_version=TENSORS_VERSION, **arrays)
-    _write_sets(simulation, sets, overwrite, quiet)
-    write_sky_model(folder / "sky.skymodel", simulation.sky, overwrite=overwrite)
-    write_h5parm(folder / "truth.h5", simulation.truth, overwrite=overwrite)
-    if stale := {*folder.glob("sb[0-9][0-9][0-9].ms"), *folder.glob("simulation.ms")} - set(sets):
+    # The files belong together, so none takes its place until all are written.
+    with ExitStack() as stack:
+        drafts = {path: stack.enter_context(atomic_output(path, overwrite=overwrite)) for path in paths}
+        write_sky_model(drafts[sky], simulation.sky)
+        write_h5parm(drafts[truth], simulation.truth)
+        if tensors:
+            arrays = {name: values.numpy(force=True) for name, values in simulation.tensors().items()}
+            np.savez(drafts[archive], allow_pickle=False, format_version=TENSORS_VERSION, **arrays)
+        _write_sets(simulation, {path: drafts[path] for path in sets}, quiet)
+    if stale := {*folder.glob("sb[0-9][0-9][0-9].ms"), *folder.glob("simulation.ms"), *folder.glob(archive.name)} - {
+        *paths
+    }:
         warnings.warn(f"{min(stale)} is left from another simulation, and does not match truth.h5", stacklevel=2)
     return simulation
 
@@ -73,15 +80,15 @@ def _check_room(simulation: Simulation, folder: Path, files: int, copies: int) -
         )
 
 
-def _write_sets(simulation: Simulation, paths: list[Path], overwrite: bool, quiet: bool) -> None:
+def _write_sets(simulation: Simulation, drafts: dict[Path, Path], quiet: bool) -> None:
     whole = simulation.observation
-    bands = [slice(part[0], part[-1] + 1) for part in np.array_split(np.arange(whole.shape[1]), len(paths))]
-    allow_open_tables(len(paths))
+    bands = [slice(part[0], part[-1] + 1) for part in np.array_split(np.arange(whole.shape[1]), len(drafts))]
+    allow_open_tables(len(drafts))
     with ExitStack() as stack:
         writers = []
-        for path, band in zip(paths, bands, strict=True):
+        for (path, draft), band in zip(drafts.items(), bands, strict=True):
             part = replace(whole, frequencies=whole.frequencies[band], channel_widths=whole.channel_widths[band])
-            writers.append(stack.enter_context(new_measurement_set(path, part, overwrite=overwrite)))
+            writers.append(stack.enter_context(filling(draft, part, path)))
         for step in track(simulation, "simulating", total=len(simulation), quiet=quiet):
             for append, band in zip(writers, bands, strict=True):
                 append(replace(step, data=step.data[:, band], weight=step.weight[:, band]))

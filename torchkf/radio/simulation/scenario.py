@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 
 from torchkf._support.errors import InputError
 from torchkf.radio.data import Layout
@@ -20,6 +21,7 @@ _WSRT = {
     "high_frequency": 1309.45e6,
 }
 _POSITIVE = ("steps", "interval", "channels", "low_frequency", "high_frequency", "sources", "timescale", "gap_steps")
+_COUNTS = ("stations", "steps", "channels", "sources", "jumps", "gaps", "gap_steps", "seed")
 _NOT_NEGATIVE = (
     *("noise", "clock_sigma", "clock_drift", "tec_sigma", "screen_sigma", "pointing_sigma", "gain_sigma"),
     *("interference_level", "jumps", "gaps", "seed"),
@@ -84,16 +86,20 @@ class Scenario:
     seed: int = 0
 
     def __post_init__(self) -> None:
+        for name in _COUNTS:
+            if (value := getattr(self, name)) is not None and not isinstance(value, Integral):
+                raise InputError(f"{name} must be a whole number, not {value!r}")
         for name in (*_POSITIVE, *_NOT_NEGATIVE):
             value = getattr(self, name)
             if value is not None and not (0 <= value < math.inf and (value > 0 or name in _NOT_NEGATIVE)):
                 raise InputError(f"{name} must be {'positive' if name in _POSITIVE else 'zero or more'}, not {value}")
+        shares = self.interference, self.flagged
         faults = {
             "snr must be positive": self.snr is not None and not self.snr > 0,
             "give snr or noise, not both": None not in (self.snr, self.noise),
             "give sky or sources, not both": self.sky is not None and self.sources is not None,
             "correlations must be 1, 2 or 4": self.correlations not in (1, 2, 4),
-            "interference and flagged are shares, from 0 to 1": not 0 <= self.interference <= 1 >= self.flagged >= 0,
+            "interference and flagged are shares, from 0 to 1": not all(0 <= share <= 1 for share in shares),
             "jump_size must be finite": not math.isfinite(self.jump_size),
             "low_frequency must be below high_frequency": (self.low_frequency or 0)
             >= (self.high_frequency or math.inf),

@@ -63,7 +63,7 @@ class Simulation:
     @property
     def truth(self) -> Solutions:
         """`values` as the tables that ``calibrate`` writes."""
-        return true_solutions(self.equation, self.values, [self.uvw(step) for step in range(len(self))])
+        return true_solutions(self.equation, self.values, map(self.uvw, range(len(self))))
 
     def uvw(self, step: int) -> Tensor:
         """(baseline, 3) metres, from antenna 1 to antenna 2, as in LOFAR's files."""

@@ -1,6 +1,6 @@
 """A simulation's true values as solution tables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -10,8 +10,8 @@ from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.solutions import Axis, Solutions, SolutionTable
 
 
-def true_solutions(equation: MeasurementEquation, values: dict[str, Tensor], uvw: Sequence[Tensor]) -> Solutions:
-    """One table a quantity, and for a screen also its TEC toward each patch."""
+def true_solutions(equation: MeasurementEquation, values: dict[str, Tensor], uvw: Iterable[Tensor]) -> Solutions:
+    """One table a quantity, and for a screen also its TEC toward each patch, which takes each step's ``uvw``."""
     observation, sky = equation.observation, equation.sky
     assert sky is not None
     leading: dict[str, Axis] = {"time": observation.times, "ant": observation.stations}
@@ -32,4 +32,4 @@ def true_solutions(equation: MeasurementEquation, values: dict[str, Tensor], uvw
     named = {
         f"{table.kind}{[t.kind for t in tables[:n]].count(table.kind):03}": table for n, table in enumerate(tables)
     }
-    return Solutions(named, observation.stations, observation.positions.cpu(), directions)
+    return Solutions(named, stations=observation.stations, positions=observation.positions.cpu(), directions=directions)

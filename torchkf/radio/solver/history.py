@@ -15,10 +15,10 @@ _MOST_SCREEN_DIRECTIONS = 256
 
 
 def referenced(problem: Problem, anchor: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
-    """The solved state's mean, in the data's own scale, and its variance (n,), both relative to the reference."""
+    """The solved state's mean, in the data's own scale, and its variance (..., n), both relative to the reference."""
     own = torch.arange(len(anchor), device=anchor.device)
-    variance = cov[own, own] + (cov[anchor, anchor] - 2 * cov[own, anchor]) * anchor.ge(0)
-    return relative(mean[own], anchor) + problem.offset(), variance.clamp_min(0)
+    variance = cov[..., own, own] + (cov[..., anchor, anchor] - 2 * cov[..., own, anchor]) * anchor.ge(0)
+    return relative(mean[..., own], anchor) + problem.offset(), variance.clamp_min(0)
 
 
 class History:
@@ -36,17 +36,16 @@ class History:
             self.lmn = equation.sky.patch_lmn(equation.observation.phase_centre)[self.patches]
             self.tec, self.tec_variance = self.mean.new_zeros(2, len(record), self.layout.stations, len(self.patches))
 
-    def set(self, step: int, mean: Tensor, cov: Tensor) -> None:
-        """Take one step's estimate of the solved state."""
-        self.mean[step], self.variance[step] = referenced(self.problem, self.record.anchor, mean, cov)
+    def set(self, steps: slice, mean: Tensor, cov: Tensor) -> None:
+        """Take some steps' estimates of the solved state."""
+        self.mean[steps], self.variance[steps] = referenced(self.problem, self.record.anchor, mean, cov)
         if self.screen is not None:
             part, equation = self.layout.slices["screen"], self.problem.equation
-            frame = equation.frame(
-                mean.new_zeros(len(equation.observation.antenna1), 3), float(self.record.times[step])
-            )
-            basis = self.screen.basis(frame, self.lmn) * self.layout.units["screen"]
-            basis = basis - basis[self.record.reference]
-            self.tec[step], self.tec_variance[step] = basis @ mean[part], (basis @ cov[part, part] * basis).sum(-1)
+            frames = (equation.frame(mean.new_zeros(0, 3), time) for time in self.record.times[steps].tolist())
+            basis = torch.stack([self.screen.basis(frame, self.lmn) for frame in frames]) * self.layout.units["screen"]
+            basis = basis - basis[:, self.record.reference, None]
+            self.tec[steps] = (basis @ mean[:, None, part, None])[..., 0]
+            self.tec_variance[steps] = (basis @ cov[:, None, part, part] * basis).sum(-1)
 
     def values(self) -> dict[str, Tensor]:
         """(step, ...) for each quantity, as the measurement equation takes them."""
@@ -74,7 +73,13 @@ class History:
             labels = (f"[{name}]" for name in (*sky.names, *sky.patch_names))
             directions = {label: (ra, dec) for label, (ra, dec) in zip(labels, places, strict=True) if label in used}
         attributes: dict[str, str | float] = {"reference": observation.stations[record.reference]}
-        return Solutions(named, observation.stations, observation.positions.cpu(), directions, attributes)
+        return Solutions(
+            named,
+            stations=observation.stations,
+            positions=observation.positions.cpu(),
+            directions=directions,
+            attributes=attributes,
+        )
 
     def _doubt(self) -> Tensor:
         """(step, n) the variance that comes of not knowing a station's whole turns, which clock and TEC share."""
@@ -114,4 +119,4 @@ class History:
 
 def _masked(kind: str, axes: dict, values: Tensor, sigmas: Tensor, weights: Tensor) -> SolutionTable:
     values, sigmas = (torch.where(weights.any(0), array, torch.nan).cpu() for array in (values, sigmas))
-    return SolutionTable(kind, axes, values, sigmas, weights.float().cpu())
+    return SolutionTable(kind, axes, values, sigmas=sigmas, weights=weights.float().cpu())
