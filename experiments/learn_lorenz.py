@@ -11,9 +11,9 @@ import torch
 from experiments.common import ROOT, markdown_table, results_folder, settings
 from experiments.trained import over_seeds, train
 from torchkf import ExtendedKalmanFilter, Filter, Gaussian, StateSpaceModel
-from torchkf._support.config import read_config
 from torchkf.learn import FilterModule, LorenzData, Sequences, lorenz_filter
 from torchkf.learn.lorenz_system import RungeKuttaStep, TaylorStep
+from torchkf.learn.settings import load_settings
 
 
 @dataclass
@@ -49,7 +49,7 @@ def tuned(step: torch.nn.Module, data: LorenzData, variances: list[float]) -> Fi
 
 
 def run_case(case: str, options: Settings, folder: Path) -> list[list[object]]:
-    config = read_config(ROOT / "configs" / f"fit_lorenz_{case}.yaml")
+    config = load_settings(ROOT / "configs" / f"fit_lorenz_{case}.yaml", None)
     data = LorenzData(**config["data"]["init_args"])
     test, given = test_set(case, data, options.data), config["model"]["filter"]["init_args"]
     plain = {

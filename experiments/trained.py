@@ -14,7 +14,7 @@ from torchkf.learn import fit
 def train(config: str, folder: Path, seed: int, overrides: Mapping[str, Any] | None = None) -> tuple[Filter, float]:
     """The filter of ``configs/<config>.yaml`` and its CPU seconds of training. A finished run is only loaded."""
     clock, start = folder / "cpu_seconds.txt", time.process_time()
-    changes = {"seed_everything": seed, "data.seed": seed, **(overrides or {})}
+    changes = {"seed": seed, "data.seed": seed, **(overrides or {})}
     path = ROOT / "configs" / f"{config}.yaml"
     trained = fit(path, output=folder, overrides=changes, resume=clock.exists(), overwrite=True, quiet=True)
     if not clock.exists():

@@ -4,7 +4,8 @@ import sys
 import pytest
 
 from torchkf._support.errors import InputError
-from torchkf.cli.main import COMMANDS, main
+from torchkf.cli import COMMANDS
+from torchkf.cli.main import main
 from torchkf.cli.parser import CommandParser
 
 
@@ -24,7 +25,7 @@ def test_help_loads_no_torch():
 def test_the_filters_load_nothing_heavy_but_torch():
     modules = loaded_after("import torchkf; torchkf.KalmanFilter")
     assert "torch" in modules
-    assert not modules & {"numba", "scipy", "lightning", "matplotlib", "astropy", "h5py", "casacore", "yaml"}
+    assert not modules & {"llvmlite", "scipy", "lightning", "matplotlib", "astropy", "h5py", "casacore", "yaml"}
 
 
 @pytest.mark.parametrize("arguments", [["calibrat"], *[[command, "--no-such-flag"] for command in COMMANDS]])
@@ -38,7 +39,7 @@ def parse(folder, text, *flags):
     parser = CommandParser("calibrate")
     parser.add_argument("inputs", nargs="*")
     parser.add_argument("--solve", type=str, default="gain")
-    parser.add_argument("--noise-level", type=float | None)
+    parser.add_argument("--noise-level", type=float)
     (folder / "run.yaml").write_text(text)
     return parser.parse(["--config", str(folder / "run.yaml"), *flags], required=["inputs"])
 
@@ -50,12 +51,42 @@ def test_a_file_has_the_keys_of_the_flags_and_flags_win(tmp_path):
     assert parse(tmp_path, text, "b.ms", "--solve", "gain") == expected | {"inputs": ["b.ms"], "solve": "gain"}
 
 
+@pytest.mark.parametrize("word", ["0", "007", "1e3", "NO", "1934-638", "12:30", "2020-04-06"])
+def test_a_name_in_a_file_stays_as_it_was_typed(tmp_path, word):
+    assert parse(tmp_path, f"inputs: [{word}]\nsolve: {word}") == parse(tmp_path, "", word, "--solve", word)
+
+
+def test_a_file_may_start_a_path_at_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert parse(tmp_path, "inputs: ~/a.ms")["inputs"] == [str(tmp_path / "a.ms")]
+
+
+def test_inputs_may_stand_between_flags(tmp_path):
+    assert parse(tmp_path, "", "a.ms", "--quiet", "b.ms")["inputs"] == ["a.ms", "b.ms"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--slove", "tec"], "unknown option '--slove'; did you mean '--solve'"),
+        (["--noise-level", "1:30"], "'1:30' is not a number"),
+        (["--noise-level", "inf"], "not a finite number"),
+        (["--solve", ""], "empty"),
+        (["--config", "other.yaml"], "--config is given twice"),
+    ],
+)
+def test_a_bad_flag_is_named(tmp_path, flags, message):
+    with pytest.raises(InputError, match=message):
+        parse(tmp_path, "inputs: a", *flags)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("inputs: a\nsolv: tec", "run.yaml: unknown key 'solv'; did you mean 'solve'"),
-        ("inputs: a\nnoise_level: 1,5", "run.yaml: noise_level: '1,5' is not"),
+        ("inputs: a\nsolv: tec", "run.yaml, line 2: unknown key 'solv'; did you mean 'solve'"),
+        ("inputs: a\nnoise_level: 1,5", "run.yaml, line 2: noise_level: '1,5' is not"),
         ("inputs: a\nquiet: maybe", "must be true or false"),
+        ("inputs: a\nsolve: {clock: true}", "not a section"),
         ("solve: tec", "INPUTS is required"),
     ],
 )

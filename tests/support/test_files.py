@@ -1,13 +1,15 @@
 import codecs
 import csv
+import errno
 import gzip
 import json
+import os
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchkf._support.config import read_config
+from torchkf._support.config import read_config, read_value
 from torchkf._support.errors import InputError, MissingExtraError
 from torchkf._support.extras import require
 from torchkf._support.memory import check_memory
@@ -43,12 +45,23 @@ def test_bad_text_is_refused(tmp_path, content, message):
 
 def config(folder, text):
     (folder / "config.yaml").write_text(text)
-    return read_config(folder / "config.yaml")
+    return {key: entry.value for key, entry in read_config(folder / "config.yaml", "abcd").items()}
 
 
 def test_yaml_numbers_mean_what_they_look_like(tmp_path):
     text = "# a comment\n\na:\t1e-3\nb: 010\nc: 1:30\nd:\n\te: [2E+2, .5, 2020-04-06, TRUE]\n"
     assert config(tmp_path, text) == {"a": 0.001, "b": 10, "c": "1:30", "d": {"e": [200.0, 0.5, "2020-04-06", True]}}
+    assert [read_value(word, "flag") for word in ("1e-3", "010", "[16, 16]")] == [0.001, 10, [16, 16]]
+
+
+def test_a_merged_key_may_be_given_again(tmp_path):
+    text = "a: [&one {x: 1}, [&two {<<: *one, x: 2}]]\nb: {<<: *two}\n"
+    assert config(tmp_path, text)["b"] == {"x": 2}
+
+
+def test_windows_punctuation_in_a_comment_is_harmless(tmp_path):
+    (tmp_path / "file").write_bytes("# \u201cwait\u201d\u2026 b: 2\na: 1\n".encode("cp1252"))
+    assert list(read_config(tmp_path / "file", "ab")) == ["a"]
 
 
 ALIASES = "a0: &a0 [1, 1]\n" + "".join(f"a{i}: &a{i} [*a{i - 1}, *a{i - 1}]\n" for i in range(1, 25))
@@ -59,6 +72,7 @@ MERGES = "a0: &a0 {x: 1}\n" + "".join(f"a{i}: &a{i} {{<<: [*a{i - 1}, *a{i - 1}]
     ("text", "message"),
     [
         ("a: 1\nb: 2\na: 3", "line 3: 'a' is given twice"),
+        ("a: 1\nA: 3", "line 2: 'A' is given twice"),
         ("a: [1,\nb: 2", "line 2"),
         ("just words", "key: value"),
         ("a: !!python/tuple [1]", "could not determine a constructor"),
@@ -68,7 +82,7 @@ MERGES = "a0: &a0 {x: 1}\n" + "".join(f"a{i}: &a{i} {{<<: [*a{i - 1}, *a{i - 1}]
         (ALIASES, "expands to more"),
         (MERGES, "expands to more"),
     ],
-    ids=["twice", "open", "words", "tag", "deep", "deeper", "cycle", "aliases", "merges"],
+    ids=["twice", "case", "open", "words", "tag", "deep", "deeper", "cycle", "aliases", "merges"],
 )
 def test_bad_yaml_is_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
@@ -96,6 +110,19 @@ def test_a_failed_write_leaves_the_earlier_output(tmp_path, failure):
     with pytest.raises(failure):
         write()
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("out", "earlier")]
+
+
+def test_a_full_disk_names_the_output(tmp_path):
+    with pytest.raises(OSError, match=r"out\.csv"), atomic_output(tmp_path / "out.csv", overwrite=False):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def test_a_pipe_is_never_replaced_and_a_long_name_is_written(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(InputError, match="a device or a pipe"):
+        write_json(tmp_path / "pipe", 1, overwrite=True)
+    write_json(tmp_path / ("a" * 250), 1, overwrite=False)
+    assert (tmp_path / ("a" * 250)).read_text() == "1\n"
 
 
 def test_a_folder_is_replaced_whole_and_only_when_told(tmp_path):

@@ -1,6 +1,7 @@
 """Outputs that appear whole or not at all."""
 
 import csv
+import errno
 import json
 import math
 import os
@@ -13,10 +14,14 @@ from typing import Any
 
 from torchkf._support.errors import InputError
 
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 
 def check_output(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
     """Refuse, before any work is done, an output that exists or that could not be written."""
     target = Path(path)
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        raise InputError(f"cannot write {target}: it is a device or a pipe, and outputs are moved into place")
     if os.path.lexists(target) and not overwrite:
         raise InputError(f"{target} exists; pass --overwrite (overwrite=True) to replace it")
     parent = next(folder for folder in target.absolute().parents if folder.exists())
@@ -30,13 +35,17 @@ def atomic_output(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[
     """Yield a scratch path of the same name; the file or folder made there takes ``path``'s place on success."""
     target = check_output(path, overwrite=overwrite).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", suffix=".partial", dir=target.parent))
+    scratch = Path(tempfile.mkdtemp(prefix=f".{target.name[:50]}.", suffix=".partial", dir=target.parent))
     try:
         draft = scratch / target.name
         yield draft
         _flush(draft)
         check_output(target, overwrite=overwrite)
         _replace(draft, target)
+    except OSError as error:
+        if error.errno in _NO_ROOM and error.filename is None:
+            error.filename = os.fspath(path)  # a failed write does not say which file it was
+        raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

@@ -20,6 +20,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+# Where Latin-1 has control codes, one of which counts as a line break, Windows puts dashes, quotes and dots.
+_WINDOWS_LATIN_1 = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
+
 
 def read_text(path: str | os.PathLike[str], *, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """Read a plain or gzipped text file of at most ``max_bytes`` unpacked; see `decode`."""
@@ -46,7 +49,7 @@ def decode(data: bytes, name: str) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{name}: truncated or corrupt {encoding} text at byte {error.start}") from error
-        text = data.decode("latin-1")
+        text = codecs.charmap_decode(data, "strict", _WINDOWS_LATIN_1)[0]
     # A DOS end-of-file mark is not content, and joining files leaves byte-order marks in the middle.
     text = re.sub(r"\r+\n|\r", "\n", text.rstrip("\x1a")).replace("\ufeff", "").replace("\xa0", " ")
     if "\0" in text:

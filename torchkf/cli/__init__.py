@@ -1,1 +1,11 @@
 """The ``torchkf`` command: one thin file a subcommand."""
+
+COMMANDS = {
+    "demo": "simulate a small LOFAR observation, calibrate it and compare with the truth",
+    "calibrate": "solve for gains, clocks, TEC, a TEC screen or pointing in Measurement Sets",
+    "simulate": "write a simulated Measurement Set and its true solutions",
+    "image": "film the sky from LOFAR station, TART or .npz covariance data",
+    "vlbi": "estimate Earth orientation from a geodetic VLBI session",
+    "fit": "train a hybrid filter",
+    "test": "evaluate a trained filter",
+}

@@ -8,7 +8,7 @@ from torchkf.cli.parser import CommandParser
 
 def main(argv: Sequence[str]) -> None:
     parser = CommandParser("demo")
-    parser.add_argument("-o", "--output", type=str, default="demo", metavar="DIR", help="folder for the results")
+    parser.add_argument("-o", "--output", type=str, default="demo", metavar="DIR", help="folder for the results (demo)")
     parser.add_argument("--overwrite", action="store_true", help="replace files that an earlier demo did not write")
     options = parser.parse(argv)
 

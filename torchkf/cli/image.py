@@ -22,7 +22,7 @@ def main(argv: Sequence[str]) -> None:
     add("--rcu-mode", type=int, help="XST: the receiver mode, needed for the high band")
     add("--start-time", type=str, help="XST: UTC such as 2020-11-11T13:08:07, unless the file's name has it")
     add("--integration", type=float, help="XST: seconds a step (1 unless given)")
-    add("--catalogue", nargs="+", type=str, metavar="FILE", help="TART source lists, to solve gains on")
+    add("--catalogue", nargs="+", action="extend", metavar="FILE", help="TART source lists, to solve gains on")
     add("--gains", type=str, help="auto (the default), stored, solve or none")
     add("--pixels", type=int, help="pixels along a side (the array's resolution unless given)")
     add("--rank", type=int, help="modes of a low-rank covariance (2000 past 3000 pixels unless given)")

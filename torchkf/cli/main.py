@@ -1,23 +1,13 @@
 """Dispatch to a subcommand, and turn bad input into one line and exit status 2."""
 
-import difflib
 import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
-from torchkf._support.errors import InputError, MissingExtraError, NumericalError
-
-COMMANDS = {
-    "demo": "simulate a small LOFAR observation, calibrate it and compare with the truth",
-    "calibrate": "solve for gains, clocks, TEC, a TEC screen or pointing in Measurement Sets",
-    "simulate": "write a simulated Measurement Set and its true solutions",
-    "image": "film the sky from LOFAR station, TART or .npz covariance data",
-    "vlbi": "estimate Earth orientation from a geodetic VLBI session",
-    "fit": "train a hybrid filter",
-    "test": "evaluate a trained filter",
-}
+from torchkf._support.errors import InputError, MissingExtraError, NumericalError, did_you_mean
+from torchkf.cli import COMMANDS
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,8 +20,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
             _dispatch(arguments)
-    except (InputError, MissingExtraError, OSError) as error:
+    except (InputError, MissingExtraError) as error:
         _report("error", error)
+        return 2
+    except OSError as error:
+        _report("error", f"{error.filename}: {error.strerror}" if error.filename and error.strerror else error)
         return 2
     except NumericalError as error:
         _report("error", error)
@@ -54,8 +47,8 @@ def _dispatch(arguments: list[str]) -> None:
     elif name in COMMANDS:
         importlib.import_module(f"torchkf.cli.{name}").main(arguments[1:])
     else:
-        choices = difflib.get_close_matches(name, COMMANDS, n=1) or COMMANDS
-        raise InputError(f"unknown command '{name}'; try {', '.join(choices)}")
+        hint = did_you_mean(name.lower(), COMMANDS) or f"; expected one of {', '.join(COMMANDS)}"
+        raise InputError(f"unknown command '{name}'{hint}")
 
 
 def _report(kind: str, message: object) -> None:

@@ -48,7 +48,7 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("-o", "--output", type=str, metavar="DIR", help="folder for the data, sky model and truth")
     for name, (kind, summary) in _SCENARIO.items():
         parser.add_argument(f"--{name.replace('_', '-')}", dest=name, type=kind, help=summary)
-    parser.add_argument("--files", type=int, default=1, help="split the band over this many Measurement Sets")
+    parser.add_argument("--files", type=int, default=1, help="split the band over this many Measurement Sets (1)")
     parser.add_argument("--tensors", action="store_true", help="also write tensors.npz, for training")
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     options = parser.parse(argv, required=["output"])

@@ -7,7 +7,7 @@ from torchkf.cli.training import parse_training, training_parser
 
 def main(argv: Sequence[str]) -> None:
     parser = training_parser("test")
-    parser.add_argument("--checkpoint", "--ckpt_path", metavar="FILE", help="by default the run's best.ckpt")
+    parser.add_argument("--checkpoint", metavar="FILE", help="by default the run's best.ckpt")
     parser.add_argument("--summary", metavar="FILE", help="write the scores here too, as JSON")
     options = parse_training(parser, argv)
 

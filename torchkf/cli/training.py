@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-import yaml
-
+from torchkf._support.config import read_value
 from torchkf.cli.parser import CommandParser
 
 _SECTIONS = ("model.", "data.", "trainer.")
@@ -16,9 +15,8 @@ def training_parser(command: str) -> CommandParser:
         "Any key of the file's sections model, data and trainer can be set by its path, "
         "as in --trainer.max_epochs 5 or --data.batch_size 16."
     )
-    parser.set_defaults(device=None)
     parser.add_argument("-o", "--output", metavar="DIR", help="the run's folder (default: results/<config's name>)")
-    parser.add_argument("--seed_everything", "--seed", type=int, metavar="N", help="seeds the first weights")
+    parser.add_argument("--seed", type=int, metavar="N", help="seeds the first weights (0)")
     parser.add_argument("--overwrite", action="store_true", help="replace existing output")
     return parser
 
@@ -34,13 +32,10 @@ def parse_training(parser: CommandParser, argv: Sequence[str]) -> dict[str, Any]
         value = text if equals else next(words, None)
         if value is None:
             parser.error(f"--{key} needs a value")
-        try:
-            overrides[key] = yaml.safe_load(value)
-        except (yaml.YAMLError, ValueError, RecursionError):
-            parser.error(f"--{key}: cannot read the value {value!r}")
-    options = parser.parse_args(plain).as_dict()
-    if options["config"] is None:
+        overrides[key] = read_value(value, f"--{key}")
+    options = parser.parse_flags(plain)
+    if "config" not in options:
         parser.error(f"--config is required; see '{parser.prog} --help'")
-    if (seed := options.pop("seed_everything")) is not None:
-        overrides["seed_everything"] = seed
+    if "seed" in options:
+        overrides["seed"] = options.pop("seed")
     return options | {"overrides": overrides}

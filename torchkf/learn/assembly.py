@@ -18,6 +18,7 @@ from torchkf.learn.data import SequenceData
 from torchkf.learn.module import FilterModule
 from torchkf.learn.settings import SECTIONS
 
+_KINDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "text", "list": "a list"}
 _TRAINER_DEFAULTS = {
     "max_epochs": 10,
     "devices": 1,
@@ -27,7 +28,7 @@ _TRAINER_DEFAULTS = {
     "enable_progress_bar": False,
     "num_sanity_val_steps": 0,
     "log_every_n_steps": 1,
-    "inference_mode": False,  # the extended filter differentiates its model even when it is only tested
+    "inference_mode": False,  # a user's own Jacobian may call autograd even when the filter is only tested
 }
 
 
@@ -44,16 +45,16 @@ class Assembly(LightningCLI):
                     subclass_mode_data=True,
                     save_config_callback=None,
                     trainer_defaults=_TRAINER_DEFAULTS,
-                    seed_everything_default=0,
+                    seed_everything_default=settings.get("seed", 0),
                     parser_class=_Parser,
-                    args={key: copy.deepcopy(settings[key]) for key in SECTIONS if settings.get(key) is not None},
+                    args={key: copy.deepcopy(settings[key]) for key in SECTIONS if key in settings},
                     run=False,
                     auto_configure_optimizers=False,
                     load_from_checkpoint_support=False,
                 )
         except MissingExtraError:
             raise
-        except (ValueError, TypeError, ArgumentError, MisconfigurationException) as error:
+        except (ValueError, TypeError, SyntaxError, ArgumentError, MisconfigurationException) as error:
             raise InputError(f"{source}: {_one_line(str(error))}") from error
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -90,4 +91,10 @@ def _one_line(message: str) -> str:
     # Of an optional value, jsonargparse lists every type that it is not; only the first complaint says anything.
     text = re.sub(r"Does not validate against any of the Union .*? Errors: - | Given value type: .*", "", text)
     text = text.replace(" - Expected a <class 'NoneType'>", "").replace("Expected a <class 'NoneType'> - ", "")
+    text = re.sub(r'Parser key "(.+?)": ', r"\1: ", re.sub(r'": Parser key "', ".", text))
+    text = re.sub(r"Expected a (?:<class '(\w+)'>|typing\.Literal\[(.*?)\])", _expectation, text)
     return text if len(text) <= 600 else f"{text[:200]} ... {text[-395:]}"
+
+
+def _expectation(found: re.Match[str]) -> str:
+    return f"expected {_KINDS.get(found[1], found[1]) if found[1] else f'one of {found[2]}'}"

@@ -2,6 +2,8 @@
 
 import logging
 import os
+import signal
+import traceback
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,7 +14,7 @@ import torch
 import yaml
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, Trainer
 
 from torchkf._support.devices import resolve_device
 from torchkf._support.errors import InputError
@@ -28,6 +30,8 @@ PathName = str | os.PathLike[str]
 
 
 class TrainedFilter(NamedTuple):
+    """The result of `fit`."""
+
     filter: Filter  # with the weights of the best epoch
     checkpoint: Path
     metrics: dict[str, float]  # of that epoch
@@ -63,7 +67,7 @@ def fit(
     if not any(int(os.environ.get(name, "0")) for name in ("RANK", "LOCAL_RANK", "NODE_RANK")):
         for name in (BEST, LAST, METRICS, CONFIG):
             check_output(folder / name, overwrite=resume or bool(settings.get("overwrite")))
-    kept = {"output": str(folder)} | {key: settings[key] for key in SECTIONS if key in settings}
+    kept = {"output": str(folder)} | {key: settings[key] for key in ("seed", *SECTIONS) if key in settings}
     recorder = Recorder(folder, yaml.safe_dump(kept, sort_keys=False), quiet=bool(settings.get("quiet")))
     with _calm(name_of(config)):
         run = _assemble(config, settings, [recorder])
@@ -98,15 +102,18 @@ def evaluate(
     weights = settings.get("checkpoint") or _folder(config, settings) / BEST
     if not Path(weights).exists():
         raise InputError(f"{weights}: no such checkpoint; run 'torchkf fit' first, or pass --checkpoint")
-    if summary:
-        check_output(summary, overwrite=overwrite)
+    if summary and check_output(summary, overwrite=overwrite).exists():
+        inputs = [weights] if isinstance(config, Mapping) else [weights, config]
+        if os.path.isdir(summary) or any(os.path.samefile(summary, each) for each in inputs):
+            raise InputError(f"cannot write {summary}: it is a folder or an input")
     report = {}
     with _calm(name_of(config)):
         run = _assemble(config, settings, [], one_process=True)
         untrained = {key: value.clone() for key, value in run.model.state_dict().items()}
         load_weights(run.model.filter, weights)
         for name in track(("trained", "untrained"), "testing", total=2, quiet=bool(settings.get("quiet"))):
-            run.trainer.test(run.model, run.datamodule, verbose=False)
+            with _interruptible(run.trainer):
+                run.trainer.test(run.model, run.datamodule, verbose=False)
             report[name] = {key.removeprefix("test/"): value for key, value in metrics_of(run.trainer, "test").items()}
             run.model.load_state_dict(untrained)
     if summary:
@@ -129,11 +136,10 @@ def _folder(config: Config, settings: Mapping[str, Any]) -> Path:
 def _assemble(
     config: Config, settings: Mapping[str, Any], callbacks: list[Callback], one_process: bool = False
 ) -> Assembly:
-    trainer = settings.get("trainer") if isinstance(settings.get("trainer"), dict) else {}
     forced: dict[str, Any] = {"callbacks": callbacks, "plugins": [PlainCheckpoints()]}
     if one_process:
         forced |= {"devices": 1, "num_nodes": 1, "strategy": "auto"}
-    if settings.get("device") or "accelerator" not in (trainer or {}):
+    if settings.get("device") or "accelerator" not in settings.get("trainer", {}):
         device = resolve_device(settings.get("device") or "cpu")
         forced["accelerator"] = device.type
         if device.type != "cpu" and device.index is not None:
@@ -143,20 +149,20 @@ def _assemble(
 
 def _train(run: Assembly, recorder: Recorder, resumed: Path | None) -> None:
     try:
-        run.trainer.fit(run.model, run.datamodule, ckpt_path=resumed)
+        with _interruptible(run.trainer):
+            run.trainer.fit(run.model, run.datamodule, ckpt_path=resumed)
     except (KeyError, TypeError, AttributeError) as error:
         if resumed is None or recorder.started:
             raise
         raise InputError(f"{resumed}: holds no training state to resume from ({error})") from error
-    except SystemExit:
-        if run.trainer.interrupted:  # Lightning turns Ctrl-C into an exit
-            raise KeyboardInterrupt from None
-        raise
 
 
 @contextmanager
 def _calm(source: str) -> Iterator[None]:
-    """Keep Lightning's advice off the terminal, and its seeding out of the caller's random stream."""
+    """Keep Lightning's advice off the terminal, and its seeding out of the caller's torch random stream.
+
+    Its complaints about the settings become `InputError`.
+    """
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
@@ -166,8 +172,26 @@ def _calm(source: str) -> Iterator[None]:
             for logger in loggers:
                 logger.setLevel(logging.WARNING)
             yield
-        except MisconfigurationException as error:
+        except (MisconfigurationException, ValueError, RuntimeError) as error:
+            *_, (raiser, _) = traceback.walk_tb(error.__traceback__)
+            if not raiser.f_globals.get("__name__", "").startswith("lightning."):
+                raise
             raise InputError(f"{source}: {' '.join(str(error).split())}") from error
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
+
+
+@contextmanager
+def _interruptible(trainer: Trainer) -> Iterator[None]:
+    """Lightning answers Ctrl-C by ending the process, and ignores any later one. A caller may want to carry on."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit:
+        if trainer.interrupted:
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        if signal.getsignal(signal.SIGINT) != handler:
+            signal.signal(signal.SIGINT, handler)
