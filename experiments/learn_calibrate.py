@@ -11,7 +11,7 @@ from experiments.common import markdown_table, results_folder, settings
 from experiments.learn_ionosphere import ground_plane, trained_filters
 from experiments.trained import over_seeds
 from torchkf.radio import Calibrator, Scenario, Solutions, simulate
-from torchkf.radio.learned import simulate_tec
+from torchkf.radio.learned.ionosphere import simulate_tec
 from torchkf.radio.solver.terms import build_terms
 
 

@@ -18,7 +18,7 @@ from experiments.common import markdown_table, results_folder, settings
 from experiments.trained import over_seeds, train
 from torchkf import Filter, Gaussian, IntegratedRandomWalk, KalmanFilter, StateSpaceModel
 from torchkf.radio import Scenario, simulate
-from torchkf.radio.learned import Weather, simulate_tec
+from torchkf.radio.learned.ionosphere import Weather, simulate_tec
 from torchkf.radio.learned.modes import array_modes
 from torchkf.radio.paper import PolynomialEvolution
 

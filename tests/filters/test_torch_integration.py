@@ -126,6 +126,6 @@ def test_the_whole_toolbox_runs_on_fake_cuda_tensors():
             torchkf.steady_state(kf.model).gain,
             torchkf.RecursiveLeastSquares(2, forgetting=0.9)(H, y).mean,
             torchkf.diagnostics.nees(kf(y, prior), prior.mean),
-            torchkf.diagnostics.whiteness(torchkf.diagnostics.innovations(kf, y, prior), 1).p_value,
+            torchkf.diagnostics.whiteness(torchkf.diagnostics.innovations(kf, y, prior), lags=1).p_value,
         ]
     assert {output.device.type for output in outputs} == {"cuda"}

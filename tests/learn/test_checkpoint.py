@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 import torchkf
 from tests.models.learnable.helpers import disturbed
-from torchkf.learn import load_evolution, load_weights, save_weights
+from torchkf.learn import LearnedGainFilter, load_evolution, load_weights, save_weights
 from torchkf.learn.checkpoint import read_checkpoint, write_checkpoint
+from torchkf.models import learnable
 from torchkf.models.learnable import LearnableFullNoise, RecurrentEvolution
 
 FIXTURE = Path(__file__).parent / "fixtures" / "version_1.ckpt"
@@ -29,6 +30,35 @@ def test_the_stored_version_still_opens_and_filters_as_it_did():
     out = torchkf.KalmanFilter(model)(y, torchkf.Gaussian(y.new_zeros(2), 1.0))
     assert out.mean[-1].tolist() == pytest.approx([7.854454, 8.832403], rel=1e-5)
     assert read_checkpoint(FIXTURE)["optimizer_states"][0]["state"][0]["exp_avg"].any()
+
+
+def filters_with_every_part():
+    eye, network = torch.eye(2, dtype=torch.float64), learnable.CorrectionNetwork
+    scaled = torchkf.StateSpaceModel(
+        learnable.Residual(learnable.LearnableMatrix(eye), network(2, 2, hidden=[2])),
+        eye,
+        learnable.StateDependentNoise(learnable.LearnableScalarNoise(eye), network(2, 1, hidden=[])),
+        learnable.InnovationDependentNoise(
+            learnable.LearnableLowRankNoise(eye.sum(0), rank=1), network(2, 1, hidden=[])
+        ),
+    )
+    full = torchkf.StateSpaceModel(eye, eye, LearnableFullNoise(eye), LearnableFullNoise(eye, free=eye == 0))
+    return torch.nn.ModuleList(
+        [torchkf.ExtendedKalmanFilter(scaled), torchkf.KalmanFilter(full), LearnedGainFilter(full, eye / 2, hidden=2)]
+    )
+
+
+def test_the_stored_weights_of_every_part_keep_their_names_and_their_meaning():
+    filters, y = filters_with_every_part(), torch.arange(8, dtype=torch.float64).view(4, 2)
+    load_weights(filters, FIXTURE.with_name("version_1_parts.ckpt"))
+    found = [kf(y, torchkf.Gaussian(y.new_zeros(2), 1.0)).mean[-1].sum().item() for kf in filters]
+    assert found == pytest.approx([12.993046, 10.108389, -9.137384], rel=1e-5)
+
+
+def test_an_evolution_keeps_its_precision(tmp_path):
+    saved = disturbed(RecurrentEvolution(hidden=2).double())
+    save_weights(saved, tmp_path / "a.ckpt")
+    torch.testing.assert_close(load_evolution(tmp_path / "a.ckpt").state_dict(), saved.state_dict(), atol=0, rtol=0)
 
 
 @given(TREES)

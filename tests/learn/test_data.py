@@ -25,6 +25,13 @@ def test_no_trajectory_or_group_is_in_two_splits(labels):
     assert all(len(part) for part in parts)
 
 
+def test_numpy_arrays_and_named_groups_serve_too():
+    y = normal(6, 2, 1)
+    data = TensorData(y.numpy(), PRIOR, x=y.numpy(), times=np.arange(2), groups=list("aabbcc"))
+    assert sorted(data.indices[split].tolist() for split in SPLITS) == [[0, 1], [2, 3], [4, 5]]
+    assert torch.equal(data.sequences("test").x, y[data.indices["test"]])
+
+
 def test_one_trajectory_under_many_noises_cannot_be_split():
     x = normal(1, 5, 1).expand(10, -1, -1)
     with pytest.raises(torchkf.InputError, match="1 distinct trajectories"):
@@ -74,6 +81,8 @@ def test_a_long_recording_is_cut_into_segments(tmp_path):
         ({"y": np.ones((9, 1))}, "with segments"),
         ({"y": np.full((4, 2, 1), np.inf)}, "no infinity"),
         ({"x": np.ones((4, 3, 1))}, "x has shape"),
+        ({"x": np.full((4, 2, 1), np.nan)}, "x must hold some data"),
+        ({"times": [1, 0]}, "run forwards"),
         ({"time": np.ones(2)}, "unknown array 'time'"),
         ({"prior_cov": -1}, "negative"),
         ({"prior_mean": np.zeros((3, 1))}, "do not broadcast"),

@@ -7,7 +7,7 @@ import torch
 
 import torchkf
 from tests.learn.systems import KINDS, random_system, simulate
-from torchkf.learn import maximum_likelihood
+from torchkf.learn import autocovariance_least_squares, expectation_maximisation, maximum_likelihood
 from torchkf.models.learnable import CorrectionNetwork, InnovationDependentNoise, LearnableMatrix
 
 
@@ -64,6 +64,16 @@ def test_says_when_it_has_not_converged_or_cannot():
     cheat = InnovationDependentNoise(R, CorrectionNetwork(2, 2))
     with pytest.raises(torchkf.InputError, match="defines no likelihood"):
         maximum_likelihood(model.replace(observation_noise=cheat), y, prior)
+
+
+@pytest.mark.parametrize("estimator", [maximum_likelihood, expectation_maximisation, autocovariance_least_squares])
+def test_every_estimator_takes_numpy_data_and_refuses_empty_ones(estimator):
+    F, H, Q, R = random_system(1, 1)
+    _, y, prior = simulate(F, H, Q, R, (30,), 12)
+    model = torchkf.StateSpaceModel(F, H, Q, R)
+    assert torch.equal(*(estimator(model, data, prior).model.process_noise for data in (y, y.numpy())))
+    with pytest.raises(torchkf.InputError, match="must hold some data"):
+        estimator(model, y * torch.nan, prior)
 
 
 def test_the_estimators_and_checkpoints_do_not_import_lightning():

@@ -1,11 +1,14 @@
 import csv
 import json
 import os
+import shutil
+import signal
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -47,6 +50,9 @@ def test_fit_then_test(project, capsys):
     assert printed.err == ""
 
     before = (folder / "last.ckpt").read_bytes()
+    onto_its_input = "--checkpoint results/run/last.ckpt --summary results/run/last.ckpt --overwrite"
+    assert main(["test", "--config", "run.yaml", *onto_its_input.split()]) == 2
+    assert "an input" in capsys.readouterr().err
     assert main(["fit", "--config", "run.yaml"]) == 2
     assert "--overwrite" in capsys.readouterr().err
     assert (folder / "last.ckpt").read_bytes() == before
@@ -59,13 +65,67 @@ def test_an_interrupted_run_resumes_to_the_same_weights(project, monkeypatch):
         if trainer.current_epoch == 1:
             raise KeyboardInterrupt
 
+    handler = signal.getsignal(signal.SIGINT)
     with monkeypatch.context() as patch:
         patch.setattr(Recorder, "on_train_batch_end", interrupt)
         assert main(["fit", "--config", "run.yaml", "-o", "broken", "--quiet"]) == 130
+    assert signal.getsignal(signal.SIGINT) == handler
     assert read_checkpoint("broken/last.ckpt")["global_step"] == 4
     assert main(["fit", "--config", "run.yaml", "-o", "broken", "--resume", "--quiet"]) == 0
     torch.testing.assert_close(weights("broken/last.ckpt"), weights("whole/last.ckpt"), atol=0, rtol=0)
     assert Path("broken/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
+
+
+def epochs(folder):
+    return [int(row["epoch"]) for row in csv.DictReader(Path(folder, "metrics.csv").read_text().splitlines())]
+
+
+@pytest.mark.parametrize(("blow", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 130), (signal.SIGKILL, -9)])
+def test_a_real_run_that_is_stopped_leaves_whole_files(project, blow, status):
+    command = [sys.executable, "-m", "torchkf", "fit", "--config", "run.yaml", "-o", "run", "--trainer.max_epochs=-1"]
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as run:
+        try:
+            next(line for line in run.stderr if line.startswith("epoch 2: train"))
+            run.send_signal(blow)
+            assert "Traceback" not in run.communicate(timeout=120)[1]
+        finally:
+            run.kill()
+    assert run.returncode == status
+    assert load_evolution("run/best.ckpt").network.head.weight.any()
+    total = len(epochs("run")) + 1
+    fit("run/config.yaml", resume=True, overrides={"trainer.max_epochs": total}, quiet=True)
+    assert epochs("run") == list(range(1, total + 1))
+
+
+def test_a_run_that_fails_to_write_its_last_metrics_completes_them_on_resuming(project, monkeypatch):
+    def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    fit("run.yaml", output="run", overrides={"trainer.max_epochs": 1}, quiet=True)
+    arguments = ["fit", "--config", "run.yaml", "-o", "run", "--resume", "--quiet", "--trainer.max_epochs=2"]
+    with monkeypatch.context() as patch:
+        patch.setattr("torchkf.learn.recorder.write_csv", full_disk)
+        assert main(arguments) == 2
+    assert main(arguments) == 0
+    assert epochs("run") == [1, 2]
+
+
+def test_the_stored_run_still_resumes(project):
+    Path("run").mkdir()
+    for name in ("best.ckpt", "last.ckpt"):
+        shutil.copy(Path(__file__).parent / "fixtures" / "version_1.ckpt", Path("run", name))
+    np.savez("line.npz", y=np.sin(np.arange(60.0)).reshape(10, 6, 1), prior_mean=[0], prior_cov=1)
+    scalar = {"model.filter.transition": [[1]], "model.filter.observation": [[1]], "data.path": "line.npz"}
+    fit(
+        "run.yaml",
+        output="run",
+        resume=True,
+        overrides=scalar | {"model.filter.recurrent": 3, "trainer.max_epochs": 5},
+        quiet=True,
+    )
+    assert epochs("run") == [1, 2, 3, 4, 5]
 
 
 def test_two_processes_equal_one_with_twice_the_batch(project):
@@ -97,7 +157,10 @@ def test_two_processes_equal_one_with_twice_the_batch(project):
         ("fit --config run.yaml --epochs 3", "--epochs"),
         ("fit --config run.yaml --trainer.max_epoch 3", "max_epoch"),
         ("fit --config run.yaml --trainer.max_epochs 0", "nothing to train"),
-        ("fit --config run.yaml --model.loss error", "loss"),
+        ("fit --config run.yaml --trainer.val_check_interval 7", "val_check_interval"),
+        ("fit --config run.yaml --model.loss error", "model.loss: expected one of 'state_error'"),
+        ("fit --config run.yaml --model.filter.recurrent many", "model.filter.recurrent: expected a whole number"),
+        ("fit --config run.yaml --data.class_path torchkf.learn.SequenceData --data.init_args {}", "SequenceData"),
         ("fit --config run.yaml --model.burn_in 6", "leaves none"),
         ("fit --config run.yaml --model.filter.transition [[1,2]]", "transition has shape"),
         ("fit --config run.yaml --model.filter.class_path no.such_thing", "no.such_thing"),
@@ -118,6 +181,26 @@ def test_keys_may_be_typed_in_other_ways(project):
     text = Path("run.yaml").read_text().replace("batch_size", "Batch-Size").replace("trainer", "TRAINER")
     Path("other.yaml").write_text(text.replace("0.1\n", "1e-1\n"), encoding="utf-16", newline="\r\n")
     assert load_settings("other.yaml", None) == load_settings("run.yaml", None)
+
+
+def test_a_file_gives_what_the_flags_give(project):
+    flags = "-o 007 --seed 3 --device CPU --quiet --model.Learning-Rate 1e-2 --data.seed 010 --trainer.max_epochs 1"
+    assert main(["fit", "--config", "run.yaml", *flags.split()]) == 0
+    Path("007").rename("flags")
+    text = Path("run.yaml").read_text().replace("max_epochs: 3", "max_epochs: 1")
+    text = text.replace("model:", "model:\n  learning_rate: 0.01").replace("path: data", "seed: 10\n    path: data")
+    Path("all.yaml").write_text(text + "output: 007\nseed: 3\ndevice: cpu\nquiet: true\n")
+    assert main(["fit", "--config", "all.yaml"]) == 0
+    torch.testing.assert_close(weights("007/last.ckpt"), weights("flags/last.ckpt"), atol=0, rtol=0)
+    assert load_settings("007/config.yaml", None) == load_settings("flags/config.yaml", None)
+    other = fit("all.yaml", output="other", overrides={"seed": 4}).filter.state_dict(prefix="filter.")
+    assert not all(torch.equal(value, weights("007/last.ckpt")[key]) for key, value in other.items())
+
+
+def test_the_arguments_of_a_users_code_reach_it_as_they_are_written(project):
+    own = {"class_path": "mine.build", "init_args": {"Gains": {"LBA-1": 1, 2: np.ones(2)}}}
+    found = load_settings("run.yaml", {"model.filter": own, "model.filter.R": 2})["model"]["filter"]
+    assert found["init_args"] == {"Gains": {"LBA-1": 1, 2: [1.0, 1.0]}, "R": 2}
 
 
 def test_a_users_own_filter_starts_from_given_weights(project):

@@ -25,6 +25,8 @@ class Innovations(NamedTuple):
 
 
 class Whiteness(NamedTuple):
+    """The result of `whiteness`."""
+
     statistic: Tensor  # (..., m): Ljung and Box's
     p_value: Tensor  # (..., m): small when the series is correlated in time
     autocorrelation: Tensor  # (..., lags, m)
@@ -78,7 +80,7 @@ def nees(estimate: FilterResult | Gaussian, truth: Tensor) -> Tensor:
     )
 
 
-def whiteness(series: Tensor | Innovations, lags: int = 10) -> Whiteness:
+def whiteness(series: Tensor | Innovations, *, lags: int = 10) -> Whiteness:
     """The Ljung-Box test on each column of ``series`` (..., T, m), or on standardised innovations. NaN is a gap."""
     series = checks.as_tensor("series", series.standardised if isinstance(series, Innovations) else series)
     checks.check_shape("series", series, "T", "m")

@@ -34,13 +34,28 @@ def plot_track(
     require("plot", "matplotlib")
     from matplotlib.figure import Figure
 
-    mean, variance = (values[sequence].numpy(force=True) for values in (estimate.mean, estimate.variance))
-    if mean.ndim != 2:
-        raise InputError(f"the estimate has shape {mean.shape}; expected (T, n): pick one with sequence=")
-    states = range(min(mean.shape[1], _MAX_PANELS)) if states is None else states
+    index, batch = (sequence,) if isinstance(sequence, int) else tuple(sequence), tuple(estimate.mean.shape[:-2])
+    if estimate.mean.ndim < 2:
+        raise InputError(f"the estimate has shape {tuple(estimate.mean.shape)}; expected a track (..., T, n)")
+    if len(index) != len(batch) or not all(-size <= i < size for i, size in zip(index, batch, strict=True)):
+        raise InputError(f"the estimate is a batch of shape {batch}: pick one with sequence=, not {sequence}")
+
+    def picked(name: str, values: Tensor, shape: tuple[int, ...]) -> np.ndarray:
+        array = values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
+        try:
+            return np.broadcast_to(array, shape)[index]
+        except ValueError:
+            raise InputError(f"{name} has shape {array.shape}; expected {shape}") from None
+
+    shape = tuple(estimate.mean.shape)
+    mean, variance = picked("the mean", estimate.mean, shape), picked("the variance", estimate.variance, shape)
+    true = None if truth is None else picked("truth", truth, shape)
+    axis = np.arange(len(mean)) if times is None else picked("times", times, shape[:-1])
+    states = range(min(shape[-1], _MAX_PANELS)) if states is None else states
+    if not len(states) or not all(-shape[-1] <= state < shape[-1] for state in states):
+        raise InputError(f"states must be some of 0 to {shape[-1] - 1}, not {list(states)}")
     if labels is not None and len(labels) != len(states):
         raise InputError(f"{len(labels)} labels were given for {len(states)} states")
-    axis = np.arange(len(mean)) if times is None else (times[sequence] if times.ndim > 1 else times).numpy(force=True)
     width = sigmas * np.sqrt(np.where(np.isfinite(variance), variance, np.nan) / (1 + np.iscomplexobj(mean)))
 
     figure = Figure(figsize=(8, 0.8 + 1.7 * len(states)), layout="constrained")
@@ -51,9 +66,8 @@ def plot_track(
             axis, centre - width[:, state], centre + width[:, state], alpha=0.3, label=f"±{sigmas:g} sigma"
         )
         panel.plot(axis, centre, label="estimate")
-        if truth is not None:
-            values = truth.expand(estimate.mean.shape)[sequence][:, state].real
-            panel.plot(axis, values.numpy(force=True), "k--", linewidth=1, label="truth")
+        if true is not None:
+            panel.plot(axis, true[:, state].real, "k--", linewidth=1, label="truth")
         panel.set_ylabel(f"state {state}" if labels is None else labels[row], parse_math=False)
     panels[-1].set_xlabel("step" if times is None else "time")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)

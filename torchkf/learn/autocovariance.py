@@ -11,7 +11,9 @@ from torchkf._support.errors import InputError
 from torchkf.filters import KalmanFilter
 from torchkf.learn.autocovariance_fit import Unknown, fit_moments
 from torchkf.learn.autocovariance_moments import InnovationMoments
-from torchkf.learn.structures import Structure, as_linear, bind, check_structure
+from torchkf.learn.binding import as_linear, bind
+from torchkf.learn.sequences import checked_data
+from torchkf.learn.structures import Structure, check_structure
 from torchkf.linalg import Dense
 from torchkf.linalg.basics import joint_shape, with_batch
 from torchkf.models import Gaussian, PerStep, StateSpaceModel, checks
@@ -22,6 +24,8 @@ _MIN_LEVEL = 0.01
 
 
 class AutocovarianceFit(NamedTuple):
+    """The result of `autocovariance_least_squares`."""
+
     model: StateSpaceModel
     process_noise: Tensor  # (..., n, n)
     observation_noise: Tensor  # (..., m, m)
@@ -73,6 +77,7 @@ def autocovariance_least_squares(
         check_structure(name, structure)
     if structures == ("fixed", "fixed"):
         raise InputError("nothing to estimate: both noises are fixed")
+    y = checked_data(y)
     evolution, measurement = bind(model, y, prior, None, controls)
     steps = y.shape[-2]
     system = as_linear("autocovariance least squares", evolution, measurement, steps)
@@ -130,7 +135,7 @@ def _estimate(
         observation = Unknown.around("observation_noise", R, structures[1], definite=True)
         moments, measured, count = _moments(problem, process, observation)
         if remaining:
-            levels = fit_moments(moments, measured, count, process.as_level(), observation.as_level(), quiet=True)
+            levels = fit_moments(moments, measured, count, process.as_level(), observation.as_level(), rough=True)
             q, r = (max(float(level.real.flatten()[0]), _MIN_LEVEL) for level in levels)
             if max(abs(math.log(q)), abs(math.log(r))) > math.log(1.5):
                 Q, R = q * Q, r * R

@@ -100,9 +100,13 @@ def fit_moments(
     count: int,
     process: Unknown,
     observation: Unknown,
-    quiet: bool = False,
+    *,
+    rough: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The shapes of Q and R that best explain moments measured over ``count`` innovations."""
+    """The shapes of Q and R that best explain moments measured over ``count`` innovations.
+
+    A ``rough`` fit may be negative, and does not warn of unknowns that the data leave open.
+    """
     sizes, split_complex = [len(process.start()), len(observation.start())], len(moments.U) > len(observation.root)
 
     def residual(coordinates: Tensor) -> Tensor:
@@ -120,8 +124,8 @@ def fit_moments(
     if len(start) <= max(2, min(_MAX_COLUMNS, _MAX_DESIGN // len(measured))):
         offset = residual(start)
         design = torch.stack([residual(start + step) - offset for step in identity(len(start), start)], -1)
-        q, r = (start - _solve(design, offset, quiet)).split(sizes)
-        if quiet or (process.is_valid(q) and observation.is_valid(r)):
+        q, r = (start - _solve(design, offset, warn=not rough)).split(sizes)
+        if rough or (process.is_valid(q) and observation.is_valid(r)):
             return process.shape(q), observation.shape(r)
         basis, triangle = torch.linalg.qr(design)
         offset = basis.mT @ offset
@@ -132,7 +136,7 @@ def fit_moments(
     return process.shape(q), observation.shape(r)
 
 
-def _solve(design: Tensor, right: Tensor, quiet: bool) -> Tensor:
+def _solve(design: Tensor, right: Tensor, *, warn: bool) -> Tensor:
     """Least squares that leaves alone what the data cannot tell apart."""
     precision = torch.finfo(design.dtype).eps
     lengths = design.norm(dim=0)
@@ -140,7 +144,7 @@ def _solve(design: Tensor, right: Tensor, quiet: bool) -> Tensor:
     lengths = torch.where(used, lengths, torch.inf)
     left, values, rows = torch.linalg.svd(design / lengths, full_matrices=False)
     kept = values > precision**0.5
-    if kept.sum() < used.sum() and not quiet:
+    if kept.sum() < used.sum() and warn:
         warnings.warn(
             f"the data determine only {int(kept.sum())} of the {int(used.sum())} unknowns in Q and R, so this estimate "
             "is one of many that fit equally well; choose a simpler structure",

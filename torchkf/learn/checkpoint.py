@@ -1,4 +1,8 @@
-"""Checkpoints: an ``.npz`` archive of plain arrays and one JSON tree that says where each belongs."""
+"""Checkpoints: an ``.npz`` archive of plain arrays and one JSON tree that says where each belongs.
+
+Weights are named by their path of attributes. To rename an attribute that holds a tensor or a module with weights,
+raise `VERSION` and translate the old names in `read_checkpoint`.
+"""
 
 import json
 import os
@@ -27,7 +31,10 @@ def save_weights(module: nn.Module, path: str | os.PathLike[str], *, overwrite: 
 
 
 def load_weights(module: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Put a checkpoint's weights into a filter that was built as the trained one was."""
+    """Put a checkpoint's weights into a filter that was built as the trained one was.
+
+    As with ``load_state_dict``, the model's fixed tensors are replaced too.
+    """
     _restore(module, read_checkpoint(path), _PREFIX, path)
 
 
@@ -44,6 +51,8 @@ def load_evolution(path: str | os.PathLike[str]) -> RecurrentEvolution:
             evolution = RecurrentEvolution(**settings)
     except (TypeError, InputError) as error:
         raise InputError(f"{path}: the evolution's settings are not valid: {error}") from error
+    if any(value.dtype == torch.float64 for key, value in content["state_dict"].items() if key.startswith(str(prefix))):
+        evolution.double()
     _restore(evolution, content, str(prefix), path)
     return evolution.requires_grad_(False)
 

@@ -1,6 +1,7 @@
 """Data modules whose training, validation and test sets share no trajectory."""
 
 import hashlib
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
@@ -21,7 +22,7 @@ SPLITS: tuple[Split, ...] = get_args(Split)
 _EVALUATION_BATCH = 256
 
 
-class SequenceData(LightningDataModule):
+class SequenceData(LightningDataModule, ABC):
     """Base class: a subclass makes each split's `Sequences`, and this serves them in batches.
 
     Args:
@@ -35,9 +36,9 @@ class SequenceData(LightningDataModule):
         self.seed = checks.check_count("seed", seed, 0)
         self._made: dict[Split, Sequences] = {}
 
+    @abstractmethod
     def make(self, split: Split, generator: torch.Generator) -> Sequences:
         """Simulate or load one split. Each gets a random stream of its own."""
-        raise NotImplementedError
 
     def sequences(self, split: Split) -> Sequences:
         """The whole of "train", "validation" or "test"."""
@@ -93,7 +94,7 @@ class TensorData(SequenceData):
         x: Tensor | None = None,
         times: Tensor | None = None,
         controls: Tensor | None = None,
-        groups: Tensor | None = None,
+        groups: Tensor | Sequence[int | str] | None = None,
         validation: float = 0.15,
         test: float = 0.15,
         batch_size: int = 32,
@@ -103,9 +104,13 @@ class TensorData(SequenceData):
         self.all = Sequences(y, prior, x, times, controls).checked()
         if not (validation > 0 and test > 0 and validation + test < 1):
             raise InputError(f"validation and test must be positive and sum to under 1, not {validation} and {test}")
-        if groups is not None and groups.shape != (len(y),):
-            raise InputError(f"groups has shape {tuple(groups.shape)}; expected ({len(y)},)")
-        trajectory = _trajectories([each for each in (y, x, groups) if each is not None])
+        keys = [each for each in (self.all.y, self.all.x) if each is not None]
+        if groups is not None:
+            labels = groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
+            if labels.shape != (len(y),):
+                raise InputError(f"groups has shape {labels.shape}; expected ({len(y)},)")
+            keys.append(torch.tensor(np.unique(labels, return_inverse=True)[1]))
+        trajectory = _trajectories(keys)
         count = int(trajectory.max()) + 1
         held = [max(1, round(share * count)) for share in (validation, test)]
         if sum(held) >= count:

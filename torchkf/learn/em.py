@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters import KalmanFilter
+from torchkf.learn.binding import as_linear, bind, pooled
 from torchkf.learn.em_statistics import Regression, observation_regression, transition_regression
-from torchkf.learn.structures import as_linear, bind, pooled
+from torchkf.learn.sequences import checked_data
 from torchkf.linalg.basics import hermitian
 from torchkf.models import Gaussian, StateSpaceModel, checks
 from torchkf.models.processes import Process
@@ -19,6 +20,8 @@ _PARTS = (*_PAIRS[0], *_PAIRS[1], "prior")
 
 
 class ExpectationMaximisationFit(NamedTuple):
+    """The result of `expectation_maximisation`."""
+
     model: StateSpaceModel
     prior: Gaussian
     log_likelihoods: Tensor  # (iterations + 1, ...): before any update, then after each
@@ -52,6 +55,7 @@ def expectation_maximisation(
     """
     estimate, diagonal = ({names} if isinstance(names, str) else set(names) for names in (estimate, diagonal))
     _check_request(model, prior, estimate, diagonal)
+    y = checked_data(y)
     history: list[Tensor] = []
     for remaining in reversed(range(checks.check_count("iterations", iterations, 0) + 1)):
         system = as_linear("EM", *bind(model, y, prior, None, controls), y.shape[-2])

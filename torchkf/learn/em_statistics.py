@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters import FilterResult
-from torchkf.learn.structures import pooled
+from torchkf.learn.binding import pooled
 from torchkf.linalg import Dense
 from torchkf.linalg.basics import hermitian, joint_shape, matvec
 from torchkf.linalg.cholesky import solve_semidefinite

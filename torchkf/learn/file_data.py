@@ -1,8 +1,10 @@
 """Training data from a user's ``.npz`` file."""
 
+import os
+from typing import Any
+
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchkf._support.arrays import read_arrays
 from torchkf._support.errors import InputError
@@ -38,7 +40,7 @@ class FileData(TensorData):
         batch_size: int = 32,
         seed: int = 0,
     ) -> None:
-        arrays = read_arrays(path, "an .npz file of plain arrays")
+        arrays = read_arrays(os.path.expanduser(path), "an .npz file of plain arrays")
         try:
             tensors = _tensors(arrays)
             prior = Gaussian(tensors.pop("prior_mean"), tensors.pop("prior_cov"))
@@ -53,16 +55,16 @@ class FileData(TensorData):
             raise InputError(f"{path}: {error}") from error
 
 
-def _tensors(arrays: dict[str, np.ndarray]) -> dict[str, Tensor]:
+def _tensors(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     for name in _REQUIRED:
         if name not in arrays:
             raise InputError(f"the array '{name}' is missing; the file has {', '.join(arrays) or 'none'}")
-    tensors = {}
+    tensors: dict[str, Any] = {}
     for name, array in arrays.items():
         if name not in _REQUIRED + _OPTIONAL:
             raise InputError(f"unknown array '{name}'; expected {', '.join(_REQUIRED + _OPTIONAL)}")
         if name == "groups":
-            tensors[name] = torch.tensor(np.unique(array, return_inverse=True)[1])
+            tensors[name] = array  # labels of any kind
         elif array.dtype.kind in "biufc":
             tensors[name] = torch.tensor(array.astype(np.complex128 if array.dtype.kind == "c" else np.float64))
         else:
@@ -70,7 +72,7 @@ def _tensors(arrays: dict[str, np.ndarray]) -> dict[str, Tensor]:
     return tensors
 
 
-def _cut(tensors: dict[str, Tensor], segments: int) -> dict[str, Tensor]:
+def _cut(tensors: dict[str, Any], segments: int) -> dict[str, Any]:
     steps = len(tensors["y"])
     if steps < 2 * segments:
         raise InputError(f"{steps} steps are too few for {segments} segments")

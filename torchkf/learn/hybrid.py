@@ -1,14 +1,13 @@
 """A hybrid filter from plain numbers, so that a configuration file can describe one without any code."""
 
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
-from torchkf.filters import ExtendedKalmanFilter, Filter, UnscentedKalmanFilter
-from torchkf.learn.likelihood import learnable_noise
-from torchkf.learn.structures import Structure, check_structure
+from torchkf.filters import ExtendedKalmanFilter, Filter
+from torchkf.learn.structures import Structure, check_structure, learnable_noise
 from torchkf.linalg import Dense
 from torchkf.linalg.basics import as_matrix
 from torchkf.models import StateSpaceModel, checks
@@ -32,9 +31,10 @@ def hybrid_filter(
     state_centre: list[float] | float = 0.0,
     state_spread: list[float] | float = 1.0,
     recurrent: int | None = None,
-    kind: Literal["extended", "unscented"] = "extended",
 ) -> Filter:
-    """A real linear model in double precision, with the learned corrections that are asked for.
+    """The extended filter of a real linear model in double precision, with the learned corrections asked for.
+
+    Its steps are all alike: it uses neither times nor controls.
 
     Args:
         transition: F (n, n).
@@ -50,7 +50,6 @@ def hybrid_filter(
         state_centre: A typical state, for the networks.
         state_spread: The typical distance from it.
         recurrent: Size of a `RecurrentEvolution` that all states share, if there is to be one.
-        kind: The filter. For a linear model both are the Kalman filter.
     """
     F, H = _matrix("transition", transition), _matrix("observation", observation)
     n, m = len(F), len(H)
@@ -66,7 +65,7 @@ def hybrid_filter(
     )
     if recurrent is not None:
         model = RecurrentEvolution(hidden=recurrent).attach(model)
-    return {"extended": ExtendedKalmanFilter, "unscented": UnscentedKalmanFilter}[kind](model)
+    return ExtendedKalmanFilter(model)
 
 
 def _matrix(name: str, rows: Any, dtype: torch.dtype = torch.float64) -> Tensor:

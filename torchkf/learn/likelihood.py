@@ -11,17 +11,13 @@ from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
 from torchkf.filters import ExtendedKalmanFilter, Filter
+from torchkf.learn.binding import bind
 from torchkf.learn.optimise import minimise
-from torchkf.learn.structures import Structure, bind, check_structure
-from torchkf.linalg import Covariance
-from torchkf.models import Gaussian, StateSpaceModel, checks
+from torchkf.learn.sequences import checked_data
+from torchkf.learn.structures import Structure, check_structure, learnable_noise
+from torchkf.models import Gaussian, StateSpaceModel, StructuredObservation, checks
 from torchkf.models.bound import Evolution
-from torchkf.models.learnable import (
-    InnovationDependentNoise,
-    LearnableDiagonalNoise,
-    LearnableFullNoise,
-    LearnableScalarNoise,
-)
+from torchkf.models.learnable import InnovationDependentNoise
 from torchkf.models.schedule import Schedule
 
 _NOISES = ("process_noise", "observation_noise")
@@ -29,6 +25,8 @@ _MAX_DECADES = 30
 
 
 class LikelihoodFit(NamedTuple):
+    """The result of `maximum_likelihood`."""
+
     model: StateSpaceModel
     log_likelihood: Tensor  # (...)
     iterations: int
@@ -65,6 +63,9 @@ def maximum_likelihood(
     kf = model if isinstance(model, Filter) else ExtendedKalmanFilter(model)
     original = kf.model
     check_normalised(original)
+    checks.check_count("iterations", iterations, 1)
+    if not isinstance(original.observation, StructuredObservation):
+        y = checked_data(y)
     structures = _structures(original, dict(zip(_NOISES, (process_noise, observation_noise), strict=True)))
     noises = _learnable_noises(original, structures, y, prior, times, controls)
     kf = _with_model(kf, original.replace(**noises))
@@ -80,9 +81,7 @@ def maximum_likelihood(
 
     precision = torch.finfo(prior.mean.dtype).eps
     _find_common_level(loss, list(noises.values()))
-    taken, slope = minimise(
-        loss, parameters, iterations=checks.check_count("iterations", iterations, 1), tolerance=precision**0.55
-    )
+    taken, slope = minimise(loss, parameters, iterations=iterations, tolerance=precision**0.55)
     # What is left to gain is about size * slope^2 for parameters of natural scale.
     converged = slope < max(0.03 * size**-0.5, precision**0.4)
     if not converged:
@@ -131,15 +130,6 @@ def _learnable_noises(
             raise InputError(f"{name} is not a constant covariance: give it parameters instead of a structure")
         noises[name] = learnable_noise(name, bound.kind(bound.track.values.detach()), structure)
     return noises
-
-
-def learnable_noise(name: str, start: Covariance, structure: Structure) -> nn.Module:
-    """The noise module of this structure, starting at ``start``. A variance of zero stays zero."""
-    if not start.variance.any():
-        raise InputError(f"{name} is zero; start from a positive value, or make it 'fixed'")
-    if structure == "diagonal":
-        return LearnableDiagonalNoise(start.variance, free=start.variance > 0)
-    return LearnableScalarNoise(start.matrix) if structure == "scalar" else LearnableFullNoise(start.matrix)
 
 
 def _with_model(kf: Filter, model: StateSpaceModel) -> Filter:

@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from torchkf._support.errors import InputError
 from torchkf.filters import ExtendedKalmanFilter, Filter
 from torchkf.learn.data import SequenceData, Split, check_simulation_size, split_sizes
 from torchkf.learn.gain import LearnedGainFilter
@@ -50,7 +51,9 @@ class LorenzData(SequenceData):
         seed: int = 0,
     ) -> None:
         super().__init__(batch_size=batch_size, seed=seed)
-        self.advance = {"taylor": TaylorStep(5), "continuous": RungeKuttaStep(4)}[dynamics]
+        if dynamics not in ("taylor", "continuous"):
+            raise InputError(f"dynamics must be taylor or continuous, not {dynamics!r}")
+        self.advance = TaylorStep(5) if dynamics == "taylor" else RungeKuttaStep(4)
         self.q = checks.check_positive("process_variance", process_variance) ** 0.5 if process_variance else 0.0
         self.r = checks.check_positive("observation_variance", observation_variance) ** 0.5
         self.H, self.supervised = rotation(rotation_degrees), supervised

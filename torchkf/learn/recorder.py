@@ -40,6 +40,11 @@ class Recorder(Callback):
         self._validated: dict[str, float] = {}
         self._reported = time.monotonic()
 
+    @property
+    def state_key(self) -> str:
+        """Its entry in a checkpoint, which by default would be the class's name."""
+        return "torchkf.metrics"
+
     def state_dict(self) -> dict[str, Any]:
         return {"rows": self.rows}
 
@@ -67,14 +72,16 @@ class Recorder(Callback):
         row = {"epoch": trainer.current_epoch + 1.0, **metrics_of(trainer, "train"), **self._validated}
         self.rows.append(row)
         self._validated = {}
-        for name in [BEST, LAST] if self.best() is row else [LAST]:
-            trainer.save_checkpoint(self.folder / name, weights_only=False)
+        if self.best() is row:
+            trainer.save_checkpoint(self.folder / BEST, weights_only=False)
         if trainer.is_global_zero:
             header = list(dict.fromkeys(key for each in self.rows for key in each))
             table = ([f"{each[key]:.6g}" if key in each else "" for key in header] for each in self.rows)
             write_csv(self.folder / METRICS, header, table, overwrite=True)
             with atomic_output(self.folder / CONFIG, overwrite=True) as draft:
                 draft.write_text(self.config, encoding="utf-8")
+        # This goes last: a run that is killed before it repeats the epoch, and so completes the other files.
+        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
         shown = ("train/loss", "validation/loss", "validation/mse_db", "validation/coverage")
         self._say(trainer, ", ".join(f"{key} {row[key]:.4g}" for key in shown if key in row))
 
@@ -86,4 +93,5 @@ class Recorder(Callback):
 
 
 def metrics_of(trainer: Trainer, split: str) -> dict[str, float]:
+    """What was last logged for "train", "validation" or "test"."""
     return {key: float(value) for key, value in trainer.callback_metrics.items() if key.startswith(f"{split}/")}

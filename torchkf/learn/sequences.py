@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
@@ -19,24 +21,27 @@ class Sequences(NamedTuple):
     controls: Tensor | None = None  # (..., T, k)
 
     def checked(self) -> "Sequences":
-        """Raise `InputError` unless the shapes agree."""
-        checks.check_shape("y", checks.as_tensor("y", self.y), "sequences", "T", "m")
-        steps, batches = self.y.shape[-2], {"y": self.y.shape[:-2], "the prior": self.prior.mean.shape[:-1]}
-        if self.y.numel() == 0 or self.y.isinf().any() or self.y.isnan().all():
-            raise InputError("y must hold some data, and no infinity; NaN marks a missing entry")
-        if self.x is not None:
-            expected = (*self.y.shape[:-1], self.prior.mean.shape[-1])
-            if checks.as_tensor("x", self.x).shape != expected or self.x.isinf().any():
-                raise InputError(f"x has shape {tuple(self.x.shape)}; expected {expected}, and no infinity")
-        if self.times is not None:
-            checks.check_shape("times", self.times, steps)
-            batches["times"] = self.times.shape[:-1]
-        if self.controls is not None:
-            checks.check_shape("controls", self.controls, steps, "k")
-            batches["controls"] = self.controls.shape[:-2]
-        if checks.joint_batch(batches) != self.y.shape[:-2]:
-            raise InputError(f"y has the batch shape {tuple(self.y.shape[:-2])}, and another input a larger one")
-        return self
+        """The same with tensors for any NumPy arrays. Raises `InputError` unless the shapes agree."""
+        y, x, times, controls = checked_data(self.y), self.x, self.times, self.controls
+        checks.check_shape("y", y, "sequences", "T", "m")
+        steps, batches = y.shape[-2], {"y": y.shape[:-2], "the prior": self.prior.mean.shape[:-1]}
+        if x is not None:
+            x, expected = checked_data(x, "x"), (*y.shape[:-1], self.prior.mean.shape[-1])
+            if x.shape != expected:
+                raise InputError(f"x has shape {tuple(x.shape)}; expected {expected}")
+        if times is not None:
+            times = times if isinstance(times, Tensor) else torch.tensor(np.array(times, dtype=np.float64))
+            checks.check_shape("times", times, steps)
+            if not (times.isfinite().all() and (times.diff(dim=-1) >= 0).all()):
+                raise InputError("times must be finite, and run forwards")
+            batches["times"] = times.shape[:-1]
+        if controls is not None:
+            controls = checks.as_tensor("controls", controls)
+            checks.check_shape("controls", controls, steps, "k")
+            batches["controls"] = controls.shape[:-2]
+        if checks.joint_batch(batches) != y.shape[:-2]:
+            raise InputError(f"y has the batch shape {tuple(y.shape[:-2])}, and another input a larger one")
+        return Sequences(y, self.prior, x, times, controls)
 
     def select(self, indices: Tensor) -> "Sequences":
         """Some of the sequences. What all share stays shared, which filters exploit."""
@@ -59,3 +64,12 @@ class Sequences(NamedTuple):
             None if self.times is None else pick(self.times, 1),
             None if self.controls is None else pick(self.controls, 2),
         )
+
+
+def checked_data(values: object, name: str = "y") -> Tensor:
+    """Data (..., T, m) to learn from, given as a tensor or a NumPy array."""
+    tensor = checks.as_tensor(name, values)
+    checks.check_shape(name, tensor, "T", "m")
+    if tensor.isinf().any() or tensor.isnan().all():
+        raise InputError(f"{name} must hold some data, and no infinity; NaN marks a missing entry")
+    return tensor

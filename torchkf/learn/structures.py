@@ -1,15 +1,12 @@
-"""What the classical estimators share: the forms of a covariance, and a linear model as plain tensors."""
+"""The forms in which a covariance can be estimated."""
 
 from typing import Literal, get_args
 
-from torch import Tensor
+from torch import nn
 
 from torchkf._support.errors import InputError
-from torchkf.linalg.basics import joint_shape
-from torchkf.models import Gaussian, StateSpaceModel, StructuredObservation, checks
-from torchkf.models.bound import Evolution, Measurement, linear_system
-from torchkf.models.linear_system import LinearSystem
-from torchkf.models.schedule import Schedule
+from torchkf.linalg import Covariance
+from torchkf.models.learnable import LearnableDiagonalNoise, LearnableFullNoise, LearnableScalarNoise
 
 Structure = Literal["scalar", "diagonal", "full", "fixed"]
 
@@ -19,29 +16,10 @@ def check_structure(name: str, structure: object) -> None:
         raise InputError(f"{name} must be one of {', '.join(get_args(Structure))}, not {structure!r}")
 
 
-def bind(
-    model: StateSpaceModel, y: Tensor, prior: Gaussian, times: Tensor | None, controls: Tensor | None
-) -> tuple[Evolution, Measurement]:
-    """The model's two halves, checked against these data."""
-    if isinstance(model.observation, StructuredObservation):
-        raise InputError("a structured observation brings its own noise, and y is not a tensor: give it parameters")
-    checks.check_shape("y", checks.as_tensor("y", y), "T", "m")
-    schedule = Schedule.of_sequence(prior.mean, y.shape[-2], times, controls)
-    like = y.to(y.dtype.to_complex()) if prior.mean.is_complex() else y
-    return Evolution(model, schedule, prior.mean), Measurement(model, schedule, prior.mean.shape[-1], like, y.shape[-1])
-
-
-def as_linear(method: str, evolution: Evolution, measurement: Measurement, steps: int) -> LinearSystem:
-    """The model's tensors, each with a time axis."""
-    if not (evolution.is_linear and measurement.is_linear):
-        raise InputError(f"{method} needs a model of matrices; for functions and modules use maximum_likelihood")
-    if steps < 2:
-        raise InputError(f"{method} needs at least two steps")
-    return linear_system(evolution, measurement, 0, steps)
-
-
-def pooled(values: Tensor, batch: tuple[int, ...], event_ndim: int) -> Tensor:
-    """Sum ``values`` over the batch dimensions that a parameter of shape ``batch`` does not have."""
-    event = values.shape[values.ndim - event_ndim :]
-    whole = joint_shape(values.shape[: values.ndim - event_ndim], batch)
-    return values.expand(*whole, *event).sum_to_size((*batch, *event))
+def learnable_noise(name: str, start: Covariance, structure: Structure) -> nn.Module:
+    """The noise module of this structure, starting at ``start``. A variance of zero stays zero."""
+    if not start.variance.any():
+        raise InputError(f"{name} is zero; start from a positive value, or make it 'fixed'")
+    if structure == "diagonal":
+        return LearnableDiagonalNoise(start.variance, free=start.variance > 0)
+    return LearnableScalarNoise(start.matrix) if structure == "scalar" else LearnableFullNoise(start.matrix)

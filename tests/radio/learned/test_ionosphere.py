@@ -7,8 +7,9 @@ import torchkf
 from torchkf.learn import FilterModule, load_weights, save_weights
 from torchkf.models.learnable import RecurrentEvolution
 from torchkf.radio import Calibrator, Scenario, simulate
-from torchkf.radio.learned import IonosphereData, Weather, attach_ionosphere, ionosphere_filter, simulate_tec
-from torchkf.radio.learned.ionosphere import random_layout
+from torchkf.radio.learned import IonosphereData, Weather, ionosphere_filter
+from torchkf.radio.learned.evolution import attach_ionosphere
+from torchkf.radio.learned.ionosphere import random_layout, simulate_tec
 from torchkf.radio.learned.modes import array_modes
 from torchkf.radio.solver.terms import build_terms
 
@@ -45,6 +46,10 @@ def test_modes_do_not_depend_on_the_frame_or_the_order_of_stations():
     first, second = array_modes(ground), array_modes((turned + 6e6).flip(0))
     torch.testing.assert_close(first.descriptors, second.descriptors, atol=1e-5, rtol=0)
     torch.testing.assert_close(first.patterns @ first.patterns.mT, torch.eye(9).double() - 1 / 9)
+
+
+def test_a_small_array_gives_the_modes_that_it_has():
+    assert IonosphereData(stations=(4, 6), sequences=(3, 1, 1), steps=5).sequences("train").y.shape == (3, 3, 5, 1)
 
 
 def test_the_trained_evolution_beats_its_twin_on_new_sequences():

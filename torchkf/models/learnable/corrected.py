@@ -1,19 +1,18 @@
 """A model's transition and process noise with a recurrent evolution's corrections applied."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 
-from torchkf._support.errors import InputError
 from torchkf.linalg import Covariance, Dense, Diagonal
 from torchkf.linalg.basics import as_matrix, identity
 from torchkf.models.bound import Evolution
 from torchkf.models.calls import needs
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.learnable.channels import Channels
-from torchkf.models.learnable.history import Correction
+from torchkf.models.learnable.history import Correction, HistoryNetwork
 from torchkf.models.learnable.neural_noise import rescaled
 from torchkf.models.maps import Map
 from torchkf.models.noise import Noise
@@ -22,13 +21,25 @@ from torchkf.models.schedule import Schedule
 from torchkf.models.state_space import StateSpaceModel, is_function
 from torchkf.models.update import Update
 
-if TYPE_CHECKING:
-    from torchkf.models.learnable.recurrent import RecurrentEvolution
-
 Memory = Mapping[str, Tensor]
 
 # Across a longer gap the classical dynamics carry on alone.
 _MAX_CORRECTED_STEPS = 2.0
+
+# The recurrent state, then the fields of a `Correction`. Saved beliefs hold these names.
+_MEMORY = ("state", "coupling", "drift", "log_scale")
+
+
+class Corrector(Protocol):
+    """What the corrected parts need of a `RecurrentEvolution`, which documents each member."""
+
+    network: HistoryNetwork
+    rate: float | None
+    step: float | None
+
+    def own_step(self, like: Tensor, dt: Tensor | None) -> tuple[Tensor, Tensor]: ...
+
+    def context(self, variance: Tensor, descriptors: Tensor | None) -> Tensor: ...
 
 
 class CorrectedTransition(nn.Module):
@@ -38,7 +49,7 @@ class CorrectedTransition(nn.Module):
 
     def __init__(
         self,
-        evolution: "RecurrentEvolution",
+        evolution: Corrector,
         base: StateSpaceModel,
         channels: Channels,
         descriptors: Tensor | None,
@@ -50,7 +61,7 @@ class CorrectedTransition(nn.Module):
         self.axes = (-3, -2) if pool_batch else (-2,)
         self.register_buffer("descriptors", descriptors, persistent=False)
         depth = sum(isinstance(module, CorrectedTransition) for module in base.modules())
-        self.keys = [f"evolution{depth}/{name}" for name in ("state", *Correction._fields)]
+        self.keys = [f"evolution{depth}/{name}" for name in _MEMORY]
         part = base.transition
         self.affine = not is_function(part) or isinstance(part, Process) or getattr(part, "affine", False)
         self.replaces_all = evolution.rate is not None and channels.index is None
@@ -101,7 +112,8 @@ class CorrectedTransition(nn.Module):
         network = self.evolution.network
         posterior = self.channels.marginals(update.belief)
         state = memory.get(self.keys[0], network.start(posterior.mean))
-        context = self._context(posterior.variance, memory)
+        descriptors = memory.get("descriptors") if self.descriptors is None else self.descriptors
+        context = self.evolution.context(posterior.variance, descriptors)
         state, correction = network(state, self.channels.marginals(update.prior), posterior, context, self.axes)
         return kept | dict(zip(self.keys, (state, *correction), strict=True))
 
@@ -134,19 +146,6 @@ class CorrectedTransition(nn.Module):
         if self.evolution.rate is not None:
             coupling = coupling + (self.evolution.own_step(z, dt)[0] - identity(z.shape[-1], z))
         return coupling, drift
-
-    def _context(self, variance: Tensor, memory: Memory) -> Tensor:
-        evolution, parts = self.evolution, [variance[..., :0]]
-        if evolution.descriptors:
-            given = memory.get("descriptors") if self.descriptors is None else self.descriptors
-            if given is None or given.shape[-2:] != (variance.shape[-2], evolution.descriptors):
-                raise InputError(
-                    f"this evolution needs descriptors of shape ({variance.shape[-2]}, {evolution.descriptors})"
-                )
-            parts.append(given.to(variance).expand(*variance.shape[:-1], -1))
-        if evolution.unit is not None:
-            parts.append((variance / evolution.units.to(variance).square()).log() / 4)
-        return torch.cat(parts, -1)
 
 
 class CorrectedNoise(Noise):

@@ -10,6 +10,7 @@ from torch.nn.functional import linear, silu
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
 from torchkf.linalg.tracing import has_values
+from torchkf.models import checks
 
 _MAX_LOG_SCALE = 8.0
 
@@ -45,8 +46,8 @@ class CorrectionNetwork(nn.Module):
         complex_outputs: bool = False,
     ) -> None:
         super().__init__()
-        if min(inputs, outputs, *hidden) < 1:
-            raise InputError(f"layer widths must be positive, not {[inputs, *hidden, outputs]}")
+        for width in (inputs, *hidden, outputs):
+            checks.check_count("a layer's width", width, 1)
         weights = sum(a * b for a, b in pairwise([inputs, *hidden, outputs]))
         check_memory(32 * weights, "training this network", "use narrower layers")
         self.register_buffer("centre", _vector("centre", centre, inputs))
@@ -120,4 +121,5 @@ def _vector(name: str, value: Tensor | Sequence[float] | float, length: int) -> 
     vector = torch.as_tensor(value, dtype=torch.get_default_dtype())
     if vector.shape not in ((), (length,)):
         raise InputError(f"{name} must be a number or {length} numbers, not of shape {tuple(vector.shape)}")
+    checks.check_finite(name, vector)
     return vector.detach().expand(length).clone()

@@ -37,7 +37,7 @@ class RecurrentEvolution(nn.Module):
 
     _unit_step: Tensor
     _powers: Tensor
-    units: Tensor  # of a value and of its rate
+    _units: Tensor  # of a value and of its rate
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class RecurrentEvolution(nn.Module):
         lag = torch.arange(order - 1, -1, -1, dtype=torch.float64)
         powers = torch.stack([(lag[:, None] - lag).clamp_min(0), lag[:, None] + lag + 1])
         units = (unit or 1.0) / (step or 1.0) ** lag.flip(0)
-        for name, constant in (("_unit_step", torch.stack([F, Q])), ("_powers", powers), ("units", units)):
+        for name, constant in (("_unit_step", torch.stack([F, Q])), ("_powers", powers), ("_units", units)):
             self.register_buffer(name, constant, persistent=False)
         self.network = HistoryNetwork(order, hidden, descriptors + (0 if unit is None else order))
 
@@ -77,9 +77,20 @@ class RecurrentEvolution(nn.Module):
         """F and Q (..., order, order) of a channel's own process. Each entry is a power of ``dt`` (...)."""
         if dt is None and self.step is None:
             raise InputError("this evolution has a rate of its own, which needs times= (or dt= to predict)")
-        length = self.step or 0.0 if dt is None else dt[..., None, None, None]
+        length: Any = self.step if dt is None else dt[..., None, None, None]
         F, Q = (self._unit_step.to(like) * length ** self._powers.to(like)).unbind(-3)
         return F, Q
+
+    def context(self, variance: Tensor, descriptors: Tensor | None) -> Tensor:
+        """What the network is told (..., channels, k) besides the update, from variances (..., channels, order)."""
+        parts, expected = [variance[..., :0]], (variance.shape[-2], self.descriptors)
+        if self.descriptors:
+            if descriptors is None or descriptors.shape[-2:] != expected:
+                raise InputError(f"this evolution needs descriptors of shape {expected}")
+            parts.append(descriptors.to(variance).expand(*variance.shape[:-1], -1))
+        if self.unit is not None:
+            parts.append((variance / self._units.to(variance).square()).log() / 4)
+        return torch.cat(parts, -1)
 
     def attach(
         self,

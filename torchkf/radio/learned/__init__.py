@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-from torchkf.radio.learned.evolution import attach_ionosphere, ionosphere_filter
-from torchkf.radio.learned.ionosphere import Weather, simulate_tec
+from torchkf.radio.learned.evolution import ionosphere_filter
+from torchkf.radio.learned.ionosphere import Weather
 
 if TYPE_CHECKING:
     from torchkf.radio.learned.data import IonosphereData
 
-__all__ = ["IonosphereData", "Weather", "attach_ionosphere", "ionosphere_filter", "simulate_tec"]
+__all__ = ["IonosphereData", "Weather", "ionosphere_filter"]
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchkf._support.errors import InputError
 from torchkf.learn.data import SequenceData, Split, check_simulation_size, split_sizes
 from torchkf.learn.sequences import Sequences
 from torchkf.models import Gaussian, checks
@@ -14,6 +13,7 @@ from torchkf.radio.learned.modes import array_modes
 _PRIOR_SIGMAS = ((0.1, 2.0), (3e-4, 1e-2))
 _OFFSETS_TECU = (0.002, 0.05)
 _SHARE_WITH_OFFSETS, _SHARE_WITH_A_GAP, _LONGEST_GAP = 0.1, 0.2, 20
+_MODES = 12  # that a sequence holds, drawn from all of its array's
 
 
 class IonosphereData(SequenceData):
@@ -28,7 +28,6 @@ class IonosphereData(SequenceData):
         noise: Range of a station's TEC error from one step's data, in TECU.
         interval: Range of the time between steps, in seconds.
         stations: Range of their number.
-        modes: How many of an array's modes a sequence holds.
         sequences: How many for training, validation and test.
         steps: Their length.
         batch_size: Sequences in a training batch.
@@ -42,7 +41,6 @@ class IonosphereData(SequenceData):
         noise: tuple[float, float] = (3e-4, 1e-2),
         interval: tuple[float, float] = (3.0, 12.0),
         stations: tuple[int, int] = (13, 64),
-        modes: int = 12,
         sequences: tuple[int, int, int] = (1024, 128, 256),
         steps: int = 240,
         batch_size: int = 32,
@@ -51,9 +49,8 @@ class IonosphereData(SequenceData):
         super().__init__(batch_size=batch_size, seed=seed)
         for name, bounds in (("noise", noise), ("interval", interval), ("stations", stations)):
             check_range(name, bounds)
-        if checks.check_count("modes", modes, 1) >= stations[0]:
-            raise InputError(f"{stations[0]} stations have only {stations[0] - 1} modes, not {modes}")
-        self.weather, self.noise, self.interval, self.stations, self.modes = weather, noise, interval, stations, modes
+        self.modes = min(_MODES, checks.check_count("stations", stations[0], 2) - 1)
+        self.weather, self.noise, self.interval, self.stations = weather, noise, interval, stations
         self.counts, self.steps = split_sizes("sequences", sequences), checks.check_count("steps", steps, 2)
 
     def make(self, split: Split, generator: torch.Generator) -> Sequences:

@@ -13,7 +13,7 @@ _TURBULENT_SCALES = (200.0, 200e3)  # wavelengths, metres
 _TURBULENT_TERMS = 128
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Weather:
     """Ranges from which each sequence draws its conditions, uniformly in the logarithm.
 

@@ -3,35 +3,28 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchkf.filters import ExtendedKalmanFilter
-from torchkf.linalg.covariance import Dense
-from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
+from torchkf.models import Gaussian, StateSpaceModel
 from torchkf.radio.solver.journal import Spool
 from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, LocalTrend, drifts
 from torchkf.radio.solver.refining.record import Evidence, Record
-from torchkf.radio.solver.refining.trend_filter import TrendFilter
+from torchkf.radio.solver.refining.steppers import CompiledStepper, CoreStepper, Recorded
 from torchkf.radio.solver.refining.tuning import tune
 
 _STILL = 1e-14  # the reference station's variances
 
 
-class Recorded(StructuredObservation):
-    """`Evidence` on the first elements of a state, which holds them multiplied by ``unit`` (n,)."""
+class Estimates(NamedTuple):
+    """For a run of ``steps``, the ``mean`` (step, n) and ``cov`` of the solved state, in the layout's units."""
 
-    def __init__(self, unit: Tensor) -> None:
-        super().__init__()
-        self.unit = unit
-
-    def information(self, state: Tensor, y: Evidence) -> Information:
-        size, rest = len(self.unit), len(state) - len(self.unit)
-        terms = y.information.shifted(state[:size] / self.unit - y.state)
-        matrix = torch.nn.functional.pad(terms.matrix / torch.outer(self.unit, self.unit), (0, rest, 0, rest))
-        matrix.diagonal().mul_(1 + 1e-12)  # keeps round-off from making it indefinite
-        return terms._replace(matrix=matrix, vector=torch.nn.functional.pad(terms.vector / self.unit, (0, rest)))
+    steps: slice
+    smoothed: bool
+    mean: Tensor
+    cov: Tensor
 
 
 class SecondPass:
@@ -54,13 +47,13 @@ class SecondPass:
         )
         variance = torch.cat([first, first_rate[drifting] / tick**2])
         self.prior = Gaussian.from_variance(torch.zeros_like(variance), variance)
-        model = StateSpaceModel(LocalTrend(level / tick, rate[drifting] / tick**3, drifting), Recorded(layout.unit))
+        self.process = LocalTrend(level / tick, rate[drifting] / tick**3, drifting)
+        model = StateSpaceModel(self.process, Recorded())
         self.model = model if checkpoint is None else self._learned(model, checkpoint, drifting)
-        general = ExtendedKalmanFilter(self.model, form="standard", validate=False)
-        self.filter: ExtendedKalmanFilter | TrendFilter = TrendFilter(model) if checkpoint is None else general
+        self.compiled = record.problem.compiled and checkpoint is None
 
     def _learned(self, model: StateSpaceModel, path: str | os.PathLike[str], drifting: Tensor) -> StateSpaceModel:
-        from torchkf.radio.learned import attach_ionosphere
+        from torchkf.radio.learned.evolution import attach_ionosphere
 
         record, layout = self.record, self.record.layout
         stations = record.locked.any(0).nonzero()[:, 0]
@@ -74,38 +67,28 @@ class SecondPass:
             reference=stations.tolist().index(record.reference),
         )
 
-    def run(self, *, smooth: bool) -> Iterator[tuple[int, bool, Evidence, Tensor, Tensor]]:
-        """Yield the step, whether it is smoothed, its evidence, and the mean and covariance in the layout's units.
-
-        The filtered steps come first, and then the smoothed ones from the last to the first.
-        """
-        record, belief, memories = self.record, self.prior, []
-        size = len(belief.mean)
-        spool = Spool([(size,), (size, size)], belief.mean, folder=self.scratch)
+    def run(self, *, smooth: bool) -> Iterator[Estimates]:
+        """Yield the filtered steps, and then the smoothed ones from the last run to the first."""
+        record, unit, size = self.record, self.record.layout.unit, len(self.prior.mean)
+        leaps = self.prior, record.times.diff(prepend=record.times[:1]), record.extra * unit**2
+        stepper = CompiledStepper(self.process, *leaps) if self.compiled else CoreStepper(self.model, *leaps)
+        means, spool = unit.new_zeros(len(record), size), Spool(size * size, unit, folder=self.scratch)
         with spool.file, torch.no_grad():
-            for step, evidence in enumerate(record):
-                if step:
-                    belief = self.filter.predict(belief, **self._leap(step, evidence))
-                belief = self.filter.update(belief, evidence)
+            for steps in record.runs:
+                means[steps], covs = stepper.filter(steps, self._in_own_units(record[steps]))
                 if smooth:
-                    spool.append([belief.mean, belief.cov])
-                    memories.append(belief.memory)
-                yield step, False, evidence, *self._moments(belief)
-            for step in reversed(range(len(record))) if smooth else ():
-                if step < len(record) - 1:
-                    mean, cov = spool.read(step)
-                    filtered = Gaussian.of(mean, Dense(cov), None, memories[step])
-                    belief = self.filter.smooth_step(filtered, belief, **self._leap(step + 1, evidence))
-                evidence = record[step]
-                yield step, True, evidence, *self._moments(belief)
+                    spool.append(covs)
+                yield self._estimates(steps, False, means[steps], covs)
+            for steps in reversed(record.runs) if smooth else ():
+                covs = spool.read(steps).view(-1, size, size)
+                stepper.smooth(steps, means[steps], covs)
+                yield self._estimates(steps, True, means[steps], covs)
 
-    def _leap(self, step: int, evidence: Evidence) -> dict:
-        """The arguments of the prediction that arrives at this step."""
-        extra, unit = None, self.record.layout.unit
-        if evidence.extra.any():
-            extra = torch.diag(torch.nn.functional.pad(evidence.extra * unit**2, (0, len(self.prior.mean) - len(unit))))
-        return {"dt": float(self.record.times[step] - self.record.times[step - 1]), "extra_noise": extra}
+    def _in_own_units(self, evidence: Evidence) -> Evidence:
+        terms, unit = evidence.information, self.record.layout.unit
+        terms = terms._replace(matrix=terms.matrix / torch.outer(unit, unit), vector=terms.vector / unit)
+        return Evidence(evidence.state * unit, terms, evidence.noise)
 
-    def _moments(self, belief: Gaussian) -> tuple[Tensor, Tensor]:
-        unit = self.record.layout.unit
-        return belief.mean[: len(unit)] / unit, belief.cov[: len(unit), : len(unit)] / torch.outer(unit, unit)
+    def _estimates(self, steps: slice, smoothed: bool, means: Tensor, covs: Tensor) -> Estimates:
+        unit, size = self.record.layout.unit, self.record.layout.size
+        return Estimates(steps, smoothed, means[:, :size] / unit, covs[:, :size, :size] / torch.outer(unit, unit))
