@@ -9,8 +9,7 @@ from torch import Tensor
 
 from experiments.common import markdown_table, results_folder, settings
 from torchkf.filters.linearisation import SigmaPoints
-from torchkf.radio.paper import REPRESENTATIONS
-from torchkf.radio.paper.representations import ImageRealPart
+from torchkf.radio.paper.representations import REPRESENTATIONS, ImageRealPart
 
 
 @dataclass

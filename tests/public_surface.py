@@ -21,7 +21,6 @@ PACKAGES = {
     "torchkf.learn": "training.md",
     "torchkf.radio": "calibration.md",
     "torchkf.radio.io": "radio-formats.md",
-    "torchkf.radio.paper": "tasse.md",
     "torchkf.radio.learned": "training.md",
     "torchkf.imaging": "imaging.md",
     "torchkf.imaging.learned": "imaging.md",
@@ -44,6 +43,8 @@ MEMBERS = {
         ["ContinuousProcess", "GaussMarkov", "IndependentProcesses", "IntegratedRandomWalk", "RandomWalk"], "discretise"
     ),
     **dict.fromkeys(["Gate", "StudentT"], "weight"),
+    "Innovations": "residual cov standardised",
+    "Whiteness": "statistic p_value autocorrelation",
     "LearnableMatrix": "matrix",
     "RecurrentEvolution": "attach",
     "SequenceData": "make sequences",
@@ -54,7 +55,7 @@ MEMBERS = {
     "MeasurementEquation": "forward zeros frame jones quantities",
     "MeasurementSet": "observation steps close write_column",
     "Observation": "to",
-    "Simulation": "observation sky truth gaps jumps steps tensors",
+    "Simulation": "observation sky values noise truth gaps jumps steps tensors",
     "SkyModel": "points flux lmn select to",
     "SolutionTable": "valid",
     "TecScreen": "tec pierce_points",
@@ -70,8 +71,9 @@ MEMBERS = {
 
 # Classes that torchkf makes and users read or derive from. Their constructors are internal.
 NOT_CONSTRUCTED = {
+    *("Innovations", "Whiteness"),
     *("Filter", "FilterResult", "LeastSquaresFit", "Update", "Covariance", "Noise", "StructuredObservation"),
-    *("Calibration", "Frame", "JonesTerm", "Film", "EopSeries", "Solution"),
+    *("Calibration", "Frame", "JonesTerm", "Simulation", "SkyModel", "Film", "EopSeries", "Solution"),
 }
 
 INTRODUCTION = """# API reference

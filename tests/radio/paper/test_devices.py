@@ -4,7 +4,8 @@ import torch
 import torchkf
 from tests.fake_cuda import fake_cuda
 from torchkf.radio import SkyModel
-from torchkf.radio.paper import REPRESENTATIONS, PolynomialEvolution
+from torchkf.radio.paper import PolynomialEvolution
+from torchkf.radio.paper.representations import REPRESENTATIONS
 
 
 @pytest.mark.parametrize("name", REPRESENTATIONS)

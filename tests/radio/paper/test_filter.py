@@ -6,7 +6,8 @@ import torch
 from torchkf import Gaussian
 from torchkf._support.errors import InputError
 from torchkf.radio import Scenario, simulate
-from torchkf.radio.paper import REPRESENTATIONS, build_filter
+from torchkf.radio.paper import build_filter
+from torchkf.radio.paper.representations import REPRESENTATIONS
 from torchkf.radio.state import StateLayout
 
 SMALL = {"stations": 5, "channels": 10, "steps": 12}

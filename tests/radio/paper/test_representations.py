@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torchkf.radio.paper import REPRESENTATIONS, noncentral_chi_moments
+from torchkf.radio.paper.representations import REPRESENTATIONS, noncentral_chi_moments
 
 FREQUENCIES = torch.linspace(100e6, 150e6, 8, dtype=torch.float64)
 

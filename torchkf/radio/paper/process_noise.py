@@ -16,23 +16,22 @@ class ResidualScaledNoise(Noise):
     """kappa times a random walk's noise, where kappa compares recent residuals with what the filter expected.
 
     Each step gives (|y - predicted|^2 - tr R) / tr(S W S^T), in units of the noise. ``belief.memory["kappa"]`` is
-    their mean with weights exp(-age / timescale). It serves structured observations.
+    their mean with weights exp(-age / timescale), and at least 1: noise alone can make the mean negative, and a
+    filter that then sheds its process noise falls behind. It serves structured observations.
 
     Args:
         rate: (n,) variance a second.
         timescale: seconds; None keeps kappa at 1.
-        floor: the lowest kappa. Noise alone can make the mean negative, and a filter that then sheds its
-            process noise falls behind.
     """
 
     rate: Tensor
 
-    def __init__(self, rate: Tensor, *, timescale: float | None, floor: float = 1.0) -> None:
+    def __init__(self, rate: Tensor, *, timescale: float | None) -> None:
         super().__init__()
         if timescale is not None and not 0 < timescale < math.inf:
             raise InputError(f"the adaptive noise needs a positive timescale in seconds, not {timescale}")
         self.register_buffer("rate", rate)
-        self.timescale, self.floor = timescale, floor
+        self.timescale = timescale
 
     def forward(self, *, memory: Mapping[str, Tensor], dt: Tensor) -> Diagonal:
         return Diagonal(self.rate * dt * memory.get("kappa", dt.new_ones(()))[..., None])
@@ -50,5 +49,5 @@ class ResidualScaledNoise(Noise):
         if "kappa_sums" in memory:
             sums = sums + memory["kappa_sums"] * ((memory["kappa_time"] - time) / self.timescale).exp()
         total, weight = sums.unbind(-1)
-        kappa = (total / weight).where(weight > 0, 1).clamp_min(self.floor)
+        kappa = (total / weight).where(weight > 0, 1).clamp_min(1)
         return {"kappa": kappa, "kappa_sums": sums, "kappa_time": time}
