@@ -176,18 +176,45 @@ def test_many_pixels_switch_to_low_rank_and_say_so():
     assert fine.images[1].nan_to_num().max() == pytest.approx(0.02, rel=0.05)
 
 
-def test_jobs_that_are_too_big_are_refused_at_once(monkeypatch):
+def test_jobs_that_are_too_big_are_refused_at_once():
     recording = skies.recording(skies.matrices(POSITIONS, STEADY, 1), POSITIONS)
     with pytest.raises(InputError, match=r"needs about [\d,.]+ GB.*--pixels"):
         image(recording, pixels=1024, rank=500_000)
     with pytest.raises(InputError, match="--field-of-view of about"):
         image(replace(recording, frequency=1e11))
+
+
+def test_a_long_recording_is_cut_into_stretches(monkeypatch):
     monkeypatch.setattr(planning, "STRETCH_STEPS", 2)
-    assert [len(part) for part in planning.stretches(skies.recording(np.ones((5, 20, 20), complex), POSITIONS))] == [
-        2,
-        2,
-        1,
-    ]
+    result = film(skies.matrices(POSITIONS, STEADY, 5))
+    assert [(stretch["first_step"], stretch["steps"]) for stretch in result.stretches] == [(0, 2), (2, 2), (4, 1)]
+    assert_steady_sources_found(result, 4)
+
+
+def test_mistakes_in_python_are_named():
+    recording = skies.recording(skies.matrices(POSITIONS, STEADY, 1), POSITIONS)
+    for changes, message in [
+        ({"covariance": recording.covariance.numpy()}, "must be a tensor, not ndarray"),
+        ({"site": (52.0, 6.0)}, "must be a Site"),
+        ({"positions": recording.positions + torch.tensor([3826577.0, 461022, 5064892])}, "Earth-centred"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            replace(recording, **changes)
+    with pytest.raises(InputError, match="files or Recordings, not Tensor"):
+        image(recording.covariance)
+    with pytest.raises(InputError, match="whole number"):
+        image(recording, pixels=12.0)
+
+
+@pytest.mark.parametrize(
+    ("scale", "copies", "message"), [([1, 0, 1], 1, "in a line"), (1e-6, 1, "in Hz"), (1, 2, "overlap in time")]
+)
+def test_inputs_that_would_mislead_are_pointed_out(scale, copies, message):
+    positions = POSITIONS * scale
+    recording = skies.recording(skies.matrices(positions, STEADY, 1), positions, site=skies.SITE)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        image([recording] * copies, pixels=8, gains="none", quiet=True)
+    assert message in str(caught[0].message)
 
 
 def test_a_narrow_field_of_a_large_array():

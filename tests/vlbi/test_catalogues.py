@@ -105,6 +105,10 @@ def test_a_catalogue_cut_short_is_an_error(tmp_path, name):
         read_catalogues(save(tmp_path, FILES | {name: FILES[name][: -60 if "vievs" in name else -30]}))
 
 
+def test_the_table_of_post_seismic_models_is_preferred_to_its_sinex_twin(tmp_path, made):
+    assert content(read_catalogues(save(tmp_path, FILES | {"ITRF2020-psd-vlbi.snx": "%=SNX 2.02"}))) == content(made)
+
+
 def test_missing_and_empty_catalogues(tmp_path):
     with pytest.raises(InputError, match="not a folder"):
         read_catalogues(tmp_path / "absent")

@@ -1,3 +1,5 @@
+import re
+
 import astropy_iers_data
 import numpy as np
 import pytest
@@ -51,8 +53,9 @@ def test_an_epoch_outside_the_table_is_an_error(tmp_path, mjd):
         (c04_text() + c04_text(), "line 11: the dates do not increase"),
         (c04_text().replace("0.3000000", "300.00000"), "line 2: a value is over"),
         ("mjd,x,y\n", "holds no C04"),
+        (re.sub(r"\S+(?= +-0.0002000)", "-0.105", c04_text()), "dPsi and dEps"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_errors_name_the_line_and_the_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=message):

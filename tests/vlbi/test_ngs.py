@@ -50,11 +50,24 @@ def test_fields_signs_and_units(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("old", "new"), [("", ""), (".01406 0", ".01406 2"), ("*  0", "* -1"), ("-1575572.0", "*" * 10)]
+    ("old", "new"),
+    [
+        ("", ""),
+        (".01406 0", ".01406 2"),
+        ("*  0", "* -1"),
+        ("-1575572.0", "*" * 10),
+        ("1.5000000000", "-nan".rjust(12)),
+    ],
 )
 def test_flags_and_overflowed_delays_make_an_observation_unusable(tmp_path, old, new):
     text = TYPED.replace("1000.00000", "    .01000").replace(old, new)
     assert read(tmp_path, text).observations.usable[0] == (old == "")
+
+
+@pytest.mark.parametrize(("written", "mount"), [("DELU", "RICH"), ("X-Y1", "X-YN"), ("x-y2", "X-YE")])
+def test_other_names_of_mounts(tmp_path, written, mount):
+    station = read(tmp_path, TYPED.replace("X-YE", written)).stations[0]
+    assert (station.mount, station.axis_offset) == (mount, 8.1935)
 
 
 def test_round_trip(tmp_path, small):

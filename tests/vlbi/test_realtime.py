@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from torchkf._support import memory
 from torchkf._support.errors import InputError
 from torchkf.vlbi import RealTimeFilter, simulate_session
 
@@ -33,6 +34,19 @@ def test_scan_by_scan_equals_all_at_once(small, table):
     live, seconds = RealTimeFilter(eop=table, position_sigma=6), small.observations.seconds
     parts = [live.update(small.select(seconds == time)).offset for time in np.unique(seconds)]
     np.testing.assert_allclose(np.concatenate(parts), whole.offset, atol=1e-4)
+
+
+def test_a_delay_that_is_not_a_number_is_left_out(small, table):
+    delay = np.where(np.arange(len(small.observations)) == 7, np.nan, small.observations.delay)
+    live = RealTimeFilter(eop=table, position_sigma=6)
+    assert np.isfinite(live.update(replace(small, observations=replace(small.observations, delay=delay))).total).all()
+    assert live.summary()["observations_used"] == len(delay) - 1
+
+
+def test_too_many_delays_at_once_are_refused(small, table, monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 1e3)
+    with pytest.raises(InputError, match="GB of memory"):
+        RealTimeFilter(eop=table).update(small)
 
 
 def test_it_refuses_the_past_and_another_network(small, table):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from torchkf._support import memory
-from torchkf._support.errors import InputError
+from torchkf._support.errors import InputError, NumericalError
 from torchkf.vlbi import simulate_session, solve_session
 from torchkf.vlbi.model.delay import model_delays
 
@@ -148,6 +148,29 @@ def test_without_catalogues_it_warns_and_widens_the_sigmas(small, table):
         assert solve_session(small, eop=table).eop.sigma[:, 2].min() > 0.1
 
 
+@pytest.mark.parametrize(
+    ("column", "change", "message"),
+    [
+        ("source", lambda values: values + 1000, "a source's index"),
+        ("stations", lambda values: values - 1, "a station's index"),
+        ("stations", lambda values: values * 1.0, "array of indices"),
+        ("delay", lambda values: values[:-1], "delay must be .* of shape"),
+        ("delay", np.float32, "float64"),
+        ("seconds", list, "NumPy array"),
+    ],
+)
+def test_a_session_made_in_python_is_checked(small, table, column, change, message):
+    rows = small.observations
+    with pytest.raises(InputError, match=message):
+        solve(replace(small, observations=replace(rows, **{column: change(getattr(rows, column))})), table)
+
+
+def test_a_singular_system_is_one_line(small, table, monkeypatch):
+    monkeypatch.setattr(np.linalg, "inv", lambda matrix, inv=np.linalg.inv: inv(0 * matrix))
+    with pytest.raises(NumericalError, match="no model fits the delays"):
+        solve(small, table)
+
+
 def test_refusals(small, table, monkeypatch):
     with pytest.raises(InputError, match="fewer than two scans"):
         solve(small.select(slice(1)), table)
@@ -155,6 +178,12 @@ def test_refusals(small, table, monkeypatch):
         solve(replace(small, day=50000), table)
     with pytest.raises(InputError, match="position_sigma"):
         solve_session(small, position_sigma=-1)
+    with pytest.raises(InputError, match="as from read_session, not str"):
+        solve("session.ngs", table)
+    with pytest.raises(InputError, match="the mount of BAVARIA"):
+        solve(replace(small, stations=(replace(small.stations[0], mount="altaz"), *small.stations[1:])), table)
+    with pytest.raises(InputError, match="eop_offset has five"):
+        simulate_session(hours=1, eop=table, eop_offset=(1, 2))
     monkeypatch.setattr(memory, "memory_limit", lambda: 1e5)
     with pytest.raises(InputError, match="GB of memory"):
         solve(small, table)

@@ -1,8 +1,16 @@
 """Geometry that the applications share."""
 
+import math
+from collections.abc import Iterable
+
 import numpy as np
 
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
+
+
+def is_on_earth(position: Iterable[float]) -> bool:
+    """Whether Earth-centred x, y and z in metres lie near the surface."""
+    return 6.3e6 < math.hypot(*position) < 6.4e6
 
 
 def local_axes(longitude: np.ndarray | float, latitude: np.ndarray | float) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -19,7 +20,7 @@ from torchkf.imaging.film import Film, Source
 from torchkf.imaging.geometry import to_horizontal
 from torchkf.imaging.options import Options
 from torchkf.imaging.peaks import PeakFinder
-from torchkf.imaging.planning import check_size, choose_canvas, stretches
+from torchkf.imaging.planning import check_size, choose_canvas, stretches, warn_of_oddities
 from torchkf.imaging.recording import Recording
 from torchkf.imaging.restoring import Restorer
 from torchkf.imaging.tracker import LISTED_SIGMAS, Estimate, Evolution, Tracker
@@ -35,6 +36,7 @@ def film_recordings(
     """Calibrate and filter the recordings, which are in order of time."""
     canvas = choose_canvas(recordings, options)
     check_size(recordings, options, canvas)
+    warn_of_oddities(recordings)
     times = torch.cat([recording.times for recording in recordings])
     shape = (len(times), canvas.grid.side, canvas.grid.side)
     film = Film(
@@ -47,7 +49,7 @@ def film_recordings(
         dated=recordings[0].site is not None,
     )
     parts = [part for recording in recordings for part in stretches(recording)]
-    starts = [sum(map(len, parts[:index])) for index in range(len(parts))]
+    starts = accumulate(map(len, parts[:-1]), initial=0)
     steps = (
         step
         for part, start in zip(parts, starts, strict=True)
@@ -113,11 +115,8 @@ def _sources(step: int, estimate: Estimate, known: Catalogue, finder: PeakFinder
     azimuth, elevation = to_horizontal(estimate.directions)
     sources = []
     for k in estimate.fluxes.argsort(descending=True).tolist():
-        flux, sigma, significance = (
-            float(estimate.fluxes[k]),
-            float(estimate.sigmas[k]),
-            float(estimate.significance[k]),
-        )
+        flux, sigma = float(estimate.fluxes[k]), float(estimate.sigmas[k])
+        significance = float(estimate.significance[k])
         if flux > LISTED_SIGMAS * sigma or significance > 0:
             name = ""
             if (apart[k] < _LABEL_BEAMS).any():

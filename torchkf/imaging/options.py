@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Literal, get_args
 
 from torchkf._support.errors import InputError
@@ -16,6 +17,10 @@ DEFAULT_RANK = 2000
 # A grid of up to this side is cheap, so a small array gets two pixels a beam.
 _CHEAP_SIDE = 34
 _OUTPUT_PIXELS_PER_BEAM = 4
+
+
+def _is_count(value: int | None, least: int, most: float) -> bool:
+    return value is None or (isinstance(value, Integral) and least <= value <= most)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +40,8 @@ class Options:
         checks = {
             "gains": (self.gains in get_args(GainMode), f"one of {', '.join(get_args(GainMode))}"),
             "frame": (self.frame in get_args(Frame), f"one of {', '.join(get_args(Frame))}"),
-            "pixels": (self.pixels is None or 4 <= self.pixels <= MAX_SIDE, f"from 4 to {MAX_SIDE}"),
-            "rank": (self.rank is None or self.rank >= 1, "at least 1"),
+            "pixels": (_is_count(self.pixels, 4, MAX_SIDE), f"a whole number from 4 to {MAX_SIDE}"),
+            "rank": (_is_count(self.rank, 1, math.inf), "a whole number of at least 1"),
             "field_of_view": (0 < self.field_of_view <= 180, "above 0 and at most 180 degrees"),
             "threshold": (3 <= self.threshold < math.inf, "at least 3 standard deviations"),
             "variability": (0 < self.variability <= 10, "above 0 and at most 10"),

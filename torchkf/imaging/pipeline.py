@@ -75,6 +75,8 @@ def image(
         check_folder(Path(output), WRITERS, overwrite=overwrite)
     evolution = None if checkpoint is None else _load_evolution(checkpoint, target)
     given = [inputs] if isinstance(inputs, str | os.PathLike | Recording) else list(inputs)
+    if strange := [item for item in given if not isinstance(item, str | os.PathLike | Recording)]:
+        raise InputError(f"inputs must be files or Recordings, not {type(strange[0]).__name__}")
     recordings = sorted((item for item in given if isinstance(item, Recording)), key=lambda item: float(item.times[0]))
     described = [station, antenna_set, subband, caltable, rcu_mode, start_time, integration, catalogue or None]
     if recordings and (len(recordings) < len(given) or any(value is not None for value in described)):

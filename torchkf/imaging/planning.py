@@ -1,8 +1,11 @@
-"""Decisions taken before any filtering: the stretches, the canvas, and whether the job fits in memory."""
+"""Decisions before any filtering: the stretches, the canvas, and whether the job fits in memory and makes sense."""
 
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import torch
 
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
@@ -18,6 +21,8 @@ STRETCH_STEPS, SIDEREAL_STRETCH_SECONDS, SATELLITE_STRETCH_SECONDS = 300, 1200.0
 # One fixed view of the stars loses a strip of ten degrees along the horizon at either end of this time.
 _FIXED_VIEW_SECONDS = 4800.0
 MAX_BEAMS_ACROSS = MAX_SIDE - 2
+# The sky's diameter in direction cosines, and the width over the length below which an array is a line.
+_WHOLE_SKY, _LINE_WIDTH = 2.0, 0.01
 
 
 def stretches(recording: Recording) -> Iterator[Recording]:
@@ -30,6 +35,23 @@ def stretches(recording: Recording) -> Iterator[Recording]:
         stop = start + int((times - times[0] <= longest).sum())
         yield recording.steps(start, stop)
         start = stop
+
+
+def warn_of_oddities(recordings: Sequence[Recording]) -> None:
+    """Point out inputs that give a plausible film which is wrong. The recordings are in order of time."""
+    for recording in recordings:
+        ground = recording.positions[:, :2].cpu()
+        extent, width = torch.linalg.svdvals(ground - ground.mean(0)).tolist()
+        if recording.resolution > _WHOLE_SKY:
+            cause = "the array is under half a wavelength across; the frequency must be in Hz and positions in metres"
+        elif width < _LINE_WIDTH * extent:
+            cause = "the antennas stand in a line, so a source's direction is not known across it"
+        else:
+            continue
+        warnings.warn(f"{recording.name}: {cause}", stacklevel=2)
+    for earlier, later in pairwise(recordings):
+        if later.site is not None and later.frequency == earlier.frequency and later.times[0] <= earlier.times[-1]:
+            warnings.warn(f"{earlier.name} and {later.name} overlap in time; both are kept, in turn", stacklevel=2)
 
 
 def choose_canvas(recordings: Sequence[Recording], options: Options) -> Canvas:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
-from torchkf._support.geodesy import SPEED_OF_LIGHT
+from torchkf._support.geodesy import SPEED_OF_LIGHT, is_on_earth
 from torchkf.imaging.catalogue import Catalogue, bright_sources, empty_catalogue, interpolate
 from torchkf.imaging.celestial import Site
 from torchkf.imaging.geometry import baseline_lengths
@@ -32,7 +32,7 @@ class Recording:
         site: where the array stands. Without it, nothing is known of the sky's rotation or of its sources.
         samples: independent samples in a matrix (bandwidth times integration time), if known.
         gains: (polarisation, antenna), with ``measured[i, j] = g[i] true[i, j] conj(g[j])``; 0 or NaN if dead.
-        source_lists: known directions at some times, for a sky of satellites.
+        source_lists: known directions at some times, for a sky of satellites, as `read_recordings` gives them.
         sidereal: whether the sources turn with the stars.
         equalise: whether to scale every receiver to unit power, as suits receivers dominated by the sky's noise.
         min_baseline: wavelengths. Shorter baselines see diffuse emission and are not used to find or calibrate on
@@ -54,9 +54,15 @@ class Recording:
     name: str = "recording"
 
     def __post_init__(self) -> None:
-        problem = self._shape_problem() or self._value_problem()
+        problem = self._type_problem() or self._shape_problem() or self._value_problem()
         if problem:
             raise InputError(f"{self.name}: {problem}")
+
+    def _type_problem(self) -> str | None:
+        for key in ("covariance", "positions", "times", *(() if self.gains is None else ("gains",))):
+            if not isinstance(value := getattr(self, key), Tensor):
+                return f"the {key} must be a tensor, not {type(value).__name__}"
+        return None if isinstance(self.site, Site | None) else "the site must be a Site(latitude, longitude)"
 
     def _shape_problem(self) -> str | None:
         shape = tuple(self.covariance.shape)
@@ -77,6 +83,8 @@ class Recording:
             return f"{self.frequency} is not a frequency in Hz"
         if not (self.positions.abs() < 1e8).all() or baseline_lengths(self.positions[:, :2]).max() == 0:
             return "the antenna positions must be finite, in metres, and not all the same"
+        if is_on_earth(self.positions.mean(0).tolist()):
+            return "the antenna positions are Earth-centred; give them as east, north and up of a point in the array"
         if not ((self.times > _YEARS_1900_TO_2200[0]) & (self.times < _YEARS_1900_TO_2200[1])).all():
             return "the times must be seconds since 1970, between the years 1900 and 2200"
         if (backward := (self.times.diff() <= 0).nonzero()).numel():

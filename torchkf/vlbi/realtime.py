@@ -9,11 +9,13 @@ import torch
 
 from torchkf._support.devices import resolve_device
 from torchkf._support.errors import InputError
+from torchkf._support.memory import check_memory
 from torchkf._support.progress import track
 from torchkf.vlbi.estimation import priors
 from torchkf.vlbi.estimation.noise import NoiseLevels
+from torchkf.vlbi.estimation.states import Layout
 from torchkf.vlbi.estimation.tracking import Scan, Tracker
-from torchkf.vlbi.inputs import PathLike, as_catalogues, as_eop, check_position_sigma, warn_of_gaps
+from torchkf.vlbi.inputs import PathLike, as_catalogues, as_eop, check_position_sigma, checked, warn_of_gaps
 from torchkf.vlbi.model.catalogues import Catalogues
 from torchkf.vlbi.model.orientation import EopTable
 from torchkf.vlbi.model.reduction import Reduced, reduce_session
@@ -52,9 +54,12 @@ class RealTimeFilter:
 
         Every call must list the same stations, whether or not they observe in these scans.
         """
+        scans = checked(scans)
+        count, states = len(scans.observations), Layout(len(scans.stations)).size
+        check_memory(16 * count * states, f"filtering {count:,} delays with {states} states", "give fewer at a time")
         data = reduce_session(scans, self._catalogues, self._eop)
         if data is None:
-            self._total += len(scans.observations)
+            self._total += count
             return EopSeries(np.empty(0), *np.empty((3, 0, 5)))
         tracker = self._tracker or self._start(data)
         seconds = data.epochs.seconds + 86400 * (scans.day - self._day)
@@ -62,18 +67,17 @@ class RealTimeFilter:
             raise InputError(f"{scans.name}: the stations must stay {', '.join(self._stations)}")
         if seconds[0] < tracker.seconds:
             raise InputError(f"{scans.name}: the scan at MJD {data.epochs.mjd[0]:.5f} is older than the last one taken")
-        self._total += len(scans.observations)
+        self._total += count
         H, variance = tracker.layout.design(data), NoiseLevels.typical(len(data.sites)).observation_variance(data)
         estimates, restarts, used = [], tracker.restarts, tracker.sums["used"]
-        for time, rows in zip(
-            track(seconds, "filtering, scan", total=len(seconds), quiet=quiet), data.scans, strict=True
-        ):
+        progress = track(seconds, "filtering, scan", total=len(seconds), quiet=quiet)
+        for time, rows in zip(progress, data.scans, strict=True):
             belief = tracker.take(Scan(time, data.residual[rows], H[rows], variance[rows]))
             estimates.append(torch.stack([belief.mean, belief.variance.sqrt()])[:, tracker.layout.eop])
         if tracker.restarts > restarts:
-            warn(f"{scans.name}: most delays stopped fitting, so the real-time filter started afresh", stacklevel=3)
+            warn(f"{scans.name}: most delays stopped fitting, so the real-time filter started afresh", stacklevel=2)
         if (rejected := len(H) - int(tracker.sums["used"] - used)) > max(0.2 * len(H), 5 * len(data.sites)):
-            warn(f"{scans.name}: the real-time filter rejected {rejected} of {len(H)} delays", stacklevel=3)
+            warn(f"{scans.name}: the real-time filter rejected {rejected} of {len(H)} delays", stacklevel=2)
         return EopSeries(data.epochs.mjd, data.apriori_eop, *torch.stack(estimates, dim=1).cpu().numpy())
 
     def summary(self) -> dict[str, Any]:
@@ -82,8 +86,8 @@ class RealTimeFilter:
             raise InputError("no usable scan has been taken yet")
         sums, breaks = self._tracker.sums, []
         for station, seconds, last_good, size, sigma in self._tracker.breaks:
-            mjd = (float(self._day + time / 86400) for time in (seconds, last_good))
-            breaks.append(asdict(ClockBreak(self._stations[station], next(mjd), next(mjd), size / 1000, sigma / 1000)))
+            mjd, after_mjd = (float(self._day + time / 86400) for time in (seconds, last_good))
+            breaks.append(asdict(ClockBreak(self._stations[station], mjd, after_mjd, size / 1000, sigma / 1000)))
         return {
             "format_version": FORMAT_VERSION,
             "session": self._name,

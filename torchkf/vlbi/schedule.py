@@ -12,20 +12,20 @@ from torchkf.vlbi.session import MAX_DAYS, MAX_OBSERVATIONS, Mount, Observations
 _DAY = 58945  # 6 April 2020
 _SOURCES = 60
 _LOWEST = np.radians(7.0)
-# Name, longitude, latitude, height, mount and axis offset: spread over the globe as the real network is.
-_SITES: tuple[tuple[str, float, float, float, Mount, float], ...] = (
-    ("BAVARIA", 12.5, 49.0, 650, "AZEL", 0.0),
-    ("HAWAII", -159.5, 22.0, 1150, "AZEL", 0.5),
-    ("HONSHU", 140.0, 36.5, 150, "AZEL", 0.0),
-    ("GAUTENG", 27.5, -26.0, 1400, "EQUA", 6.7),
-    ("BOSTON", -71.5, 42.5, 90, "AZEL", 0.3),
-    ("PERTH", 115.5, -29.5, 250, "AZEL", 0.0),
-    ("SVALBARD", 12.0, 79.0, 80, "AZEL", 0.5),
-    ("CEARA", -38.5, -4.0, 20, "AZEL", 0.0),
-    ("TASMANIA", 147.0, -42.5, 60, "X-YE", 8.2),
-    ("BAIKAL", 102.0, 52.0, 800, "AZEL", 0.0),
-    ("PAMPAS", -58.0, -35.0, 40, "AZEL", 0.0),
-    ("MOJAVE", -117.0, 35.5, 900, "X-YN", 6.7),
+# Name, longitude and latitude, height, mount and axis offset: spread over the globe as the real network is.
+_SITES: tuple[tuple[str, tuple[float, float], float, Mount, float], ...] = (
+    ("BAVARIA", (12.5, 49.0), 650, "AZEL", 0.0),
+    ("HAWAII", (-159.5, 22.0), 1150, "AZEL", 0.5),
+    ("HONSHU", (140.0, 36.5), 150, "AZEL", 0.0),
+    ("GAUTENG", (27.5, -26.0), 1400, "EQUA", 6.7),
+    ("BOSTON", (-71.5, 42.5), 90, "AZEL", 0.3),
+    ("PERTH", (115.5, -29.5), 250, "AZEL", 0.0),
+    ("SVALBARD", (12.0, 79.0), 80, "AZEL", 0.5),
+    ("CEARA", (-38.5, -4.0), 20, "AZEL", 0.0),
+    ("TASMANIA", (147.0, -42.5), 60, "X-YE", 8.2),
+    ("BAIKAL", (102.0, 52.0), 800, "AZEL", 0.0),
+    ("PAMPAS", (-58.0, -35.0), 40, "AZEL", 0.0),
+    ("MOJAVE", (-117.0, 35.5), 900, "X-YN", 6.7),
 )
 
 
@@ -38,8 +38,8 @@ def random_schedule(stations: int, hours: float, scan_seconds: float, generator:
     ):
         raise InputError(f"a schedule needs 2 to {MAX_OBSERVATIONS // 20:,} scans within {MAX_DAYS} days")
     network = tuple(
-        Station(name, erfa.gd2gc(2, np.radians(longitude), np.radians(latitude), height).round(3), mount, offset)
-        for name, longitude, latitude, height, mount, offset in _SITES[:stations]
+        Station(name, erfa.gd2gc(2, *np.radians(place), height).round(3), mount=mount, axis_offset=offset)
+        for name, place, height, mount, offset in _SITES[:stations]
     )
     sky = np.column_stack([generator.uniform(0, 2 * np.pi, _SOURCES), np.arcsin(generator.uniform(-1, 1, _SOURCES))])
     zenith = horizon_axes(np.array([station.position for station in network]))[:, 2]

@@ -1,11 +1,12 @@
 """A VLBI session, whatever file it came from."""
 
-from dataclasses import dataclass, field, fields, replace
-from typing import Literal
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Literal, get_args
 
 import numpy as np
 
 from torchkf._support.errors import InputError
+from torchkf._support.geodesy import is_on_earth
 
 Mount = Literal["AZEL", "EQUA", "X-YN", "X-YE", "RICH"]
 
@@ -14,6 +15,17 @@ MAX_STATIONS = 100
 MAX_SOURCES = 5_000
 MAX_DAYS = 32
 
+# For each column of the observations: the kinds of dtype that it may have, and its shape after the rows.
+_COLUMNS = {
+    "seconds": ("fiu", ()),
+    "stations": ("iu", (2,)),
+    "source": ("iu", ()),
+    "delay": ("f", ()),
+    "sigma": ("f", ()),
+    "pressure": ("fiu", (2,)),
+    "usable": ("b", ()),
+}
+
 
 @dataclass(frozen=True)
 class Station:
@@ -21,6 +33,7 @@ class Station:
 
     name: str
     position: np.ndarray
+    _: KW_ONLY
     mount: Mount = "AZEL"
     axis_offset: float = 0.0
 
@@ -34,23 +47,42 @@ class Source:
     declination: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Observations:
-    """One row for each group delay: arrival at station 2 minus arrival at station 1."""
+    """One row for each group delay: arrival at station 2 minus arrival at station 1.
 
-    seconds: np.ndarray  # (M,) UTC of the arrival at station 1, from 0 h of the session's day
-    stations: np.ndarray  # (M, 2) indices
-    source: np.ndarray  # (M,) index
-    delay: np.ndarray  # (M,) s, corrected for the ionosphere and the cables
-    sigma: np.ndarray  # (M,) s, of the delay and the ionosphere together
-    pressure: np.ndarray  # (M, 2) hPa, NaN where not measured
-    usable: np.ndarray  # (M,) bool: the file's quality flags allow it
+    Attributes:
+        seconds: (M,) UTC of the arrival at station 1, from 0 h of the session's day.
+        stations: (M, 2) indices into the session's stations.
+        source: (M,) index into its sources.
+        delay: (M,) float64 seconds, corrected for the ionosphere and the cables.
+        sigma: (M,) seconds, of the delay and the ionosphere together.
+        pressure: (M, 2) hPa, NaN where not measured.
+        usable: (M,) bool: the quality flags allow it.
+    """
+
+    seconds: np.ndarray
+    stations: np.ndarray
+    source: np.ndarray
+    delay: np.ndarray
+    sigma: np.ndarray
+    pressure: np.ndarray
+    usable: np.ndarray
+
+    def __post_init__(self) -> None:
+        for name, (kinds, shape) in _COLUMNS.items():
+            column, expected = getattr(self, name), (np.size(self.seconds), *shape)
+            if not isinstance(column, np.ndarray) or column.dtype.kind not in kinds or column.shape != expected:
+                what = {"b": "booleans", "iu": "indices"}.get(kinds, "floats")
+                raise InputError(f"{name} must be a NumPy array of {what} of shape {expected}")
+        if self.delay.itemsize < 8:
+            raise InputError("delay must be float64: single precision would round it to nanoseconds")
 
     def __len__(self) -> int:
         return len(self.seconds)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Observations":
-        return Observations(*(getattr(self, column.name)[rows] for column in fields(self)))
+        return Observations(**{name: getattr(self, name)[rows] for name in _COLUMNS})
 
 
 @dataclass(frozen=True)
@@ -90,9 +122,17 @@ def check_session(session: Session, origin: str) -> Session:
             raise InputError(f"{origin}: has {count:,} {what}; from 1 to {limit:,} are supported")
     if not np.ptp(rows.seconds) <= MAX_DAYS * 86400:
         raise InputError(f"{origin}: the observations span more than the limit of {MAX_DAYS} days")
+    for indices, listed, what in (
+        (rows.stations, session.stations, "station"),
+        (rows.source, session.sources, "source"),
+    ):
+        if not 0 <= indices.min() <= indices.max() < len(listed):
+            raise InputError(f"{origin}: a {what}'s index is not from 0 to {len(listed) - 1}")
     for station in session.stations:
-        if not (np.abs(station.position).max() < 6.4e6 and 6.3e6 < np.linalg.norm(station.position) < 6.4e6):
+        if np.shape(station.position) != (3,) or not is_on_earth(station.position):
             raise InputError(f"{origin}: station {station.name} is not on the Earth's surface")
+        if station.mount not in get_args(Mount):
+            raise InputError(f"{origin}: the mount of {station.name} must be one of {', '.join(get_args(Mount))}")
         if not abs(station.axis_offset) < 100:
             raise InputError(f"{origin}: station {station.name} has an axis offset of {station.axis_offset} m")
     for source in session.sources:

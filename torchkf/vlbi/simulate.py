@@ -33,7 +33,6 @@ def simulate_session(
     stations: int = 6,
     hours: float = 24.0,
     scan_seconds: float = 180.0,
-    schedule: Session | None = None,
     eop: EopTable | PathLike | None = None,
     eop_offset: Sequence[float] = (0.3, -0.2, 0.03, 0.1, -0.1),
     clock_noise: float = 250.0,
@@ -50,8 +49,8 @@ def simulate_session(
 
     Args:
         stations, hours, scan_seconds: the size of a random schedule on a made-up global network.
-        schedule: a session whose network, scans and formal errors are used instead.
-        eop_offset: truth minus a priori at the start (mas; ms for UT1). Pole and UT1 wander from there.
+        eop: a-priori Earth orientation or its file; by default that of astropy-iers-data.
+        eop_offset: truth minus a priori of x, y, UT1, dX and dY at the start (mas; ms). The first three wander.
         clock_noise, wet_noise: random walks, in ps and mm per root day. Clocks start up to 300 microseconds off.
         added_noise: ps of noise in each delay beyond its formal error.
         clock_breaks: (station, hours from the start, ns) of each.
@@ -60,12 +59,19 @@ def simulate_session(
         outlier_fraction: the share of delays that are off by 0.3 to 100 ns.
     """
     generator = np.random.default_rng(seed)
-    session = schedule or random_schedule(stations, hours, scan_seconds, generator)
+    session = random_schedule(stations, hours, scan_seconds, generator)
     epochs, epoch = session_epochs(session)
     rows, count = session.observations, len(session.stations)
     named = [*(event[0] for event in clock_breaks), *(station_errors or {}), *np.ravel([*(baseline_offsets or {})])]
     if not (set(named) <= set(range(count)) and set(source_errors or {}) <= set(range(len(session.sources)))):
         raise InputError(f"stations go by index below {count}, and sources by index below {len(session.sources)}")
+    vectors = {
+        5: [eop_offset],
+        3: [*clock_breaks, *(station_errors or {}).values()],
+        2: [*(source_errors or {}).values()],
+    }
+    if any(np.shape(vector) != (size,) for size, group in vectors.items() for vector in group):
+        raise InputError("eop_offset has five numbers, a clock break or a station's error three, and a source's two")
     days = (epochs.seconds - epochs.seconds[0])[:, None] / 86400
 
     def walk(width: int) -> np.ndarray:

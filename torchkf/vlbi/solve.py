@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchkf._support.devices import resolve_device
+from torchkf._support.errors import NumericalError
 from torchkf._support.memory import check_memory
 from torchkf.vlbi.estimation import findings, priors
 from torchkf.vlbi.estimation.editing import Setup, edit_session
@@ -15,7 +16,7 @@ from torchkf.vlbi.estimation.least_squares import fit_least_squares
 from torchkf.vlbi.estimation.smoothing import States, full_layout, smooth_session
 from torchkf.vlbi.estimation.states import Layout
 from torchkf.vlbi.estimation.suspects import MOST_SUSPECTS
-from torchkf.vlbi.inputs import PathLike, as_catalogues, as_eop, check_position_sigma, warn_of_gaps
+from torchkf.vlbi.inputs import PathLike, as_catalogues, as_eop, check_position_sigma, checked, warn_of_gaps
 from torchkf.vlbi.model.catalogues import Catalogues
 from torchkf.vlbi.model.orientation import EopTable
 from torchkf.vlbi.model.reduction import Reduced, reduce_observed
@@ -50,24 +51,24 @@ def solve_session(
         device: where the filter runs. The delay model always runs on the CPU.
     """
     check_position_sigma(position_sigma)
-    target, catalogues = resolve_device(device), as_catalogues(apriori)
-    smallest = Layout(len(session.stations), sources=range(len(session.sources) * sources), velocities=velocities)
-    _check_size(session, smallest)
+    session, target, catalogues = checked(session), resolve_device(device), as_catalogues(apriori)
+    free_sources = range(len(session.sources) if sources else 0)
+    _check_size(session, Layout(len(session.stations), sources=free_sources, velocities=velocities))
     data = reduce_observed(session, catalogues, as_eop(eop))
     warn_of_gaps(data.sites, catalogues, position_sigma)
-    data, setup, dropped = _edit(data, position_sigma, target, quiet)
-    positions = priors.position_sigmas(data.sites, position_sigma)
-    layout = full_layout(data, setup, sources=sources, velocities=velocities)
-    _check_size(session, layout)
-    reference = findings.reference_clock(data, setup)
-    states = smooth_session(data, layout, setup, positions, reference, target, quiet)
+    try:
+        data, setup, dropped = _edit(data, position_sigma, target, quiet)
+        positions = priors.position_sigmas(data.sites, position_sigma)
+        layout = full_layout(data, setup, sources=sources, velocities=velocities)
+        _check_size(session, layout)
+        reference = findings.reference_clock(data, setup)
+        states = smooth_session(data, layout, setup, positions, reference, target, quiet)
+        classical = fit_least_squares(data, setup, positions, reference) if least_squares else None
+    except np.linalg.LinAlgError as error:
+        raise NumericalError(f"{session.name}: no model fits the delays; check their unit, sign and epochs") from error
     solution = _solution(data, setup, states, reference, len(session.observations), dropped)
     _warn_if_doubtful(solution)
-    return (
-        replace(solution, least_squares=fit_least_squares(data, setup, positions, reference))
-        if least_squares
-        else solution
-    )
+    return replace(solution, least_squares=classical)
 
 
 def _edit(
@@ -80,16 +81,19 @@ def _edit(
         if setup.hopeless is None:
             return data, setup, dropped
         dropped.append(data.session.stations[setup.hopeless].name)
-        warn(f"{data.session.name}: {dropped[-1]} is left out: no clock fits its delays", stacklevel=4)
+        warn(f"{data.session.name}: {dropped[-1]} is left out: no clock fits its delays", stacklevel=3)
         data = data.select((data.pair != setup.hopeless).all(axis=1)).compacted()
 
 
 def _check_size(session: Session, layout: Layout) -> None:
+    """Editing holds the design and the suspects' effects on every delay; smoothing, a covariance for every epoch."""
     rows = session.observations[session.observations.usable]
     per_epoch = np.unique(rows.seconds, return_counts=True)[1]
     editing = len(rows) * (4 * MOST_SUSPECTS + 5 * layout.size) + 4 * int(per_epoch.max(initial=0)) ** 2
     job = f"a session of {len(rows):,} delays at {len(per_epoch):,} epochs with {layout.size} states"
-    check_memory(8 * max(editing, len(per_epoch) * layout.size**2), job, "split it, or use --realtime")
+    check_memory(
+        8 * max(editing, len(per_epoch) * layout.size**2), job, "split it, or use --realtime, which needs less"
+    )
 
 
 def _solution(data: Reduced, setup: Setup, states: States, reference: int, total: int, dropped: list[str]) -> Solution:
@@ -142,4 +146,4 @@ def _warn_if_doubtful(solution: Solution) -> None:
         f"the editing had not settled after {solution.rounds} rounds": not solution.converged,
     }
     if reasons := [reason for reason, holds in doubts.items() if holds]:
-        warn(f"{solution.session.name}: the solution is doubtful: {'; '.join(reasons)}", stacklevel=4)
+        warn(f"{solution.session.name}: the solution is doubtful: {'; '.join(reasons)}", stacklevel=3)

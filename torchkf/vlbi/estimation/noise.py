@@ -65,7 +65,7 @@ class NoiseLevels:
 
     def observation_variance(self, data: Reduced) -> np.ndarray:
         """The diagonal of R (M,) in ps^2."""
-        return data.variance + self.observation_shares(data).sum(axis=1)
+        return data.variance + self["added"][data.pair].sum(axis=1)
 
     def scatter_variance(self, data: Reduced) -> np.ndarray:
         """All the white noise in each delay (M,) in ps^2, shared or not."""

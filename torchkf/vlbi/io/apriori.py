@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import TypeVar
 from warnings import warn
 
+import numpy as np
+
 from torchkf._support.errors import InputError
 from torchkf.vlbi.io import frames, tables
-from torchkf.vlbi.model.catalogues import Catalogues, Frame
+from torchkf.vlbi.model.catalogues import Catalogues, Earthquake, Frame
 
 T = TypeVar("T", bound=Sized)
 
@@ -44,6 +46,8 @@ def read_catalogues(folder: str | os.PathLike[str]) -> Catalogues:
 
 
 class _Shelf:
+    """The folder's files by lower-case name, and those of them that were read."""
+
     def __init__(self, folder: Path) -> None:
         files = (file for file in folder.iterdir() if file.is_file() and not file.name.startswith("."))
         self.files = {file.name.lower().removesuffix(".gz"): file for file in sorted(files, reverse=True)}
@@ -70,21 +74,26 @@ def _frames(shelf: _Shelf) -> tuple[Frame, ...]:
     """In the order of preference: ITRF from the newest, Vienna's frame, then any other SSC table."""
     found = []
     for file in shelf.matching(r"itrf\d{4}.*\.ssc"):
-        earthquakes = shelf.first(frames.read_post_seismic, f"{file.name[:8].lower()}.*psd")
+        earthquakes = _earthquakes(shelf, file.name[:8].lower())
         if earthquakes is None and int(file.name[4:8]) >= 2014:
             warn(f"{file}: its post-seismic models ({file.name[:8]}-psd-vlbi.dat) are not beside it", stacklevel=3)
         found.append(Frame(file.name, shelf.read(frames.read_ssc, file), earthquakes or {}))
     for file in shelf.matching("vievstrf"):
         # Vienna's positions, like ITRF's, are what is left after ITRF's post-seismic models.
-        earthquakes = shelf.first(frames.read_post_seismic, "itrf.*psd")
+        earthquakes = _earthquakes(shelf, "itrf")
         found.append(Frame(file.name, shelf.read(frames.read_vienna_frame, file), earthquakes or {}))
     others = shelf.matching(r"(?!itrf\d{4}).*\.ssc")
     return (*found, *(Frame(file.name, shelf.read(frames.read_ssc, file), {}) for file in others))
 
 
-def _ocean_loading(shelf: _Shelf) -> dict:
+def _earthquakes(shelf: _Shelf, frame: str) -> dict[str, list[Earthquake]] | None:
+    """ITRF publishes the models of each technique, as a table and as SINEX, under like names."""
+    return shelf.first(frames.read_post_seismic, rf"{frame}.*psd.*vlbi.*\.dat", f"{frame}.*psd")
+
+
+def _ocean_loading(shelf: _Shelf) -> dict[str, np.ndarray]:
     """A station that the first file lacks is taken from the next."""
-    stations: dict = {}
+    stations: dict[str, np.ndarray] = {}
     for file in shelf.matching(r"ocean.?load|.*\.blq$"):
         stations = shelf.read(tables.read_ocean_loading, file) | stations
     return stations

@@ -12,6 +12,7 @@ from torchkf.vlbi.model.orientation import EopTable
 
 _C04_RECORD = r"\d{4}\s+\d\d?\s+\d\d?\s+\d"
 _FINALS_RECORD = r"[ \d]{4,6} \d{5}\.\d\d [IP] "
+_LARGEST_USUAL_DX_MAS = 10.0
 
 
 def read_eop(path: str | os.PathLike[str] | None = None) -> EopTable:
@@ -37,6 +38,12 @@ def _read(path: str | os.PathLike[str]) -> EopTable:
     ):
         if faulty.any():
             raise lines[int(faulty.argmax())].error(cause)
+    # The IERS publishes each series twice in one layout, and nothing in a record tells the two apart.
+    if np.median(np.abs(rows[:, 4])) > _LARGEST_USUAL_DX_MAS:
+        raise InputError(
+            f"{path}: holds dPsi and dEps of the IAU 1980 nutation where dX and dY are expected; "
+            "use the series for IAU 2000, such as finals2000A.all or eopc04.1962-now"
+        )
     return EopTable(rows[:, 0], rows[:, 1:], str(path))
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchkf._support.errors import InputError
+from torchkf._support.geodesy import is_on_earth
 from torchkf.vlbi.io.lines import Line, after_header, is_number, read_lines
 from torchkf.vlbi.model.catalogues import Earthquake, Eccentricity, Trajectory
 from torchkf.vlbi.session import standard_name
@@ -55,7 +56,7 @@ def _ssc_entry(first: Line, second: Line, epoch: float) -> Trajectory:
 
 
 def _position(line: Line, values: list[float]) -> np.ndarray:
-    if not 6.3e6 < math.hypot(*values) < 6.4e6:
+    if not is_on_earth(values):
         raise line.error("the position is not on the Earth's surface")
     return np.array(values)
 

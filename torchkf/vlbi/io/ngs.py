@@ -5,7 +5,7 @@ import os
 import re
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, get_args
 from warnings import warn
 
 import numpy as np
@@ -17,8 +17,13 @@ from torchkf.vlbi.session import Mount, Observations, Session, Source, Station, 
 
 MAX_NGS_BYTES = 512 << 20
 
-_COMMENT = 9
-_MOUNTS: dict[str, Mount] = {"AZEL": "AZEL", "EQUA": "EQUA", "X-YN": "X-YN", "X-YE": "X-YE", "RICH": "RICH"}
+_Entry = TypeVar("_Entry", Station, Source)
+
+_COMMENT_CARD = 9
+# Older files call Richmond's mount DELU, and VieVS numbers the two X-Y mounts.
+_MOUNTS: dict[str, Mount] = {name: name for name in get_args(Mount)} | {"DELU": "RICH", "X-Y1": "X-YN", "X-Y2": "X-YE"}
+# What Fortran and C print for a value that does not fit its field, or that is none.
+_NO_VALUE = re.compile(r".*\*.*|[-+]?(nan|inf|infinity)", re.IGNORECASE)
 # The column at which each field that is read ends.
 _COLUMNS = {
     1: (0, 10, 20, 28, 33, 36, 39, 42, 45, 60),
@@ -29,11 +34,13 @@ _COLUMNS = {
 }
 _COORDINATE = r"(-?\d{1,7}\.\d*)"
 _STATION = re.compile(
-    rf"(.{{1,8}}?)\s+{_COORDINATE}\s*{_COORDINATE}\s*{_COORDINATE}\s*([A-Z][-A-Z]{{3}})\s*(\S*)", re.I
+    rf"(.{{1,8}}?)\s+{_COORDINATE}\s*{_COORDINATE}\s*{_COORDINATE}\s*([A-Z][-A-Z]{{2}}[A-Z12])\s*(\S*)", re.I
 )
 
 
 class _Row(NamedTuple):
+    """One row of `Observations`, with its time as a modified Julian day and the seconds of that day."""
+
     day: int
     seconds: float
     stations: tuple[int, int]
@@ -62,17 +69,19 @@ def read_ngs(path: str | os.PathLike[str]) -> Session:
         warn(f"{path}: no ionosphere correction (card 8); the delays are taken as free of it", stacklevel=2)
     indices = [{name: index for index, name in enumerate(names)} for names in (stations, sources)]
     rows = [_observation(cards, indices[0], indices[1], corrected) for cards in groups]
-    days, seconds, *columns = map(np.array, zip(*rows, strict=True))
+    columns = dict(zip(_Row._fields, map(np.array, zip(*rows, strict=True)), strict=True))
+    days = columns.pop("day")
     day = int(days.min())
-    observations = Observations((days - day) * 86400 + seconds, *columns)
+    observations = Observations(**columns | {"seconds": (days - day) * 86400 + columns["seconds"]})
     title = re.search(r"DATA\s*BASE\s+\$?(\S+?)(_V\d+)?(\s|$)", lines[0].text.upper())
     name = title[1] if title else Path(path).name.split(".")[0]
     return check_session(Session(name, day, (*stations.values(),), (*sources.values(),), observations), str(path))
 
 
-def _by_name(entries: list) -> dict:
-    named: dict = {}
+def _by_name(entries: list[tuple[Line, _Entry]]) -> dict[str, _Entry]:
+    named: dict[str, _Entry] = {}
     for line, entry in entries:
+        # By their text, since a station holds an array.
         if repr(named.setdefault(entry.name, entry)) != repr(entry):
             raise line.error(f"{entry.name} is listed twice, with different values")
     return named
@@ -85,9 +94,10 @@ def _station(line: Line) -> Station:
         raise line.error("expected a station: name, X, Y, Z, mount and axis offset")
     name, x, y, z, mount, offset = words
     if mount.upper() not in _MOUNTS:
-        raise line.error(f"unknown mount {mount[:20]!r}; expected one of {', '.join(_MOUNTS)}")
+        raise line.error(f"unknown mount {mount[:20]!r}; expected one of {', '.join(get_args(Mount))}")
     position = np.array(line.numbers((x, y, z), "the position"))
-    return Station(standard_name(name), position, _MOUNTS[mount.upper()], line.number(offset or "0", "the axis offset"))
+    axis_offset = line.number(offset or "0", "the axis offset")
+    return Station(standard_name(name), position, mount=_MOUNTS[mount.upper()], axis_offset=axis_offset)
 
 
 def _source(line: Line) -> Source:
@@ -109,7 +119,7 @@ def _group_cards(lines: list[Line]) -> list[dict[int, Line]]:
         if card == 1:
             groups.append({})
             serial = label[1]
-        elif not groups or label[1] != serial or (card in groups[-1] and card != _COMMENT):
+        elif not groups or label[1] != serial or (card in groups[-1] and card != _COMMENT_CARD):
             raise line.error(f"card {card} of observation {label[1]} does not follow its own card 1")
         groups[-1][card] = line
     if len(groups) > 1 and (lost := set.intersection(*map(set, groups[:-1])) - set(groups[-1])):
@@ -130,11 +140,11 @@ def _fields(line: Line, card: int) -> list[str]:
 
 
 def _values(cards: dict[int, Line], card: int) -> list[float]:
-    """A blank field is zero, as in Fortran; one that overflowed into stars is NaN."""
+    """A blank field is zero, as in Fortran; one without a value is NaN."""
     if card not in cards:
         return [0.0] * (len(_COLUMNS[card]) - 1)
-    line = cards[card]
-    return [math.nan if "*" in word else line.number(word or "0", f"card {card}") for word in _fields(line, card)]
+    line, what = cards[card], f"card {card}"
+    return [math.nan if _NO_VALUE.fullmatch(word) else line.number(word or "0", what) for word in _fields(line, card)]
 
 
 def _observation(cards: dict[int, Line], stations: dict[str, int], sources: dict[str, int], corrected: bool) -> _Row:

@@ -37,7 +37,10 @@ def read_vgosdb(path: str | os.PathLike[str], *, analyst_flags: bool = False) ->
         usable &= edits.numbers("DelayFlag", count) == 0
     pressure, cable = _station_logs(database, stations, pair, day, seconds)
     with np.errstate(all="ignore"):
-        observations = Observations(seconds, pair, source, delay + cable[:, 1] - cable[:, 0], sigma, pressure, usable)
+        delay = delay + cable[:, 1] - cable[:, 0]
+    observations = Observations(
+        seconds=seconds, stations=pair, source=source, delay=delay, sigma=sigma, pressure=pressure, usable=usable
+    )
     return check_session(Session(database.name, day, stations, sources, observations), str(path))
 
 
@@ -62,7 +65,9 @@ def _stations(database: Database) -> tuple[Station, ...]:
     if not set(mounts) <= set(_MOUNTS):
         raise InputError(f"{antennas.origin}: holds a mount type other than 1 to 5")
     rows = zip(names.tolist(), positions + _eccentricities(database, names, positions), mounts, offsets, strict=True)
-    return tuple(Station(name, position, _MOUNTS[mount], float(offset)) for name, position, mount, offset in rows)
+    return tuple(
+        Station(name, xyz, mount=_MOUNTS[mount], axis_offset=float(offset)) for name, xyz, mount, offset in rows
+    )
 
 
 def _eccentricities(database: Database, names: np.ndarray, positions: np.ndarray) -> np.ndarray:
