@@ -79,7 +79,7 @@ def test_every_argument_of_the_function_has_a_flag():
 @pytest.mark.parametrize(
     ("more", "message"),
     [
-        (("--solve", "clok"), "did you mean clock"),
+        (("--solve", "clok"), "did you mean 'clock'"),
         (("--model-column", "MODEL_DATA"), "not both"),
         (("--corrected-column", "DATA", "--overwrite"), "DATA"),
         (("--corrected-column", "A", "--residual-column", "A"), "different names"),
