@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from torchkf.filters.compiled import run_linear
+from torchkf.filters.compiled.linear import run_linear
 from torchkf.models.linear_system import LinearSystem
 
 NAMES = (*LinearSystem._fields, "y", "mean", "cov")

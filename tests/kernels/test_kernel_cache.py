@@ -1,5 +1,6 @@
 """Compiling once, and running in any process."""
 
+import math
 import os
 import subprocess
 import sys
@@ -9,8 +10,12 @@ import pytest
 import torch
 
 from tests.kernels.reference import kernel, problem
-from torchkf.kernels.codegen.cache import cached
+from torchkf import kernels
+from torchkf.kernels.codegen import kernel as kernel_module
+from torchkf.kernels.codegen.cache import cached, identity
 from torchkf.kernels.kalman import plan
+from torchkf.kernels.kalman.adjoint import filter_adjoint
+from torchkf.kernels.kalman.forward import LinearFilter
 
 
 @pytest.fixture
@@ -49,6 +54,26 @@ def test_no_folder_can_be_made(folder, tmp_path):
     assert [cached("a", lambda: b"first"), cached("a", lambda: b"second")] == [b"first", b"second"]
 
 
+def test_a_stored_kernel_is_loaded_without_writing_its_code_again(folder, monkeypatch):
+    monkeypatch.setattr(kernels, "IMPORTED_AT", math.inf)
+    tensors = problem(3, 2, 40)
+    kernel_module.compiled.cache_clear()
+    expected = kernel(tensors)
+    kernel_module.compiled.cache_clear()
+    monkeypatch.setattr(kernel_module.Variant, "space", None)
+    torch.testing.assert_close(kernel(tensors), expected, atol=0, rtol=0)
+
+
+def test_only_what_its_source_fixes_is_known_by_its_source(monkeypatch):
+    monkeypatch.setattr(kernels, "IMPORTED_AT", math.inf)
+    known = [filter_adjoint, LinearFilter(False, False), LinearFilter(False, True)]
+    assert len({identity(recursion) for recursion in known} - {None}) == 3
+    for unknown in problem, lambda space: None, LinearFilter(object(), True):
+        assert identity(unknown) is None
+    monkeypatch.setattr(kernels, "IMPORTED_AT", 0)  # every file has changed since
+    assert identity(filter_adjoint) is None
+
+
 def test_calls_from_several_threads(monkeypatch):
     monkeypatch.setattr(plan, "WORK_FOR_A_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
@@ -69,7 +94,7 @@ kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(0.9, 1.0, 0.1, 0.5))
 run = lambda: kf(torch.ones(50, 9, 1), torchkf.Gaussian(torch.zeros(1), torch.eye(1))).mean
 expected = run()
 kernel.compiled.cache_clear()
-machine._compile = None
+machine.compile_ir = None
 if os.fork() == 0:
     os._exit(not run().equal(expected))
 assert os.wait()[1] == 0

@@ -8,8 +8,8 @@ from torchkf.filters.kalman import ExtendedKalmanFilter, KalmanFilter, Unscented
 from torchkf.filters.least_squares import LeastSquaresFit, RecursiveLeastSquares
 from torchkf.filters.localisation import gaspari_cohn
 from torchkf.filters.result import FilterResult
+from torchkf.filters.riccati import SteadyState, steady_state
 from torchkf.filters.robust import Gate, StudentT
-from torchkf.filters.steady_state import SteadyState, steady_state
 
 __all__ = [
     "EnsembleKalmanFilter",

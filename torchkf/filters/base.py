@@ -127,7 +127,7 @@ class Filter(nn.Module):
         reading = single_reading(y, belief.mean, structured=stepper.structured, validate=self.validate)
         if not stepper.structured:
             batches = {"y": reading.y.shape[:-1], "the belief": belief.mean.shape[:-1]}
-            checks.joint_batch(batches | stepper.measurement(reading.y).batches())
+            checks.joint_batch(batches | stepper.schedule.batches() | stepper.measurement(reading.y).batches())
         if self.form is None:
             stepper.form = SQUARE_ROOT if is_wide(stepper, belief, reading.y, step, look_ahead=False) else STANDARD
         update = stepper.assimilate(belief, reading, step)
@@ -165,7 +165,11 @@ class Filter(nn.Module):
     ) -> Gaussian:
         """Smooth a ``filtered`` belief, given the next step's smoothed one and the arguments that `predict` had."""
         stepper, prediction = self._predict(filtered, step, time, dt, control, extra_noise)
-        return stepper.reverse(prediction).smooth(self._checked(later, "later", None, None))
+        later, mean = self._checked(later, "later", None, None), prediction.belief.mean
+        checks.check_shape("later's mean", later.mean, mean.shape[-1], why=" to match filtered")
+        checks.conform("later's mean", later.mean, mean, "filtered")
+        checks.joint_batch({"filtered": mean.shape[:-1], "later": later.mean.shape[:-1]})
+        return stepper.reverse(prediction).smooth(later)
 
     def forecast(
         self,
@@ -181,9 +185,11 @@ class Filter(nn.Module):
         ``times`` (..., steps + 1) and ``controls`` begin at the belief's own step: ``step`` in `PerStep` parts.
         """
         belief = self._checked(belief, "belief", times, controls)
-        schedule = Schedule.of_sequence(belief.mean, checks.check_count("steps", steps, 1) + 1, times, controls)
+        length = checks.check_count("steps", steps, 1) + 1
+        schedule = Schedule.of_sequence(belief.mean, length, times, controls, validate=self.validate)
         stepper = self._stepper(schedule.starting_at(step), belief.mean)
         stepper.form = self._form_following(belief)
+        checks.joint_batch({"the belief": belief.mean.shape[:-1]} | schedule.batches() | stepper.evolution.batches())
         return forecast(stepper, belief, range(step, step + steps))
 
     def _stepper(self, schedule: Schedule, state: Tensor) -> Stepper:
@@ -216,9 +222,8 @@ class Filter(nn.Module):
         self, belief: Gaussian, step: int | None, time: Time, dt: Time, control: Any
     ) -> tuple[Stepper, Gaussian]:
         belief = self._checked(belief, "belief", dt if time is None else time, control)
-        stepper = self._stepper(
-            Schedule.of_step(belief.mean, step, time, dt, control)._replace(validate=self.validate), belief.mean
-        )
+        schedule = Schedule.of_step(belief.mean, step, time, dt, control, validate=self.validate)
+        stepper = self._stepper(schedule, belief.mean)
         stepper.form = self._form_following(belief)
         return stepper, belief
 
@@ -226,24 +231,28 @@ class Filter(nn.Module):
         self, belief: Gaussian, step: int | None, time: Time, dt: Time, control: Any, extra_noise: Tensor | None
     ) -> tuple[Stepper, Prediction]:
         stepper, belief = self._single(belief, step, time, dt, control)
-        checks.joint_batch({"the belief": belief.mean.shape[:-1]} | stepper.evolution.batches())
-        if self.validate and isinstance(extra_noise, Tensor):
-            checks.check_covariance("extra_noise", extra_noise)
-        extra = None if extra_noise is None else stepper.evolution.noise.adopt(extra_noise)
+        batches = (
+            {"the belief": tuple(belief.mean.shape[:-1])} | stepper.schedule.batches() | stepper.evolution.batches()
+        )
+        extra = None
+        if extra_noise is not None:
+            extra = stepper.evolution.noise.extra(extra_noise)
+            batches["extra_noise"] = extra.batch_shape
+        checks.joint_batch(batches)
         return stepper, stepper.predict(belief, step, extra)
 
     def _begin(self, y: Any, prior: Gaussian, times: Any, controls: Any) -> tuple[Stepper, Readings, Gaussian]:
         prior = self._checked(prior, "prior", times, controls)
         structured = isinstance(self.model.observation, StructuredObservation)
         readings = Readings(y, prior.mean, structured=structured, validate=self.validate)
-        schedule = Schedule.of_sequence(prior.mean, readings.steps, times, controls)._replace(validate=self.validate)
+        schedule = Schedule.of_sequence(prior.mean, readings.steps, times, controls, validate=self.validate)
         stepper = self._stepper(schedule, prior.mean)
         batches = {"prior": tuple(prior.mean.shape[:-1])} | schedule.batches() | stepper.evolution.batches()
         if readings.tensor is not None and not structured:
             batches |= {"y": tuple(readings.tensor.shape[:-2])} | stepper.measurement(readings.tensor).batches()
         checks.joint_batch(batches)
         if self.validate:
-            self.model.check_values(parameters_only=True)
+            self.model.check_parameters()
         return stepper, readings, prior
 
     def _pass(
@@ -266,7 +275,7 @@ class Filter(nn.Module):
             passed = record(walk(stepper, readings, prior, form, shortcut), mode)
             result = finish(stepper, passed)
             # A kernel has watched its own variances, and a second look would cost as much as its whole run.
-            states = result._states if isinstance(result, FilterResult) and passed.beliefs else None
+            states = result.states if isinstance(result, FilterResult) and passed.beliefs else None
             if not self.validate or (is_sound(states, passed.log_likelihood) and not stepper.strained):
                 return result
             if self.form is not None or stepper.form.factored or not repeatable:

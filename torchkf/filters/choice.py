@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchkf.filters.stepper import Stepper
-from torchkf.linalg.tracing import has_values
+from torchkf.linalg.covariance import Covariance, Dense
+from torchkf.linalg.tracing import has_values, readable
 from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian
 
@@ -25,18 +27,23 @@ def is_wide(stepper: Stepper, belief: Gaussian, y: object, step: int | None, *, 
     H, R = measurement.map.matrix, measurement.noise.track
     if H is None or R is None:
         return False
-    variance, noise = _plain(belief.spread.variance), _plain(measurement.noise.kind(R.at(step)).variance)
+    variance, noise = _variance(belief.spread), _variance(measurement.noise.kind(R.at(step)))
     F = stepper.evolution.map.matrix if look_ahead else None
     if F is not None:
-        reach = abs(_plain(F.at(step))) ** 2
-        variance = _reached(reach, variance + _reached(reach, variance)).clip(min=variance)
-    signal = _reached(abs(_plain(H.at(step))) ** 2, variance)
-    return bool(((signal * torch.finfo(y.dtype).eps ** (1 - _DIGITS_KEPT) > noise) & (noise > 0)).any())
+        reach = _squares(F.at(step))
+        later = _reached(reach, variance + _reached(reach, variance))
+        variance = torch.maximum(later, variance) if isinstance(later, Tensor) else np.maximum(later, variance)
+    swamped = _reached(_squares(H.at(step)), variance) * torch.finfo(y.dtype).eps ** (1 - _DIGITS_KEPT) > noise
+    return bool(swamped.any() and (swamped & (noise > 0)).any())
 
 
-def _plain(tensor: Tensor) -> Any:
-    """A NumPy view where there is one: on small arrays it costs a tenth of torch's time."""
-    return tensor.numpy(force=True) if tensor.is_cpu else tensor.detach()
+def _variance(spread: Covariance) -> Any:
+    return readable(spread.values).diagonal(0, -2, -1).real if isinstance(spread, Dense) else readable(spread.variance)
+
+
+def _squares(matrix: Tensor) -> Any:
+    values = abs(readable(matrix)) if matrix.is_complex() else readable(matrix)
+    return values * values
 
 
 def _reached(squares: Any, variance: Any) -> Any:
@@ -47,4 +54,4 @@ def is_sound(belief: Gaussian | None, log_likelihood: Tensor) -> bool:
     """Whether a result shows no breakdown, as far as can be seen."""
     if not has_values(log_likelihood):
         return True
-    return is_finite(log_likelihood) and (belief is None or bool((_plain(belief.spread.variance) >= 0).all()))
+    return is_finite(log_likelihood) and (belief is None or bool((_variance(belief.spread) >= 0).all()))

@@ -14,7 +14,7 @@ from torchkf.linalg.cholesky import semidefinite_cholesky, solve_semidefinite
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor, white
 from torchkf.linalg.elimination import eliminate, product_without_noise
 from torchkf.linalg.orthogonal import triangularise
-from torchkf.linalg.tracing import on_host
+from torchkf.linalg.tracing import on_host, readable
 from torchkf.linalg.woodbury import solve_by_inverses, solve_woodbury
 from torchkf.models.bound_noise import is_tall
 from torchkf.models.gaussian import Gaussian, without_spent_flat
@@ -25,8 +25,8 @@ from torchkf.models.update import Update
 def condition(form: Form, spread: Covariance, flat: Tensor | None, rows: Rows) -> Correction:
     """Condition u ~ N(0, spread), flat along ``flat`` if that is given, on the rows."""
     variance = rows.noise.variance
-    readable = on_host(variance)
-    exact = readable and not variance.all()
+    visible = on_host(variance)
+    exact = visible and not readable(variance).all()
     if isinstance(rows.noise, Diagonal) and is_tall(*rows.jacobian.shape[-2:]) and not exact:
         rows = rows._replace(log_det=rows.log_det + variance.log().sum(-1))
         if not form.factored and flat is None:
@@ -36,7 +36,7 @@ def condition(form: Form, spread: Covariance, flat: Tensor | None, rows: Rows) -
         correction = _diffuse(spread, flat, rows)
     else:
         correction = form.update(form.hold(spread), rows.jacobian, rows.noise, rows.residual)
-    if exact or not readable:
+    if exact or not visible:
         correction = _with_exact_zeros(correction, spread, variance, factored=form.factored)
     return _with_log_det(correction, rows.log_det)
 

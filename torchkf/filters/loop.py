@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
@@ -43,13 +42,13 @@ def walk(
     Values are read only during the start, which ends when the belief is neither diffuse nor wide.
     """
     belief, prediction, starting, step = prior, None, True, -1
-    for step, reading in enumerate(readings):
+    for step, y in enumerate(readings):
         if step:
             prediction = stepper.predict(belief, step - 1)
             belief = prediction.belief
         if starting and belief.flat is None:
             last = readings.steps is None or step + 1 == readings.steps
-            wide = form is None and is_wide(stepper, belief, reading.y, step, look_ahead=not last)
+            wide = form is None and is_wide(stepper, belief, y, step, look_ahead=not last)
             stepper.form = form or (SQUARE_ROOT if wide else STANDARD)
             # A belief that stays wide, as with states that are never observed, keeps its factors for good.
             starting = wide and step < 2 * belief.mean.shape[-1]
@@ -57,7 +56,7 @@ def walk(
             if tail is not None:
                 yield Step(prediction, tail)
                 return
-        update = stepper.assimilate(belief, reading, step)
+        update = stepper.assimilate(belief, readings.reading(y, step), step)
         yield Step(prediction, update)
         belief = update.belief
     if step < 0:
@@ -79,8 +78,7 @@ def record(steps: Iterator[Step], mode: Mode) -> Record:
     for prediction, outcome in steps:
         term = outcome.log_likelihood
         # A single-precision running sum would stop growing properly on a long sequence.
-        wide = term if term.device.type == "mps" else term.to(torch.float64)
-        total = wide if total is None else total + wide
+        total = term if total is None else _wide(total) + _wide(term)
         if prediction is not None and mode == "smooth":
             predictions.append(prediction)
         if isinstance(outcome, Tail):
@@ -90,4 +88,8 @@ def record(steps: Iterator[Step], mode: Mode) -> Record:
         else:
             beliefs.append(outcome.belief)
     assert total is not None
-    return Record(beliefs, predictions, tail, total.to(term.dtype))
+    return Record(beliefs, predictions, tail, total if total is term else total.to(term.dtype))
+
+
+def _wide(total: Tensor) -> Tensor:
+    return total if total.is_mps else total.double()

@@ -1,6 +1,5 @@
 """Observations as a user gives them, checked and cut into steps."""
 
-import cmath
 from collections.abc import Iterable, Iterator, Sized
 from typing import Any
 
@@ -26,9 +25,9 @@ def checked_data(y: Any, state: Tensor, *axes: str) -> Tensor:
 
 def find_gaps(y: Tensor, event_ndim: int, *, validate: bool) -> Tensor | None:
     """Which entries are present; None for all. Gaps that a whole batch shares lose the batch, and so its cost."""
-    if not has_values(y) or not (validate or y.device.type == "cpu"):
+    if not has_values(y) or not (validate or y.is_cpu):
         return y.isnan().logical_not()
-    if cmath.isfinite(y.detach().sum().item()):
+    if checks.is_finite(y):
         return None
     if validate and y.isinf().any():
         raise InputError("y holds an infinite value; expected finite values, with NaN for a missing entry")
@@ -50,17 +49,29 @@ class Readings:
     def __init__(self, y: Any, state: Tensor, *, structured: bool, validate: bool) -> None:
         self.y, self.state, self.structured, self.validate = y, state, structured, validate
         self.tensor: Tensor | None = None
-        self.steps = len(y) if isinstance(y, Sized) and not isinstance(y, Tensor | np.ndarray) else None
+        self._present: Tensor | None = None
+        self.steps: int | None = None
         if isinstance(y, Tensor | np.ndarray):
             self.tensor = checked_data(y, state, "T", "m")
             self.steps = self.tensor.shape[-2]
-        elif not isinstance(y, Iterable):
+        elif isinstance(y, Iterable):
+            self.steps = len(y) if isinstance(y, Sized) else None
+        else:
             raise InputError(f"y must be a tensor (..., T, m) or an iterable of steps, not {type(y).__name__}")
 
-    def __iter__(self) -> Iterator[Reading]:
-        if self.tensor is None:
-            return (single_reading(y, self.state, structured=self.structured, validate=self.validate) for y in self.y)
+    def __iter__(self) -> Iterator[Any]:
+        """Each step's observation, for `reading`."""
         y = self.tensor
-        steps = y.unbind(-2) if y.requires_grad else (y.select(-2, t) for t in range(y.shape[-2]))
-        present = None if self.structured else find_gaps(y, 2, validate=self.validate)
-        return (Reading(each, None if present is None else present.select(-2, t)) for t, each in enumerate(steps))
+        if y is None:
+            return iter(self.y) if self.structured else (checked_data(each, self.state, "m") for each in self.y)
+        return iter(y.unbind(-2)) if y.requires_grad else (y.select(-2, t) for t in range(y.shape[-2]))
+
+    def reading(self, y: Any, step: int) -> Reading:
+        """A step's observation with its gaps. They are looked for only now, since a kernel finds its own."""
+        if self.structured:
+            return Reading(y)
+        if self.tensor is None:
+            return Reading(y, find_gaps(y, 1, validate=self.validate))
+        if step == 0:
+            self._present = find_gaps(self.tensor, 2, validate=self.validate)
+        return Reading(y, None if self._present is None else self._present.select(-2, step))

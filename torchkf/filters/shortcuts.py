@@ -1,15 +1,14 @@
 """The paths that take the rest of a sequence in one piece: the compiled kernels and the parallel scan."""
 
-import math
 from typing import Any
 
 from torch import Tensor
 
 from torchkf._support.errors import InputError
-from torchkf.filters import compiled
 from torchkf.filters.compiled import eligibility
 from torchkf.filters.compiled.derivatives import Outputs
-from torchkf.filters.compiled.operands import factored_system, nonlinear_parts, square_factor
+from torchkf.filters.compiled.linear import run_linear
+from torchkf.filters.compiled.operands import noise_factors, noise_matrices, nonlinear_parts, square_factor
 from torchkf.filters.forms import named_form
 from torchkf.filters.linearisation import SigmaPoints
 from torchkf.filters.loop import Mode, Tail, record, walk
@@ -19,6 +18,7 @@ from torchkf.filters.smoothing import filtered, smoothed
 from torchkf.filters.stepper import Method, Stepper
 from torchkf.linalg.covariance import Dense, Factor
 from torchkf.models.bound import linear_system
+from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.linear_system import LinearSystem
 from torchkf.models.per_step import PerStep
@@ -36,14 +36,17 @@ def _is_linear(stepper: Stepper, y: Tensor) -> bool:
 
 
 def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail | None:
-    """The compiled kernel's result, if one applies. The loop takes over from a breakdown, to mend or explain it."""
+    """The compiled kernel's result, if one applies.
+
+    The loop takes over from a breakdown or an infinite datum, to mend or explain it.
+    """
     if eligibility.torch_is_watching() or not eligibility.are_plain([y, belief.mean], y.dtype):
         return None
     if start + 1 == y.shape[-2] or not _is_plain(stepper):
         return None
     run = _linear_kernel if _is_linear(stepper, y) else _nonlinear_kernel
     outputs = run(y, mode, stepper, belief, start)
-    if outputs is None or not math.isfinite(outputs[2].numpy(force=True).min()):
+    if outputs is None or not is_finite(outputs[2]):
         return None
     means, covs, log_likelihood = outputs
     if means is None or covs is None:
@@ -56,17 +59,16 @@ def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
     form, measurement, stop = stepper.form, stepper.measurement(y), y.shape[-2]
     if not eligibility.suits_linear(form.name, y, belief.mean.shape[-1], woodbury=measurement.noise.is_tall):
         return None
-    if form.factored:
-        system, spread = factored_system(stepper.evolution, measurement, start, stop), square_factor(belief.spread)
-    else:
-        system, spread = linear_system(stepper.evolution, measurement, start, stop), belief.spread.matrix
+    system = linear_system(
+        stepper.evolution, measurement, start, stop, noise_factors if form.factored else noise_matrices
+    )
+    spread = square_factor(belief.spread) if form.factored else belief.spread.matrix
 
     def twin(system: LinearSystem, y: Tensor, mean: Tensor, cov: Tensor) -> Outputs:
         return _twin(form.name, Method(), mode, system._asdict(), y, mean, cov)
 
-    return compiled.run_linear(
-        system, y.narrow(-2, start, stop - start), belief.mean, spread, form=form.name, mode=mode, twin=twin
-    )
+    rest = y.narrow(-2, start, stop - start) if start else y
+    return run_linear(system, rest, belief.mean, spread, form=form.name, mode=mode, twin=twin)
 
 
 def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Outputs | None:
@@ -101,7 +103,9 @@ def through_scan(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, star
         raise InputError("parallel=True needs a linear model whose parts do not depend on the state or on past data")
     system = linear_system(stepper.evolution, stepper.measurement(y), start, y.shape[-2])
     y = y.narrow(-2, start, y.shape[-2] - start)
-    means, covs, log_likelihood = run_parallel(system, y, find_gaps(y, 2, validate=False), belief, mode)
+    means, covs, log_likelihood = run_parallel(
+        system, y, find_gaps(y, 2, validate=stepper.schedule.validate), belief, mode
+    )
     return Tail(Gaussian.of(means, Dense(covs), None, belief.memory), log_likelihood)
 
 

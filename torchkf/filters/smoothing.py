@@ -9,7 +9,7 @@ from torchkf.filters.result import FilterResult, assemble
 from torchkf.filters.stepper import Stepper
 from torchkf.linalg.basics import joint_shape, stack_steps, with_batch
 from torchkf.linalg.covariance import Dense, Factor
-from torchkf.models.gaussian import Gaussian, stack_beliefs
+from torchkf.models.gaussian import Gaussian, stack_beliefs, step_of
 
 
 def filtered(record: Record) -> FilterResult:
@@ -17,7 +17,7 @@ def filtered(record: Record) -> FilterResult:
 
 
 def smoothed(stepper: Stepper, record: Record, *, cross_cov: bool) -> FilterResult:
-    beliefs = [record.beliefs[-1] if record.tail is None else _step_of(record.tail, 0)]
+    beliefs = [record.beliefs[-1] if record.tail is None else step_of(record.tail, 0)]
     crosses = []
     for prediction in reversed(record.predictions):
         reversal = stepper.reverse(prediction)
@@ -55,11 +55,7 @@ def _result(record: Record, beliefs: list[Gaussian], cross_cov: Tensor | None = 
     if record.tail is None:
         return assemble(stack_beliefs(beliefs), record.log_likelihood, record.beliefs[-1], cross_cov)
     states = _joined(stack_beliefs(beliefs), record.tail) if beliefs else record.tail
-    return assemble(states, record.log_likelihood, _step_of(record.tail, -1))
-
-
-def _step_of(states: Gaussian, index: int) -> Gaussian:
-    return Gaussian.of(states.mean.select(-2, index), states.spread.map(lambda values: values.select(-3, index)))
+    return assemble(states, record.log_likelihood, step_of(record.tail, -1) if beliefs else None)
 
 
 def _joined(head: Gaussian, tail: Gaussian) -> Gaussian:

@@ -73,7 +73,12 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 def diagonal(matrix: Tensor) -> Tensor:
     """The real part of the diagonal."""
-    return matrix.diagonal(dim1=-2, dim2=-1).real
+    return real_part(matrix.diagonal(0, -2, -1))
+
+
+def real_part(tensor: Tensor) -> Tensor:
+    """``tensor.real``, which on a real tensor would cost as much as a small product."""
+    return tensor.real if tensor.is_complex() else tensor
 
 
 def hermitian(matrix: Tensor) -> Tensor:
@@ -82,7 +87,7 @@ def hermitian(matrix: Tensor) -> Tensor:
 
 def abs2(tensor: Tensor) -> Tensor:
     """The squared modulus, which unlike ``abs() ** 2`` is smooth at zero."""
-    return tensor.real.square() + tensor.imag.square() if tensor.is_complex() else tensor.square()
+    return tensor.real.square() + tensor.imag.square() if tensor.is_complex() else tensor * tensor
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -125,7 +130,8 @@ def solve_lower_vector(lower: Tensor, vector: Tensor) -> Tensor:
 
 def log_det_from_lower(lower: Tensor) -> Tensor:
     """``log det(lower @ lower^H)`` for a triangle with a positive diagonal."""
-    return 2 * diagonal(lower).log().sum(-1)
+    half = diagonal(lower).log().sum(-1)
+    return half + half
 
 
 def safe_sqrt(tensor: Tensor) -> Tensor:

@@ -1,21 +1,26 @@
 """Cholesky factors without jitter, so that results do not depend on the units."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchkf.linalg.basics import diagonal, identity, lower_blocks, per_matrix, safe_reciprocal, safe_sqrt, solve_lower
-from torchkf.linalg.tracing import on_host
+from torchkf.linalg.tracing import on_host, readable
 
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor of a positive definite matrix, and NaN for any other: the caller checks once, later."""
     lower, failure = torch.linalg.cholesky_ex(matrix)
+    if on_host(failure) and not np.count_nonzero(readable(failure)):
+        return lower
     return lower.masked_fill(per_matrix(failure.bool()), torch.nan)
 
 
 def strict_cholesky(matrix: Tensor) -> Tensor:
     """`cholesky`, but also NaN where a pivot is so small that it is only round-off, whatever its sign."""
     lower, failure = torch.linalg.cholesky_ex(matrix)
+    if _looks_sound(matrix, lower, failure):
+        return lower
     lost = (diagonal(lower).square() <= _smallest_pivots(matrix)).any(-1)
     return lower.masked_fill(per_matrix(lost.logical_or(failure)), torch.nan)
 
@@ -40,7 +45,11 @@ def solve_semidefinite(matrix: Tensor, right: Tensor) -> Tensor:
 
 
 def _smallest_pivots(matrix: Tensor) -> Tensor:
-    return diagonal(matrix).detach().abs() * (2 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps)
+    return diagonal(matrix).detach().abs() * _pivot_tolerance(matrix)
+
+
+def _pivot_tolerance(matrix: Tensor) -> float:
+    return 2 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps
 
 
 def _if_well_conditioned(matrix: Tensor) -> Tensor | None:
@@ -48,9 +57,15 @@ def _if_well_conditioned(matrix: Tensor) -> Tensor | None:
     if not on_host(matrix):
         return None
     lower, failure = torch.linalg.cholesky_ex(matrix)
-    if failure.any() or not (diagonal(lower).square() > _smallest_pivots(matrix)).all():
-        return None
-    return lower
+    return lower if _looks_sound(matrix, lower, failure) else None
+
+
+def _looks_sound(matrix: Tensor, lower: Tensor, failure: Tensor) -> bool:
+    """Whether it is free to see that no pivot of the factor is lost, and none is."""
+    if not on_host(matrix) or np.count_nonzero(readable(failure)):
+        return False
+    roots, entries = (readable(each).diagonal(0, -2, -1).real for each in (lower, matrix))
+    return bool((roots * roots > entries * _pivot_tolerance(matrix)).all())
 
 
 def _by_columns(matrix: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torchkf.linalg.basics import (
     identity,
     matvec,
     product,
+    real_part,
     safe_sqrt,
     solve_lower,
 )
@@ -149,7 +150,7 @@ class Diagonal(Covariance):
 
     @property
     def variance(self) -> Tensor:
-        return self.values.real
+        return real_part(self.values)
 
     @property
     def lower(self) -> Tensor:

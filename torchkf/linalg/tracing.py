@@ -1,5 +1,7 @@
 """What may be asked of a tensor without breaking a transform, a trace or a device queue."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch._C._functorch import is_functorch_wrapped_tensor
@@ -15,7 +17,12 @@ def has_values(tensor: Tensor) -> bool:
 
 def on_host(tensor: Tensor) -> bool:
     """Whether the values can be read for free. A step may then take a short cut to the same result."""
-    return tensor.device.type == "cpu" and has_values(tensor)
+    return tensor.is_cpu and has_values(tensor)
+
+
+def readable(tensor: Tensor) -> Any:
+    """To look at: a NumPy view where there is one, as on small arrays it costs a fraction of torch's time."""
+    return tensor.numpy(force=True) if tensor.is_cpu else tensor.detach()
 
 
 def is_differentiated(tensor: Tensor) -> bool:

@@ -1,6 +1,6 @@
 """A model's two halves, checked against one call's state and data and ready to be read step by step."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
@@ -50,10 +50,14 @@ class BoundMap:
         inputs = {**self.schedule.inputs(step, needs(self.part).named), "memory": memory}
         return FunctionMap(self.name, self.part, inputs, offset, self.like, self.size)
 
-    def between(self, start: int, stop: int) -> tuple[Tensor, Tensor | None]:
+    def between(self, start: int, stop: int) -> Tensor:
+        """The matrices (..., S, size, n)."""
         assert self.matrix is not None
-        matrix = self.matrix.map(lambda values: as_matrix(values, self.n)).between(start, stop)
-        return matrix, None if self.offset is None else self.offset.between(start, stop)
+        matrix = self.matrix if self.matrix.values.ndim else self.matrix.map(lambda scale: as_matrix(scale, self.n))
+        return matrix.between(start, stop)
+
+    def offset_between(self, start: int, stop: int) -> Tensor | None:
+        return None if self.offset is None else self.offset.between(start, stop)
 
     def batches(self) -> dict[str, tuple[int, ...]]:
         return {track.name: track.batch_shape for track in (self.matrix, self.offset) if track is not None}
@@ -110,12 +114,13 @@ class Evolution:
     def is_linear(self) -> bool:
         return self.process is None and self.map.matrix is not None and self.noise.track is not None
 
-    def between(self, start: int, stop: int) -> tuple[Tensor, Tensor | None, Tensor]:
-        F, offset = self.map.between(start, stop)
+    def offset_between(self, start: int, stop: int) -> Tensor | None:
+        """The offsets (..., S, n), with the push of the control inputs."""
+        offset = self.map.offset_between(start, stop)
         if self.control is not None and self.schedule.control is not None:
             inputs = self.schedule.control.between(start, stop).to(self.state.dtype)
             offset = _sum(offset, matvec(self.control.between(start, stop), inputs))
-        return F, offset, self.noise.between(start, stop)
+        return offset
 
     def batches(self) -> dict[str, tuple[int, ...]]:
         control = {} if self.control is None else {"the control matrix": self.control.batch_shape}
@@ -126,7 +131,8 @@ class Measurement:
     """How the state shows in data of ``size`` entries, which have the dtype of ``like``."""
 
     def __init__(self, model: StateSpaceModel, schedule: Schedule, n: int, like: Tensor, size: int | None) -> None:
-        schedule = schedule._replace(dt=None)  # it belongs between two steps
+        if schedule.dt is not None:  # it belongs between two steps
+            schedule = schedule._replace(dt=None)
         self.map = BoundMap("observation", model.observation, model.observation_offset, schedule, n, like, size)
         self.noise = BoundNoise("observation_noise", model.observation_noise, schedule, like, size, states=n)
 
@@ -138,10 +144,22 @@ class Measurement:
         return {**self.map.batches(), **self.noise.batches()}
 
 
-def linear_system(evolution: Evolution, measurement: Measurement, start: int, stop: int) -> LinearSystem:
-    """Steps ``start`` to ``stop`` of a linear model, as plain tensors."""
-    H, offset = measurement.map.between(start, stop)
-    return LinearSystem(*evolution.between(start, stop - 1), H, offset, measurement.noise.between(start, stop))
+def linear_system(
+    evolution: Evolution,
+    measurement: Measurement,
+    start: int,
+    stop: int,
+    held: Callable[[BoundNoise, int, int], Tensor] = lambda noise, start, stop: noise.between(start, stop).matrix,
+) -> LinearSystem:
+    """Steps ``start`` to ``stop`` of a linear model, as plain tensors. ``held`` gives those that stand for a noise."""
+    return LinearSystem(
+        evolution.map.between(start, stop - 1),
+        evolution.offset_between(start, stop - 1),
+        held(evolution.noise, start, stop - 1),
+        measurement.map.between(start, stop),
+        measurement.map.offset_between(start, stop),
+        held(measurement.noise, start, stop),
+    )
 
 
 def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:

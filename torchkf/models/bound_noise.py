@@ -30,7 +30,8 @@ class BoundNoise:
         self.name, self.part, self.schedule, self.like, self.size = name, part, schedule, like, size
         self.owner = STATE if states is None else "y"
         self.states = states
-        self.track: Track | None = None
+        self.track: Track | None = None  # a stored matrix is as it was given: Hermitian only to a tolerance
+        self._hermitian: Track | None = None
         self._factors: Track | None = None
         self.kind: type[Covariance] = Dense
         if isinstance(part, StoredNoise) and type(part).forward is StoredNoise.forward:
@@ -41,12 +42,28 @@ class BoundNoise:
             constant = self._checked(self.adopt(part()))
             self.kind, part = type(constant), constant.values
         track = schedule.track(name, part, self.kind.event_ndim, like, self.owner, between_steps=states is None)
-        covariance = self.adopt(track.values if self.kind is Dense else self.kind(track.values), states)
+        covariance = self._fitted(track.values if self.kind is Dense else self.kind(track.values), states)
         self.kind = type(covariance)
         self.track = Track(name, covariance.values, covariance.event_ndim, track.varying)
 
-    def adopt(self, value: Any, states: int | None = None) -> Covariance:
+    def adopt(self, value: Any) -> Covariance:
         """Check a covariance, and hold it as a dense, diagonal or factored one of the right dtype and size."""
+        noise = self._fitted(value)
+        return Dense(hermitian(noise.values)) if isinstance(noise, Dense) else noise
+
+    def extra(self, value: Any) -> Covariance:
+        """`adopt` for a caller's ``extra_noise``, whose values are looked at too."""
+        if isinstance(value, int | float):
+            value = self.like.new_full((), value)
+        if not isinstance(value, Covariance):
+            value = checks.conform("extra_noise", checks.as_tensor("extra_noise", value), self.like, self.owner)
+            if value.ndim:
+                checks.check_shape("extra_noise", value, self.size or "n", self.size or "n")
+            if self.schedule.validate:
+                checks.check_covariance("extra_noise", value)
+        return self.adopt(value)
+
+    def _fitted(self, value: Any, states: int | None = None) -> Covariance:
         if isinstance(value, int | float):
             value = self.like.new_full((), value)
         if isinstance(value, Tensor):
@@ -69,7 +86,7 @@ class BoundNoise:
         tall = states is not None and is_tall(values.shape[-1], states)
         if tall and has_values(values) and not is_differentiated(values) and checks.is_diagonal(values):
             return Diagonal(values.diagonal(dim1=-2, dim2=-1))
-        return Dense(hermitian(values))
+        return Dense(values)
 
     def _checked(self, noise: Covariance) -> Covariance:
         if self.schedule.validate and on_host(noise.values) and not isinstance(noise, Factor):
@@ -87,9 +104,9 @@ class BoundNoise:
             # A factorisation would drop a negative direction in silence, so every matrix bound for one is looked at.
             return self._checked(noise) if factored or (step == 0 and not self.schedule.single) else noise
         if not factored or self.kind is not Dense:
-            return self.kind(self.track.at(step))
+            return self.kind(self._exact().at(step))
         if self._factors is None:
-            self._factors = self.track.map(lambda values: Dense(values).scale)
+            self._factors = self._exact().map(lambda values: Dense(values).scale)
         return Factor(self._factors.at(step))
 
     @property
@@ -97,10 +114,17 @@ class BoundNoise:
         """Whether this is a stored observation noise that sends the update down the Woodbury path."""
         return self.kind is Diagonal and is_tall(self.size or 0, self.states or 0)
 
-    def between(self, start: int, stop: int) -> Tensor:
-        """Matrices (..., S, size, size) of a stored noise."""
+    def _exact(self) -> Track:
+        """The stored values, with a matrix made exactly Hermitian when a step first needs it."""
         assert self.track is not None
-        return self.kind(self.track.between(start, stop)).matrix
+        if self._hermitian is None:
+            self._hermitian = self.track.map(hermitian) if self.kind is Dense else self.track
+        return self._hermitian
+
+    def between(self, start: int, stop: int, *, as_given: bool = False) -> Covariance:
+        """A stored noise with a time axis, (..., S, size, size). ``as_given`` leaves any asymmetry to the caller."""
+        assert self.track is not None
+        return self.kind((self.track if as_given else self._exact()).between(start, stop))
 
     def batches(self) -> dict[str, tuple[int, ...]]:
         return {} if self.track is None else {self.name: self.track.batch_shape}

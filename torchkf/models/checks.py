@@ -1,6 +1,7 @@
 """Checks of arguments. Values are read only where they can be, and never inside a time step."""
 
 import cmath
+import numbers
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,24 +13,32 @@ from torchkf.linalg.basics import diagonal, hermitian, identity, joint_shape
 from torchkf.linalg.tracing import has_values
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+_DTYPE_NAMES = "float32, float64, complex64 or complex128"
 
 # Relative to sqrt(P_ii P_jj). Wide enough for finite differences on one entry, far below any real mistake.
 _ASYMMETRY = 1e-3
+# Up to this many numbers, NumPy looks through a tensor sooner than torch does.
+_FEW = 1 << 14
 
 
 def as_tensor(name: str, value: object) -> Tensor:
-    """Accept a tensor or a NumPy array, real or complex, in single or double precision."""
+    """Accept a tensor or a NumPy array, real or complex, in single or double precision. A masked entry is NaN."""
     if isinstance(value, np.ndarray):
-        value = torch.from_numpy(np.array(value))
+        if value.dtype.char not in "fdFD":
+            raise InputError(f"{name} has dtype {value.dtype}; expected {_DTYPE_NAMES}")
+        plain = value if type(value) is np.ndarray else np.ma.filled(value, np.nan)
+        value = torch.from_numpy(np.array(plain, value.dtype.newbyteorder("=")))
     if not isinstance(value, Tensor):
         raise InputError(f"{name} must be a tensor, not {type(value).__name__}")
     if value.dtype not in _DTYPES:
-        raise InputError(f"{name} has dtype {value.dtype}; expected float32, float64, complex64 or complex128")
+        raise InputError(f"{name} has dtype {value.dtype}; expected {_DTYPE_NAMES}")
     return value
 
 
 def check_shape(name: str, tensor: Tensor, *trailing: int | str, why: str = "") -> None:
     """The last dimensions must be ``trailing``, where a letter stands for any size."""
+    if tensor.shape[-len(trailing) :] == trailing:
+        return
     actual = tensor.shape[tensor.ndim - len(trailing) :]
     if tensor.ndim < len(trailing) or any(
         not isinstance(size, str) and size != found for size, found in zip(trailing, actual, strict=True)
@@ -64,6 +73,8 @@ def joint_batch(batches: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
 
 def is_finite(tensor: Tensor) -> bool:
     """One pass in the usual case: a sum is finite only if its terms are."""
+    if tensor.is_cpu and tensor.dtype in _DTYPES and tensor.layout == torch.strided and tensor.numel() <= _FEW:
+        return np.count_nonzero(np.isfinite(tensor.numpy(force=True))) == tensor.numel()
     return cmath.isfinite(tensor.detach().sum().item()) or bool(tensor.isfinite().all())
 
 
@@ -121,6 +132,6 @@ def check_count(name: str, value: object, minimum: int) -> int:
 
 
 def check_positive(name: str, value: float) -> float:
-    if not 0 < value < float("inf"):
+    if not (isinstance(value, numbers.Real | Tensor) and 0 < value < float("inf")):
         raise InputError(f"{name} must be positive and finite, not {value!r}")
     return float(value)

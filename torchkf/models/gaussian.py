@@ -53,8 +53,10 @@ class Gaussian:
             self._fill(mean, Dense(cov if _is_trained(cov) else hermitian(cov)), None, {})
 
     def _fill(self, mean: Tensor, spread: Covariance, flat: Tensor | None, memory: Mapping[str, Tensor]) -> None:
-        batch = joint_shape(mean.shape[:-1], spread.batch_shape, () if flat is None else flat.shape[:-2])
-        self.mean, self.spread, self.flat, self.memory = with_batch(mean, batch, 1), spread, flat, memory
+        if flat is not None or spread.values.ndim > spread.event_ndim:
+            batch = joint_shape(mean.shape[:-1], spread.batch_shape, () if flat is None else flat.shape[:-2])
+            mean = with_batch(mean, batch, 1)
+        self.mean, self.spread, self.flat, self.memory = mean, spread, flat, memory
 
     @staticmethod
     def of(
@@ -200,6 +202,12 @@ def stack_beliefs(beliefs: Sequence[Gaussian]) -> Gaussian:
         return Gaussian.of(mean, spread)
     zero = torch.zeros_like(flats[0])
     return Gaussian.of(mean, spread, stack_steps([zero if each.flat is None else each.flat for each in beliefs], 2))
+
+
+def step_of(states: Gaussian, index: int) -> Gaussian:
+    """One step of finite beliefs that have a time axis, and matrices or factors for their covariances."""
+    spread = states.spread.map(lambda values: values.select(-3, index))
+    return Gaussian.of(states.mean.select(-2, index), spread, None, states.memory)
 
 
 def _is_trained(tensor: Tensor) -> bool:

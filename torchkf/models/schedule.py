@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,8 +43,8 @@ class Track:
             return self.values
         if step is None:
             raise InputError(f"{self.name} varies in time: pass step=")
-        if not 0 <= step < self.length:
-            raise InputError(f"{self.name} has {self.length} steps; step {step} is not among them")
+        if not hasattr(step, "__index__") or not 0 <= step < self.length:
+            raise InputError(f"{self.name} has {self.length} steps; step {step!r} is not among them")
         if not self.values.requires_grad:
             return self.values.select(-1 - self.event_ndim, step)
         # The gradient of one select fills a whole sequence with zeros, which would make a pass O(T^2).
@@ -70,9 +71,9 @@ class Schedule(NamedTuple):
     validate: bool = True  # whether to look at the covariances that functions return
 
     @staticmethod
-    def of_sequence(like: Tensor, steps: int | None, times: Any, controls: Any) -> "Schedule":
+    def of_sequence(like: Tensor, steps: int | None, times: Any, controls: Any, *, validate: bool = True) -> "Schedule":
         """From ``times`` (..., T) and ``controls`` (..., T or T - 1, k). A stream has no known ``steps``."""
-        schedule = Schedule(steps)
+        schedule = Schedule(steps, validate=validate)
         if times is not None:
             times = _clock("times", times, like)
             checks.check_shape("times", times, "T" if steps is None else steps, why=", one for each observation")
@@ -85,23 +86,28 @@ class Schedule(NamedTuple):
         return schedule
 
     @staticmethod
-    def of_step(like: Tensor, step: int | None, time: Any, dt: Any, control: Any) -> "Schedule":
+    def of_step(
+        like: Tensor, step: int | None, time: Any, dt: Any, control: Any, *, validate: bool = True
+    ) -> "Schedule":
         return Schedule(
             time=None if time is None else Track("time", _clock("time", time, like), 0),
             dt=None if dt is None else Track("dt", _lengths("dt", _clock("dt", dt, like), like), 0),
             control=None if control is None else Track("control", _control("control", control, like), 1),
             single=True,
             step=step,
+            validate=validate,
         )
 
     def starting_at(self, step: int) -> "Schedule":
         """The same inputs for steps that begin at index ``step`` of the model's per-step parts."""
 
+        step = checks.check_count("step", step, 0)
+
         def delayed(track: Track | None) -> Track | None:
-            padding = (0, 0) * (0 if track is None else track.event_ndim) + (checks.check_count("step", step, 0), 0)
+            padding = (0, 0) * (0 if track is None else track.event_ndim) + (step, 0)
             return None if track is None else track.map(lambda values: torch.nn.functional.pad(values, padding))
 
-        return Schedule(None, delayed(self.time), delayed(self.dt), delayed(self.control))
+        return self._replace(steps=None, time=delayed(self.time), dt=delayed(self.dt), control=delayed(self.control))
 
     def checked(self, track: Track, *, between_steps: bool) -> Track:
         if track.varying and self.steps is not None and track.length not in (self.steps, self.steps - between_steps):
@@ -115,9 +121,10 @@ class Schedule(NamedTuple):
         """A stored part in the dtype of ``like``. A single step is cut out first, to spare work on the others."""
         if isinstance(part, int | float):
             return Track(name, like.new_full((), part), event_ndim)
-        varying = isinstance(part, PerStep)
-        track = Track(name, part.values if varying else part, event_ndim, varying)
-        if varying and self.single:
+        if not isinstance(part, PerStep):
+            return Track(name, checks.conform(name, part, like, owner), event_ndim)
+        track = Track(name, part.values, event_ndim, True)
+        if self.single:
             track = Track(name, track.at(self.step), event_ndim)
         self.checked(track, between_steps=between_steps)
         return track.map(lambda values: checks.conform(name, values, like, owner))
@@ -136,7 +143,12 @@ class Schedule(NamedTuple):
 
 
 def _clock(name: str, value: Any, like: Tensor) -> Tensor:
-    tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device=like.device)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
+        value = value.astype(np.float64, order="C")  # torch takes neither another byte order nor a reversed view
+    try:
+        tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device=like.device)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be real numbers, in the model's unit of time ({error})") from error
     if tensor.is_complex():
         raise InputError(f"{name} has dtype {tensor.dtype}; expected real numbers")
     checks.check_finite(name, tensor)
@@ -146,7 +158,7 @@ def _clock(name: str, value: Any, like: Tensor) -> Tensor:
 def _lengths(name: str, dt: Tensor, like: Tensor) -> Tensor:
     if has_values(dt) and (dt < 0).any():
         raise InputError(f"{name} must not be negative: time has to run forwards")
-    return dt.to(like.real.dtype)
+    return dt.to(like.dtype.to_real())
 
 
 def _control(name: str, value: Any, like: Tensor) -> Tensor:

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
+from torchkf.linalg.covariance import Diagonal
 from torchkf.models import checks
 from torchkf.models.calls import needs
 from torchkf.models.information import StructuredObservation
-from torchkf.models.noise import stored_tensor
+from torchkf.models.noise import StoredNoise, stored_tensor
 from torchkf.models.per_step import PerStep, store
 from torchkf.models.processes import Process
 
@@ -76,7 +77,8 @@ class StateSpaceModel(nn.Module):
         _check_noise_given("observation_noise", observation_noise, observation, structured)
         if structured and observation_offset is not None:
             raise InputError("observation_offset cannot be used with a structured observation")
-        self.check_values()
+        for name in _MAPS + _NOISES + _TENSORS:
+            _check_values(name, getattr(self, name))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """``.to(torch.float32)`` and ``.float()`` set the precision of complex parts too, and keep them complex."""
@@ -88,19 +90,14 @@ class StateSpaceModel(nn.Module):
 
         return super()._apply(convert, recurse)
 
-    def check_values(self, *, parameters_only: bool = False) -> None:
-        """Raise `InputError` unless the stored tensors are finite and the covariances valid."""
-        for name in _MAPS + _NOISES + _TENSORS:
-            part = getattr(self, name)
-            if isinstance(part, int | float) and not parameters_only:
-                if not abs(part) < float("inf") or (name in _NOISES and part < 0):
-                    raise InputError(
-                        f"{name} is {part}; expected a finite number, and for a variance not a negative one"
-                    )
-            elif isinstance(part, Tensor | PerStep):
-                tensor = stored_tensor(part)
-                if isinstance(tensor, nn.Parameter) or not parameters_only:
-                    (_check_noise if name in _NOISES else checks.check_finite)(name, tensor)
+    def check_parameters(self) -> None:
+        """Raise `InputError` if training has left a stored tensor not finite, or a covariance not valid."""
+        for name, parameter in self._parameters.items():
+            _check_values(name, parameter)
+        for name, module in self._modules.items():
+            stored = module.values if isinstance(module, StoredNoise) else module
+            if isinstance(stored, Tensor | PerStep) and isinstance(stored_tensor(stored), nn.Parameter):
+                _check_values(name, module)
 
     def uses(self, *inputs: str) -> bool:
         """Whether any part reads one of these per-step inputs."""
@@ -121,7 +118,7 @@ class StateSpaceModel(nn.Module):
         That method runs after every update, and may also name ``time``, ``step`` and ``control``.
         """
         parts: list[Any] = []
-        pending = list(self.children())
+        pending: list[Any] = [module for module in self._modules.values() if module is not None]
         while pending:
             module = pending.pop(0)
             if not hasattr(type(module), "remember"):
@@ -158,9 +155,15 @@ def _check_noise_given(name: str, noise: object, owner: object, built_in: bool) 
         raise InputError(f"{name} is missing; give 0.0 for none")
 
 
-def _check_noise(name: str, tensor: Tensor) -> None:
-    if tensor.ndim == 1:
-        raise InputError(
-            f"{name} has shape {tuple(tensor.shape)}; expected square matrices, or DiagonalNoise for a vector"
-        )
-    checks.check_covariance(name, tensor)
+def _check_values(name: str, part: object) -> None:
+    if isinstance(part, int | float) and (not abs(part) < float("inf") or (name in _NOISES and part < 0)):
+        raise InputError(f"{name} is {part}; expected a finite number, and for a variance not a negative one")
+    if isinstance(part, StoredNoise):
+        (checks.check_variance if part.kind is Diagonal else checks.check_finite)(name, stored_tensor(part.values))
+    elif isinstance(part, Tensor | PerStep):
+        tensor = stored_tensor(part)
+        if name in _NOISES and tensor.ndim == 1:
+            raise InputError(
+                f"{name} has shape {tuple(tensor.shape)}; expected square matrices, or DiagonalNoise for a vector"
+            )
+        (checks.check_covariance if name in _NOISES else checks.check_finite)(name, tensor)

@@ -13,9 +13,8 @@ from torchkf.filters.compiled.layout import Layout
 from torchkf.kernels.codegen.kernel import Recursion, allocate
 from torchkf.kernels.kalman.adjoint import filter_adjoint
 from torchkf.kernels.kalman.factored import factored_filter, factored_smoother
-from torchkf.kernels.kalman.forward import joseph_filter, standard_filter
+from torchkf.kernels.kalman.forward import LinearFilter
 from torchkf.kernels.kalman.plan import make_plan
-from torchkf.kernels.kalman.smoother import smoother
 from torchkf.kernels.kalman.smoother_adjoint import smoother_adjoint
 from torchkf.kernels.kalman.system import is_between_steps, is_vector
 
@@ -36,11 +35,12 @@ class Job(ABC):
 
     def forward(self, mode: str, *, for_gradient: bool) -> Tensors:
         """The log-likelihood, and the moments that the mode or a later backward pass needs."""
-        outputs = self._moments("filtered") if for_gradient or mode != "likelihood" else {}
-        outputs["log_likelihood"] = allocate(self._dtype, self._plan.groups, self._plan.members, 1, 1)
-        self._forward(mode, outputs, for_gradient=for_gradient)
-        if mode == "smooth" and not for_gradient:
-            del outputs["filtered_mean"], outputs["filtered_cov"]
+        outputs = {"log_likelihood": allocate(self._dtype, self._plan.groups, self._plan.members, 1, 1)}
+        if for_gradient or mode == "filter":
+            outputs |= self._moments("filtered")
+        if mode == "smooth":
+            outputs |= self._moments("smoothed")
+        self._forward(mode, outputs)
         return self._restore(outputs)
 
     def gradients(self, known: Tensors, wanted: Collection[str]) -> Tensors | None:
@@ -52,8 +52,8 @@ class Job(ABC):
         return {name: summed[f"d_{name}"].sum_to_size(self._shapes[name]) for name in wanted}
 
     @abstractmethod
-    def _forward(self, mode: str, outputs: Arrays, *, for_gradient: bool) -> None:
-        """Fill the outputs, and add the smoothed moments to them if the mode asks."""
+    def _forward(self, mode: str, outputs: Arrays) -> None:
+        """Fill the outputs."""
 
     @abstractmethod
     def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None: ...
@@ -76,11 +76,16 @@ class Job(ABC):
             f"{name}_cov": allocate(self._dtype, plan.groups * copies, plan.steps, n, n),
         }
 
-    def _reusing(self, filtered: Arrays) -> Arrays:
-        cov = filtered["filtered_cov"]
-        if self._plan.tasks_per_group > 1:  # the group's other tasks still read the filtered covariances
-            cov = allocate(self._dtype, *cov.shape)
-        return {"smoothed_mean": filtered["filtered_mean"], "smoothed_cov": cov}
+    def _run_in_turn(self, filter: Recursion, smoother: Recursion, mode: str, outputs: Arrays) -> None:
+        """For a smoother that is a kernel of its own. Unless they are wanted, it overwrites the filtered moments."""
+        if mode == "smooth" and "filtered_mean" not in outputs:
+            cov = outputs["smoothed_cov"]
+            if self._plan.tasks_per_group > 1:  # the group's other tasks would still read them
+                cov = allocate(self._dtype, *cov.shape)
+            outputs = outputs | {"filtered_mean": outputs["smoothed_mean"], "filtered_cov": cov}
+        self._run(filter, outputs, watch=mode != "likelihood")
+        if mode == "smooth":
+            self._run(smoother, outputs)
 
     def _blank_gradients(self, names: Collection[str]) -> Arrays:
         plan, blanks = self._plan, {}
@@ -100,24 +105,13 @@ class Job(ABC):
 class LinearJob(Job):
     def __init__(self, layout: Layout, inputs: Mapping[str, Tensor], form: str, *, gaps: bool) -> None:
         super().__init__(layout, inputs, gaps=gaps)
-        self._filter = {"standard": standard_filter, "joseph": joseph_filter}.get(form, factored_filter)
+        self._form = form
 
-    def _forward(self, mode: str, outputs: Arrays, *, for_gradient: bool) -> None:
-        factored = self._filter is factored_filter
-        notes = self._notes_for_smoother() if mode == "smooth" and not factored else {}
-        self._run(self._filter, outputs | notes, watch=mode != "likelihood")
-        if mode == "smooth":
-            outputs |= self._moments("smoothed") if for_gradient else self._reusing(outputs)
-            self._run(factored_smoother if factored else smoother, outputs | notes)
-
-    def _notes_for_smoother(self) -> Arrays:
-        plan = self._plan
-        shape = plan.groups, plan.steps, plan.observations, plan.states
-        # Time goes first, so that each step reads and writes one run of memory.
-        residuals = allocate(self._dtype, plan.groups, plan.steps, plan.members, plan.observations).swapaxes(1, 2)
-        return {"weighted_residual": residuals} | {
-            name: allocate(self._dtype, *shape) for name in ("gain", "weighted_map")
-        }
+    def _forward(self, mode: str, outputs: Arrays) -> None:
+        if self._form in ("standard", "joseph"):
+            self._run(LinearFilter(self._form == "joseph", mode == "smooth"), outputs, watch=mode != "likelihood")
+        else:
+            self._run_in_turn(factored_filter, factored_smoother, mode, outputs)
 
     def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None:
         direct = {}

@@ -21,6 +21,8 @@ class Layout:
         self.batch, self.cov_batch = tuple(batch), (1,) * (len(batch) - len(cov_batch)) + tuple(cov_batch)
         self._own = [axis for axis, size in enumerate(self.cov_batch) if size > 1]
         self._shared = [axis for axis, size in enumerate(self.cov_batch) if size == 1]
+        self._order = [*self._own, *self._shared]
+        self._in_order = self._order == sorted(self._order)
         self.groups = math.prod(self.cov_batch)
         self.members = math.prod(self.batch) // self.groups
 
@@ -28,12 +30,14 @@ class Layout:
         rank, tail = len(self.batch), array.shape[-2:]
         if array.size == math.prod(tail):
             return _dense_within(array.reshape(1, 1, *tail), 1)
+        if self._in_order and array.shape[:-2] == self.batch:
+            return _dense_within(array.reshape(self.groups, self.members, *tail), 1)
         array = array.reshape((1,) * (rank + 2 - array.ndim) + array.shape)
         own, shared = (
             [self.batch[axis] for axis in axes] if any(array.shape[axis] > 1 for axis in axes) else [1] * len(axes)
             for axes in (self._own, self._shared)
         )
-        array = _broadcast(array.transpose(*self._own, *self._shared, rank, rank + 1), (*own, *shared, *tail))
+        array = _broadcast(array.transpose(*self._order, rank, rank + 1), (*own, *shared, *tail))
         return _dense_within(array.reshape(math.prod(own), math.prod(shared), *tail), 1)
 
     def matrices(self, array: np.ndarray) -> np.ndarray:
@@ -43,7 +47,9 @@ class Layout:
         return _dense_within(array.reshape(-1, *tail), 2)
 
     def restore_vectors(self, array: np.ndarray) -> np.ndarray:
-        order = [*self._own, *self._shared]
+        if self._in_order:
+            return array.reshape(*self.batch, *array.shape[-2:])
+        order = self._order
         array = array.reshape(*(self.batch[axis] for axis in order), *array.shape[-2:])
         return np.ascontiguousarray(array.transpose(*map(order.index, range(len(order))), -2, -1))
 
@@ -61,11 +67,6 @@ def _dense_within(array: np.ndarray, axes: int) -> np.ndarray:
         return array
     distinct = tuple(slice(1 if stride == 0 else None) for stride in array.strides[:-axes])
     return np.broadcast_to(np.ascontiguousarray(array[distinct]), array.shape)
-
-
-def joint_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
-    distinct = {shape for shape in shapes if shape}
-    return np.broadcast_shapes(*distinct) if len(distinct) > 1 else next(iter(distinct), ())
 
 
 def gap_batch(y: np.ndarray) -> tuple[int, ...] | None:

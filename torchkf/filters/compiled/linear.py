@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Literal
 
-from torch import Tensor
+from torch import Size, Tensor
 
 from torchkf.filters.compiled import eligibility
 from torchkf.filters.compiled.derivatives import Outputs, Request
-from torchkf.filters.compiled.layout import Layout, gap_batch, joint_shape
+from torchkf.filters.compiled.layout import Layout, gap_batch
+from torchkf.linalg.basics import joint_shape
 from torchkf.models.linear_system import LinearSystem
 
 
@@ -30,7 +32,7 @@ def run_linear(
     covariances have batch dimensions of 1 where they are shared. For the "sqrt" and "ud" forms every covariance,
     given or returned, is a square factor. With ``mode="likelihood"`` both moments are None. A sequence has a
     log-likelihood of NaN if an innovation covariance is not positive definite, or a returned variance is negative.
-    ``twin`` computes the same in plain torch.
+    The noises' matrices count by their symmetric parts. ``twin`` computes the same in plain torch.
     """
     tensors = [*system, y, mean, cov]
     if eligibility.torch_is_watching() or not eligibility.are_plain(tensors, y.dtype):
@@ -39,7 +41,7 @@ def run_linear(
         return None
     inputs = {name: part for name, part in system._asdict().items() if part is not None}
     inputs |= {"y": y, "prior_mean": mean.unsqueeze(-2), "prior_cov": cov.unsqueeze(-3)}
-    shapes = _batch_shapes(inputs)
+    shapes = _batch_shapes(tuple((name, tensor.shape) for name, tensor in inputs.items()))
     if shapes is None:
         return None
     batch, model_batch = shapes
@@ -53,17 +55,19 @@ def run_linear(
         return twin(parts, named["y"], named["prior_mean"].squeeze(-2), named["prior_cov"].squeeze(-3))
 
     gaps = gap_batch(y.numpy(force=True))
-    layout = Layout(batch, joint_shape([model_batch, gaps or ()]))
+    layout = Layout(batch, joint_shape(model_batch, gaps or ()))
     job = LinearJob(layout, inputs, form, gaps=gaps is not None)
     return Request(job, tuple(inputs), mode, named_twin).run(inputs)
 
 
-def _batch_shapes(inputs: dict[str, Tensor]) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+@functools.lru_cache(maxsize=64)
+def _batch_shapes(shapes: tuple[tuple[str, Size], ...]) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
     """The batch shape of everything, and of the matrices alone; None if the shapes do not fit together.
 
     The kernels check no bounds, so this stands even though the filter has checked before.
     """
-    (steps, m), n = inputs["y"].shape[-2:], inputs["prior_mean"].shape[-1]
+    inputs = dict(shapes)
+    (steps, m), n = inputs["y"][-2:], inputs["prior_mean"][-1]
     between, at = (1, steps - 1, steps), (1, steps)
     expected = {
         "transition": (between, (n, n)),
@@ -77,13 +81,13 @@ def _batch_shapes(inputs: dict[str, Tensor]) -> tuple[tuple[int, ...], tuple[int
         "prior_cov": ((1,), (n, n)),
     }
     batches: dict[int, list[tuple[int, ...]]] = {1: [], 2: []}
-    for name, tensor in inputs.items():
-        (lengths, sizes), shape = expected[name], tuple(tensor.shape)
+    for name, shape in inputs.items():
+        lengths, sizes = expected[name]
         axis = len(shape) - len(sizes) - 1
         if axis < 0 or shape[axis] not in lengths or shape[axis + 1 :] != sizes:
             return None
         batches[len(sizes)].append(shape[:axis])
     try:
-        return joint_shape(batches[1] + batches[2]), joint_shape(batches[2])
+        return joint_shape(*batches[1], *batches[2]), joint_shape(*batches[2])
     except ValueError:
         return None

@@ -13,12 +13,13 @@ from torch import Tensor
 from torchkf.filters.compiled.derivatives import Outputs, Request
 from torchkf.filters.compiled.formulas import Function, agrees, run_in_torch, trace
 from torchkf.filters.compiled.job import Arrays, Job
-from torchkf.filters.compiled.layout import Layout, joint_shape
+from torchkf.filters.compiled.layout import Layout
 from torchkf.kernels.kalman.nonlinear import NonlinearAdjoint, NonlinearFilter, NonlinearSmoother
 from torchkf.kernels.kalman.nonlinear_steps import Model
 from torchkf.kernels.kalman.system import is_vector
 from torchkf.kernels.tracing.expressions import Program
 from torchkf.kernels.tracing.recorder import Recorder
+from torchkf.linalg.basics import joint_shape
 
 MOST_OPERATIONS = 6000
 """Of the functions in one step, counting each point or direction. The first compile then stays within seconds."""
@@ -29,11 +30,8 @@ class NonlinearJob(Job):
         super().__init__(Layout(batch, batch), inputs, gaps=True, unrolled=True)
         self._model = model
 
-    def _forward(self, mode: str, outputs: Arrays, *, for_gradient: bool) -> None:
-        self._run(NonlinearFilter(self._model), outputs, watch=mode != "likelihood")
-        if mode == "smooth":
-            outputs |= self._moments("smoothed") if for_gradient else self._reusing(outputs)
-            self._run(NonlinearSmoother(self._model), outputs)
+    def _forward(self, mode: str, outputs: Arrays) -> None:
+        self._run_in_turn(NonlinearFilter(self._model), NonlinearSmoother(self._model), mode, outputs)
 
     def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None:
         if "d_smoothed_mean" in arrays or "d_smoothed_cov" in arrays:
@@ -78,7 +76,7 @@ def run_nonlinear(
     """
     for function in functions:
         inputs = inputs | function.packed_inputs()
-    batch = joint_shape([tuple(x.shape[: -2 if is_vector(name) else -3]) for name, x in inputs.items()])
+    batch = joint_shape(*(x.shape[: -2 if is_vector(name) else -3] for name, x in inputs.items()))
     unscented, n = "sigma_constants" in inputs, inputs["prior_mean"].shape[-1]
     traced = _trace_all(functions, inputs["prior_mean"][..., 0, :].detach().expand(*batch, n), unscented, iterations)
     if traced is None:

@@ -1,4 +1,4 @@
-"""Takes from a bound model the tensors and functions that the factored and the non-linear kernels need."""
+"""Takes from a bound model the tensors and functions that the kernels need."""
 
 from __future__ import annotations
 
@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from torchkf.filters.compiled.formulas import Function
-from torchkf.linalg.basics import matvec
 from torchkf.linalg.covariance import Covariance
 from torchkf.linalg.orthogonal import triangularise
-from torchkf.models.bound import BoundMap, Evolution, Measurement, linear_system
+from torchkf.models.bound import BoundMap, Evolution, Measurement
 from torchkf.models.bound_noise import BoundNoise
 from torchkf.models.calls import needs
-from torchkf.models.linear_system import LinearSystem
 
 
 def square_factor(covariance: Covariance) -> Tensor:
@@ -21,16 +19,14 @@ def square_factor(covariance: Covariance) -> Tensor:
     return triangularise(scale) if width > size else torch.nn.functional.pad(scale, (0, size - width))
 
 
-def factored_system(evolution: Evolution, measurement: Measurement, start: int, stop: int) -> LinearSystem:
-    """The linear system with factors for its covariances. A noise that is given as a factor is never squared."""
+def noise_factors(noise: BoundNoise, start: int, stop: int) -> Tensor:
+    """A noise that is given as a factor is never squared."""
+    return square_factor(noise.between(start, stop))
 
-    def factor(noise: BoundNoise, stop: int) -> Tensor:
-        assert noise.track is not None
-        return square_factor(noise.kind(noise.track.between(start, stop)))
 
-    return linear_system(evolution, measurement, start, stop)._replace(
-        process_noise=factor(evolution.noise, stop - 1), observation_noise=factor(measurement.noise, stop)
-    )
+def noise_matrices(noise: BoundNoise, start: int, stop: int) -> Tensor:
+    """The linear kernels make them symmetric as they read them."""
+    return noise.between(start, stop, as_given=True).matrix
 
 
 def nonlinear_parts(
@@ -41,21 +37,18 @@ def nonlinear_parts(
         return None
     functions, tensors = [], {}
     for bound, noise, end in (evolution.map, evolution.noise, stop - 1), (measurement.map, measurement.noise, stop):
-        tensors[noise.name] = noise.between(start, end)
-        if bound.offset is not None:
-            tensors[bound.offset.name] = bound.offset.between(start, end)
+        tensors[noise.name] = noise.between(start, end).matrix
         if bound.matrix is not None:
-            tensors[bound.name] = bound.between(start, end)[0]
+            tensors[bound.name] = bound.between(start, end)
         elif (function := _function(bound, start, end)) is not None:
             functions.append(function)
         else:
             return None
-    controls = evolution.schedule.control
-    if evolution.control is not None and controls is not None:
-        inputs = controls.between(start, stop - 1).to(evolution.state.dtype)
-        push = matvec(evolution.control.between(start, stop - 1), inputs)
-        tensors["transition_offset"] = tensors.get("transition_offset", 0) + push
-    return functions, tensors
+    offsets = {
+        "transition_offset": evolution.offset_between(start, stop - 1),
+        "observation_offset": measurement.map.offset_between(start, stop),
+    }
+    return functions, tensors | {name: offset for name, offset in offsets.items() if offset is not None}
 
 
 def _function(bound: BoundMap, start: int, stop: int) -> Function | None:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import hashlib
+import inspect
 import os
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+
+from torchkf import kernels
 
 
 def cached(key: str, build: Callable[[], bytes]) -> bytes:
@@ -26,6 +30,33 @@ def cached(key: str, build: Callable[[], bytes]) -> bytes:
         partial.write_bytes(_checksum(name, content) + content)
         partial.replace(folder / name)
     return content
+
+
+def identity(recursion: object) -> str | None:
+    """A text that fixes the code which a function or dataclass of this package writes; None if only that code can."""
+    module = getattr(recursion, "__module__", "")
+    if dataclasses.is_dataclass(recursion):
+        name = repr(recursion)
+    else:
+        name = recursion.__qualname__ if inspect.isfunction(recursion) else "<unnamed>"
+    # Closures, lambdas and objects without a repr of their own all show a "<".
+    if "<" in name or not module.startswith(f"{kernels.__name__}.") or (sources := _sources()) is None:
+        return None
+    return f"{sources} {module} {name}"
+
+
+def _sources() -> str | None:
+    """A hash of the package's files; None if they cannot be read, or may no longer be the ones that were imported."""
+    digest = hashlib.sha256()
+    try:
+        files = sorted(Path(kernels.__file__).parent.rglob("*.py"))
+        for file in files:
+            digest.update(file.read_bytes())
+            if file.stat().st_ctime >= kernels.IMPORTED_AT - 1:  # some file systems keep whole seconds
+                return None
+    except OSError:
+        return None
+    return digest.hexdigest() if files else None
 
 
 def _checksum(name: str, content: bytes) -> bytes:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
+import json
 import math
 import threading
 from collections.abc import Callable, Mapping
@@ -12,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkf.kernels.codegen import machine
+from torchkf.kernels.codegen.cache import cached, identity
 from torchkf.kernels.codegen.lanes import LaneSpace
 from torchkf.kernels.codegen.rows import RowSpace
 from torchkf.kernels.codegen.shared_lanes import SharedLaneSpace
@@ -43,11 +46,19 @@ class Kernel:
     """A compiled recursion. It trusts its caller to pass arrays of the right shapes."""
 
     def __init__(self, recursion: Recursion, variant: Variant) -> None:
-        space = variant.space()
-        with space.each_task():
-            recursion(space)
-        self._function = machine.load(space.module())
-        self._slots, self._item_size = space.slots, variant.dtype.itemsize
+        @functools.cache
+        def written() -> tuple[str, str]:
+            space = variant.space()
+            with space.each_task():
+                recursion(space)
+            return json.dumps(space.slots), space.module()
+
+        # Writing the IR takes a tenth of a second or more, so a kernel is known by its source where it can be.
+        key = "\n".join([machine.target(), repr(variant), identity(recursion) or "\n".join(written())])
+        stored = cached(key, lambda: written()[0].encode() + b"\n" + machine.compile_ir(written()[1]))
+        slots, _, machine_code = stored.partition(b"\n")
+        self._slots: dict[str, Owner | None] = json.loads(slots)
+        self._function, self._dtype = machine.load(machine_code), variant.dtype
 
     def __call__(self, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray | None], threads: int) -> None:
         """Run every task.
@@ -59,12 +70,12 @@ class Kernel:
         for name, owner in self._slots.items():
             entries += [sizes[name]] if owner is None else _describe(arrays.get(name), owner)
         table = np.array(entries, dtype=np.int64)
-        size = self._function(_address(table), None) * self._item_size
+        size = self._function(_address(table), None)
         # Threads made for the call need no care after a fork, and are few beside the work that justifies them.
-        jobs = [(table, np.zeros(size + 64, np.uint8), arrays) for _ in range(threads)]
+        jobs = [(table, allocate(self._dtype, size), arrays) for _ in range(threads)]
         helpers = []
-        with contextlib.suppress(RuntimeError):  # if no more threads can start, the others take their tasks
-            for job in jobs[1:]:
+        for job in jobs[1:]:
+            with contextlib.suppress(RuntimeError):  # if no more threads can start, the others take their tasks
                 helper = threading.Thread(target=self._work, args=job)
                 helper.start()
                 helpers.append(helper)
@@ -74,7 +85,7 @@ class Kernel:
 
     def _work(self, table: np.ndarray, workspace: np.ndarray, arrays: object) -> None:
         """Holds ``arrays`` so that they outlive the kernel even if the calling thread is interrupted."""
-        self._function(_address(table), (_address(workspace) + 63) // 64 * 64)
+        self._function(_address(table), _address(workspace))
 
 
 @functools.lru_cache(maxsize=256)
@@ -89,7 +100,8 @@ def allocate(dtype: np.dtype, *shape: int) -> np.ndarray:
 
 
 def _address(array: np.ndarray) -> int:
-    return array.__array_interface__["data"][0]
+    """The first field of the C structure, which NumPy's binary interface fixes. Python's ways take ten times longer."""
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
 
 
 def _describe(array: np.ndarray | None, owner: Owner) -> list[int]:
@@ -97,5 +109,10 @@ def _describe(array: np.ndarray | None, owner: Owner) -> list[int]:
     if array is None:
         return [0, 0, 0, 0]
     shape, strides, size = array.shape, array.strides, array.itemsize
-    axes = (0, 2, 1) if owner == "sequence" else (0, 1, 2)
-    return [_address(array), *[strides[axis] // size if shape[axis] > 1 else 0 for axis in axes]]
+    time, row = (2, 1) if owner == "sequence" else (1, 2)
+    return [
+        _address(array),
+        strides[0] // size if shape[0] > 1 else 0,
+        strides[time] // size if shape[time] > 1 else 0,
+        strides[row] // size if shape[row] > 1 else 0,
+    ]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from torchkf.kernels.codegen.function import Variable
 from torchkf.kernels.codegen.space import Array, Elementwise, Matrix, Owner, Product, Space, is_one
 from torchkf.kernels.codegen.transposes import load_into_lanes, store_from_lanes
-from torchkf.kernels.codegen.values import FLAG, Index, Number, Value
+from torchkf.kernels.codegen.values import FLAG, Index, Number, Type, Value
 
 
 class UnrolledSpace(Space):
@@ -34,6 +34,16 @@ class UnrolledSpace(Space):
 
     def put(self, storage: Any, position: Index, value: Number) -> None:
         self._variable(storage, position).set(value)
+
+    def _history_of(self, entry: Type, rows: int, columns: int) -> Callable[[Value], Matrix]:
+        address = self._reserve_for_steps(rows * columns * entry.width)
+
+        def at(step: Value) -> Matrix:
+            start = address(step)
+            entries = [Variable(self.code.address(start, k * entry.width), entry) for k in range(rows * columns)]
+            return Matrix(self, entries, rows, columns, columns)
+
+        return at
 
     def _entries(self, matrix: Matrix) -> Iterator[tuple[Any, Any]]:
         return ((i, j) for i in self.range(matrix.rows) for j in self.range(matrix.columns))
@@ -97,6 +107,9 @@ class LaneSpace(UnrolledSpace):
 
     def matrix(self, rows: Any, columns: Any) -> Matrix:
         return Matrix(self, [self.code.variable(self.vector) for _ in range(rows * columns)], rows, columns, columns)
+
+    def history(self, rows: Any, columns: Any) -> Callable[[Value], Matrix]:
+        return self._history_of(self.vector, rows, columns)
 
     def _variable(self, storage: list[Variable], position: Any) -> Variable:
         return storage[position]

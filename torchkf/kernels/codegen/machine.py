@@ -9,8 +9,6 @@ from collections.abc import Callable
 import llvmlite
 import llvmlite.binding as llvm
 
-from torchkf.kernels.codegen.cache import cached
-
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 
 
@@ -39,7 +37,7 @@ def _target_machine() -> llvm.TargetMachine:
     )
 
 
-def _compile(ir: str) -> bytes:
+def compile_ir(ir: str) -> bytes:
     machine = _target_machine()
     module = llvm.parse_assembly(ir, llvm.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -55,10 +53,13 @@ def _compile(ir: str) -> bytes:
     return machine.emit_object(module)
 
 
-def load(ir: str) -> Callable[[int, int | None], int]:
-    """The function ``kernel`` of a module, from the disk cache if it is there. Calling it releases the GIL."""
-    target = [llvmlite.__version__, llvm.get_process_triple(), llvm.get_host_cpu_name(), _features()]
-    machine_code = cached("\n".join([*target, ir]), lambda: _compile(ir))
+def target() -> str:
+    """What machine code depends on, besides its IR."""
+    return "\n".join([llvmlite.__version__, llvm.get_process_triple(), llvm.get_host_cpu_name(), _features()])
+
+
+def load(machine_code: bytes) -> Callable[[int, int | None], int]:
+    """Its function ``kernel``. Calling that releases the GIL."""
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), _target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
     engine.finalize_object()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from torchkf.kernels.codegen.function import Function
 from torchkf.kernels.codegen.products import product_routines
@@ -23,8 +23,17 @@ class RowSpace(SharingSpace):
 
     def matrix(self, rows: Index, columns: Index) -> Matrix:
         with self.code.at_entry():
-            storage, stride = self._reserve(self._padded(rows), columns)
+            stride = self._padded(columns)
+            storage = self._reserve(self._padded(rows) * stride, zeroed=True)
         return Matrix(self, storage, rows, columns, stride)
+
+    def history(self, rows: Index, columns: Index) -> Callable[[Value], Matrix]:
+        with self.code.at_entry():
+            stride = self._padded(columns)
+            size = (self.argument("share") if rows is self.sequences else rows) * stride
+            # The rows are not padded, and a transpose reads whole blocks of them.
+            address = self._reserve_for_steps(size, spare=self.vector.width * stride)
+        return lambda step: Matrix(self, address(step), rows, columns, stride)
 
     def get(self, storage: Value, position: Index) -> Value:
         return self.code.load(Type(self.code.real), self.code.address(storage, position))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torchkf.kernels.codegen.function import Variable
@@ -29,9 +29,22 @@ class SharedLaneSpace(UnrolledSpace, SharingSpace):
 
     def matrix(self, rows: Any, columns: Any) -> Matrix:
         if rows is self.sequences:
-            return Matrix(self, [self._reserve(1, rows)[0] for _ in range(columns)], rows, columns, 0)
+            with self.code.at_entry():
+                length = self._padded(rows)
+                return self._by_columns(self._reserve(length * columns, zeroed=True), length, columns)
         entries = [self.code.variable(Type(self.code.real)) for _ in range(rows * columns)]
         return Matrix(self, entries, rows, columns, columns)
+
+    def history(self, rows: Any, columns: Any) -> Callable[[Value], Matrix]:
+        if rows is not self.sequences:
+            return self._history_of(Type(self.code.real), rows, columns)
+        with self.code.at_entry():
+            length = self._padded(rows)
+            address = self._reserve_for_steps(length * columns)
+        return lambda step: self._by_columns(address(step), length, columns)
+
+    def _by_columns(self, start: Value, length: Index, columns: int) -> Matrix:
+        return Matrix(self, [self.code.address(start, j * length) for j in range(columns)], self.sequences, columns, 0)
 
     def _variable(self, storage: list[Variable | Value], position: Any) -> Variable:
         entry = storage[position]

@@ -23,10 +23,3 @@ class SharingSpace(Space):
     def _padded(self, size: Index) -> Index:
         size = self.argument("share") if size is self.sequences else size
         return (size + self.vector.width - 1) // self.vector.width * self.vector.width
-
-    def _reserve(self, rows: Index, columns: Index) -> tuple[Value, Index]:
-        """The address and the row stride of new workspace."""
-        with self.code.at_entry():
-            address, stride = self.code.address(self.code.parameters[1], self._workspace_size), self._padded(columns)
-            self._workspace_size += rows * stride
-        return address, stride

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from torchkf.kernels.codegen.function import Function
-from torchkf.kernels.codegen.values import INDEX, POINTER, Index, Number, Type, Value
+from torchkf.kernels.codegen.values import FLAG, INDEX, POINTER, Index, Number, Type, Value
 
 Elementwise = Callable[..., Sequence[Number]]
 Owner: TypeAlias = Literal["sequence", "group", "task"]
@@ -153,6 +153,8 @@ class Space(ABC):
         self._arguments: dict[str, list[Value]] = {}
         self._workspace_size: Index = 0
         self._direction = 1
+        with self.code.at_entry():
+            self._asks_size = self.code.parameters[1].equals(0)
 
     def _table_entries(self, name: str, owner: Owner | None, types: list[Type]) -> list[Value]:
         if name not in self.slots:
@@ -172,6 +174,24 @@ class Space(ABC):
         base, outer_stride, time_stride, row_stride = self._table_entries(name, owner, [POINTER, INDEX, INDEX, INDEX])
         start = self.code.address(base, self._task_offset(owner, outer_stride, row_stride))
         return Array(start, time_stride, row_stride, base.differs(0))
+
+    def _reserve(self, count: Index, *, zeroed: bool) -> Value:
+        """The address of ``count`` numbers of new workspace, which starts on a whole vector."""
+        code, width = self.code, self.vector.width
+        with code.at_entry():
+            address = code.address(code.parameters[1], self._workspace_size)
+            self._workspace_size += (count + width - 1) // width * width
+            if zeroed:
+                size = self._asks_size.select(code.broadcast(0, INDEX), count * code.item_size)
+                zero, volatile = code.broadcast(0, Type("i8")), code.broadcast(0, FLAG)
+                code.intrinsic(None, "memset.p0.i64", address, zero, size, volatile)
+        return address
+
+    def _reserve_for_steps(self, count: Index, spare: Index = 0) -> Callable[[Value], Value]:
+        """From a step to the address of its ``count`` numbers. The last is followed by ``spare`` more."""
+        with self.code.at_entry():
+            start = self._reserve(self.argument("steps") * count + spare, zeroed=False)
+        return lambda step: self.code.address(start, step * count)
 
     def range(self, stop: Index) -> Iterator[Index]:
         return self.code.range(0, stop)
@@ -194,9 +214,7 @@ class Space(ABC):
 
     def module(self) -> str:
         """The finished IR."""
-        with self.code.at_entry():
-            asks_size = self.code.parameters[1].equals(0)
-        kernel = self.code.text(self._workspace_size, leave_early=asks_size)
+        kernel = self.code.text(self._workspace_size, leave_early=self._asks_size)
         routines = [*self._routines(), *self.code.helpers.values()]
         declarations = {line: None for function in [self.code, *routines] for line in function.declarations}
         attributes = 'attributes #0 = { noinline nounwind "min-legal-vector-width"="512" }'
@@ -218,6 +236,10 @@ class Space(ABC):
     @abstractmethod
     def matrix(self, rows: Index, columns: Index) -> Matrix:
         """New working memory. It is zero until first written, and then keeps its values from task to task."""
+
+    @abstractmethod
+    def history(self, rows: Index, columns: Index) -> Callable[[Value], Matrix]:
+        """Working memory for a matrix at each of the "steps", as a function of the step. It starts as junk."""
 
     @abstractmethod
     def get(self, storage: Any, position: Index) -> Value: ...

@@ -30,7 +30,7 @@ def factored_filter(space: Space) -> None:
     on_x.row(0, n).set(unit)
     for t in space.time_loop(0, space.argument("steps")):
         with space.when(t > 0):
-            transition = Transition(space, t - 1, t.equals(1))
+            transition = Transition(space, t - 1, t.equals(1), factored=True)
             noise.set_transposed(transition.Q)
             belief.mean.set(space.matrix(space.sequences, n).set(transition.offset + belief.mean @ transition.Ft))
             on_x.row(0, n).set(unit @ transition.Ft)
@@ -43,9 +43,8 @@ def factored_filter(space: Space) -> None:
         regression = _Regression(on_y, on_x, weights)
         independent = regression.add_effect(belief.mean, observation.residual(belief.mean))
         variances = space.matrix(1, m).apply(_checked_variance, regression.variances, observation.seen)
-        likelihood.add(
-            independent, variances, space.matrix(1, m).apply(operator.truediv, 1.0, variances), observation.seen
-        )
+        likelihood.set_variances(variances, observation.seen)
+        likelihood.add(independent, space.matrix(1, m).apply(operator.truediv, 1.0, variances))
         _triangularise(unit, on_x, weights)
         _write_factor(belief, unit, weights, "filtered", t)
     likelihood.write()
@@ -66,7 +65,8 @@ def factored_smoother(space: Space) -> None:
     smoothed.write("smoothed", last)
     unit = space.matrix(n, n).set_transposed(smoothed.cov)
     for t in space.time_loop(last - 1, -1, -1):
-        filtered, transition = Moments.empty(space).read("filtered", t), Transition(space, t, t.equals(last - 1))
+        filtered = Moments.empty(space).read("filtered", t)
+        transition = Transition(space, t, t.equals(last - 1), factored=True)
         on_x.set(0.0).row(n, n).set(space.matrix(n, n).set_transposed(filtered.cov))
         on_next.row(n, n).set(on_x.row(n, n) @ transition.Ft)
         on_next.row(2 * n, n).set(space.matrix(n, n).set_transposed(transition.Q))

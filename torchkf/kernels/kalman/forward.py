@@ -1,25 +1,32 @@
-"""The linear filter in covariance form."""
+"""The linear filter in covariance form, alone or followed by its smoother."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.kalman.likelihood import LogLikelihood
-from torchkf.kernels.kalman.smoother import SmootherNotes
+from torchkf.kernels.kalman.smoother import Notes, smooth
 from torchkf.kernels.kalman.steady import SteadyState
 from torchkf.kernels.kalman.steps import Innovation, Moments, settle_variances, spread
 from torchkf.kernels.kalman.system import Observation, Transition
 
 
-def standard_filter(space: Space) -> None:
-    _filter(space, joseph=False)
+@dataclass(frozen=True)
+class LinearFilter:
+    """Reads the system, "y" and the "prior" moments; writes "log_likelihood", and the "filtered" moments if wanted."""
+
+    joseph: bool
+    smoothing: bool
+
+    def __call__(self, space: Space) -> None:
+        notes = Notes(space) if self.smoothing else None
+        _filter(space, notes, joseph=self.joseph)
+        if notes is not None:
+            smooth(space, notes)
 
 
-def joseph_filter(space: Space) -> None:
-    _filter(space, joseph=True)
-
-
-def _filter(space: Space, *, joseph: bool) -> None:
-    """Reads the system, "y" and the "prior" moments; writes "log_likelihood" and the "filtered" moments."""
+def _filter(space: Space, notes: Notes | None, *, joseph: bool) -> None:
     predicted, filtered = Moments.empty(space).read("prior"), Moments.empty(space)
     likelihood = LogLikelihood(space, space.size("observations"))
     steady = SteadyState(space)
@@ -34,11 +41,14 @@ def _filter(space: Space, *, joseph: bool) -> None:
             innovation = Innovation.of(predicted.cov, observation)
             innovation.update_cov(filtered.cov, predicted.cov, observation if joseph else None)
             likelihood.watch(settle_variances(filtered.cov, predicted.cov, observation.R))
-            notes = SmootherNotes(innovation, observation.H)
+            likelihood.set_variances(innovation.factors.pivots, observation.seen)
+            if notes is not None:
+                notes.keep_matrices(t, filtered.cov, innovation, observation.H)
             steady.watch(filtered.cov, t)
         independent = innovation.independent(observation.residual(predicted.mean))
         innovation.update_mean(filtered.mean, predicted.mean, independent)
-        likelihood.add(independent, innovation.factors.pivots, innovation.factors.reciprocals, observation.seen)
+        likelihood.add(independent, innovation.factors.reciprocals)
         filtered.write("filtered", t)
-        notes.write(independent, t)
+        if notes is not None:
+            notes.keep_vectors(t, filtered.mean, innovation, independent)
     likelihood.write()

@@ -14,18 +14,20 @@ class LogLikelihood:
     def __init__(self, space: Space, terms: Index) -> None:
         self._space, self._least = space, space.matrix(1, 1).set(0.0)
         self._sums = [space.matrix(space.sequences, terms).set(0.0) for _ in range(2)]
+        self._constants = space.matrix(1, terms)
 
-    def add(self, residuals: Matrix, variances: Matrix, precisions: Matrix, seen: Matrix) -> None:
-        """Count independent residuals (sequences, m). The other arguments are (1, m)."""
-        space = self._space
-        constants = space.matrix(1, variances.columns)
-        for i in space.range(variances.columns):
-            constants[0, i] = log_normaliser(variances[0, i], seen[0, i])
+    def set_variances(self, variances: Matrix, seen: Matrix) -> None:
+        """Those of the residuals to come, and which of them exist: both (1, m)."""
+        for i in self._space.range(variances.columns):
+            self._constants[0, i] = log_normaliser(variances[0, i], seen[0, i])
+
+    def add(self, residuals: Matrix, precisions: Matrix) -> None:
+        """Count independent residuals (sequences, m), given the reciprocals (1, m) of their variances."""
 
         def count(total: Value, lost: Value, residual: Value, precision: Value, constant: Value) -> list[Value]:
             return _compensated(total, lost, residual * precision * residual + constant)
 
-        space.apply(self._sums, count, [*self._sums, residuals, precisions, constants])
+        self._space.apply(self._sums, count, [*self._sums, residuals, precisions, self._constants])
 
     def add_term(self, log_likelihood: Value) -> None:
         self._space.apply(self._sums, _compensated, [*self._sums, -2.0 * log_likelihood])

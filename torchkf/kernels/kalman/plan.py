@@ -37,8 +37,7 @@ class Plan(NamedTuple):
     def run(self, recursion: Recursion, arrays: Mapping[str, np.ndarray | None], **sizes: int) -> None:
         lanes = self.variant.width if self.variant.sizes and not self.variant.shared else 1
         tasks = math.ceil(self.groups / lanes) * self.tasks_per_group
-        own = {name: getattr(self, name) for name in ("groups", "members", "share", "steps", "states", "observations")}
-        compiled(recursion, self.variant)({**own, **sizes, "tasks": tasks}, arrays, min(self.threads, tasks))
+        compiled(recursion, self.variant)(self._asdict() | sizes | {"tasks": tasks}, arrays, min(self.threads, tasks))
 
 
 def make_plan(
@@ -50,7 +49,9 @@ def make_plan(
     variant = Variant(dtype, width)
     if unrolled:
         sizes = ("states", states), ("observations", observations)
-        variant = Variant(dtype, width if groups > 2 or members > 1 else 1, sizes, shared=members > 1)
+        if members == 1:  # spare lanes cost as much working memory as used ones
+            width = min(width, 1 << (groups - 1).bit_length()) if groups > 2 else 1
+        variant = Variant(dtype, width, sizes, shared=members > 1)
     # Small matrices cost more than their count of operations suggests.
     covariance_work, mean_work = size**3 + 400, size**2 + 100
     work = groups * steps * (covariance_work + members * mean_work)

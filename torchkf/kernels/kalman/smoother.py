@@ -11,45 +11,61 @@ from __future__ import annotations
 import operator
 
 from torchkf.kernels.codegen.space import Matrix, Space
-from torchkf.kernels.codegen.values import Value
+from torchkf.kernels.codegen.values import INDEX, Value
 from torchkf.kernels.kalman.steps import Innovation, Moments, joseph_form, predict, spread
-from torchkf.kernels.kalman.system import Part, Transition
+from torchkf.kernels.kalman.system import Transition
 from torchkf.kernels.kalman.triangular import Factors
 
 
-class SmootherNotes:
-    """S^-1 e, K^T and S^-1 H, which spare the smoother a second filter. They are made only if the caller wants them."""
+class Notes:
+    """What a task's filter leaves for its smoother. It is working memory, and so mostly still in the cache.
 
-    def __init__(self, innovation: Innovation, H: Matrix) -> None:
-        self._innovation, self._space = innovation, H.space
-        with H.space.when(H.space.array("gain", "group").present):
-            weighted_map = H.space.matrix(H.rows, H.columns).set(innovation.precision @ H)
-            self._matrices = {"gain": innovation.Kt, "weighted_map": weighted_map}
+    The observations are in the coordinates that make their residuals e independent, of variances D.
+    """
 
-    def write(self, independent: Matrix, t: Value) -> None:
-        space, residuals = self._space, self._space.array("weighted_residual", "sequence")
-        with space.when(residuals.present):
-            self._innovation.weighted(independent).write(residuals, t)
-            with space.when(space.leads_group):
-                for name, matrix in self._matrices.items():
-                    matrix.write(space.array(name, "group"), t)
+    def __init__(self, space: Space) -> None:
+        n, m = space.size("states"), space.size("observations")
+        self._means, self._residuals = space.history(space.sequences, n), space.history(space.sequences, m)
+        self._covs, self._gains, self._maps = space.history(n, n), space.history(m, n), space.history(m, n)
+        self._precisions = space.history(1, m)
+        self._latest = space.code.variable(INDEX)
+
+    def keep_matrices(self, t: Value, cov: Matrix, innovation: Innovation, H: Matrix) -> None:
+        """They stand for all later steps too, if the filter has settled and keeps no more."""
+        self._latest.set(t)
+        self._covs(t).set(cov)
+        self._gains(t).set(innovation.independent_gain)
+        self._maps(t).set(innovation.unmix.T @ H)
+        self._precisions(t).set(innovation.factors.reciprocals)
+
+    def keep_vectors(self, t: Value, mean: Matrix, innovation: Innovation, independent: Matrix) -> None:
+        self._means(t).set(mean)
+        self._residuals(t).apply(operator.mul, independent, innovation.factors.reciprocals)
+
+    def filtered(self, t: Value) -> Moments:
+        return Moments(self._means(t), self._covs(t.at_most(self._latest.get())))
+
+    def update(self, t: Value) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+        """D^-1 e, K^T, H and the diagonal of D^-1."""
+        kept = t.at_most(self._latest.get())
+        return self._residuals(t), self._gains(kept), self._maps(kept), self._precisions(kept)
 
 
-def smoother(space: Space) -> None:
-    """Reads the system and what the filter wrote; writes the "smoothed" moments, which may replace the "filtered"."""
+def smooth(space: Space, notes: Notes) -> None:
+    """Reads the transition; writes the "smoothed" moments."""
     last, n = space.argument("steps") - 1, space.size("states")
-    smoothed = Moments.empty(space).read("filtered", last)
+    smoothed = Moments(*map(Matrix.set, Moments.empty(space), notes.filtered(last)))
     smoothed.write("smoothed", last)
     # The gradient r and the curvature N of the later observations' log-likelihood, with respect to the state's mean.
     (r, N), largest = Moments.zeros(space), space.matrix(1, n).set(0.0)
     for t in space.time_loop(last, 0, -1):
         transition = Transition(space, t - 1, t.equals(last))
-        onward = _include_observation(r, N, t, t.equals(last))
+        onward = _include_observation(r, N, *notes.update(t))
         r.set(onward @ transition.F)
         spread(N, transition.Ft, N)
         _raise_to_diagonal(largest, N)
 
-        filtered = Moments.empty(space).read("filtered", t - 1)
+        filtered = notes.filtered(t - 1)
         P = filtered.cov
         cov = space.matrix(n, n).set_symmetric(P - P @ space.matrix(n, n).set(N @ P))
         inaccurate = _has_cancelled(cov, P, largest)
@@ -65,18 +81,16 @@ def smoother(space: Space) -> None:
         smoothed.write("smoothed", t - 1)
 
 
-def _include_observation(r: Matrix, N: Matrix, t: Value, first: Value) -> Matrix:
-    """Return H^T S^-1 e + A^T r, and set N to H^T S^-1 H + A^T N A, with A = I - K H."""
-    space, n, m = N.space, N.rows, N.space.size("observations")
-    H = Part(space, "observation", m, n).at(t, first)
-    Kt = space.matrix(m, n).read(space.array("gain", "group"), t)
-    K = space.matrix(n, m).set_transposed(Kt)
-    KtN, half = space.matrix(m, n).set(Kt @ N), space.matrix(m, n).read(space.array("weighted_map", "group"), t)
-    half.set(half + space.matrix(m, m).set(KtN @ K) @ H)
-    half.apply(lambda whole, cross: 0.5 * whole - cross, half, KtN)
-    N.set_symmetric(N + H.T @ half, N + half.T @ H)
-    u = space.matrix(r.rows, m).read(space.array("weighted_residual", "sequence"), t)
-    return space.matrix(r.rows, n).set(r + u.set(u - r @ K) @ H)
+def _include_observation(r: Matrix, N: Matrix, weighted: Matrix, Kt: Matrix, H: Matrix, precisions: Matrix) -> Matrix:
+    """Return H^T D^-1 e + A^T r, and set N to H^T D^-1 H + A^T N A, with A = I - K H."""
+    space, m, n = N.space, H.rows, H.columns
+    K, KtN = space.matrix(n, m).set_transposed(Kt), space.matrix(m, n).set(Kt @ N)
+    inner = space.matrix(m, m).set(KtN @ K)
+    for i in space.range(m):
+        inner[i, i] = inner[i, i] + precisions[0, i]
+    half = KtN.set(KtN - inner.apply(operator.mul, inner, 0.5) @ H)
+    N.set_symmetric(N - H.T @ half, N - half.T @ H)
+    return space.matrix(r.rows, n).set(r + space.matrix(r.rows, m).set(weighted - r @ K) @ H)
 
 
 def _raise_to_diagonal(largest: Matrix, N: Matrix) -> None:

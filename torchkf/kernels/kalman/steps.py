@@ -60,15 +60,18 @@ def predict(predicted: Moments, filtered: Moments, transition: Transition) -> Ma
 class Innovation:
     """The update for a residual of covariance S = N^T D N, whose covariance with the state is G (m, n).
 
+    ``unmix`` is N^-1, which makes the residual's entries independent, and ``independent_gain`` is K^T for those.
     The cached properties write their instructions where they are first used.
     """
 
     def __init__(self, S: Matrix, G: Matrix) -> None:
         self.space, m = S.space, S.rows
         self.factors = Factors(S, singular=False)
-        self._unmix = self.factors.solve_unit(self.space.matrix(m, m).set_identity())
-        self._cross = self.space.matrix(m, G.columns).set(self._unmix.T @ G)
-        self._gain = self.space.matrix(m, G.columns).apply(operator.mul, self._cross, self.factors.reciprocals.T)
+        self.unmix = self.factors.solve_unit(self.space.matrix(m, m).set_identity())
+        self._cross = self.space.matrix(m, G.columns).set(self.unmix.T @ G)
+        self.independent_gain = self.space.matrix(m, G.columns).apply(
+            operator.mul, self._cross, self.factors.reciprocals.T
+        )
 
     @classmethod
     def of(cls, cov: Matrix, observation: Observation) -> Innovation:
@@ -79,7 +82,9 @@ class Innovation:
     @cached_property
     def Kt(self) -> Matrix:
         """The transposed Kalman gain, S^-1 G."""
-        return self.space.matrix(self._gain.rows, self._gain.columns).set(self._unmix @ self._gain)
+        return self.space.matrix(self.independent_gain.rows, self.independent_gain.columns).set(
+            self.unmix @ self.independent_gain
+        )
 
     @cached_property
     def K(self) -> Matrix:
@@ -87,29 +92,29 @@ class Innovation:
 
     @cached_property
     def _remix(self) -> Matrix:
-        remix = self.space.matrix(self._unmix.rows, self._unmix.rows).set_transposed(self._unmix)
+        remix = self.space.matrix(self.unmix.rows, self.unmix.rows).set_transposed(self.unmix)
         return remix.apply(operator.mul, remix, self.factors.reciprocals.T)
 
     @cached_property
     def precision(self) -> Matrix:
         """S^-1."""
-        return self.space.matrix(self._unmix.rows, self._unmix.rows).set(self._unmix @ self._remix)
+        return self.space.matrix(self.unmix.rows, self.unmix.rows).set(self.unmix @ self._remix)
 
     def independent(self, residual: Matrix) -> Matrix:
         """Residuals e (sequences, m) as independent parts, whose variances are D."""
-        return self.space.matrix(residual.rows, residual.columns).set(residual @ self._unmix)
+        return self.space.matrix(residual.rows, residual.columns).set(residual @ self.unmix)
 
     def weighted(self, independent: Matrix) -> Matrix:
         """S^-1 e."""
         return self.space.matrix(independent.rows, independent.columns).set(independent @ self._remix)
 
     def update_mean(self, filtered: Matrix, predicted: Matrix, independent: Matrix) -> None:
-        filtered.set(predicted + independent @ self._gain)
+        filtered.set(predicted + independent @ self.independent_gain)
 
     def update_cov(self, filtered: Matrix, predicted: Matrix, joseph: Observation | None = None) -> None:
         """In the Joseph form if the observation is given."""
         if joseph is None:
-            filtered.set_symmetric(predicted - self._cross.T @ self._gain)
+            filtered.set_symmetric(predicted - self._cross.T @ self.independent_gain)
         else:
             joseph_form(filtered, predicted, self.Kt, joseph.H, joseph.R)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -9,9 +10,10 @@ from torchkf.kernels.codegen.space import Matrix, Owner, Space
 from torchkf.kernels.codegen.values import Index, Value
 
 
+@functools.cache
 def is_vector(name: str) -> bool:
     """Whether the array of this name has a vector for each sequence, and not a matrix for each group."""
-    endings = "_offset", "_mean", "_residual", "_inputs", "constants", "log_likelihood"
+    endings = "_offset", "_mean", "_inputs", "constants", "log_likelihood"
     return name in ("y", "d_y") or name.endswith(endings)
 
 
@@ -36,17 +38,27 @@ class Part:
         with self.changing(step, first):
             return self.value
 
+    def symmetric_at(self, step: Value, first: Value) -> Matrix:
+        """The mean of the value and its transpose: the caller is spared a pass over a covariance for each step."""
+        with self.changing(step, first) as value:
+            flipped = value.space.matrix(value.rows, value.rows).set_transposed(value)
+            return value.apply(lambda a, b: (a + b) * 0.5, value, flipped)
+
 
 class Transition:
-    """x -> F x + c + noise of covariance Q, from ``step`` to the next. ``first`` marks a task's first use."""
+    """x -> F x + c + noise of covariance Q, from ``step`` to the next. ``first`` marks a task's first use.
 
-    def __init__(self, space: Space, step: Value, first: Value) -> None:
+    With ``factored``, Q is a factor of the covariance.
+    """
+
+    def __init__(self, space: Space, step: Value, first: Value, *, factored: bool = False) -> None:
         n = space.size("states")
         self.Ft = space.matrix(n, n)
         with Part(space, "transition", n, n).changing(step, first) as self.F:
             self.Ft.set_transposed(self.F)
         self.offset = Part(space, "transition_offset", space.sequences, n, "sequence").at(step, first)
-        self.Q = Part(space, "process_noise", n, n).at(step, first)
+        noise = Part(space, "process_noise", n, n)
+        self.Q = (noise.at if factored else noise.symmetric_at)(step, first)
 
 
 class Observation:
@@ -61,7 +73,7 @@ class Observation:
         self.y = space.matrix(space.sequences, m).read(space.array("y", "sequence"), step)
         self.offset = Part(space, "observation_offset", space.sequences, m, "sequence").at(step, first)
         design, noise = Part(space, "observation", m, n), Part(space, "observation_noise", m, m)
-        H, R = design.at(step, first), noise.at(step, first)
+        H, R = design.at(step, first), (noise.at if factored else noise.symmetric_at)(step, first)
         self.seen, self.H, self.Ht, self.R = (space.matrix(*shape) for shape in [(1, m), (m, n), (n, m), (m, m)])
         noise_changed = first | noise.array.varying | space.argument("gaps").differs(0)
         with space.when(noise_changed):

@@ -14,7 +14,7 @@ from torchkf.linalg.cholesky import solve_semidefinite
 from torchkf.linalg.covariance import Dense
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
-from torchkf.models.bound import Evolution, Measurement
+from torchkf.models.bound import Evolution, Measurement, linear_system
 from torchkf.models.schedule import Schedule
 from torchkf.models.state_space import StateSpaceModel
 
@@ -29,6 +29,8 @@ class SteadyState(NamedTuple):
 
 def steady_state(model: StateSpaceModel, *, dt: Tensor | float | None = None) -> SteadyState:
     """Solve the discrete Riccati equation by doubling the number of steps. A continuous-time model needs ``dt``."""
+    if not isinstance(model, StateSpaceModel):
+        raise InputError(f"model must be a StateSpaceModel, not {type(model).__name__}")
     if not isinstance(model.observation, Tensor) or model.observation.ndim < 2:
         raise InputError("steady_state needs a constant matrix (..., m, n) as the model's observation")
     H = model.observation
@@ -39,8 +41,9 @@ def steady_state(model: StateSpaceModel, *, dt: Tensor | float | None = None) ->
     if not (evolution.is_linear and measurement.is_linear) or model.recurrent_parts():
         raise InputError("steady_state needs a linear model whose parts do not depend on the state")
     checks.joint_batch(evolution.batches() | measurement.batches())
-    F, _, Q = evolution.between(0, 1)
-    F, Q, R = F.squeeze(-3), Q.squeeze(-3), Dense(measurement.noise.between(0, 1).squeeze(-3))
+    system = linear_system(evolution, measurement, 0, 2)
+    F, Q = system.transition.squeeze(-3), system.process_noise.squeeze(-3)
+    R = Dense(system.observation_noise.squeeze(-3))
 
     steps = span(F, state.unsqueeze(-1), Q, Rows(H, H.new_zeros(m), R, m))
     for _ in range(_DOUBLINGS):
