@@ -82,6 +82,21 @@ def naive(equation, values, step):
     return total.flatten(-2)
 
 
+@pytest.mark.parametrize("chain", ["station", "screen"])
+@pytest.mark.parametrize("rich", [False, True])
+def test_the_kernel_matches_the_written_out_sum(case, chain, rich, monkeypatch):
+    monkeypatch.setattr("torchkf.radio.equation._CROWD_FOR_KERNEL", 4)
+    monkeypatch.delattr(MeasurementEquation, "_by_baseline")
+    sky, step = make_sky(case.observation.phase_centre, rich=rich), case.list[0]
+    for factorise in (False, True):
+        equation = MeasurementEquation(
+            case.observation, sky, CHAINS[chain](), factorise=factorise, dtype=torch.complex64
+        )
+        values = draw(equation)
+        expected = naive(MeasurementEquation(case.observation, sky, equation.terms), values, step).to(torch.complex64)
+        torch.testing.assert_close(equation(values, step.uvw, step.time), expected, rtol=0, atol=1e-5)
+
+
 @pytest.mark.parametrize("chain", CHAINS)
 @pytest.mark.parametrize("sky", ["plain", "polarised", "rich"])
 def test_both_paths_match_the_written_out_sum(case, chain, sky):

@@ -21,7 +21,7 @@ class Layout:
     positions: Tensor
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Observation:
     """What stays the same over an observation. Real tensors are float64.
 

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
+from torchkf.filters.compiled.eligibility import are_plain, need_gradient, torch_is_watching
+from torchkf.kernels.radio.fringes import summed_fringes
 from torchkf.radio import fourier
 from torchkf.radio.data import Observation
 from torchkf.radio.directions import Directions
@@ -17,7 +19,8 @@ from torchkf.radio.jones.term import JonesTerm, Quantity, Values, chain
 from torchkf.radio.sky import SPEED_OF_LIGHT, SkyModel
 
 PHASE_TOLERANCE = 1e-5  # radians that the antenna-factorised sum may be off
-_FEWEST_TO_FACTORISE = 4  # point sources in one direction
+# The fewest point sources in one direction that are quicker to sum by antenna than by torch, and by the kernel.
+_CROWD, _CROWD_FOR_KERNEL = 4, 128
 
 
 class MeasurementEquation(nn.Module):
@@ -33,6 +36,7 @@ class MeasurementEquation(nn.Module):
             (by source up to 64 sources, then by patch or cluster).
         factorise: whether point sources are summed by antenna, which is much faster. By default they are wherever
             the stored uvw are differences of station positions to within 1e-5 rad.
+        compiled: whether a kernel sums the sources in complex64 on the CPU, when the sky needs no gradient.
         dtype: complex128 or complex64. Phases are formed in double precision either way.
     """
 
@@ -44,10 +48,12 @@ class MeasurementEquation(nn.Module):
         *,
         directions: str = "auto",
         factorise: bool | None = None,
+        compiled: bool = True,
         dtype: torch.dtype = torch.complex128,
     ) -> None:
         super().__init__()
         self.observation, self.sky, self.factorise, self.dtype = observation, sky, factorise, dtype
+        self.compiled = compiled and dtype == torch.complex64
         self.terms: Sequence[JonesTerm] = nn.ModuleList(terms)  # type: ignore[assignment]
         names = [quantity.name for quantity in self.quantities]
         if repeated := {name for name in names if names.count(name) > 1}:
@@ -106,14 +112,29 @@ class MeasurementEquation(nn.Module):
             return from_correlations(model[:, None, frame.channels].to(self.dtype), self.observation.hands)
         if self.sky is None:
             raise InputError("there is neither a sky model nor model visibilities")
-        brightness = self._brightness[:, frame.channels]
-        total = brightness.new_zeros(len(frame.uvw), len(self.directions), *brightness.shape[1:])
-        factorised = bool(self._crowds) and self._factorisable(frame)
-        for direction, sources in self._crowds.items() if factorised else ():
+        brightness, geometry = self._brightness[:, frame.channels], [frame.uvw, self._offsets, self._taper]
+        by_kernel = self.compiled and not (torch_is_watching() or need_gradient([brightness, *geometry]))
+        by_kernel = by_kernel and are_plain(geometry, torch.float64)
+        crowds, lone = self._parted[by_kernel]
+        if not crowds or not self._factorisable(frame):
+            crowds, lone = {}, self._points
+        total = (self._by_kernel if by_kernel else self._by_baseline)(frame, brightness, lone)
+        for direction, sources in crowds.items():
             for part in sources.split(max(64, fourier.CHUNK_ELEMENTS // (frame.stations * brightness.shape[1]))):
                 total[:, direction] += fourier.by_antenna(frame, self._offsets[part], brightness[part])
+        return total
+
+    def _by_kernel(self, frame: Frame, brightness: Tensor, points: Tensor) -> Tensor:
+        sky = [self._offsets, self._taper, brightness, self.directions.member]
+        if len(points) < len(self._points):
+            sky = [values[torch.cat([points, self._shaped])] for values in sky]
+        return summed_fringes(frame.uvw, frame.frequencies / SPEED_OF_LIGHT, *sky, directions=len(self.directions))
+
+    def _by_baseline(self, frame: Frame, brightness: Tensor, points: Tensor) -> Tensor:
+        """The coherencies of these point sources and of all the Gaussians."""
+        total = brightness.new_zeros(len(frame.uvw), len(self.directions), *brightness.shape[1:])
         size = max(1, fourier.CHUNK_ELEMENTS // (len(frame.uvw) * brightness.shape[1]))
-        for sources, taper in ((self._lone if factorised else self._points, None), (self._shaped, self._taper)):
+        for sources, taper in ((points, None), (self._shaped, self._taper)):
             for part in sources.split(size) if len(sources) else ():
                 fringes = fourier.by_baseline(frame, self._offsets[part], None if taper is None else taper[part])
                 each = fringes[..., None] * brightness[part]
@@ -157,6 +178,11 @@ class MeasurementEquation(nn.Module):
         self._shaped, self._points = sky.gaussian.nonzero()[:, 0], (~sky.gaussian).nonzero()[:, 0]
         self._source_of = member.argsort(stable=True)
         self._in_order = bool((member.diff() > 0).all())
-        crowded = member[self._points].bincount(minlength=len(self.directions)) >= _FEWEST_TO_FACTORISE
-        self._crowds = {d: self._points[member[self._points] == d] for d in crowded.nonzero()[:, 0].tolist()}
-        self._lone = self._points[~crowded[member[self._points]]]
+        self._parted = self._crowds(_CROWD), self._crowds(_CROWD_FOR_KERNEL)
+
+    def _crowds(self, fewest: int) -> tuple[dict[int, Tensor], Tensor]:
+        """The point sources of each direction that has at least this many, and all the other point sources."""
+        member = self.directions.member[self._points]
+        crowded = member.bincount(minlength=len(self.directions)) >= fewest
+        crowds = {direction: self._points[member == direction] for direction in crowded.nonzero()[:, 0].tolist()}
+        return crowds, self._points[~crowded[member]]

@@ -1,15 +1,18 @@
-"""The three engines against a dense Jacobian from automatic differentiation."""
+"""The engines against a dense Jacobian from automatic differentiation, and the kernels against plain torch."""
 
 from dataclasses import replace
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tests.fake_cuda import fake_cuda
 from tests.radio.solver.cases import Case, Faraday, on_fake_cuda
 from torchkf.radio import Clock, Gain, Phase, Pointing, SourceFlux, SourcePosition, Tec, TecScreen
 from torchkf.radio.equation import MeasurementEquation
-from torchkf.radio.solver.evidence import engine
+from torchkf.radio.solver.evidence import chunked
+from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.sums import Tally
 from torchkf.radio.solver.problem import Problem
 
@@ -24,6 +27,10 @@ CHAINS = {
         SourceFlux(names[:1]),
         SourcePosition(names[1:]),
     ],
+    "CompiledEngine scalar": lambda names: [Clock(), Tec()],
+    "CompiledEngine diagonal": lambda names: [Gain(), Clock()],
+    "CompiledEngine screen": lambda names: [Clock(), TecScreen(degree=2)],
+    "CompiledEngine both": lambda names: [TecScreen(degree=1), Gain()],
     "ColumnEngine full": lambda names: [Gain(), Faraday(), Phase(per_patch=True), TecScreen(degree=1)],
 }
 
@@ -33,7 +40,7 @@ def setting(chain, polarised=False):
     case.sky.stokes[0, 1:] = torch.tensor([0.3, 0.2, 0.1]) * polarised
     weight = torch.rand(case.observation.shape, generator=generator)
     step = replace(case.list[0], weight=weight * (weight > 0.2), data=case.list[0].data * (weight > 0.2))
-    problem = Problem(case.observation, case.sky, CHAINS[chain](case.sky.names))
+    problem = Problem(case.observation, case.sky, CHAINS[chain](case.sky.names), compiled="Compiled" in chain)
     state = 0.3 * torch.randn(problem.layout.size, generator=generator).double()
     state[problem.solved.size :] = 0
     return problem, step, state
@@ -42,7 +49,7 @@ def setting(chain, polarised=False):
 @pytest.mark.parametrize("polarised", [False, True])
 @pytest.mark.parametrize("chain", CHAINS)
 def test_information_matches_the_dense_formula(chain, polarised, monkeypatch):
-    monkeypatch.setattr(engine, "CHUNK_ELEMENTS", 24)
+    monkeypatch.setattr(chunked, "CHUNK_ELEMENTS", 24)
     problem, step, state = setting(chain, polarised)
     assert type(problem.engine).__name__ == chain.split()[0]
     size, observation, locked = problem.solved.size, problem.observation, torch.arange(5) != 3
@@ -64,8 +71,53 @@ def test_information_matches_the_dense_formula(chain, polarised, monkeypatch):
         torch.testing.assert_close(found, expected, rtol=0, atol=1e-5 * float(expected.abs().max()))
 
 
-def test_the_gate_removes_an_outlier_and_nothing_else():
-    problem, step, state = setting("ClosedFormEngine diagonal")
+def assert_near(found, expected):
+    """To the rounding of single precision, column by column."""
+    assert (found is None) == (expected is None)
+    if expected is not None:
+        assert ((found - expected).abs() <= 1e-4 * expected.abs().amax(0) + 1e-6 * expected.abs().max()).all()
+
+
+@given(
+    chain=st.sampled_from([name for name in CHAINS if "Compiled" in name]),
+    channels=st.integers(1, 19),
+    correlations=st.sampled_from([1, 2, 4]),
+    polarised=st.booleans(),
+    spectra=st.sampled_from([None, "by group", "by direction"]),
+)
+def test_the_kernels_equal_plain_torch_on_dirty_data(chain, channels, correlations, polarised, spectra):
+    case = Case(stations=4, channels=channels, steps=2, correlations=correlations, sources=3, interference=0.1)
+    case.sky.stokes[0, 1:] = torch.tensor([0.3, 0.2, 0.1]) * polarised
+    generator, locked, results = torch.Generator().manual_seed(channels), torch.arange(4) != 2, []
+    for step in case.list:
+        step.weight.mul_((torch.rand(step.weight.shape, generator=generator) - 0.1).clamp_min(0))
+        step.data[0, 0, 0], step.data[1, -1, -1], step.data[2, 0, -1] = 0, torch.nan, 1e30
+    for compiled in (True, False):
+        problem = Problem(case.observation, case.sky, CHAINS[chain](case.sky.names), compiled=compiled)
+        problem.reducer.scale, problem.reducer.weight_unit, sampler = 1.5, 40.0, NoiseSampler()
+        state = torch.linspace(-0.3, 0.3, problem.layout.size).double()
+        levels = torch.tensor([0.5, 2.0, 1.0, torch.inf]).double()
+        for step in case.list:
+            snapshot = problem.reducer.reduce(step, sample_noise=True)
+            sums = problem.evaluate([snapshot], state, locked, levels, spectra=spectra, sampler=sampler)
+            sampler.advance(step.step)
+        results.append([snapshot.weight, snapshot.raw, snapshot.hand_noise, sums.gram, sums.stations, sums.spectra])
+    for found, expected in zip(*results, strict=True):
+        assert_near(found, expected)
+
+
+@pytest.mark.parametrize("effects", ["clock,tec", "gain", "clock,screen"])
+def test_a_whole_run_is_the_same_without_kernels(effects):
+    case = Case(effects=effects, steps=5, snr=30, interference=0.01)
+    quick, plain = case.solve(), case.solve(compiled=False)
+    for name, table in plain.solutions.tables.items():
+        assert ((quick.solutions[name].values - table.values).abs() <= 0.01 * table.sigmas).all()
+        torch.testing.assert_close(quick.solutions[name].sigmas, table.sigmas, rtol=0.01, atol=0)
+
+
+@pytest.mark.parametrize("chain", ["ClosedFormEngine diagonal", "CompiledEngine diagonal"])
+def test_the_gate_removes_an_outlier_and_nothing_else(chain):
+    problem, step, state = setting(chain)
     hit, flagged = replace(step, data=step.data.clone()), replace(step, weight=step.weight.clone())
     where = tuple(step.weight[..., 0].nonzero()[5].tolist())
     hit.data[(*where, 0)] += 1e4

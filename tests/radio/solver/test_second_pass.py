@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.radio.solver.cases import Case, rms
-from torchkf import ExtendedKalmanFilter, Gaussian, IntegratedRandomWalk
+from torchkf import Gaussian, IntegratedRandomWalk
 from torchkf.radio import Calibrator, MeasurementEquation, Phase
 from torchkf.radio.solver.locking.turns import Turns
+from torchkf.radio.solver.refining import record
 from torchkf.radio.solver.refining.dynamics import LocalTrend
-from torchkf.radio.solver.refining.record import Record
 from torchkf.radio.solver.refining.smoothing import SecondPass
 
 
@@ -20,19 +20,22 @@ def second_pass(case, solve, trends=True):
     with Calibrator(case.observation, case.sky, solve) as calibrator:
         for step in case.steps():
             calibrator.feed(step)
-        record = Record(calibrator._problem, calibrator._journal, calibrator._tracker.wrap_table(), None)
-        yield SecondPass(record, trends=trends, checkpoint=None, scratch=None)
+        steps = record.Record(calibrator._problem, calibrator._journal, calibrator._tracker.wrap_table(), None)
+        yield SecondPass(steps, trends=trends, checkpoint=None, scratch=None)
 
 
-@pytest.mark.parametrize("trends", [True, False])
-def test_the_quick_steps_equal_the_core_filters(trends):
-    for second in second_pass(Case(jumps=1, gaps=1, gap_steps=3, steps=10), "clock,tec", trends):
-        quick = list(second.run(smooth=True))
-        second.filter = ExtendedKalmanFilter(second.model, form="standard")
-        for (*_, mean, cov), (*_, core_mean, core_cov) in zip(quick, second.run(smooth=True), strict=True):
-            sigma = core_cov.diagonal().sqrt()
-            assert ((mean - core_mean) / sigma).abs().max() < 1e-3
-            assert ((cov - core_cov) / torch.outer(sigma, sigma)).abs().max() < 1e-3
+@pytest.mark.parametrize(("solve", "trends"), [("clock,tec", True), ("clock,tec", False), ("gain,clock", True)])
+def test_the_kernel_equals_the_core_filter(solve, trends, monkeypatch):
+    monkeypatch.setattr(record, "_RUN_ELEMENTS", 6000)
+    for second in second_pass(Case(jumps=1, gaps=1, gap_steps=3, steps=25), solve, trends):
+        assert second.compiled
+        assert len(second.record.runs) > 1
+        quick, second.compiled = list(second.run(smooth=True)), False
+        for ours, core in zip(quick, second.run(smooth=True), strict=True):
+            sigma = core.cov.diagonal(dim1=-2, dim2=-1).sqrt()
+            assert ours[:2] == core[:2]
+            assert ((ours.mean - core.mean) / sigma).abs().max() < 1e-3
+            assert ((ours.cov - core.cov) / (sigma[:, None] * sigma[..., None])).abs().max() < 1e-3
 
 
 def test_the_trend_without_level_noise_is_the_integrated_random_walk():

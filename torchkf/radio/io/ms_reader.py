@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
+from torchkf._support.trial_read import try_sets
 from torchkf.radio.data import HANDS, Visibilities
 from torchkf.radio.io.ms_catalogue import Catalogue, File
 from torchkf.radio.io.ms_chunk import Chunk
@@ -53,6 +54,7 @@ class MeasurementSet:
         parallel_hands: bool = False,
     ) -> None:
         self.paths = _distinct(paths)
+        try_sets(self.paths)
         self._column, self._model_column = column, model_column
         self._columns = list(dict.fromkeys(name for name in (column, model_column) if name is not None))
         self._whole = part[1] == 1

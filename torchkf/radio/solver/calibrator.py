@@ -47,6 +47,7 @@ class Calibrator:
         directions: see `MeasurementEquation`.
         filter: ``extended`` (iterated), or ``unscented`` for the updates between acquisitions.
         robust: whether outliers such as interference are left out.
+        compiled: whether compiled kernels are used on the CPU. Plain torch gives the same, more slowly.
         state: a folder for `save`. With ``resume``, go on from what is there; feed from step `steps` on.
         band: under `torch.distributed`, the frequencies of all ranks, ``observation`` having this rank's own.
 
@@ -63,6 +64,7 @@ class Calibrator:
         directions: str = "auto",
         filter: str = "extended",
         robust: bool = True,
+        compiled: bool = True,
         state: str | os.PathLike[str] | None = None,
         resume: bool = False,
         overwrite: bool = False,
@@ -73,7 +75,9 @@ class Calibrator:
         if resume and state is None:
             raise InputError("--resume needs --state, the folder to resume from")
         sky, ranks = None if sky is None else sky.to(observation.frequencies.device), Ranks(together=band is not None)
-        self._problem = Problem(observation, sky, build_terms(solve), directions=directions, band=band, ranks=ranks)
+        self._problem = Problem(
+            observation, sky, build_terms(solve), directions=directions, compiled=compiled, band=band, ranks=ranks
+        )
         update = UnscentedUpdate(self._problem) if filter == "unscented" else None
         self._tracker = Tracker(self._problem, robust=robust, update=update)
         self._saved = None if state is None else SavedState(state, self._tracker, f"{filter} {robust} {directions}")
@@ -82,7 +86,7 @@ class Calibrator:
             self._saved.open(resume=resume, overwrite=overwrite) if self._saved else open_journal(self._problem)
         )
         self._waiting: list[Snapshot] = []
-        self.time = self._journal[len(self._journal) - 1].time if len(self._journal) else -torch.inf
+        self.time = float(self._journal.read(slice(-1, None)).time) if self.steps else -torch.inf
 
     @property
     def steps(self) -> int:
@@ -112,15 +116,17 @@ class Calibrator:
             raise InputError(
                 f"step {step.step} has data of shape {tuple(step.data.shape)}; the observation has {shape}"
             )
+        if step.model is not None and step.model.shape != shape:
+            raise InputError(f"step {step.step} has a model of shape {tuple(step.model.shape)}, and data of {shape}")
         if not step.time > self.time:
             raise InputError(f"step {step.step}, at {step.time} s, is not later than the one before, at {self.time} s")
 
     def matches(self, step: Visibilities) -> bool:
         """Whether this is the step that was filtered last: a check that a resumed state belongs to the data."""
-        problem, last = self._problem, self._journal[self.steps - 1]
+        problem, last = self._problem, self._journal.read(slice(-1, None))
         raw = problem.reducer.reduce(for_equation(step, problem.equation), sample_noise=False).raw
-        sums, saved = problem.ranks.add(raw.sum(0))[:2], last.tallies[:, Tally.SEEN : Tally.RAW_CROSS].sum(0) / 2
-        return abs(step.time - last.time) < 1e-3 and torch.allclose(sums, saved, rtol=1e-4, atol=0)
+        sums, saved = problem.ranks.add(raw.sum(0))[:2], last.tallies[0, :, Tally.SEEN : Tally.RAW_CROSS].sum(0) / 2
+        return abs(step.time - float(last.time)) < 1e-3 and torch.allclose(sums, saved, rtol=1e-4, atol=0)
 
     def _filter_waiting(self) -> None:
         while self._waiting:
@@ -165,13 +171,12 @@ class Calibrator:
         record = usable_record(Record(self._problem, self._journal, self._tracker.wrap_table(), reference))
         second = SecondPass(record, trends=dynamics == "trend", checkpoint=checkpoint, scratch=self._scratch)
         filtered, misfit = History(record), record.layout.unit.new_zeros(len(record))
-        final, total = History(record) if smooth else filtered, len(record) * (1 + smooth)
-        for step, smoothed, evidence, mean, cov in track(
-            second.run(smooth=smooth), "smoothing", total=total, quiet=quiet
-        ):
-            (final if smoothed else filtered).set(step, mean, cov)
+        final, total = History(record) if smooth else filtered, len(record.runs) * (1 + smooth)
+        for steps, smoothed, mean, cov in track(second.run(smooth=smooth), "smoothing", total=total, quiet=quiet):
+            (final if smoothed else filtered).set(steps, mean, cov)
             if smoothed == smooth:
-                misfit[step] = evidence.information.shifted(mean - evidence.state).misfit * evidence.noise / 2
+                state, terms, noise = record[steps]
+                misfit[steps] = terms.shifted(mean - state).misfit * noise / 2
         return conclude(record, filtered, final, misfit.clamp_min(0))
 
     def close(self) -> None:

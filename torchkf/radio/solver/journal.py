@@ -1,9 +1,7 @@
 """Each step's evidence, kept on disk so that memory does not grow with the length of the observation."""
 
-import math
 import os
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -17,7 +15,7 @@ from torchkf.radio.solver.evidence.sums import Tally
 
 
 class Entry(NamedTuple):
-    """One step, as the tracker leaves it.
+    """One step, as the tracker leaves it. When steps are read back, each field has a first axis for them.
 
     Attributes:
         time: UTC seconds since MJD 0.
@@ -28,10 +26,10 @@ class Entry(NamedTuple):
         tallies: (station, `Tally`).
     """
 
-    time: float
+    time: Tensor | float
     state: Tensor
     information: Information
-    noise: float
+    noise: Tensor | float
     extra: Tensor
     locked: Tensor
     arc: Tensor
@@ -39,33 +37,28 @@ class Entry(NamedTuple):
 
 
 class Spool:
-    """A file of records, each some tensors of fixed ``shapes`` as little-endian doubles.
+    """A file of records, each ``size`` little-endian doubles.
 
     With no ``path`` it is a nameless file in ``folder``, which vanishes however the process ends.
     """
 
-    def __init__(
-        self, shapes: Sequence[tuple[int, ...]], like: Tensor, *, path: Path | None = None, folder: Path | None = None
-    ) -> None:
-        self.shapes, self.device, self.count = shapes, like.device, 0
-        self.sizes = [math.prod(shape) for shape in shapes]
-        self.record_bytes = 8 * sum(self.sizes)
+    def __init__(self, size: int, like: Tensor, *, path: Path | None = None, folder: Path | None = None) -> None:
+        self.size, self.device, self.count, self.record_bytes = size, like.device, 0, 8 * size
         self.file: BinaryIO = tempfile.TemporaryFile(dir=folder) if path is None else path.open("a+b")  # noqa: SIM115
 
-    def append(self, parts: Sequence[Tensor]) -> None:
-        """Add a record."""
-        record = torch.cat([part.detach().flatten().double().cpu() for part in parts])
+    def append(self, records: Tensor) -> None:
+        """Add the records that a float64 tensor holds."""
         self.file.seek(0, os.SEEK_END)
-        self.file.write(record.numpy().astype("<f8", copy=False).data)
-        self.count += 1
+        self.file.write(np.ascontiguousarray(records.numpy(force=True), "<f8").data)
+        self.count += records.numel() // self.size
 
-    def read(self, number: int) -> list[Tensor]:
-        """The tensors of a record."""
-        record = np.empty(sum(self.sizes), "<f8")
-        self.file.seek(number * self.record_bytes)
-        self.file.readinto(record.data)  # type: ignore[attr-defined]
-        parts = torch.from_numpy(record.astype(float, copy=False)).to(self.device).split(self.sizes)
-        return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+    def read(self, numbers: slice) -> Tensor:
+        """(record, size)."""
+        start, stop, _ = numbers.indices(self.count)
+        records = np.empty((stop - start, self.size), "<f8")
+        self.file.seek(start * self.record_bytes)
+        self.file.readinto(records.data)  # type: ignore[attr-defined]
+        return torch.from_numpy(records.astype(float, copy=False)).to(self.device)
 
     def keep(self, count: int) -> None:
         """Drop all but the first ``count`` records: those after them were written after the last saved state."""
@@ -97,8 +90,8 @@ class Journal:
         self._lower = rows * size + columns
         self._whole = rows.new_zeros(size, size)
         self._whole[rows, columns] = self._whole[columns, rows] = torch.arange(len(rows), device=like.device)
-        shapes = [(4,), (size,), (len(rows),), (size,), (solved,), (stations,), (stations,), (stations, len(Tally))]
-        self.spool = Spool(shapes, like, path=path, folder=folder)
+        self._sizes = [4, size, len(rows), size, solved, stations, stations, stations * len(Tally)]
+        self.spool = Spool(sum(self._sizes), like, path=path, folder=folder)
 
     def __len__(self) -> int:
         return self.spool.count
@@ -106,14 +99,15 @@ class Journal:
     def append(self, entry: Entry) -> None:
         """Add a step."""
         terms = entry.information
-        numbers = torch.tensor([entry.time, entry.noise, float(terms.misfit), float(terms.count)], dtype=torch.float64)
-        matrix = terms.matrix.flatten().index_select(0, self._lower)
-        self.spool.append([numbers, entry.state, matrix, terms.vector, *entry[4:]])
+        numbers = entry.state.new_tensor([*map(float, (entry.time, entry.noise, terms.misfit, terms.count))])
+        parts = [numbers, entry.state, terms.matrix.take(self._lower), terms.vector, entry.extra]
+        self.spool.append(torch.cat([*parts, entry.locked.double(), entry.arc.double(), entry.tallies.flatten()]))
 
-    def __getitem__(self, number: int) -> Entry:
-        numbers, state, lower, vector, extra, locked, arc, tallies = self.spool.read(number)
-        time, noise, misfit, count = numbers.tolist()
-        matrix = lower.index_select(0, self._whole.flatten()).view_as(self._whole)
-        return Entry(
-            time, state, Information(matrix, vector, misfit, count), noise, extra, locked > 0, arc.long(), tallies
-        )
+    def read(self, steps: slice, *, diagonal: bool = False) -> Entry:
+        """These steps. With ``diagonal``, the information's matrix is only its diagonal (step, n)."""
+        numbers, state, lower, vector, extra, locked, arc, tallies = self.spool.read(steps).split(self._sizes, -1)
+        time, noise, misfit, count = numbers.unbind(-1)
+        places = self._whole.diagonal() if diagonal else self._whole
+        matrix = lower.gather(-1, places.flatten().expand(len(lower), -1)).unflatten(-1, places.shape)
+        terms, tallies = Information(matrix, vector, misfit, count), tallies.unflatten(-1, (-1, len(Tally)))
+        return Entry(time, state, terms, noise, extra, locked > 0, arc.long(), tallies)

@@ -33,7 +33,7 @@ def run_plainly(
 ) -> Calibration:
     """Filter with `build_filter`, which gets ``parts``. There is no gate, no re-locking and no smoothing."""
     layout, like, sampler = problem.solved, problem.solved.unit, NoiseSampler()
-    journal, beliefs = open_journal(problem), Spool([(layout.size,), (layout.size, layout.size)], like)
+    journal, beliefs = open_journal(problem), Spool((layout.size + 1) * layout.size, like)
     kf, belief, last = None, Gaussian.from_variance(torch.zeros_like(like), layout.sigma**2), 0.0
     with journal.spool.file, beliefs.file:
         for number, step in enumerate(for_equation(step, problem.equation) for step in steps):
@@ -46,13 +46,14 @@ def run_plainly(
             if kf is not None:
                 belief = kf.update(belief, step, step=number, time=step.time)
             state, last = belief.mean[: layout.size] - problem.offset(), step.time
-            beliefs.append([state, belief.cov[: layout.size, : layout.size]])
+            beliefs.append(torch.cat([state[None], belief.cov[: layout.size, : layout.size]]))
             journal.append(_entry(problem, snapshot, state, sampler if sampler.samples(number) else None))
             sampler.advance(number)
         record = usable_record(Record(problem, journal, like.new_zeros(layout.stations, 3), reference))
         history = History(record)
-        for number in range(len(record)):
-            history.set(number, *beliefs.read(number))
+        for run in record.runs:
+            moments = beliefs.read(run).unflatten(-1, (-1, layout.size))
+            history.set(run, moments[:, 0], moments[:, 1:])
         return conclude(record, history, history, record.by_step[:, Tally.MISFIT])
 
 

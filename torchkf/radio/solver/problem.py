@@ -9,13 +9,16 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
+from torchkf.filters.compiled.eligibility import are_plain
 from torchkf.radio.data import Observation, Visibilities
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.sky import SkyModel
-from torchkf.radio.solver.evidence.closed_form import ClosedFormEngine, has_closed_form
+from torchkf.radio.solver.evidence.closed_form import ClosedFormEngine
 from torchkf.radio.solver.evidence.columns import ColumnEngine, DiagonalEngine
-from torchkf.radio.solver.evidence.engine import Spectra
+from torchkf.radio.solver.evidence.compiled import CompiledEngine, has_kernel
+from torchkf.radio.solver.evidence.engine import Engine, Spectra
+from torchkf.radio.solver.evidence.exponents import is_exponent
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
 from torchkf.radio.solver.evidence.sums import Sums
@@ -36,6 +39,7 @@ class Problem:
         solved: the layout of the equation's quantities.
         layout: the tracker's: the same, followed by each station's ``wrap`` where whole turns are in doubt.
         channels, band: the number of channels of all processes, and the frequencies on which fringes are searched.
+        compiled: whether kernels are used where there are any.
         tick: the usual time between steps, seconds.
     """
 
@@ -46,17 +50,18 @@ class Problem:
         terms: Sequence[JonesTerm],
         *,
         directions: str = "auto",
+        compiled: bool = True,
         band: Tensor | None = None,
         ranks: Ranks | None = None,
     ) -> None:
-        if not any(row == column for row, column in observation.hands):
-            raise InputError(
-                f"calibration needs a parallel hand, and the data have {', '.join(observation.correlations)}"
-            )
+        _check(observation)
         self.observation, self.ranks = observation, ranks or Ranks()
         whole = (observation.frequencies if band is None else band).to(observation.frequencies)
         self.channels, self.band = len(whole), _binned(whole.unique())
-        self.equation = MeasurementEquation(observation, sky, terms, directions=directions, dtype=torch.complex64)
+        self.compiled = compiled and are_plain([observation.frequencies], torch.float64)
+        self.equation = MeasurementEquation(
+            observation, sky, terms, directions=directions, compiled=compiled, dtype=torch.complex64
+        )
         if needs_scale(self.equation):
             self.equation.terms.append(Scale())  # type: ignore[attr-defined]
         names = {quantity.name for quantity in self.equation.quantities}
@@ -69,13 +74,18 @@ class Problem:
         self.layout = StateLayout([part for term in chain for part in term.quantities], *sizes, units, self.band)
         outline = [self.channels, float(whole.sum()), len(observation.antenna1), self.layout.size]
         self.ranks.check_same(whole.new_tensor(outline), "channels, baselines or terms")
-        self.reducer = Reducer(self.equation, divided=has_closed_form(chain))
-        full = any(term.kind == "full" for term in chain)
-        kind = ClosedFormEngine if self.reducer.divided else ColumnEngine if full else DiagonalEngine
-        self.engine = kind(chain, self.layout, self.reducer, self.band)
+        self.reducer = Reducer(self.equation, divided=all(map(is_exponent, chain)), compiled=self.compiled)
+        self.engine = self._engine_for(chain)(chain, self.layout, self.reducer, self.band)
         gaps = observation.times.diff()
         usual = float(gaps.median()) if len(gaps) else 0.0
         self.tick = max(usual, observation.interval) or 1.0
+
+    def _engine_for(self, chain: Sequence[JonesTerm]) -> type[Engine]:
+        if self.compiled and has_kernel(chain):
+            return CompiledEngine
+        if self.reducer.divided:
+            return ClosedFormEngine
+        return ColumnEngine if any(term.kind == "full" for term in chain) else DiagonalEngine
 
     def _check_memory(self, chain: Sequence[JonesTerm]) -> None:
         baselines, channels, correlations = self.observation.shape
@@ -122,6 +132,19 @@ class Problem:
             self.engine.evaluate(part, state, locked, levels, spectra=spectra, sampler=sampler) for part in snapshots
         )
         return reduce(add, each).over(self.ranks)
+
+
+def _check(observation: Observation) -> None:
+    names, first, second = observation.correlations, observation.antenna1, observation.antenna2
+    if len(set(observation.hands)) < len(names) or not any(row == column for row, column in observation.hands):
+        raise InputError(
+            f"calibration needs distinct correlations, one a parallel hand; the data have {', '.join(names)}"
+        )
+    if (
+        first.shape != second.shape
+        or not ((first >= 0) & (first < second) & (second < len(observation.stations))).all()
+    ):
+        raise InputError("each baseline needs 0 <= antenna1 < antenna2 < the number of stations")
 
 
 def _binned(frequencies: Tensor) -> Tensor:

@@ -67,6 +67,7 @@ def calibrate(
     state: File | None = None,
     resume: bool = False,
     distributed: bool = True,
+    compiled: bool = True,
     device: str | torch.device = "cpu",
     quiet: bool = False,
 ) -> Calibration:
@@ -93,10 +94,11 @@ def calibrate(
         checkpoint: a trained model of the TEC's evolution, to take the place of those dynamics.
         filter: ``extended`` (iterated) or ``unscented``.
         representation, regularisation, adaptive_noise, evolution, acquire: the parts of Tasse 2014; see
-            `torchkf.radio.paper.build_filter`. Choosing one runs that filter alone, with no gate or smoothing.
+            docs/tasse.md. Choosing one runs that filter alone, with no gate or smoothing.
         state, resume: a folder in which progress is saved; whether to go on from what is there.
         distributed: under ``torchrun`` or an initialised process group, share the files' sub-bands out among the
             ranks, which must all make the same call. Rank 0 writes the outputs.
+        compiled: use compiled kernels on the CPU. Plain torch gives the same, more slowly.
     """
     began, in_memory = time.perf_counter(), isinstance(data, Source)
     terms = build_terms(
@@ -124,6 +126,7 @@ def calibrate(
         "directions": directions,
         "filter": filter,
         "robust": robust,
+        "compiled": compiled,
         "state": state,
         "resume": resume,
     }
@@ -140,7 +143,11 @@ def calibrate(
             raise InputError("the paper's parts run in one process, without --state or --checkpoint")
         if plain:
             problem = Problem(
-                observation, model and model.to(observation.frequencies.device), terms, directions=directions
+                observation,
+                model and model.to(observation.frequencies.device),
+                terms,
+                directions=directions,
+                compiled=compiled,
             )
             steps = _progress(source, 0, quiet)
             result = run_plainly(problem, steps, acquire=acquire, reference=reference, parts=parts | {"filter": filter})

@@ -82,7 +82,18 @@ class SavedState:
             if not torch.equal(belief.memory["identity"].cpu(), self.identity):
                 raise InputError(f"{self.folder} was saved for other data, another sky model or other options")
             count, self.problem.reducer.scale, self.problem.reducer.weight_unit, self.problem.tick = rest
+            self._check_shapes(belief)
             self.tracker.restore(belief)
         except KeyError as error:
             raise InputError(f"{self.file}: not a saved calibration; {error} is missing") from error
         return int(count)
+
+    def _check_shapes(self, saved: Gaussian) -> None:
+        """Kernels trust the shapes and types of what they are given."""
+        fresh, problem = self.tracker.tensors(), self.problem
+        expected = {name: (x.shape, x.dtype) for name, x in {"mean": fresh.mean, **fresh.memory}.items()}
+        expected["residuals"] = torch.Size([*problem.observation.shape[:2], len(problem.engine.hands)]), torch.complex64
+        del expected["turns.table"]  # which grows
+        for name, found in {"mean": saved.mean, **saved.memory}.items():
+            if name in expected and (found.shape, found.dtype) != expected[name]:
+                raise InputError(f"{self.folder} was saved for other data: its {name} has another shape or type")

@@ -1,13 +1,12 @@
 """The terms that ``solve`` names, the two that the solver adds, and the units of the state."""
 
-import difflib
 from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchkf._support.errors import InputError
+from torchkf._support.errors import InputError, did_you_mean
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.pointing import Pointing
@@ -84,8 +83,7 @@ def build_terms(
 def _known(name: object) -> str:
     if (word := str(name).strip().lower()) in NAMES:
         return word
-    guess = "".join(f" (did you mean {match}?)" for match in difflib.get_close_matches(word, NAMES, n=1))
-    raise InputError(f"cannot solve for '{name}'{guess}; the terms are {', '.join(NAMES)}")
+    raise InputError(f"cannot solve for '{name}': the terms are {', '.join(NAMES)}{did_you_mean(word, NAMES)}")
 
 
 def needs_scale(equation: MeasurementEquation) -> bool:

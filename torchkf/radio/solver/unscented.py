@@ -10,7 +10,7 @@ from torch import Tensor
 from torchkf.filters import UnscentedKalmanFilter
 from torchkf.linalg.cholesky import semidefinite_cholesky
 from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
-from torchkf.radio.solver.evidence.engine import GATE, passes
+from torchkf.radio.solver.evidence.fit import GATE, passes
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
 from torchkf.radio.solver.locking.fitting import Outcome, Reading, condition, next_noise
 from torchkf.radio.solver.problem import Problem

@@ -10,43 +10,29 @@ import torch
 from torch import Tensor
 
 from torchkf.radio.frame import Frame
-from torchkf.radio.jones.station import ExponentialTerm, exponential
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.solver.evidence.engine import Engine, Fit
+from torchkf.radio.solver.evidence.chunked import ChunkedEngine
+from torchkf.radio.solver.evidence.exponents import Exponents
+from torchkf.radio.solver.evidence.fit import Fit
 from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
 from torchkf.radio.state import StateLayout
 
 
-def has_closed_form(terms: Sequence[JonesTerm]) -> bool:
-    """Whether `ClosedFormEngine` can serve this chain."""
-    return all(isinstance(term, ExponentialTerm) and not term.direction_dependent for term in terms)
-
-
-class ClosedFormEngine(Engine):
-    """For direction-independent `ExponentialTerm` chains, on data divided by their model."""
+class ClosedFormEngine(ChunkedEngine):
+    """For chains that are all `Exponents`, on data divided by their model."""
 
     def __init__(self, terms: Sequence[JonesTerm], layout: StateLayout, reducer: Reducer, band: Tensor) -> None:
         super().__init__(terms, layout, reducer, band)
-        frequencies = reducer.equation.observation.frequencies
-        slopes, index = [], []
-        for term in terms:
-            assert isinstance(term, ExponentialTerm)
-            for quantity, slope in zip(term.quantities, term.slopes(frequencies), strict=True):
-                count = max(1, len(quantity.labels))
-                for component in range(count):
-                    applies = frequencies.new_tensor([row % count == component for row, _ in self.hands])
-                    slopes.append((slope[:, None] * applies * layout.units[quantity.name]).flatten())
-                index.append(layout.index[quantity.name].view(-1, count).expand(layout.stations, count))
-        self.slopes, self.index = torch.stack(slopes), torch.cat(index, -1)  # (k, channel x product), (station, k)
-        self.same = (self.slopes.conj()[:, None] * self.slopes).real.flatten(0, 1).mT.contiguous()
-        self.across = (self.slopes[:, None] * self.slopes).real.flatten(0, 1).mT.contiguous()
+        self.exponents = Exponents(terms, layout, reducer.equation.observation.frequencies, self.hands)
+        slopes, self.index = self.exponents.slopes, self.exponents.index
+        self.same = (slopes.conj()[:, None] * slopes).real.flatten(0, 1).mT.contiguous()
+        self.across = (slopes[:, None] * slopes).real.flatten(0, 1).mT.contiguous()
         # Re(conj(a) t) at the first station and Re(a t) at the second, for t as real and imaginary parts.
-        both = torch.cat([self.slopes, self.slopes.conj()])
+        both = torch.cat([slopes, slopes.conj()])
         self.projection = torch.view_as_real(both).flatten(1).mT.contiguous()
 
     def linearise(self, state: Tensor, frame: Frame) -> Tensor:
-        logarithm = state[self.index].to(self.slopes.dtype) @ self.slopes
-        return exponential(logarithm).to(torch.complex64).unflatten(-1, (-1, len(self.hands)))
+        return self.exponents.gains(state).unflatten(-1, (-1, len(self.hands)))
 
     def predict(self, stations: Tensor, snapshot: Snapshot, rows: slice) -> Tensor:
         left, right = stations.index_select(0, self.first[rows]), stations.conj_physical()

@@ -17,7 +17,8 @@ from torchkf.radio.jones.algebra import multiply, sandwich, to_correlations
 from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.station import ExponentialTerm, tec_slope
 from torchkf.radio.jones.term import JonesTerm, Quantity, Values, chain
-from torchkf.radio.solver.evidence.engine import Engine, Fit
+from torchkf.radio.solver.evidence.chunked import ChunkedEngine
+from torchkf.radio.solver.evidence.fit import Fit
 from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
 from torchkf.radio.state import StateLayout
 
@@ -31,7 +32,7 @@ class Stations(NamedTuple):
     derivatives: dict[str, Tensor]
 
 
-class ColumnEngine(Engine):
+class ColumnEngine(ChunkedEngine):
     """For any chain, full 2 x 2 matrices included."""
 
     def __init__(self, terms: Sequence[JonesTerm], layout: StateLayout, reducer: Reducer, band: Tensor) -> None:

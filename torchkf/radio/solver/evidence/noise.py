@@ -4,16 +4,12 @@ What a wrong model leaves behind is alike in neighbouring channels, hands or ste
 three differences bounds the noise from above, and the least of them is the estimate.
 """
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
+from torchkf.radio.solver.evidence.fit import Fit
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
 from torchkf.radio.solver.evidence.sums import NOISE_FLOOR, Tally
-
-if TYPE_CHECKING:
-    from torchkf.radio.solver.evidence.engine import Fit
 
 SAMPLING_PERIOD = 16  # after this many steps, two in every this many are sampled
 _FEWEST_PAIRS = 20
@@ -36,13 +32,17 @@ class NoiseSampler:
         carried = self.samples(step + 1) and (step + 1) % SAMPLING_PERIOD
         self.previous, self.current = self.current if carried else None, None
 
-    def tallies(self, fit: "Fit", snapshot: Snapshot, rows: slice, limit: Tensor) -> Tensor:
+    def opened(self, snapshot: Snapshot) -> Tensor:
+        """Where this step's whitened residuals go, like ``snapshot.data``."""
+        if self.current is None:
+            self.current = torch.zeros_like(snapshot.data)
+        return self.current
+
+    def tallies(self, fit: Fit, snapshot: Snapshot, rows: slice, limit: Tensor) -> Tensor:
         """(baseline, 6): the noise columns of `Tally`."""
         # Turning the residual by the model's phase stops the gains' own phases from counting as a difference.
         white = torch.view_as_complex(fit.cross * fit.strength.clamp_min(1e-30).rsqrt()[..., None])
-        if self.current is None:
-            self.current = torch.zeros_like(snapshot.data)
-        self.current[rows] = white
+        self.opened(snapshot)[rows] = white
         if snapshot.hand_noise is not None:
             hands = snapshot.hand_noise[rows, :, None]
             hands = hands * (hands <= limit)

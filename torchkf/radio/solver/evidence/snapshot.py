@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import threshold
 
+from torchkf.kernels.codegen.buffers import launch
+from torchkf.kernels.radio.reduction import FAINTEST, LARGEST, Reduction
 from torchkf.radio.data import Visibilities
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import to_correlations
-
-_LARGEST = 1e24  # a w |y|^2 beyond this is no measurement, and would overflow the sums
-_FAINTEST = 1e-16  # a w |model|^2 under this counts as no model, since single precision cannot divide by it
 
 
 def power(values: Tensor) -> Tensor:
@@ -40,11 +39,6 @@ class Snapshot:
     raw: Tensor
     hand_noise: Tensor | None
 
-    @property
-    def bytes(self) -> int:
-        """Its size in memory, roughly."""
-        return 2 * self.data.nbytes + (0 if self.model is None else self.model.nbytes)
-
 
 class Reducer:
     """Makes a `Snapshot` of each step in the form that the equation's terms allow.
@@ -56,7 +50,7 @@ class Reducer:
         scale: data over model in the first step, roughly; ``weight_unit`` likewise is the typical w |y|^2.
     """
 
-    def __init__(self, equation: MeasurementEquation, *, divided: bool) -> None:
+    def __init__(self, equation: MeasurementEquation, *, divided: bool, compiled: bool) -> None:
         self.equation, self.divided = equation, divided
         kinds, hands = {term.kind for term in equation.terms}, equation.observation.hands
         self.columns = [i for i, (row, column) in enumerate(hands) if row == column or "full" in kinds]
@@ -64,6 +58,7 @@ class Reducer:
         unpolarised = equation.sky is not None and not equation.sky.polarised
         self.merged = kinds <= {"scalar"} and (divided or unpolarised)
         self.scale = self.weight_unit = 1.0
+        self._reduce = self._by_kernel if compiled and "full" not in kinds else self._by_torch
 
     def size_sums(self, step: Visibilities) -> Tensor:
         """The model's power, and the logarithms of |y|, |model| and w summed with it as weight, for `set_units`."""
@@ -84,31 +79,52 @@ class Reducer:
         """The snapshot of a step."""
         frame = self.equation.frame(step.uvw, step.time)
         model = self.equation.coherencies(frame, step.model)
-        data, weight = step.data.to(torch.complex64), step.weight.float()
+        sampled = sample_noise and self.merged and len(self.hands) == 2
+        return self._reduce(frame, step.data.to(torch.complex64), step.weight.float(), model, sampled)
+
+    def _by_kernel(self, frame: Frame, data: Tensor, weight: Tensor, model: Tensor, sampled: bool) -> Snapshot:
+        baselines, directions, channels, packed = model.shape
+        shape = baselines, channels, 1 if self.merged else len(self.hands)
+        raw, hand_noise = frame.uvw.new_empty(baselines, 4), weight.new_empty(shape[:2]) if sampled else None
+        result = Snapshot(
+            frame, data.new_empty(shape), weight.new_empty(shape), None if self.divided else model, raw, hand_noise
+        )
+        places = tuple(row * (packed - 1) for row, _ in self.hands)
+        launch(
+            Reduction(data.shape[-1], tuple(self.columns), packed, places, self.merged, self.divided),
+            {"baselines": baselines, "directions": directions, "channels": channels},
+            data=data.contiguous(),
+            weight=weight.contiguous(),
+            model=model,
+            factors=raw.new_tensor([1 / self.scale, self.scale**2 / self.weight_unit]),
+            reduced=result.data,
+            reduced_weight=result.weight,
+            raw=raw,
+            hand_noise=hand_noise,
+        )
+        return result
+
+    def _by_torch(self, frame: Frame, data: Tensor, weight: Tensor, model: Tensor, sampled: bool) -> Snapshot:
         if len(self.columns) < data.shape[-1]:
             data, weight = data[..., self.columns], weight[..., self.columns]
+        data, weight, model = (
+            data / self.scale,
+            weight * (self.scale**2 / self.weight_unit),
+            model.nan_to_num(0.0, 0.0, 0.0),
+        )
         # A correlator writes exact zeros for data that it never received, and they are not always flagged.
-        if torch.view_as_real(data.contiguous()).view(torch.int64).count_nonzero() == weight.count_nonzero():
-            snapshot = self._reduce(frame, data, weight, model, sample_noise)
-            if snapshot.raw.sum() < _LARGEST:
-                return snapshot
-        strength = (weight * (self.scale**2 / self.weight_unit)) * power(data / self.scale)
-        usable = (strength > 0) & (strength < _LARGEST)
+        strength = weight * power(data)
+        usable = (strength > 0) & (strength < LARGEST)
         data, weight = torch.where(usable, data, 0), torch.where(usable, weight, 0)
-        return self._reduce(frame, data, weight, model.nan_to_num(0.0, 0.0, 0.0), sample_noise)
-
-    def _reduce(self, frame: Frame, data: Tensor, weight: Tensor, model: Tensor, sample_noise: bool) -> Snapshot:
-        weight = weight * (self.scale**2 / self.weight_unit)
         plain = model[:, 0] if model.shape[1] == 1 else model.sum(1)
         if plain.shape[-1] > 1 or not self.merged:
             plain = to_correlations(plain, self.hands)
-        sampled = sample_noise and self.merged and len(self.hands) == 2
-        hand_noise = _hand_noise(data / self.scale, weight) if sampled else None
+        hand_noise = _hand_noise(data, weight) if sampled else None
         if self.merged and plain.shape[-1] == 1:
             data, weight = _merge(data, weight)
-        data, strength = data * (1 / self.scale), power(plain)
+        strength = power(plain)
         if self.divided:
-            data, weight = data * plain.conj() * _reciprocal(strength), threshold(weight * strength, _FAINTEST, 0.0)
+            data, weight = data * plain.conj() * _reciprocal(strength), threshold(weight * strength, FAINTEST, 0.0)
             data, weight = _merge(data, weight) if self.merged else (data, weight)
             cross, model_power = data.real, weight
         else:

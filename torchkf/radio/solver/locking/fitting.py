@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchkf.filters import absorb
+from torchkf.kernels.kalman.large import JITTER, absorbed
+from torchkf.linalg.covariance import Dense
 from torchkf.models import Gaussian, Information
 from torchkf.radio.solver.evidence.engine import Spectra
 from torchkf.radio.solver.evidence.noise import NoiseSampler
@@ -19,11 +21,13 @@ _FEWEST_TO_GATE = 6  # data a parameter; with fewer, the fit is too close to tel
 _LINEAR_PHASES = ("clock", "tec", "wrap", "screen")
 
 
-def condition(belief: Gaussian, information: Information, at: Tensor) -> Gaussian:
-    """`absorb` information that was linearised at the state ``at``."""
+def condition(belief: Gaussian, information: Information, at: Tensor, *, compiled: bool = False) -> Gaussian:
+    """`absorb` information that was linearised at the state ``at``, or have its ``compiled`` twin do so."""
+    if compiled:
+        mean, cov = absorbed(belief.mean, belief.cov, information.matrix, information.vector, at)
+        return Gaussian.of(mean, Dense(cov))
     terms = information.shifted(belief.mean - at)
-    # Data say nothing of a common phase, and round-off must not turn that nothing into less.
-    return absorb(belief, terms._replace(matrix=terms.matrix + torch.diag(1e-12 * terms.matrix.diagonal()))).belief
+    return absorb(belief, terms._replace(matrix=terms.matrix + torch.diag(JITTER * terms.matrix.diagonal()))).belief
 
 
 @dataclass(frozen=True)
@@ -100,7 +104,7 @@ class Fitter:
         found = earlier or next_noise(self.problem, reading, misfit, None)
         for _ in range(3):
             noise, information = found, sums.information(found, locked)
-            belief = condition(prior, information, reading.state)
+            belief = condition(prior, information, reading.state, compiled=self.problem.compiled)
             left = float(information.shifted(belief.mean - reading.state).misfit) * noise / 2
             left = min(max(left, 1e-4 * misfit), misfit)
             found = next_noise(self.problem, reading, left, earlier)

@@ -240,7 +240,8 @@ class Tracker:
         self.heard = {
             name.removeprefix("heard."): values for name, values in saved.items() if name.startswith("heard.")
         }
-        self.sampler.previous = saved.get("residuals") if self.problem.ranks.size == 1 else None
+        if "residuals" in saved and self.problem.ranks.size == 1:
+            self.sampler.previous = saved["residuals"].contiguous()
 
 
 def _pull(outcome: Outcome) -> Tensor:

@@ -1,7 +1,6 @@
 """The journal as the second pass sees it: whole turns settled, and phases relative to one station."""
 
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -13,14 +12,15 @@ from torchkf.radio.solver.journal import Journal
 from torchkf.radio.solver.problem import Problem
 from torchkf.radio.state import StateLayout
 
+_RUN_ELEMENTS = 1 << 17  # of J, in the steps that are taken together
+
 
 class Evidence(NamedTuple):
-    """A step's information on the solved state, linearised at ``state``; the other fields are as in `Entry`."""
+    """Some steps' information on the solved state, linearised at ``state`` (step, n), and the ``noise`` it assumes."""
 
     state: Tensor
     information: Information
-    noise: float
-    extra: Tensor
+    noise: Tensor
 
 
 def anchors(layout: StateLayout, reference: int) -> Tensor:
@@ -42,7 +42,9 @@ class Record:
 
     Attributes:
         times: (step,).
+        runs: slices of the steps, each few enough to read at once.
         measured: (step, n) whether the step's data bear on that element of the state.
+        extra: (step, n) the variance of any jump that came just before the step.
         present, locked: (step, station).
         tallies: (station, `Tally`) summed over the steps in which the station was locked.
         by_step: (step, `Tally`) summed over the stations likewise, but the raw columns over all.
@@ -53,6 +55,8 @@ class Record:
 
     def __init__(self, problem: Problem, journal: Journal, wraps: Tensor, reference: str | None) -> None:
         self.problem, self.layout, self.journal, self.wraps = problem, problem.solved, journal, wraps
+        length, steps = max(1, _RUN_ELEMENTS // self.layout.size**2), len(journal)
+        self.runs = [slice(start, min(start + length, steps)) for start in range(0, steps, length)]
         self._survey()
         self.reference = self._choose_reference(reference)
         self.anchor = anchors(self.layout, self.reference)
@@ -60,35 +64,35 @@ class Record:
     def __len__(self) -> int:
         return len(self.times)
 
-    def __iter__(self) -> Iterator[Evidence]:
-        return map(self.__getitem__, range(len(self)))
-
-    def __getitem__(self, step: int) -> Evidence:
-        entry, size = self.journal[step], self.layout.size
+    def __getitem__(self, steps: slice) -> Evidence:
+        entry, size = self.journal.read(steps), self.layout.size
         terms = entry.information
-        if size < len(entry.state):
-            move = torch.nn.functional.pad(self.wraps[entry.arc, 0] - entry.state[size:], (size, 0))
-            terms = terms.shifted(move)
-            terms = terms._replace(matrix=terms.matrix[:size, :size], vector=terms.vector[:size])
-        return Evidence(relative(entry.state[:size], self.anchor), terms, entry.noise, entry.extra)
+        if size < entry.state.shape[-1]:
+            terms = terms.shifted(torch.nn.functional.pad(self.wraps[entry.arc, 0] - entry.state[:, size:], (size, 0)))
+            terms = terms._replace(matrix=terms.matrix[:, :size, :size], vector=terms.vector[:, :size])
+        return Evidence(relative(entry.state[:, :size], self.anchor), terms, torch.as_tensor(entry.noise))
 
     def _survey(self) -> None:
-        layout, steps, like = self.layout, len(self.journal), self.layout.unit
-        self.times = torch.zeros(steps, dtype=torch.float64)
-        self.measured = like.new_zeros(steps, layout.size, dtype=torch.bool)
-        self.present, self.locked = like.new_zeros(2, steps, layout.stations, dtype=torch.bool)
-        self.tallies, self.by_step = like.new_zeros(layout.stations, len(Tally)), like.new_zeros(steps, len(Tally))
-        self.doubt, self.offset = like.new_zeros(2, steps, layout.stations)
-        self.jumps: list[tuple[int, int]] = []
-        for step in range(steps):
-            entry = self.journal[step]
-            self.times[step], self.measured[step] = entry.time, entry.information.matrix.diagonal()[: layout.size] > 0
-            self.present[step], self.locked[step] = entry.tallies[:, Tally.SEEN] > 0, entry.locked
-            counted = entry.tallies * entry.locked[:, None]
-            self.tallies += counted
-            self.by_step[step] = torch.cat([counted[:, : Tally.SEEN], entry.tallies[:, Tally.SEEN :]], -1).sum(0) / 2
-            self.doubt[step], self.offset[step] = self.wraps[entry.arc, 1:].mT * entry.locked
-            self.jumps += [(step, station) for station in layout.station[entry.extra > 3].unique().tolist()]
+        layout, count, like = self.layout, len(self.journal), self.layout.unit
+        self.times = torch.zeros(count, dtype=torch.float64)
+        self.measured = like.new_zeros(count, layout.size, dtype=torch.bool)
+        self.extra = like.new_zeros(count, layout.size)
+        self.present, self.locked = like.new_zeros(2, count, layout.stations, dtype=torch.bool)
+        self.tallies, self.by_step = like.new_zeros(layout.stations, len(Tally)), like.new_zeros(count, len(Tally))
+        self.doubt, self.offset = like.new_zeros(2, count, layout.stations)
+        for steps in self.runs:
+            entry = self.journal.read(steps, diagonal=True)
+            self.times[steps], self.extra[steps] = entry.time, entry.extra
+            self.measured[steps] = entry.information.matrix[:, : layout.size] > 0
+            self.present[steps], self.locked[steps] = entry.tallies[..., Tally.SEEN] > 0, entry.locked
+            counted = entry.tallies * entry.locked[..., None]
+            self.tallies += counted.sum(0)
+            self.by_step[steps] = (
+                torch.cat([counted[..., : Tally.SEEN], entry.tallies[..., Tally.SEEN :]], -1).sum(1) / 2
+            )
+            self.doubt[steps], self.offset[steps] = self.wraps[entry.arc, 1:].movedim(-1, 0) * entry.locked
+        when, element = self.extra.gt(3).nonzero(as_tuple=True)
+        self.jumps = sorted(set(zip(when.tolist(), layout.station[element].tolist(), strict=True)))
 
     def _choose_reference(self, name: str | None) -> int:
         """The first of the stations that were measured most, unless the caller has named one that has data."""

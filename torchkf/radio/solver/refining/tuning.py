@@ -83,16 +83,18 @@ def _estimates(record: Record, trends: bool) -> list[Series]:
         )
         for index, columns, drifting in _blocks(layout, trends)
     ]
-    for step, evidence in enumerate(record):
-        matrix = evidence.information.matrix
-        damping = layout.sigma**-2 + 1e-11 * matrix.diagonal() + is_anchor * (1 + 1e6 * matrix.diagonal())
-        cov = torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix + torch.diag(damping))[0])
-        values = relative(evidence.state + cov @ evidence.information.vector, anchor)
-        values = torch.where(record.measured[step] & ~is_anchor, values, torch.nan)
-        extra = evidence.extra + evidence.extra[anchor] * anchor.ge(0)
+    extra = record.extra + record.extra[:, anchor] * anchor.ge(0)
+    for run in record.runs:
+        state, (matrix, vector, *_), _ = record[run]
+        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+        diagonal += layout.sigma**-2 + 1e-11 * diagonal + is_anchor * (1 + 1e6 * diagonal)
+        cov = torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix)[0])
+        values = relative(state + (cov @ vector[..., None])[..., 0], anchor)
+        values = torch.where(record.measured[run] & ~is_anchor, values, torch.nan)
         for series in found:
-            series.values[:, step], series.extra[:, step] = values[series.index], extra[series.index]
-            series.noise[:, step] = cov[series.index[:, :, None], series.index[:, None]]
+            series.values[:, run] = values[:, series.index].transpose(0, 1)
+            series.extra[:, run] = extra[run, series.index].transpose(0, 1)
+            series.noise[:, run] = cov[:, series.index[:, :, None], series.index[:, None]].transpose(0, 1)
     for series in found:
         series.values -= series.values.nanmedian(1, keepdim=True).values
         # A floor, so that these small filters need no square roots.

@@ -1,0 +1,82 @@
+"""Kernels that are one task in double precision, on contiguous tensors of any type."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from torch import Tensor
+
+from torchkf.kernels.codegen.kernel import Recursion, Variant, compiled, vector_width
+from torchkf.kernels.codegen.space import Array, Matrix, Space
+from torchkf.kernels.codegen.values import INDEX, Index, Type, Value
+
+_DOUBLE = np.dtype(np.float64)
+
+
+def launch(recursion: Recursion, sizes: Mapping[str, int], **tensors: Tensor | None) -> None:
+    """Run a recursion that reaches these tensors through `Buffer`. It trusts their shapes and types."""
+    arrays = {}
+    for name, tensor in tensors.items():
+        if tensor is not None:
+            assert tensor.is_contiguous(), name
+            arrays[name] = tensor.numpy(force=True).reshape(1, 1, 1, -1)
+    kernel = compiled(recursion, Variant(_DOUBLE, vector_width(_DOUBLE)))
+    kernel({**sizes, "tasks": 1, "members": 1, "share": 1}, arrays, 1)
+
+
+class Buffer:
+    """A tensor of "double", "float", "i64" or "i8" (bool). A complex number is two elements, and floats are widened."""
+
+    def __init__(self, space: Space, name: str, element: str = "double") -> None:
+        self.space, self.code, self.element = space, space.code, element
+        self.start, _, _, self.present = space.array(name, "group")
+
+    def __getitem__(self, position: Index) -> Value:
+        address = self.code.address(self.start, position, self.element)
+        return self._widened(self.code.emit(Type(self.element), f"load {self.element}, {address}"))
+
+    def __setitem__(self, position: Index, value: Value) -> None:
+        assert self.element == "double"
+        self.code.store(value, self.code.address(self.start, position))
+
+    def load(self, first: Index, left: Value, parts: int = 1) -> list[Value]:
+        """A vector for each of the ``parts`` of the records from ``first`` on. Lanes from ``left`` on are 0."""
+        width = self.space.vector.width
+        type = Type(self.element, width * parts)
+        place, zeros = self._place(first, left, parts), self.code.broadcast(0, type)
+        whole = self.code.intrinsic(type, f"masked.load.{type.suffix}.p0", *place, zeros)
+        return [self._widened(whole.shuffle(whole, list(range(part, type.width, parts)))) for part in range(parts)]
+
+    def store(self, first: Index, left: Value, *parts: Value) -> None:
+        """The reverse of `load`, for 1, 2 or 4 parts."""
+        width, count = self.space.vector.width, len(parts)
+        narrow = Type(self.element, width)
+        vectors = [x if x.type == narrow else self.code.emit(narrow, f"fptrunc {x} to {narrow}") for x in parts]
+        while len(vectors) > 1:
+            vectors = [one.joined(other) for one, other in zip(vectors[::2], vectors[1::2], strict=True)]
+        whole = vectors[0].shuffle(vectors[0], [part * width + lane for lane in range(width) for part in range(count)])
+        self.code.intrinsic(None, f"masked.store.{whole.type.suffix}.p0", whole, *self._place(first, left, count))
+
+    def read(self, matrix: Matrix, number: Index = 0) -> Matrix:
+        """Fill ``matrix`` with one of a stack of matrices of its shape."""
+        return matrix.read(self._stack(matrix), number)
+
+    def write(self, matrix: Matrix, number: Index = 0) -> None:
+        """The reverse of `read`, unless the caller left this tensor out."""
+        matrix.write(self._stack(matrix), number)
+
+    def _stack(self, matrix: Matrix) -> Array:
+        rows, columns = (self.code.broadcast(size, INDEX) for size in (matrix.rows, matrix.columns))
+        return Array(self.start, rows * columns, columns, self.present)
+
+    def _place(self, first: Index, left: Value, parts: int) -> tuple[Value, Value, Value]:
+        """The address, alignment and mask of a masked load or store."""
+        code, width = self.code, self.space.vector.width
+        records = code.vector("i32", [lane // parts for lane in range(width * parts)])
+        mask = records < code.emit(Type("i32"), f"trunc {left} to i32")
+        return code.address(self.start, first * parts, self.element), code.broadcast(4, Type("i32")), mask
+
+    def _widened(self, value: Value) -> Value:
+        wide = Type("double", value.type.width)
+        return self.code.emit(wide, f"fpext {value} to {wide}") if self.element == "float" else value

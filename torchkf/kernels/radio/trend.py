@@ -1,0 +1,111 @@
+"""The second pass's filter and smoother, for k values of which r have rates. The twin is the extended filter.
+
+The transition only adds rates to values, and the evidence bears on the values alone. A general filter multiplies by
+all those zeros, in five times the operations.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchkf.kernels.codegen.buffers import Buffer, launch
+from torchkf.kernels.codegen.space import Matrix, Space
+from torchkf.kernels.codegen.values import Value
+from torchkf.kernels.kalman.large import absorb_leading, smooth_back
+
+
+class Leaps(NamedTuple):
+    """The predictions that lead to some steps, ``dt`` (step,) after the ones before.
+
+    In unit time the values gain the variance ``level`` (k,) and the rates of those at the indices ``drifting`` (r,)
+    gain ``rate`` (r,). The values also gain ``extra`` (step, k).
+    """
+
+    level: Tensor
+    rate: Tensor
+    drifting: Tensor
+    dt: Tensor
+    extra: Tensor
+
+    def during(self, start: int, stop: int) -> Leaps:
+        return self._replace(dt=self.dt[start:stop], extra=self.extra[start:stop])
+
+    def sizes(self) -> dict[str, int]:
+        return {"steps": len(self.dt), "values": len(self.level), "states": len(self.level) + len(self.rate)}
+
+
+def filter_steps(
+    mean: Tensor, cov: Tensor, leaps: Leaps, matrix: Tensor, vector: Tensor, at: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The filtered means (step, n) and covariances, from those of the step before and each step's information."""
+    means, covs = mean.new_empty(len(at), *mean.shape), cov.new_empty(len(at), *cov.shape)
+    inputs = {"mean": mean, "cov": cov, "matrix": matrix, "vector": vector, "at": at, **leaps._asdict()}
+    launch(_forward, leaps.sizes(), means=means, covs=covs, **{name: x.contiguous() for name, x in inputs.items()})
+    return means, covs
+
+
+def smooth_steps(means: Tensor, covs: Tensor, leaps: Leaps, mean: Tensor, cov: Tensor) -> None:
+    """Smooth filtered ``means`` and ``covs`` in place, given the smoothed ``mean`` and ``cov`` of the step after them.
+
+    Here ``leaps`` lead from these steps to the next ones.
+    """
+    inputs = {"mean": mean, "cov": cov, **leaps._asdict()}
+    launch(_backward, leaps.sizes(), means=means, covs=covs, **{name: x.contiguous() for name, x in inputs.items()})
+
+
+def _forward(space: Space) -> None:
+    k, n = space.size("values"), space.size("states")
+    mean, cov = _moments(space, "mean", "cov", 0)
+    for t in space.time_loop(0, space.argument("steps")):
+        _predict(mean, cov, space.matrix(n, n), t)
+        shapes = {"matrix": k, "vector": 1, "at": 1}
+        absorb_leading(
+            mean, cov, *(Buffer(space, name).read(space.matrix(rows, k), t) for name, rows in shapes.items())
+        )
+        _write(mean, cov, t)
+
+
+def _backward(space: Space) -> None:
+    n = space.size("states")
+    later = _moments(space, "mean", "cov", 0)
+    for t in space.time_loop(space.argument("steps") - 1, -1, -1):
+        filtered, cross = _moments(space, "means", "covs", t), space.matrix(n, n)
+        predicted = space.matrix(1, n).set(filtered[0]), space.matrix(n, n).set(filtered[1])
+        _predict(*predicted, cross, t)
+        smooth_back(later, filtered, predicted, cross)
+        _write(*later, t)
+
+
+def _moments(space: Space, mean: str, cov: str, t: Value | int) -> tuple[Matrix, Matrix]:
+    n = space.size("states")
+    return Buffer(space, mean).read(space.matrix(1, n), t), Buffer(space, cov).read(space.matrix(n, n), t)
+
+
+def _write(mean: Matrix, cov: Matrix, t: Value) -> None:
+    Buffer(mean.space, "means").write(mean, t)
+    Buffer(mean.space, "covs").write(cov, t)
+
+
+def _predict(mean: Matrix, cov: Matrix, cross: Matrix, t: Value) -> None:
+    """In place; ``cross`` becomes the transition times the covariance."""
+    space, k, n = cov.space, cov.space.size("values"), cov.rows
+    level, rate, extra = (Buffer(space, name) for name in ("level", "rate", "extra"))
+    dt, drifting = Buffer(space, "dt")[t], Buffer(space, "drifting", "i64")
+
+    def carry(rows: Matrix) -> Matrix:
+        for j in space.code.loop(k, n):
+            value = rows.row(drifting[j - k])
+            value.apply(lambda own, drift: own + drift * dt, value, rows.row(j))
+        return rows
+
+    carry(cov.set_transposed(carry(cross.set(cov))))
+    for i in space.range(k):
+        cov[i, i] = cov[i, i] + level[i] * dt + extra[t * k + i]
+    for j in space.code.loop(k, n):
+        i, gained = drifting[j - k], rate[j - k] * dt
+        mean[0, i] = mean[0, i] + mean[0, j] * dt
+        cov[j, j] = cov[j, j] + gained
+        cov[i, j] = cov[j, i] = cov[i, j] + gained * dt / 2
+        cov[i, i] = cov[i, i] + gained * dt * dt / 3

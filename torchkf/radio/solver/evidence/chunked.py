@@ -1,0 +1,71 @@
+"""The pass over a step's data in plain torch, a run of baselines at a time."""
+
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkf.radio.frame import Frame
+from torchkf.radio.solver.evidence.engine import CHUNK_ELEMENTS, Engine, Spectra
+from torchkf.radio.solver.evidence.fit import GATE, Fit
+from torchkf.radio.solver.evidence.noise import NoiseSampler
+from torchkf.radio.solver.evidence.snapshot import Snapshot, power
+from torchkf.radio.solver.evidence.sums import Sums, Tally
+
+
+class ChunkedEngine(Engine):
+    """A subclass supplies the model and its derivatives for a run of baselines."""
+
+    width = 1  # working elements for each datum
+
+    @abstractmethod
+    def linearise(self, state: Tensor, frame: Frame) -> Any:
+        """Whatever the other two methods need of the stations at this state."""
+
+    @abstractmethod
+    def predict(self, stations: Any, snapshot: Snapshot, rows: slice) -> Tensor:
+        """The model (baseline, direction, channel, product)."""
+
+    @abstractmethod
+    def accumulate(self, gram: Tensor, stations: Any, snapshot: Snapshot, rows: slice, fit: Fit) -> None:
+        """Add these baselines' part of `Sums.gram`, apart from its last element."""
+
+    def evaluate(
+        self,
+        snapshot: Snapshot,
+        state: Tensor,
+        locked: Tensor,
+        levels: Tensor,
+        *,
+        spectra: Spectra = None,
+        sampler: NoiseSampler | None = None,
+    ) -> Sums:
+        size, heard = self.layout.size + 1, self._new_spectra(snapshot, spectra)
+        gram, table = state.new_zeros(size, size), state.new_zeros(self.layout.stations, len(Tally))
+        stations = self.linearise(state, snapshot.frame)
+        run = max(1, CHUNK_ELEMENTS // (self.width * snapshot.data[0].numel()))
+        for start in range(0, len(self.first), run):
+            rows = slice(start, start + run)
+            p, q = self.first[rows], self.second[rows]
+            limit = (GATE * torch.maximum(levels[p], levels[q])).float()[:, None, None]
+            fit = Fit(self.predict(stations, snapshot, rows), snapshot, rows, limit, locked[p] & locked[q])
+            self.accumulate(gram, stations, snapshot, rows, fit)
+            tallies = fit.tallies(None if sampler is None else sampler.tallies(fit, snapshot, rows, limit))
+            gram[-1, -1] += tallies[:, Tally.MISFIT] @ fit.used.double()
+            for own, other in ((p, q), (q, p)):
+                table.index_add_(0, own, torch.cat([tallies * locked[other, None], snapshot.raw[rows]], -1))
+            if heard is not None:
+                self._add_spectra(heard, fit, snapshot, rows, locked)
+        return Sums(gram, table, self._grouped(heard))
+
+    def _add_spectra(self, spectra: Tensor, fit: Fit, snapshot: Snapshot, rows: slice, locked: Tensor) -> None:
+        parts = fit.model[:, None] if spectra.shape[1] == 1 else fit.parts
+        if self.patches > 1:
+            parts = fit.parts.new_zeros(len(fit.parts), self.patches, *fit.parts.shape[2:])
+            parts.index_add_(1, snapshot.frame.directions.patch, fit.parts)
+        cross = snapshot.data[rows, None] * parts.conj()
+        terms = (torch.stack([cross.real, cross.imag, power(parts)], 2) * fit.weight[:, None, None]).double()
+        p, q = self.first[rows], self.second[rows]
+        spectra.index_add_(0, p, terms * locked[q].view(-1, 1, 1, 1, 1))
+        spectra.index_add_(0, q, terms * (locked[p].view(-1, 1, 1) * spectra.new_tensor([1, -1, 1]))[..., None, None])

@@ -1,0 +1,44 @@
+"""Residuals of a run of baselines, and the gate that keeps interference out of them."""
+
+import torch
+from torch import Tensor
+
+from torchkf.kernels.radio.fit import LOG_FLOOR, SMALL_RESIDUAL
+from torchkf.radio.solver.evidence.snapshot import Snapshot, power
+
+GATE = 14.0  # normal noise exceeds this many times its mean power once in a million
+
+
+def passes(misfit: Tensor, strength: Tensor, limit: Tensor) -> Tensor:
+    """The gate on w |r|^2."""
+    return misfit <= torch.maximum(limit, SMALL_RESIDUAL * strength)
+
+
+class Fit:
+    """A run of baselines against their model. Arrays are (baseline, channel, product).
+
+    Attributes:
+        parts: the model by direction, (baseline, direction, channel, product).
+        weight: zero where the gate has closed.
+        used: (baseline,) whether both stations are locked.
+        strength, cross: w |m|^2 and w r conj(m).
+    """
+
+    def __init__(self, parts: Tensor, snapshot: Snapshot, rows: slice, limit: Tensor, used: Tensor) -> None:
+        self.parts, self.used, self.given = parts, used, snapshot.weight[rows]
+        self.model = parts[:, 0] if parts.shape[1] == 1 else parts.sum(1)
+        self.residual = snapshot.data[rows] - self.model
+        self.misfit = self.given * power(self.residual)
+        strength = self.given * power(self.model)
+        self.kept = self.given.sign() * passes(self.misfit, strength, limit)
+        self.weight = self.given * self.kept
+        self.strength = strength * self.kept
+        self.cross = torch.view_as_real((self.residual * self.model.conj()).mul_(self.weight))
+
+    def tallies(self, noise: Tensor | None) -> Tensor:
+        """(baseline, the first columns of `Tally`)."""
+        valid = self.given.sign()
+        logarithm = (self.misfit + LOG_FLOOR).log() * valid
+        columns = (valid, logarithm, self.kept, self.misfit * self.kept, self.strength, self.cross[..., 0])
+        table = torch.stack([column.sum((1, 2)) for column in columns], -1)
+        return torch.cat([table, table.new_zeros(len(table), 6) if noise is None else noise], -1).double()
