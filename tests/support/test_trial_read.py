@@ -24,12 +24,18 @@ def test_a_set_that_crashes_casacore_is_named(tmp_path):
 
 def test_a_set_is_tried_again_only_when_it_has_changed(tmp_path, monkeypatch):
     path = sets.write(tmp_path / "a.ms", *sets.random_observation())
+    (path / "table.lock").unlink()
     try_sets([path])
     with monkeypatch.context() as patch:
         patch.delattr(subprocess, "Popen")
         try_sets([str(path)])
     with pytest.raises(InputError, match="casacore crashes on it"):
         try_sets([damage(path)])
+
+
+def test_the_python_reader_is_guarded_too(tmp_path):
+    with pytest.raises(InputError, match="casacore crashes on it"):
+        sets.read(damage(sets.write(tmp_path / "a.ms", *sets.random_observation())))
 
 
 def test_the_trial_imports_nothing_heavy(tmp_path):

@@ -57,7 +57,8 @@ def _fingerprint(path: str | os.PathLike[str]) -> int | None:
     files = []
     for name in ("", *_SUBTABLES):
         with suppress(OSError), os.scandir(os.path.join(path, name)) as folder:
-            files += [file.stat() for file in folder if file.name.startswith("table.")]
+            # Not table.lock, which merely opening the table may create.
+            files += [file.stat() for file in folder if file.name.startswith(("table.dat", "table.f", "table.m"))]
     return hash(frozenset((file.st_dev, file.st_ino, file.st_size, file.st_mtime_ns) for file in files))
 
 

@@ -1,6 +1,13 @@
 import pytest
 
 from tests.radio.io.sets import random_observation, write
+from torchkf.radio.io import ms_reader
+
+
+@pytest.fixture(autouse=True)
+def no_trial_read(monkeypatch):
+    """It starts a process for each new set, and has tests of its own."""
+    monkeypatch.setattr(ms_reader, "try_sets", lambda paths: None)
 
 
 @pytest.fixture

@@ -72,7 +72,7 @@ def trials(disk):
     before = sets.digests(folder)
     for job in (column, new_set, solutions, everything):
         fill(spare=4096)
-        refused("No space left|GB is free", job)
+        refused("No space left|MB is free", job)
     for job in (column, new_set):
         for step in (0, 5, 11):
             refused("No space left", job, step)

@@ -40,7 +40,7 @@ def check_column(
         needed[device] += 8 * file.table.nrows() * min(math.prod(window.shape) for window in file.windows.values())
         if needed[device] > (free := shutil.disk_usage(file.path).free):
             raise InputError(
-                f"{file.path}: column {name} needs {needed[device] / 1e9:.2f} GB; {free / 1e9:.2f} GB is free"
+                f"{file.path}: column {name} needs {needed[device] / 1e6:,.1f} MB; {free / 1e6:,.1f} MB is free"
             )
 
 

@@ -76,7 +76,7 @@ def _check_room(simulation: Simulation, folder: Path, files: int, copies: int) -
     free = shutil.disk_usage(next(path for path in (folder, *folder.absolute().parents) if path.exists())).free
     if needed > free:
         raise InputError(
-            f"{folder}: the simulation needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} GB is free; use fewer steps"
+            f"{folder}: the simulation needs {needed / 1e6:,.1f} MB and {free / 1e6:,.1f} MB is free; use fewer steps"
         )
 
 
