@@ -22,6 +22,11 @@ def test_the_demo_recovers_its_truth(tmp_path, capsys):
     assert float(printed.out.splitlines()[1].split()[4]) == pytest.approx(error, rel=0.05)
 
 
+def test_a_bad_device_leaves_no_folder(tmp_path):
+    assert main(["demo", "-o", str(tmp_path / "new"), "--device", "abacus"]) == 2
+    assert not (tmp_path / "new").exists()
+
+
 def test_it_replaces_its_own_files_and_no_others(tmp_path, monkeypatch):
     monkeypatch.setattr(demonstration, "SCENARIO", replace(demonstration.SCENARIO, stations=6, steps=8, snr=10.0))
     monkeypatch.setattr(demonstration, "plot_run", lambda *_, **__: None)

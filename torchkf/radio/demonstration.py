@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 
+from torchkf._support.devices import resolve_device
 from torchkf._support.errors import InputError
 from torchkf._support.extras import require
 from torchkf._support.outputs import atomic_output, check_output
@@ -33,7 +34,7 @@ def demo(
     files are replaced; any others of the same names only with ``overwrite``.
     """
     require("astro", "casacore", "erfa", "h5py", "lofarantpos", "matplotlib")
-    folder = Path(output)
+    folder, device = Path(output), resolve_device(device)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; the demo needs a folder")
     paths = [check_output(folder / name, overwrite=overwrite or (folder / _MARKER).exists()) for name in _FILES]
