@@ -1,5 +1,7 @@
 """Dispatch to a subcommand, and turn bad input into one line and exit status 2."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -13,9 +15,8 @@ from torchkf.cli import COMMANDS
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``torchkf`` with these arguments (default: the process's), and return the exit status."""
     arguments = list(sys.argv[1:] if argv is None else argv)
-    # By default idle OpenMP threads spin for milliseconds, which on a shared machine starves those with work.
-    if "OMP_WAIT_POLICY" not in os.environ:
-        os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    if argv is None:
+        _tune_process()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
@@ -33,6 +34,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         _report("error", "interrupted")
         return 130
     return 0
+
+
+def _tune_process() -> None:
+    """Settings that a command may choose for its own process, and a library may not."""
+    # By default idle OpenMP threads spin for milliseconds, which on a shared machine starves those with work.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    # Searching torch's lasting objects for cycles would take a third of the time to import it, and more again at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def _dispatch(arguments: list[str]) -> None:

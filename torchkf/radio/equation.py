@@ -92,7 +92,7 @@ class MeasurementEquation(nn.Module):
         """The chain's product (..., station, direction or 1, channel, packed); see `jones.algebra` for packing."""
         if missing := [quantity.name for quantity in self.quantities if quantity.name not in values]:
             raise InputError(f"no values were given for {', '.join(missing)}")
-        return chain(self.terms, values, frame).to(self.dtype)
+        return chain(self.terms, values, frame)
 
     def packed(
         self, values: Values, frame: Frame, model: Tensor | None = None, *, coherencies: Tensor | None = None
@@ -149,7 +149,7 @@ class MeasurementEquation(nn.Module):
     def _factorisable(self, frame: Frame) -> bool:
         if self.factorise is not None:
             return self.factorise
-        return bool(frame.uvw_misfit * self._phase_per_metre < PHASE_TOLERANCE)
+        return bool(frame.remember("misfit", lambda: frame.uvw_misfit) * self._phase_per_metre < PHASE_TOLERANCE)
 
     def _divide(self, by: str) -> Directions:
         if not self.direction_dependent:

@@ -84,6 +84,8 @@ def on_fake_cuda(item, done=None):
         return torch.empty(item.shape, dtype=item.dtype, device="cuda")
     if isinstance(item, dict):
         return {key: on_fake_cuda(value, done) for key, value in item.items()}
+    if type(item) is tuple:
+        return tuple(on_fake_cuda(part, done) for part in item)
     if not type(item).__module__.startswith("torchkf") or isinstance(item, JonesTerm | Quantity | tuple):
         return item
     if id(item) not in done:

@@ -175,7 +175,7 @@ def test_no_usable_data():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"solve": "clok"}, "did you mean clock"),
+        ({"solve": "clok"}, "did you mean 'clock'"),
         ({"solve": "clock,clock"}, "clock twice"),
         ({"solve": " , "}, "nothing to solve"),
         ({"solve": "gain,phase"}, "not both"),

@@ -1,6 +1,8 @@
 """Steps fed as they come, saved states, and resuming."""
 
+import math
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -8,7 +10,7 @@ import torch
 
 from tests.radio.solver.cases import Case, rms
 from torchkf._support.errors import InputError
-from torchkf.radio import Calibrator
+from torchkf.radio import Calibrator, Observation, Visibilities
 
 FIXTURE = Path(__file__).parent / "fixtures" / "state_v1"
 
@@ -68,14 +70,44 @@ def test_a_state_is_neither_replaced_nor_misused(tmp_path):
     assert_identical(case.solve(state=tmp_path, overwrite=True), first)
 
 
-def fixture_case():
-    return Case(stations=3, channels=8, steps=4, snr=100)
+def fixture_data():
+    """Three stations that see a unit source, from formulas that no change to the simulator can alter."""
+    frequencies, times = 1.2e8 + 5e6 * torch.arange(8).double(), 5e9 + 6 * torch.arange(4).double()
+    first, second = torch.triu_indices(3, 3, 1)
+    observation = Observation(
+        stations=("A", "B", "C"),
+        positions=torch.tensor([3.8e6, 4.6e5, 5.1e6]).double() + 100 * torch.eye(3),
+        antenna1=first,
+        antenna2=second,
+        phase_centre=(1.0, 0.9),
+        frequencies=frequencies,
+        correlations=("XX", "YY"),
+        times=times,
+        interval=6.0,
+        channel_widths=torch.full_like(frequencies, 2e5),
+    )
+    clock, tec = torch.tensor([[0, 12e-9, -7e-9], [0, 0.03, 0.05]], dtype=torch.float64)
+    gains = torch.exp(1j * (math.tau * frequencies * clock[:, None] - 8.44797245e9 * tec[:, None] / frequencies))
+    noise = 0.003 * torch.exp(1j * torch.arange(4 * 48).double().square()).view(4, *observation.shape)
+    data, ones = (gains[first] * gains[second].conj())[..., None] + noise, torch.ones(observation.shape)
+    uvw = observation.positions[second] - observation.positions[first]
+    return observation, [Visibilities(n, float(times[n]), data[n], ones, uvw, ones + 0j) for n in range(4)], clock
 
 
 def test_the_first_format_still_resumes(tmp_path):
-    """The fixture was saved after two steps of `fixture_case`. The first is blanked, so it cannot be read again."""
-    case = fixture_case()
-    case.flag(slice(None), slice(0, 1))
-    result = case.solve(state=shutil.copytree(FIXTURE, tmp_path / "state"), resume=True)
-    assert result.tracked.all()
-    assert rms(case.errors(result)[0]) < 3e-11
+    """The fixture was saved after two steps of `fixture_data`, which are not fed again."""
+    observation, steps, clock = fixture_data()
+    state = shutil.copytree(FIXTURE, tmp_path / "state")
+    with Calibrator(observation, None, "clock,tec", state=state, resume=True) as calibrator:
+        assert calibrator.steps == 2
+        result = fed(calibrator, steps[2:]).finish()
+    assert result.tracked.shape == (4, 3)
+    assert result.locked
+    assert (result.values["clock"] - clock).abs().max() < 1e-11
+
+
+def test_a_state_of_other_baselines_is_refused(tmp_path):
+    observation, _, _ = fixture_data()
+    fewer = replace(observation, antenna1=observation.antenna1[:2], antenna2=observation.antenna2[:2])
+    with pytest.raises(InputError, match="saved for other data"):
+        Calibrator(fewer, None, "clock,tec", state=shutil.copytree(FIXTURE, tmp_path / "state"), resume=True)

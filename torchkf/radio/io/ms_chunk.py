@@ -45,32 +45,37 @@ class Chunk:
             _flags(rows, band),
             *(rows.get(name, np.complex64, shape) for name in self.columns),
         ]
-        arrays = [values[cross][:, _simplest(stored)] for values in arrays]
-        weight, flag, *columns = self._arrange(arrays, band.window.correlations, flipped)
+        weight, flag, *columns = self._arrange([x[cross] for x in arrays], stored, band.window.correlations, flipped)
         self._clean(weight, flag, columns)
         if not self._has_uvw[slot].all():
             self._add_uvw(rows.get("UVW", np.float64, (3,))[cross], slot, flipped, weight, columns)
         if self._has_channel[channels].any() or _repeats(slot):
             self._average_in(slot, channels, weight, columns)
+        elif weight.shape == self.weight.shape and _ascends(slot) and _ascends(channels):
+            self.weight, self.columns = weight, dict(zip(self.columns, columns, strict=True))
         else:
             place = _outer(_simplest(slot), _simplest(channels))
             for target, values in zip([self.weight, *self.columns.values()], [weight, *columns], strict=True):
                 target[place] = values
         self._has_channel[channels] = True
 
-    def _arrange(self, arrays: list[np.ndarray], stored: Sequence[str], flipped: np.ndarray) -> list[np.ndarray]:
-        """Put the correlations in our order, and turn round rows with ANTENNA1 > ANTENNA2. ``arrays[1]`` is FLAG."""
+    def _arrange(
+        self, arrays: list[np.ndarray], channels: np.ndarray, stored: Sequence[str], flipped: np.ndarray
+    ) -> list[np.ndarray]:
+        """Take these channels and our correlations, and turn round rows with ANTENNA1 > ANTENNA2. FLAG is second."""
         straight, turned = (
             np.array([stored.index(name[::way]) if name[::way] in stored else -1 for name in self._correlations])
             for way in (1, -1)
         )
+        # As places in a whole row, since numpy copies a short last axis slowly.
+        places, turned_places = (channels[:, None] * len(stored) + each.clip(0) for each in (straight, turned))
+        as_stored = places.size == arrays[0][0].size and _ascends(places.ravel())
         arranged = []
         for values in arrays:
-            others = values[flipped][..., turned]
-            if tuple(stored) == tuple(self._correlations):
-                values = np.ascontiguousarray(values)
-            else:  # A correlation at a time: numpy copies a short last axis slowly.
-                values = np.stack([values[..., place] for place in straight], -1)
+            rows = values.reshape(len(values), -1)
+            others = rows[flipped].take(turned_places, 1)
+            values = np.ascontiguousarray(values) if as_stored else rows.take(places, 1, mode="clip")
+            values = values.reshape(len(values), *places.shape)
             values[flipped] = others.conj() if np.iscomplexobj(others) else others
             arranged.append(values)
         if min(straight.min(), turned.min()) < 0:
@@ -166,4 +171,8 @@ def _outer(rows: Index, channels: Index) -> tuple[Index, Index]:
 
 
 def _repeats(slot: np.ndarray) -> bool:
-    return not (slot[1:] > slot[:-1]).all() and np.bincount(slot).max() > 1
+    return not _ascends(slot) and np.bincount(slot).max() > 1
+
+
+def _ascends(index: np.ndarray) -> bool:
+    return bool((index[1:] > index[:-1]).all())

@@ -85,5 +85,5 @@ class JonesTerm(nn.Module):
 def chain(terms: Sequence[JonesTerm], values: Values, frame: Frame) -> Tensor:
     """The product (..., station, direction or 1, channel, packed). The first term is next to the receiver."""
     if not terms:
-        return frame.frequencies.new_ones(frame.stations, 1, len(frame.frequencies), 1, dtype=torch.complex128)
-    return reduce(multiply, [term.packed(values, frame) for term in terms])
+        return frame.frequencies.new_ones(frame.stations, 1, len(frame.frequencies), 1, dtype=frame.dtype)
+    return reduce(multiply, [term.packed(values, frame).to(frame.dtype) for term in terms])

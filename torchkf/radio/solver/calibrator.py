@@ -1,20 +1,23 @@
 """Calibration of time steps as they come."""
 
+import itertools
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Generator, Iterable, Sequence
 from pathlib import Path
 from types import TracebackType
 
 import torch
 from torch import Tensor
 
+from torchkf._support.ahead import ahead
 from torchkf._support.errors import InputError
 from torchkf._support.progress import track
 from torchkf.radio.data import Observation, Visibilities
 from torchkf.radio.jones.station import Tec
 from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.sky import SkyModel
+from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Snapshot
 from torchkf.radio.solver.evidence.sums import Tally
 from torchkf.radio.solver.history import History, referenced
@@ -31,7 +34,7 @@ from torchkf.radio.solver.unscented import UnscentedUpdate
 from torchkf.radio.solver.verdict import judge
 
 _LONGEST_START = 32  # steps that may be summed to lock on to faint data
-_START_BYTES = 400e6
+_START_BYTES, _AHEAD_BYTES = 400_000_000, 20_000_000
 
 
 class Calibrator:
@@ -97,20 +100,34 @@ class Calibrator:
     def feed(self, step: Visibilities) -> None:
         """Take the next time step."""
         problem, tracker = self._problem, self._tracker
-        self._check(step)
-        step, self.time = for_equation(step, problem.equation), step.time
+        step = self._accepted(step)
         usable = tracker.started or bool(self._waiting) or problem.find_units(step)
-        sampled = tracker.sampler.samples(self.steps + len(self._waiting))
-        self._waiting.append(problem.reducer.reduce(step, sample_noise=sampled))
+        self._waiting.append(self._reduced(step, self.steps + len(self._waiting)))
         count = len(self._waiting)
         if usable and not tracker.started:
-            size = 8 * len(problem.observation.antenna1) * problem.channels * (4 + len(problem.equation.directions))
-            last = count >= _LONGEST_START or 2 * count * size > _START_BYTES
+            last = count >= _LONGEST_START or 2 * count * problem.snapshot_bytes > _START_BYTES
             if count & (count - 1) or not tracker.start(self._waiting, last_chance=last):
                 return
         self._filter_waiting()
 
-    def _check(self, step: Visibilities) -> None:
+    def feed_all(self, steps: Iterable[Visibilities], *, overlap: bool) -> Generator[None, None, None]:
+        """`feed` each, yielding after it. With ``overlap``, a second thread reads and reduces the steps to come."""
+        steps, problem = iter(steps), self._problem
+        while not self._tracker.started and (step := next(steps, None)) is not None:
+            self.feed(step)
+            yield
+        depth = max(2, _AHEAD_BYTES // problem.snapshot_bytes) if overlap else 0
+        with ahead(map(self._reduced, map(self._accepted, steps), itertools.count(self.steps)), depth) as snapshots:
+            for snapshot in snapshots:
+                self._waiting.append(snapshot)
+                self._filter_waiting()
+                yield
+
+    @torch.no_grad()
+    def _reduced(self, step: Visibilities, number: int) -> Snapshot:
+        return self._problem.reducer.reduce(step, sample_noise=NoiseSampler.samples(number))
+
+    def _accepted(self, step: Visibilities) -> Visibilities:
         shape = self._problem.observation.shape
         if not step.data.shape == step.weight.shape == shape or step.uvw.shape != (shape[0], 3):
             raise InputError(
@@ -120,6 +137,8 @@ class Calibrator:
             raise InputError(f"step {step.step} has a model of shape {tuple(step.model.shape)}, and data of {shape}")
         if not step.time > self.time:
             raise InputError(f"step {step.step}, at {step.time} s, is not later than the one before, at {self.time} s")
+        self.time = step.time
+        return for_equation(step, self._problem.equation)
 
     def matches(self, step: Visibilities) -> bool:
         """Whether this is the step that was filtered last: a check that a resumed state belongs to the data."""
@@ -128,6 +147,7 @@ class Calibrator:
         sums, saved = problem.ranks.add(raw.sum(0))[:2], last.tallies[0, :, Tally.SEEN : Tally.RAW_CROSS].sum(0) / 2
         return abs(step.time - float(last.time)) < 1e-3 and torch.allclose(sums, saved, rtol=1e-4, atol=0)
 
+    @torch.no_grad()
     def _filter_waiting(self) -> None:
         while self._waiting:
             self._journal.append(self._tracker.step(self._waiting.pop(0), self.steps))

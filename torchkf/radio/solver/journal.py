@@ -3,7 +3,7 @@
 import os
 import tempfile
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -44,12 +44,21 @@ class Spool:
 
     def __init__(self, size: int, like: Tensor, *, path: Path | None = None, folder: Path | None = None) -> None:
         self.size, self.device, self.count, self.record_bytes = size, like.device, 0, 8 * size
-        self.file: BinaryIO = tempfile.TemporaryFile(dir=folder) if path is None else path.open("a+b")  # noqa: SIM115
+        self.name = str(path or folder or tempfile.gettempdir())
+        # Unbuffered, or a full disk would fail again when the file is closed.
+        self.file = tempfile.TemporaryFile(buffering=0, dir=folder) if path is None else path.open("a+b", 0)  # noqa: SIM115
 
     def append(self, records: Tensor) -> None:
         """Add the records that a float64 tensor holds."""
-        self.file.seek(0, os.SEEK_END)
-        self.file.write(np.ascontiguousarray(records.numpy(force=True), "<f8").data)
+        left = np.ascontiguousarray(records.numpy(force=True), "<f8").data.cast("B")
+        try:
+            self.file.seek(0, os.SEEK_END)
+            while left:
+                left = left[self.file.write(left) :]
+        except OSError as error:
+            self.file.truncate(self.count * self.record_bytes)
+            advice = "a step's records are kept in --state, or else in $TMPDIR"
+            raise OSError(error.errno, f"{error.strerror}; {advice}", self.name) from error
         self.count += records.numel() // self.size
 
     def read(self, numbers: slice) -> Tensor:
@@ -57,19 +66,22 @@ class Spool:
         start, stop, _ = numbers.indices(self.count)
         records = np.empty((stop - start, self.size), "<f8")
         self.file.seek(start * self.record_bytes)
-        self.file.readinto(records.data)  # type: ignore[attr-defined]
+        left = records.data.cast("B")
+        while left:
+            if not (done := self.file.readinto(left)):
+                raise InputError(f"{self.name} was cut short while it was in use")
+            left = left[done:]
         return torch.from_numpy(records.astype(float, copy=False)).to(self.device)
 
     def keep(self, count: int) -> None:
         """Drop all but the first ``count`` records: those after them were written after the last saved state."""
         if self.file.seek(0, os.SEEK_END) < count * self.record_bytes:
-            raise InputError(f"{self.file.name} is shorter than the saved state says; start again with --overwrite")
+            raise InputError(f"{self.name} is shorter than the saved state says; start again with --overwrite")
         self.file.truncate(count * self.record_bytes)
         self.count = count
 
     def flush(self) -> None:
         """Make the records safe from a crash."""
-        self.file.flush()
         os.fsync(self.file.fileno())
 
 

@@ -39,6 +39,7 @@ class Problem:
         solved: the layout of the equation's quantities.
         layout: the tracker's: the same, followed by each station's ``wrap`` where whole turns are in doubt.
         channels, band: the number of channels of all processes, and the frequencies on which fringes are searched.
+        snapshot_bytes: about the size of a step's snapshots on all processes together.
         compiled: whether kernels are used where there are any.
         tick: the usual time between steps, seconds.
     """
@@ -72,6 +73,8 @@ class Problem:
         sizes = len(observation.stations), self.equation.directions.patches
         self.solved = StateLayout(self.equation.quantities, *sizes, units, self.band)
         self.layout = StateLayout([part for term in chain for part in term.quantities], *sizes, units, self.band)
+        self.snapshot_bytes = 8 * len(observation.antenna1) * self.channels * (4 + len(self.equation.directions))
+        self._shared = int(self.solved.station.lt(0).sum())
         outline = [self.channels, float(whole.sum()), len(observation.antenna1), self.layout.size]
         self.ranks.check_same(whole.new_tensor(outline), "channels, baselines or terms")
         self.reducer = Reducer(self.equation, divided=all(map(is_exponent, chain)), compiled=self.compiled)
@@ -108,6 +111,10 @@ class Problem:
     @property
     def _scale_holder(self) -> str | None:
         return next((name for name in (*AMPLITUDES, "log_scale") if name in self.solved.index), None)
+
+    def parameters(self, stations: Tensor) -> float:
+        """About how many numbers are determined by the data of the stations that this mask (station,) picks."""
+        return self._shared + (self.solved.size - self._shared) / self.solved.stations * int(stations.sum())
 
     def offset(self) -> Tensor:
         """(n,) of the solved state: what to add to it to undo the data's normalisation."""

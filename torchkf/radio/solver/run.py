@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchkf._support.devices import resolve_device
 from torchkf._support.errors import InputError
 from torchkf._support.outputs import write_json
 from torchkf._support.progress import track
-from torchkf.radio.data import Observation, Visibilities
+from torchkf.radio.data import Observation
 from torchkf.radio.io import MeasurementSet, read_sky_model
 from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.sky import SkyModel
@@ -149,7 +149,7 @@ def calibrate(
                 directions=directions,
                 compiled=compiled,
             )
-            steps = _progress(source, 0, quiet)
+            steps = track(source.steps(0, None), "tracking", total=len(observation.times), quiet=quiet)
             result = run_plainly(problem, steps, acquire=acquire, reference=reference, parts=parts | {"filter": filter})
         else:
             _check_checkpoint(checkpoint)
@@ -180,10 +180,6 @@ def _opened(
         yield part, part.observation.to(own), ranks, part.all_frequencies if ranks.size > 1 else None
 
 
-def _progress(source: Source, start: int, quiet: bool) -> Iterator[Visibilities]:
-    return track(source.steps(start, None), "tracking", total=len(source.observation.times) - start, quiet=quiet)
-
-
 def _check_checkpoint(checkpoint: File | None) -> None:
     """It is not needed until the second pass, which is too late to hear that it is unreadable."""
     if checkpoint is not None:
@@ -196,7 +192,8 @@ def _feed(calibrator: Calibrator, source: Source, *, saves: bool, quiet: bool) -
     done = calibrator.steps
     if done and not any(map(calibrator.matches, source.steps(done - 1, done))):
         raise InputError(f"the {done} steps of the saved state are not from these data; start again with --overwrite")
-    for step in _progress(source, done, quiet):
-        calibrator.feed(step)
-        if saves and calibrator.steps and calibrator.steps % SAMPLING_PERIOD == 0:
-            calibrator.save()
+    overlap = isinstance(source, MeasurementSet) and torch.get_num_threads() > 1
+    with closing(calibrator.feed_all(source.steps(done, None), overlap=overlap)) as fed:
+        for _ in track(fed, "tracking", total=len(source.observation.times) - done, quiet=quiet):
+            if saves and calibrator.steps and calibrator.steps % SAMPLING_PERIOD == 0:
+                calibrator.save()

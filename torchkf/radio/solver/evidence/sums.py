@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -56,7 +57,11 @@ class Sums:
         return Sums(self.gram + other.gram, self.stations + other.stations, spectra)
 
     def __getitem__(self, column: Tally) -> Tensor:
-        return self.stations[:, column]
+        return self._columns[column]
+
+    @cached_property
+    def _columns(self) -> tuple[Tensor, ...]:
+        return self.stations.unbind(-1)
 
     def over(self, ranks: Ranks) -> "Sums":
         """The total over all processes, by one all-reduce."""
@@ -75,9 +80,11 @@ class Sums:
 
     def information(self, noise: float, locked: Tensor) -> Information:
         """For a noise variance of ``noise`` / weight. Each complex datum counts as two real ones."""
-        gram = self.gram * (2 / noise)
-        return Information(gram[:-1, :-1], gram[:-1, -1], gram[-1, -1], 2 * self.total(Tally.KEPT, locked))
+        factor, gram = 2 / noise, self.gram
+        last = gram[-1] * factor
+        return Information(gram[:-1, :-1] * factor, last[:-1], last[-1], 2 * self.total(Tally.KEPT, locked))
 
+    @cached_property
     def coherence(self) -> Tensor:
         """(station,) the real factor on the model that would fit the station's data best."""
         return 1 + self[Tally.CROSS] / self[Tally.POWER].clamp_min(1e-300)
@@ -89,8 +96,9 @@ class Sums:
         # A station that has just jumped must not raise the level of all the others, hence the median.
         fitted = locked & self[Tally.COUNT].gt(0)
         typical = float(own[fitted].median()) if fitted.any() else float(own.max())
-        return own.clamp_min(max(typical, self.floor(), 1e-30))
+        return own.clamp_min(max(typical, self.floor, 1e-30))
 
+    @cached_property
     def floor(self) -> float:
         """The least noise that is believed."""
         return NOISE_FLOOR * float(self[Tally.POWER].sum() / self[Tally.KEPT].sum().clamp_min(1))

@@ -23,7 +23,9 @@ _PINNED = 1e-6
 
 def widened(belief: Gaussian, variance: Tensor, shift: Tensor | float = 0.0) -> Gaussian:
     """The belief with ``variance`` (n,) added and its mean shifted."""
-    return Gaussian.of(belief.mean + shift, Dense(belief.cov + torch.diag(variance)))
+    cov = belief.cov.clone()
+    cov.diagonal().add_(variance)
+    return Gaussian.of(belief.mean + shift, Dense(cov))
 
 
 @dataclass
@@ -160,9 +162,7 @@ class Acquisition:
         if not hypotheses.searches:
             return stations, None
         count = heard["count"][stations]
-        peaks = hypotheses.search.find(
-            heard["spectra"][stations], heard["power"][stations], count, reading.sums.floor()
-        )
+        peaks = hypotheses.search.find(heard["spectra"][stations], heard["power"][stations], count, reading.sums.floor)
         rows = hypotheses.rows(self.frame)
         choice = hypotheses.choose(
             peaks, rows[stations] - rows[reading.locked].mean(0), stations, new[stations], belief
@@ -193,7 +193,7 @@ class Acquisition:
                 break
             sums = self.fitter.read(grown.outcome.belief.mean, locked, reading.levels, spectra="by group").sums
             heard = {name: values[stations] for name, values in _with_earlier(sums, {}).items()}
-            peaks = search.find(heard["spectra"], heard["power"], heard["count"], sums.floor())
+            peaks = search.find(heard["spectra"], heard["power"], heard["count"], sums.floor)
             spectra = heard["spectra"].sum(-2)
             here = (spectra[..., 0].clamp_min(0).square() / spectra[..., 2].clamp_min(1e-300)).sum(-1)
             there = (peaks.amplitude.square() * spectra[:, None, :, 2]).sum(-1).amax(-1)

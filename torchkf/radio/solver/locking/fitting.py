@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -49,6 +50,11 @@ class Outcome:
     information: Information
     belief: Gaussian
 
+    @cached_property
+    def pull(self) -> Tensor:
+        """(n,) the prior's precision times the correction, which equals the data's remaining pull."""
+        return self.information.vector.addmv(self.information.matrix, self.reading.state - self.belief.mean)
+
 
 class Fitter:
     """Gauss-Newton on some snapshots. It stops when another pass could change chi-square by less than 1."""
@@ -57,19 +63,23 @@ class Fitter:
         self, problem: Problem, snapshots: Sequence[Snapshot], *, robust: bool, sampler: NoiseSampler | None = None
     ) -> None:
         self.problem, self.snapshots, self.robust, self.sampler = problem, snapshots, robust, sampler
-        layout = problem.layout
-        self.reach = torch.ones_like(layout.unit)
+
+    @cached_property
+    def reach(self) -> Tensor:
+        """(n,) the furthest that one pass may move the state."""
+        layout = self.problem.layout
+        reach = torch.ones_like(layout.unit)
         for name in set(_LINEAR_PHASES) & set(layout.slices):
-            self.reach[layout.slices[name]] = torch.inf
+            reach[layout.slices[name]] = torch.inf
+        return reach
 
     def read(self, state: Tensor, locked: Tensor, levels: Tensor, *, spectra: Spectra = None) -> Reading:
         """Evaluate, and again if the gate at ``levels`` proves to have cut good data or passed interference."""
         for _ in range(4):
             sums = self.problem.evaluate(self.snapshots, state, locked, levels, spectra=spectra, sampler=self.sampler)
             found, count, kept = sums.levels(locked), sums[Tally.COUNT], sums[Tally.KEPT]
-            if not self.robust or sums[Tally.SEEN].sum() / 2 < _FEWEST_TO_GATE * _parameters(
-                self.problem, sums[Tally.SEEN] > 0
-            ):
+            seen = sums[Tally.SEEN]
+            if not self.robust or float(seen.sum()) / 2 < _FEWEST_TO_GATE * self.problem.parameters(seen > 0):
                 found = torch.full_like(found, torch.inf)
             tight = (found > 1.5 * levels) & (kept < 0.97 * count)
             loose = (levels > 3 * found) & (sums[Tally.MISFIT] > 1.5 * found * kept)
@@ -87,14 +97,14 @@ class Fitter:
             change = float(move @ sums.gram[:-1, :-1] @ move)
             relative = change / max(sums.total(Tally.POWER, locked), 1e-300)
             # J is the curvature only as far as the model has the data's amplitude.
-            excess = float(((sums.coherence() - 1).square() * locked).sum() / locked.sum().clamp_min(1))
+            excess = float(((sums.coherence - 1).square() * locked).sum() / locked.sum().clamp_min(1))
             gated_unfairly = left < 0.5 and sums.total(Tally.KEPT, locked) < sums.total(Tally.COUNT, locked)
             if done == passes - 1 or ((relative + excess) * change / outcome.noise < 0.5 and not gated_unfairly):
                 break
             damping = min(1.0 if done < 5 else 0.6, 0.8 / max(relative, 1e-300) ** 0.5)
             state = reading.state + (move * damping).clamp(-self.reach, self.reach)
             shrink = torch.where(locked, max(left, relative, 1e-3) if damping == 1 else 1.0, 1.0).clamp_max(1)
-            reading = self.read(state, locked, (reading.levels * shrink).clamp_min(sums.floor()))
+            reading = self.read(state, locked, (reading.levels * shrink).clamp_min(sums.floor))
         return outcome
 
     def _solve(self, prior: Gaussian, reading: Reading, earlier: float | None) -> tuple[Outcome, float]:
@@ -118,15 +128,8 @@ def next_noise(problem: Problem, reading: Reading, left: float, earlier: float |
     sums, locked = reading.sums, reading.locked
     if not (count := sums.total(Tally.KEPT, locked)):
         return earlier or 1.0
-    freedom = max(count - _parameters(problem, locked & sums[Tally.KEPT].gt(0)) / 2, count / 10)
+    freedom = max(count - problem.parameters(locked & sums[Tally.KEPT].gt(0)) / 2, count / 10)
     history = 0.0 if earlier is None else min(_HISTORY, 5 * freedom)
     # A level far above this step's own belongs to a fit that had not yet converged, or to other conditions.
     before = min(earlier or 0.0, 10 * left / freedom) if freedom > 10 else earlier or 0.0
-    return max((left + history * before) / (freedom + history), sums.floor(), 1e-30)
-
-
-def _parameters(problem: Problem, stations: Tensor) -> float:
-    """About how many numbers the data of these stations determine."""
-    layout = problem.solved
-    shared = int(layout.station.lt(0).sum())
-    return shared + (layout.size - shared) / layout.stations * int(stations.sum())
+    return max((left + history * before) / (freedom + history), sums.floor, 1e-30)

@@ -71,6 +71,9 @@ class Tracker:
         self.phases = torch.zeros_like(self.moves)
         for name, quantity in problem.solved.quantities.items():
             self.phases[layout.slices[name]] = quantity.relative and quantity.per == "station"
+        self._owns = (layout.station == torch.arange(layout.stations, device=layout.unit.device)[:, None]).double()
+        # From the variances of a station's phases (station, n) to that of their sum, which is mostly one of them.
+        self._slackening = self._owns * self.phases * 2 / (self._owns @ self.phases.double()).clamp_min(2)[:, None]
         self.turns, self.heard = Turns.start(layout.stations, layout.unit), dict[str, Tensor]()
         none = torch.zeros(layout.stations, dtype=torch.bool, device=layout.unit.device)
         self.memory = Memory(
@@ -128,19 +131,14 @@ class Tracker:
         return self._close(hold, time)
 
     def _predict(self, ticks: float) -> tuple[Gaussian, Tensor]:
-        memory, owner = self.memory, self.problem.layout.station
+        memory = self.memory
         # The longer a station goes unseen, the less its drift can be trusted.
-        unseen = torch.where(owner >= 0, memory.slack[owner].gt(0) * 2.0, 0.0)
-        gained = memory.wander * (ticks * max(1.0, ticks / 3) * (1 + unseen))
+        gained = memory.wander * (ticks * max(1.0, ticks / 3))
+        gained = gained.addcmul(gained, memory.slack.sign() @ self._owns, value=2)
         gained = torch.minimum(gained, self.problem.layout.sigma**2)
-        parameters = self._by_station(self.phases.double()).clamp_min(2)
-        memory.slack = memory.slack + self._by_station(gained * self.phases) * 2 / parameters
+        memory.slack = memory.slack.addmv(self._slackening, gained)
         memory.locked = memory.locked & (memory.slack < _ADRIFT)
         return widened(memory.belief, gained, memory.drift * min(ticks, 10.0)), gained
-
-    def _by_station(self, values: Tensor) -> Tensor:
-        layout = self.problem.layout
-        return values.new_zeros(layout.stations + 1).index_add(0, layout.station + 1, values)[1:]
 
     def _follow(self, fitter: Fitter, prior: Gaussian, noise: float | None) -> tuple[Reading, Outcome]:
         """Update with the locked stations, letting go of those that have lost coherence or jumped."""
@@ -163,7 +161,7 @@ class Tracker:
     def _incoherent(self, reading: Reading) -> Tensor:
         sums, usual = reading.sums, self.memory.coherence.nan_to_num(1.0).clamp_min(1e-3)
         scatter = (sums[Tally.MISFIT] / sums[Tally.KEPT].clamp_min(1) / (2 * sums[Tally.POWER])).sqrt()
-        share = torch.where(reading.locked & (usual - sums.coherence() > 4 * scatter), sums.coherence() / usual, 1.0)
+        share = torch.where(reading.locked & (usual - sums.coherence > 4 * scatter), sums.coherence / usual, 1.0)
         # A lost station also lowers the others' coherence, so only the worst go at a time.
         return (
             (share < 0.6) & (share < share.min() + 0.25) & self.memory.coherence.isfinite() & self.hypotheses.searches
@@ -172,7 +170,7 @@ class Tracker:
     def _surprising(self, prior: Gaussian, outcome: Outcome) -> Tensor:
         """The worst of the stations whose share of the correction's squared Mahalanobis length is too great."""
         move = outcome.belief.mean - prior.mean
-        share = self._by_station(_pull(outcome) * move) * outcome.reading.locked
+        share = self._owns @ (outcome.pull * move) * outcome.reading.locked
         return (share > _SURPRISE) & (share > share.max() / 2) & self.hypotheses.searches
 
     def _adapt(self, hold: Hold, first: Reading, gained: Tensor, ticks: float) -> None:
@@ -180,15 +178,15 @@ class Tracker:
         memory, locked, owner = self.memory, hold.locked, self.problem.layout.station
         if ticks > 0.25 and locked.any():
             jolted = hold.extra * (hold.extra < _NEW_ARC)
-            step = (gained + jolted) * _pull(hold.outcome)
+            step = (gained + jolted) * hold.outcome.pull
             measured = self.moves & torch.where(owner >= 0, locked[owner], True)
             wander = (0.8 * memory.wander + 0.6 * step.square() / max(ticks, 1.0)).clamp(_LEAST_STEP, _MOST_STEP)
             memory.wander = torch.where(measured, wander, memory.wander)
             memory.drift = torch.where(measured, memory.drift + 0.3 * step / max(ticks, 1.0), 0.9 * memory.drift)
         held = locked & first.locked
-        usual = torch.where(memory.coherence.isfinite(), memory.coherence, first.sums.coherence())
-        memory.coherence = torch.where(held, 0.8 * usual + 0.2 * first.sums.coherence(), memory.coherence)
-        memory.coherence = torch.where(locked & ~held, hold.outcome.reading.sums.coherence(), memory.coherence)
+        usual = torch.where(memory.coherence.isfinite(), memory.coherence, first.sums.coherence)
+        memory.coherence = torch.where(held, 0.8 * usual + 0.2 * first.sums.coherence, memory.coherence)
+        memory.coherence = torch.where(locked & ~held, hold.outcome.reading.sums.coherence, memory.coherence)
         memory.levels = torch.where(held, first.levels, hold.outcome.reading.levels)
 
     def _close(self, hold: Hold, time: float) -> Entry:
@@ -242,8 +240,3 @@ class Tracker:
         }
         if "residuals" in saved and self.problem.ranks.size == 1:
             self.sampler.previous = saved["residuals"].contiguous()
-
-
-def _pull(outcome: Outcome) -> Tensor:
-    """(n,) the prior's precision times the correction, which equals the data's remaining pull."""
-    return outcome.information.shifted(outcome.belief.mean - outcome.reading.state).vector
