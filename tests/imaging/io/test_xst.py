@@ -67,6 +67,7 @@ def test_table_and_swapped_dipoles_are_undone(xst, tmp_path, swapped, variant):
         ("20201111_130807_xst.dat", files.OUTER | {"subband": 512}, "from 1 to 511"),
         ("20201341_130807_sb300.dat", files.OUTER, "is not a time"),
         ("sb300.dat", files.OUTER, "give --start-time"),
+        (f"{files.XST_NAME}.gz", files.OUTER, "unpack it first"),
     ],
 )
 def test_what_is_missing_is_asked_for(xst, name, options, message):

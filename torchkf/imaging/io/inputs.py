@@ -26,6 +26,7 @@ PathLike = str | os.PathLike[str]
 
 _SIGNATURES = {b"\x89HDF\r\n\x1a\n": "hdf5", b"PK\x03\x04": "npz"}
 _SUFFIXES = {".hdf": "hdf5", ".hdf5": "hdf5", ".h5": "hdf5", ".npz": "npz", ".json": "json", ".dat": "xst"}
+_COMPRESSED = (".gz", ".tgz", ".bz2", ".xz")
 
 
 def read_recordings(
@@ -79,6 +80,8 @@ def _kind(path: Path, *, expect_xst: bool) -> str:
         raise InputError(f"{path}: this is a calibration table; give it with --caltable")
     kind = next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
     kind = kind or ("json" if name.endswith(".json.gz") else _SUFFIXES.get(path.suffix.lower()))
+    if kind is None and name.endswith(_COMPRESSED):
+        raise InputError(f"{path}: unpack it first; only JSON is read compressed")
     if kind is None and not (expect_xst or "xst" in name):
         raise InputError(f"{path}: not LOFAR XST (.dat), TART (.hdf, .json) or .npz")
     if not start:

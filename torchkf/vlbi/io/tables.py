@@ -65,7 +65,9 @@ def read_ocean_loading(path: Path) -> dict[str, np.ndarray]:
         values = np.array([row.numbers(row.words(11, "a BLQ row")[:11], "a tide") for row in rows])
         if np.abs(values[:3]).max() > 1:
             raise title.error("the amplitudes that follow are not in metres")
-        stations[standard_name(title.text.strip().expandtabs()[:8])] = values
+        # A name has eight characters, but the blank in one such as 'FORT ORD' can be stretched. More is a remark.
+        name = standard_name(title.text)
+        stations[name if len(name) <= 8 else standard_name(title.text.strip().expandtabs()[:8])] = values
     return stations
 
 
