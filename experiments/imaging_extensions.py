@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from experiments.common import markdown_table, settings
 from experiments.imaging_scenes import decibels, quarter_turn, run_from_first_matrix, spiral, turning, vla_steering
 from torchkf import ExtendedKalmanFilter, Gaussian, StateSpaceModel
-from torchkf.imaging import ConvolutionTransition, CovarianceObservation, ideal_variances, simulate_covariances
+from torchkf.imaging import CovarianceObservation, ideal_variances, simulate_covariances
+from torchkf.imaging.evolution import ConvolutionTransition
 from torchkf.imaging.simulate import KURTOSIS, Distribution
 from torchkf.learn import maximum_likelihood
 
@@ -46,10 +47,9 @@ class Bench:
 
     def over_bound(self, model: StateSpaceModel, ideal: StateSpaceModel, truth: Tensor, y: Tensor) -> list[str]:
         """The achieved and predicted errors of the last step, in dB over the bound."""
-        run, bound = (
-            run_from_first_matrix(model, y, batch=25),
-            ideal_variances(ideal, truth[: len(truth) if truth.stride(0) else 1]).sum(-1).mean(0),
-        )
+        run = run_from_first_matrix(model, y, batch=25)
+        distinct = truth if truth.stride(0) else truth[:1]  # runs that share their images share their bound
+        bound = ideal_variances(ideal, distinct).sum(-1).mean(0)
         return [f"{decibels(error / bound)[-1]:+.2f}" for error in (run.achieved(truth), run.predicted)]
 
 

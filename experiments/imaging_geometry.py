@@ -11,7 +11,8 @@ from torch import Tensor
 from experiments.common import markdown_table, results_folder, settings
 from experiments.imaging_grid_array import WAVELENGTH, GridArray, Scene, spread_prior
 from torchkf import ExtendedKalmanFilter
-from torchkf.imaging import VisibilityObservation, image_distances, smooth_jointly
+from torchkf.imaging import VisibilityObservation, smooth_jointly
+from torchkf.imaging.visibility_model import image_distances
 
 
 @dataclass

@@ -13,7 +13,7 @@ from experiments.common import markdown_table, results_folder, settings
 from experiments.imaging_scenes import data_folder
 from torchkf.imaging import Film, Recording, image, read_recordings
 from torchkf.imaging.conditioning import condition
-from torchkf.imaging.geometry import from_horizontal, separation
+from torchkf.imaging.geometry import from_horizontal
 from torchkf.imaging.peaks import PeakFinder
 
 
@@ -29,7 +29,8 @@ def misses(film: Film, recording: Recording, step: int) -> tuple[Tensor, tuple[s
     """Degrees (listed source, known source), brightest first, and the known sources' names."""
     angles = torch.tensor([source[1:3] for source in film.sources if source.step == step], dtype=torch.float64)
     known = recording.catalogue(float(film.times[step]))
-    return separation(from_horizontal(*angles.T), known.directions).rad2deg(), known.names
+    chords = (from_horizontal(*angles.T)[:, None] - known.directions).norm(dim=-1)
+    return 2 * (chords / 2).clamp(max=1).asin().rad2deg(), known.names
 
 
 def worst_miss(film: Film, recording: Recording, name: str) -> float:
@@ -85,10 +86,8 @@ def main() -> None:
     print(markdown_table(["data", "Cas A (deg)", "Cyg A (deg)", *ending], rows), flush=True)
     rows = []
     for path in sorted(data_folder(config.data).glob("tart_*/[dv]*_20*")):
-        recording, name = (
-            read_recordings(path)[0],
-            f"{path.parent.name[5:].split('_')[0]} {path.name.split('_', 1)[1][:10]}",
-        )
+        (recording,) = read_recordings(path)
+        name = f"{path.parent.name.split('_')[1]} {path.name.split('_', 1)[1][:10]}"
         film, medians = image(recording, folder / name, overwrite=True, quiet=True), []
         for step in range(len(recording) if recording.source_lists else 0):
             medians.append(float(misses(film, recording, step)[0][: config.peaks].amin(1).quantile(0.5)))

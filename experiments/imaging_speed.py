@@ -22,20 +22,9 @@ def main() -> None:
     for run in config.runs:
         stamp, *options = run.split()
         path = next((data_folder(config.data) / "lofar_cs501").glob(f"*_{stamp}_*"))
-        command = [
-            sys.executable,
-            "-m",
-            "torchkf",
-            "image",
-            str(path),
-            "--station",
-            "CS501",
-            "--antenna-set",
-            "LBA_OUTER",
-        ]
-        process = os.posix_spawn(
-            sys.executable, [*command, "-o", str(folder), "--overwrite", "--quiet", *options], os.environ
-        )
+        command = [sys.executable, "-m", "torchkf", "image", str(path), "-o", str(folder), "--overwrite", "--quiet"]
+        command += ["--station", "CS501", "--antenna-set", "LBA_OUTER", *options]
+        process = os.posix_spawn(sys.executable, command, os.environ)
         _, status, usage = os.wait4(process, 0)
         if status:
             raise SystemExit(f"{run} failed")

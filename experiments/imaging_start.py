@@ -8,8 +8,9 @@ from torch import Tensor
 from experiments.common import markdown_table, settings
 from experiments.imaging_grid_array import GridArray, Scene, spread_prior
 from torchkf import KalmanFilter, StateSpaceModel
-from torchkf.imaging import beamformer_image, image_distances, mvdr_entropy_image, mvdr_image
+from torchkf.imaging import beamformer_image, mvdr_entropy_image, mvdr_image
 from torchkf.imaging.information import Terms, design_matrix, real_coordinates
+from torchkf.imaging.visibility_model import image_distances
 from torchkf.learn import autocovariance_least_squares
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from experiments.common import markdown_table, results_folder, settings
 from experiments.vlbi_common import data_folder, session_file
@@ -73,6 +74,7 @@ def fit_row(solution: Solution, reference_wrms: object, seconds: float) -> list[
 
 def main() -> None:
     options, output = settings(Settings, __file__), results_folder(__file__)
+    torch.set_num_threads(1)
     folder = data_folder(options.data)
     catalogues, c04 = read_catalogues(folder / "apriori"), read_eop()
     fits, squares, findings = [], [], []
@@ -91,18 +93,8 @@ def main() -> None:
         if name in options.sessions:
             squares.append(differences(series))
     eop = ["x (mas)", "y (mas)", "UT1 (µs)"]
-    header = [
-        "session",
-        "stations",
-        "delays",
-        "WRMS (ps)",
-        "least squares",
-        "Calc/Solve",
-        "NIS",
-        *eop,
-        "breaks",
-        "CPU s",
-    ]
+    header = ["session", "stations", "delays", "WRMS (ps)", "least squares", "Calc/Solve", "NIS"]
+    header += [*eop, "breaks", "CPU s"]
     rms = [[pair, *np.sqrt(np.mean([one[pair] for one in squares], axis=0)).tolist()] for pair in squares[0]]
     tables: list[tuple[list[str], list]] = [
         (header, fits),

@@ -66,7 +66,7 @@ MEMBERS = {
     "EopSeries": "mjd apriori offset sigma total",
     "RealTimeFilter": "update summary",
     "Session": "mjd select",
-    "Solution": "eop forward_eop positions clocks zenith_wet gradients clock_breaks wrms_ps summary",
+    "Solution": "eop forward_eop positions clocks zenith_wet gradients clock_breaks least_squares wrms_ps summary",
 }
 
 # Classes that torchkf makes and users read or derive from. Their constructors are internal.

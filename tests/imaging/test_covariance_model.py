@@ -9,7 +9,8 @@ from tests.fake_cuda import fake_cuda
 from tests.imaging import dense
 from torchkf import ExtendedKalmanFilter, Gaussian, KalmanFilter, StateSpaceModel
 from torchkf._support.errors import InputError
-from torchkf.imaging import ConvolutionTransition, CovarianceObservation, ideal_variances, simulate_covariances
+from torchkf.imaging import CovarianceObservation, ideal_variances, simulate_covariances
+from torchkf.imaging.evolution import ConvolutionTransition
 
 
 def generator():

@@ -7,8 +7,6 @@ from torchkf import ExtendedKalmanFilter, Gaussian, KalmanFilter, StateSpaceMode
 from torchkf.imaging import (
     VisibilityObservation,
     beamformer_image,
-    image_distances,
-    maximum_entropy,
     mvdr_entropy_image,
     mvdr_image,
     simulate_covariances,
@@ -16,6 +14,8 @@ from torchkf.imaging import (
     square_grid,
     steering_vectors,
 )
+from torchkf.imaging.entropy import maximum_entropy
+from torchkf.imaging.visibility_model import image_distances
 
 EYE = torch.eye(9, dtype=torch.float64)
 

@@ -3,8 +3,7 @@
 from torchkf.imaging.beamforming import beamformer_image, mvdr_image
 from torchkf.imaging.celestial import Site
 from torchkf.imaging.covariance_model import CovarianceObservation, ideal_variances
-from torchkf.imaging.entropy import maximum_entropy, mvdr_entropy_image
-from torchkf.imaging.evolution import ConvolutionTransition
+from torchkf.imaging.entropy import mvdr_entropy_image
 from torchkf.imaging.film import Film
 from torchkf.imaging.geometry import square_grid, steering_vectors
 from torchkf.imaging.io.inputs import read_recordings
@@ -13,10 +12,9 @@ from torchkf.imaging.pipeline import image
 from torchkf.imaging.recording import Recording
 from torchkf.imaging.relinearised import smooth_jointly
 from torchkf.imaging.simulate import simulate_covariances
-from torchkf.imaging.visibility_model import VisibilityObservation, image_distances
+from torchkf.imaging.visibility_model import VisibilityObservation
 
 __all__ = [
-    "ConvolutionTransition",
     "CovarianceObservation",
     "Film",
     "Recording",
@@ -25,8 +23,6 @@ __all__ = [
     "beamformer_image",
     "ideal_variances",
     "image",
-    "image_distances",
-    "maximum_entropy",
     "mvdr_entropy_image",
     "mvdr_image",
     "read_recordings",

@@ -96,15 +96,12 @@ class Background:
         count, device = len(self.directions), self.directions.device
         eye = torch.eye(self.size, dtype=torch.float64, device=device)
         covariance = max(white, floor, 1e-6 * sum(smooth)) / count * eye
+        axis, basis = self.grid.axis, eye if self.modes is None else self.modes
         for power, deviation in zip(smooth, deviations, strict=True):
             if power > 0:
-                area = (
-                    float(bell(self.grid.axis[:1] * 0, self.grid.axis - self.grid.axis[0], deviation).sum() * 2 - 1)
-                    ** 2
-                )
-                blurred = self.smoothed(eye if self.modes is None else self.modes, self.grid.axis, deviation)[
-                    self.inside
-                ]
+                # The Gaussian's sum over the pixels, from its half along one axis.
+                area = float(bell(axis[:1] * 0, axis - axis[0], deviation).sum() * 2 - 1) ** 2
+                blurred = self.smoothed(basis, axis, deviation)[self.inside]
                 covariance += power / (count * area) * (blurred if self.modes is None else self.modes.T @ blurred)
         return (covariance + covariance.T) / 2
 

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+# The standard deviation of normal noise over its median absolute deviation, which sources in an image hardly change.
+MAD_TO_SIGMA = 1.4826
+
 
 def quadratic_forms(matrix: Tensor, steering: Tensor) -> Tensor:
     """``Re(a^H X a)`` (..., pixel) for X (..., antenna, antenna) and steering vectors (..., antenna, pixel)."""

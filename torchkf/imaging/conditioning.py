@@ -23,6 +23,7 @@ _DEAF_SHARE = 0.2
 # Stored gains are kept if they explain this share of what solved gains explain.
 _GOOD_ENOUGH = 0.75
 _MAX_SAMPLES = 1e10
+# Only a damaged file holds a value this many times the usual one.
 _WILD = 1e6
 
 
@@ -92,9 +93,8 @@ def _flagged(recording: Recording) -> tuple[Tensor, bool]:
     usual = power.nanmedian(0).values
     relative = usual / usual.where(heard.any(0), torch.nan).nanmedian(-1, keepdim=True).values
     # Stored gains may account for a receiver of unusual power.
-    trusted = ~((relative > _POWER_RANGE) | (relative < 1 / _POWER_RANGE)) | (
-        recording.gains is not None and not recording.equalise
-    )
+    excused = recording.gains is not None and not recording.equalise
+    trusted = ~((relative > _POWER_RANGE) | (relative < 1 / _POWER_RANGE)) | excused
     power = power.where(power.isfinite(), usual.where(usual.isfinite(), usual.nanmedian()))
     diagonal.copy_(power.where(heard, torch.nan))
     scale = usual.sqrt() if recording.equalise and autocorrelations else torch.ones_like(usual)

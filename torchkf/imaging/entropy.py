@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchkf.imaging.beamforming import mvdr_image
+from torchkf.imaging.beamforming import MAD_TO_SIGMA, mvdr_image
 from torchkf.linalg.basics import abs2, matvec
 from torchkf.linalg.cholesky import cholesky
 
+_WEIGHTS_TRIED = 80
 
-def maximum_entropy(dirty: Tensor, beam: Tensor, sigma: Tensor | float, *, iterations: int = 80) -> Tensor:
+
+def maximum_entropy(dirty: Tensor, beam: Tensor, sigma: Tensor | float) -> Tensor:
     """The positive image (..., pixel) of greatest entropy that fits ``dirty = beam @ image`` to ``sigma``.
 
     ``beam`` is (..., point, pixel), and ``sigma`` (...) the noise of the dirty image (..., point). The entropy is
@@ -23,7 +25,7 @@ def maximum_entropy(dirty: Tensor, beam: Tensor, sigma: Tensor | float, *, itera
     weight = matvec(response.mT, data).abs().amax(-1, keepdim=True)
     least, rate = weight * 1e-9, torch.full_like(weight, 0.5)
     was_loose = torch.ones_like(weight, dtype=torch.bool)
-    for _ in range(iterations):
+    for _ in range(_WEIGHTS_TRIED):
         # Each weight gets two steps, so that chi-squared is judged near that weight's optimum.
         for _ in range(2):
             gradient = matvec(response.mT, matvec(response, image) - data) + weight * (image / default).log()
@@ -46,4 +48,4 @@ def mvdr_entropy_image(covariance: Tensor, steering: Tensor, receiver_noise: flo
     peak = dirty.amax(-1)[..., None, None]
     overlap = abs2(steering.mH @ steering) * peak / (receiver_noise + antennas * peak)
     beam = receiver_noise * (1 / (antennas - overlap) - 1 / antennas) / peak
-    return maximum_entropy(dirty, beam, 1.4826 * dirty.abs().median(-1).values + 1e-6 * peak[..., 0, 0])
+    return maximum_entropy(dirty, beam, MAD_TO_SIGMA * dirty.abs().median(-1).values + 1e-6 * peak[..., 0, 0])

@@ -65,9 +65,8 @@ def solve_gains(matrices: Tensor, finder: PeakFinder, calibrators: Tensor) -> Ga
         gains, after = fresh_gains, fresh
     elif len(strangers):
         # A bright stranger, being free to move, lets the whole image slide.
-        gains = gains * _gradient(
-            finder, _recognise(average(apply_gains(matrices, gains.sgn())), finder, calibrators)[0]
-        )
+        slide = _recognise(average(apply_gains(matrices, gains.sgn())), finder, calibrators)[0]
+        gains = gains * _gradient(finder, slide)
     credible = matches > 1 or before > _ROUGHLY_FOCUSED * after or _clearly_better(after, decoy)
     return GainSolution(gains.where(gains.abs() > _WEAKEST_GAIN, 0), before, after, credible)
 

@@ -44,11 +44,6 @@ def to_horizontal(directions: Tensor) -> tuple[Tensor, Tensor]:
     return torch.atan2(east, north).rad2deg() % 360, torch.atan2(up, torch.hypot(east, north)).rad2deg()
 
 
-def separation(first: Tensor, second: Tensor) -> Tensor:
-    """Angles (a, b) in radians between unit vectors (a, 3) and (b, 3)."""
-    return 2 * ((first[:, None] - second).norm(dim=-1) / 2).clamp(max=1).asin()
-
-
 def to_chart(directions: Tensor) -> Tensor:
     """Stereographic coordinates (..., 2), radians near the zenith: smooth both there and at the horizon."""
     return 2 * directions[..., :2] / (1 + directions[..., 2:])

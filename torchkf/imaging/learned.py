@@ -16,6 +16,8 @@ from torchkf.models.learnable import RecurrentEvolution
 __all__ = ["LightCurveData", "light_curve_filter"]
 
 _CURVES = 8
+# The share of the curves that do not vary, and the range of the others' correlation times in steps.
+_STEADY_SHARE, _TIMESCALES = 0.4, (3.0, 30.0)
 # The imager's random walks, as a variance over that of the noise: from a background pixel to a bright source.
 _ASSUMED_RATES = (3e-3, 30.0)
 
@@ -42,8 +44,6 @@ class LightCurveData(SequenceData):
     Args:
         sequences: How many sets of eight light curves to make for training, validation and test.
         steps: The length of each.
-        steady: The share of the curves that do not vary.
-        timescales: The least and greatest correlation time of the twinkling, in steps.
         batch_size: Sets in a training batch.
         seed: Fixes the data.
     """
@@ -53,16 +53,11 @@ class LightCurveData(SequenceData):
         *,
         sequences: Sequence[int] = (1024, 64, 128),
         steps: int = 40,
-        steady: float = 0.4,
-        timescales: tuple[float, float] = (3.0, 30.0),
         batch_size: int = 32,
         seed: int = 0,
     ) -> None:
         super().__init__(batch_size=batch_size, seed=seed)
         self.sizes, self.steps = split_sizes("sequences", sequences), checks.check_count("steps", steps, 2)
-        for timescale in timescales:
-            checks.check_positive("timescales", timescale)
-        self.steady, self.timescales = steady, timescales
 
     def make(self, split: Split, generator: torch.Generator) -> Sequences:
         shape = (self.sizes[split], _CURVES, 1)
@@ -74,8 +69,8 @@ class LightCurveData(SequenceData):
         def normal() -> Tensor:
             return torch.randn(shape, dtype=torch.float64, generator=generator)
 
-        assumed, kept = spread(*_ASSUMED_RATES), (-1 / spread(*self.timescales)).exp()
-        pace = assumed.sqrt() * spread(0.1, 2.0) * (torch.rand(shape, generator=generator) >= self.steady)
+        assumed, kept = spread(*_ASSUMED_RATES), (-1 / spread(*_TIMESCALES)).exp()
+        pace = assumed.sqrt() * spread(0.1, 2.0) * (torch.rand(shape, generator=generator) >= _STEADY_SHARE)
         slope, powers = pace * normal(), [10 * normal()]
         for _ in range(self.steps - 1):
             slope = kept * slope + (1 - kept**2).sqrt() * pace * normal()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkf.imaging.beamforming import model_covariance, quadratic_forms
+from torchkf.imaging.beamforming import MAD_TO_SIGMA, model_covariance, quadratic_forms
 from torchkf.imaging.geometry import baseline_lengths, from_chart, lift, square_grid, steering_vectors, to_chart
 
 SEARCH_PIXELS_PER_BEAM = 2.5
@@ -118,9 +118,8 @@ class PeakFinder:
     def _pruned(self, matrix: Tensor, peaks: Peaks, fixed: int, threshold: float) -> Peaks:
         """Drop the components that later ones have made needless, or that ran into a brighter one."""
         close = self.beams_apart(peaks.directions, peaks.directions) < _MIN_SEPARATION_BEAMS / 2
-        keep = (peaks.fluxes > 0.8 * threshold * peaks.scatter) & ~(close & (peaks.fluxes[:, None] < peaks.fluxes)).any(
-            1
-        )
+        outshone = (close & (peaks.fluxes[:, None] < peaks.fluxes)).any(1)
+        keep = (peaks.fluxes > 0.8 * threshold * peaks.scatter) & ~outshone
         keep[:fixed] = True
         if keep.all():
             return peaks
@@ -129,7 +128,7 @@ class PeakFinder:
     def _subtract(self, matrix: Tensor, directions: Tensor) -> tuple[Peaks, Tensor]:
         fluxes = self.fluxes(matrix, directions)
         image = self.image(matrix - self.model(directions, fluxes))
-        scatter = 1.4826 * float((image - image.median()).abs().median())
+        scatter = MAD_TO_SIGMA * float((image - image.median()).abs().median())
         floor = float(self.masked(matrix).abs().max()) / _DYNAMIC_RANGE
         return Peaks(directions, fluxes, max(scatter, floor)), image
 

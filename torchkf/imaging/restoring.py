@@ -82,10 +82,8 @@ class Restorer:
         north, east = torch.cartesian_prod(axis, axis).T
         beams, mixed = self._beams(east, north, centres), cov[:size, size::3]
         if modes is None:
-            own, mixed = (
-                self._pixel_variance(cov[:size, :size]),
-                self.background.smoothed(mixed, self._axis, self._deviation),
-            )
+            own = self._pixel_variance(cov[:size, :size])
+            mixed = self.background.smoothed(mixed, self._axis, self._deviation)
         else:
             own, mixed = ((modes @ cov[:size, :size]) * modes).sum(-1), modes @ mixed
         variance = own + ((2 * mixed + beams @ cov[size::3, size::3]) * beams).sum(-1)

@@ -173,10 +173,10 @@ class Tracker:
         )
 
     def _drop_faded(self) -> None:
+        """Take out of the state the sources that came as transients and are lost in the noise again."""
         fluxes = self.observation.sources(self.belief.mean)[:, 0]
-        floor = (LISTED_SIGMAS * self.observation.sources(self.belief.variance)[:, 0].sqrt()).clamp(
-            min=self.watch.scatter
-        )
+        sigmas = self.observation.sources(self.belief.variance)[:, 0].sqrt()
+        floor = (LISTED_SIGMAS * sigmas).clamp(min=self.watch.scatter)
         keep = [bright or not new for bright, new in zip((fluxes > floor).tolist(), self.transient, strict=True)]
         if all(keep):
             return

@@ -115,10 +115,8 @@ class VisibilityObservation(StructuredObservation):
         if self.sizes[2]:
             slopes = lit[..., None] * (self.affected[:, None] * positions)[..., None, :]
             terms.append(Terms(slopes.flatten(-2), steering.repeat_interleave(2, -1)))
-        noise = Whitening(self.receiver_noise, self.samples)
-        return where_present(
-            pixel_information(residual, noise, steering, join_terms(*terms) if terms else None), present
-        )
+        noise, geometry = Whitening(self.receiver_noise, self.samples), join_terms(*terms) if terms else None
+        return where_present(pixel_information(residual, noise, steering, geometry), present)
 
     def _steering(self, positions: Tensor, offsets: Tensor) -> Tensor:
         distortion = steering_vectors(positions * self.affected[:, None], offsets)

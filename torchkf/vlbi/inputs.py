@@ -14,12 +14,14 @@ PathLike = str | os.PathLike[str]
 
 
 def as_catalogues(apriori: Catalogues | PathLike | None) -> Catalogues:
+    """None leaves a session with its own positions."""
     if apriori is None:
         return Catalogues()
     return apriori if isinstance(apriori, Catalogues) else read_catalogues(apriori)
 
 
 def as_eop(eop: EopTable | PathLike | None) -> EopTable:
+    """None stands for the table of astropy-iers-data."""
     return eop if isinstance(eop, EopTable) else read_eop(eop)
 
 

@@ -29,6 +29,7 @@ class EopSeries:
 
     @property
     def total(self) -> np.ndarray:
+        """The a priori plus the offset."""
         return self.apriori + self.offset
 
 
@@ -53,27 +54,38 @@ class LeastSquares:
 
     @property
     def wrms_ps(self) -> float:
-        return weighted_rms(self.residuals, self.used)
+        return _weighted_rms(self.residuals, self.used)
 
 
 @dataclass(frozen=True, repr=False)
 class Solution:
     """A filtered and smoothed session: T epochs, S stations, M usable observations.
 
-    ``session`` holds those observations in order of time, and the a-priori stations and sources.
+    Each series has a ``value`` and a ``sigma``. `summary` gives the rest of what was found.
+
+    Attributes:
+        session: those observations in order of time, and the a-priori stations and sources.
+        eop: smoothed Earth orientation.
+        forward_eop: from the scans up to each epoch, but with the whole session's editing and noise levels.
+        positions: (T, S, 3) mm east, north and up from the a priori.
+        clocks: (T, S) ps from the reference clock.
+        zenith_wet: (T, S) mm.
+        gradients: (T, S, 2) mm north and east.
+        clock_breaks: in order of time.
+        least_squares: if asked for, the classical solution, with an ``eop`` and a ``wrms_ps`` of its own.
     """
 
     session: Session
     observations_total: int
     eop: EopSeries
-    forward_eop: EopSeries  # from the scans up to each epoch, but with the whole session's editing and noise levels
+    forward_eop: EopSeries
     ut1_only: bool
-    positions: Series  # (T, S, 3) mm east, north and up from the a priori
+    positions: Series
     velocities: Series | None  # (S, 3) mm a day, beyond the catalogue's
-    clocks: Series  # (T, S) ps from the reference clock
+    clocks: Series
     zenith_hydrostatic: np.ndarray  # (T, S) mm, NaN where a station does not observe
-    zenith_wet: Series  # (T, S) mm
-    gradients: Series  # (T, S, 2) mm north and east
+    zenith_wet: Series
+    gradients: Series
     source_offsets: dict[str, Series]  # (2,) mas east and north, of the sources that were estimated
     residuals: Series  # (M,) ps after the fit, and the sigmas that weighted them
     used: np.ndarray  # (M,) bool
@@ -93,7 +105,8 @@ class Solution:
 
     @property
     def wrms_ps(self) -> float:
-        return weighted_rms(self.residuals, self.used)
+        """The weighted root mean square of the residuals of the delays in use."""
+        return _weighted_rms(self.residuals, self.used)
 
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``."""
@@ -132,5 +145,5 @@ class Solution:
         return {station.name: {"east_north_up": value, "sigma": sigma} for station, value, sigma in rows}
 
 
-def weighted_rms(residuals: Series, used: np.ndarray) -> float:
+def _weighted_rms(residuals: Series, used: np.ndarray) -> float:
     return float(np.sqrt(np.average(residuals.value[used] ** 2, weights=residuals.sigma[used] ** -2.0)))

@@ -43,7 +43,8 @@ def test_loose_shapes_and_types(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"sample": 1}, "unknown or repeated key 'sample'; expected samples"),
+        ({"sample": 1}, "unknown key 'sample'; did you mean 'samples'"),
+        ({"Frequency": 1e8}, "given twice"),
         ({"covariance": np.array([{}], dtype=object)}, "holds Python objects"),
         ({"times": np.array(["a", "b"])}, "expected plain numbers"),
         ({"covariance": np.triu(ARRAYS["covariance"])}, "not Hermitian"),

@@ -1,6 +1,5 @@
 """Covariance sequences of any array as NumPy ``.npz`` archives; docs/imaging.md lists the keys."""
 
-import difflib
 import os
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 
 from torchkf._support.arrays import read_arrays
-from torchkf._support.errors import InputError
+from torchkf._support.errors import InputError, did_you_mean
 from torchkf._support.memory import check_memory
 from torchkf._support.outputs import atomic_output
 from torchkf.imaging.celestial import Site
@@ -57,9 +56,11 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
     for name, array in read_arrays(path, "an .npz archive of plain numbers").items():
         key = name.lower()
-        if key not in _KEYS or key in arrays:
-            guess = difflib.get_close_matches(key, _KEYS, n=1) or _KEYS
-            raise InputError(f"{path}: unknown or repeated key {key[:40]!r}; expected {', '.join(guess)}")
+        if key not in _KEYS:
+            hint = did_you_mean(key, _KEYS) or f"; expected one of {', '.join(_KEYS)}"
+            raise InputError(f"{path}: unknown key {name[:40]!r}{hint}")
+        if key in arrays:
+            raise InputError(f"{path}: '{key}' is given twice")
         if array.dtype.kind not in ("biufc" if key in ("covariance", "gains") else "biuf"):
             raise InputError(f"{path}: '{key}' holds values of type {array.dtype.name}; expected plain numbers")
         if key in _SCALARS and array.size != 1:

@@ -1,13 +1,12 @@
 """The antennas of a LOFAR station in the order of its receivers."""
 
-import difflib
 import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchkf._support.errors import InputError
+from torchkf._support.errors import InputError, did_you_mean
 from torchkf._support.extras import require
 from torchkf.imaging.celestial import Site, site_axes
 
@@ -45,16 +44,16 @@ def is_dutch(station: str) -> bool:
 
 def find_station(name: str, antenna_set: str | None) -> Station:
     """Look a station up in lofarantpos. Outside the Netherlands the antenna set defaults to the low band."""
-    import erfa
-
     database, name = _database(), name.strip().upper()
+    import erfa  # after the database, whose error names the extra
+
     known = sorted({field[:5] for field in database.phase_centres})
     if name not in known:
-        guess = "".join(f"; did you mean {match}?" for match in difflib.get_close_matches(name, known, n=1))
-        raise InputError(f"unknown LOFAR station '{name}'{guess}")
+        raise InputError(f"unknown LOFAR station '{name}'{did_you_mean(name, known)}")
     choices = [*_DUTCH_LOW_BAND, *_HIGH_BAND] + ([] if is_dutch(name) else ["LBA", "LBA_ALL"])
     if antenna_set is None and is_dutch(name):
-        raise InputError(f"an XST file does not say which antennas of {name} it used: give --antenna-set {choices}")
+        sets = ", ".join(choices)
+        raise InputError(f"an XST file does not say which antennas of {name} it used: give --antenna-set ({sets})")
     antenna_set = (antenna_set or "LBA").strip().upper().replace("-", "_")
     field = name + antenna_set[:3]
     if antenna_set not in choices or field not in database.phase_centres:

@@ -2,6 +2,11 @@
 
 With C the covariance of all the delays y under the model, a suspected effect X b has the score X' C^-1 y and the
 information X' C^-1 X. Both follow from the filter's gains at O(n^2) a delay, with no further run.
+
+The forward run is the core filter's, and so is the smoother of the final solution. The backward pass here is not: the
+core smoother returns states, and a test needs the adjoints r and N. They could be had only by differencing smoothed
+and predicted covariances through an inverse, which costs O(n^3) an epoch in every round of editing and loses its digits
+where a prior is far wider than the noise, as a clock's is.
 """
 
 from dataclasses import dataclass

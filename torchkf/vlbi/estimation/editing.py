@@ -1,6 +1,6 @@
 """The analyst's work, done by the filter: find what is wrong with a session and learn how noisy it is."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +25,7 @@ MAX_ROUNDS = 25
 _CAUTION = (5.0, 2.0, 1.0)
 # An Intensive can hardly tell a displaced station or source from weather, and freeing one would cost it UT1.
 _INTENSIVE_CAUTION = 5.0
-_MEDIAN_CHI2 = 0.455
+_MEDIAN_CHI2 = 0.455  # with one degree of freedom
 # Without both limits, a borderline delay would go in and out for ever.
 _LAST_READMISSION = 8
 _READMISSION = 0.8 * Kind.OUTLIER.threshold
@@ -39,7 +39,7 @@ class Setup:
     noise: NoiseLevels
     clocks: np.ndarray  # (S, 2) offset and rate at the first scan
     rounds: int = 0
-    lessons: int = 0  # the rounds in which the noise was learnt
+    lessons: int = 0  # how many of them also learnt the noise
     settled: bool = False
     hopeless: int | None = None  # a station that should be taken out before starting again
 
@@ -64,7 +64,12 @@ def edit_session(data: Reduced, positions: np.ndarray, *, device: torch.device, 
 
 
 def session_filter(
-    data: Reduced, layout: Layout, sigma: np.ndarray, setup: Setup, device: torch.device, shocks: dict | None = None
+    data: Reduced,
+    layout: Layout,
+    sigma: np.ndarray,
+    setup: Setup,
+    device: torch.device,
+    shocks: Mapping[int, np.ndarray] | None = None,
 ) -> ScanFilter:
     """The filter for the delays less their known faults, from a prior of standard deviations ``sigma`` (n,)."""
     mean = np.zeros(layout.size)
@@ -75,6 +80,7 @@ def session_filter(
 
 
 def _round(data: Reduced, layout: Layout, sigma: np.ndarray, setup: Setup, device: torch.device) -> Setup:
+    """Filter once, choose the faults anew, and move the noise levels one step up the likelihood."""
     gains = Gains(session_filter(data, layout, sigma, setup, device))
     smoothed, variance = gains.disturbances(), setup.noise.observation_variance(data)
     weight = setup.edits.used / variance
@@ -83,15 +89,15 @@ def _round(data: Reduced, layout: Layout, sigma: np.ndarray, setup: Setup, devic
     readmitted &= setup.lessons < _LAST_READMISSION
     edits = make_edits(data, setup.edits.used | readmitted, found)
 
-    noise, start, promise = setup.noise, setup.clocks, np.inf
+    noise, start, likelihood_gain = setup.noise, setup.clocks, np.inf
     if explained < 0.3:  # what is learnt while large faults remain would hide them
         score, effects = noise_score(data, layout, noise, weight, smoothed)
-        noise, promise = noise.improved(score, gains.information(effects) / 2)
+        noise, likelihood_gain = noise.improved(score, gains.information(effects) / 2)
         # Centring the clocks' prior on their smoothed start makes it as good as diffuse.
         clocks = np.column_stack([layout.clock, layout.clock_rate])
         start = start + sigma[clocks] ** 2 * smoothed.shock_score[0, clocks]
     changes = int(np.sum(edits.used != setup.edits.used)) + len(edits.faults.keys() ^ setup.edits.faults.keys())
-    settled = setup.lessons >= len(_CAUTION) - 1 and promise < 2 and changes <= len(weight) / 500
+    settled = setup.lessons >= len(_CAUTION) - 1 and likelihood_gain < 2 and changes <= len(weight) / 500
     hopeless = hopeless_station(data, edits, noise) if setup.lessons >= 2 or setup.rounds >= 8 else None
     return Setup(edits, noise, start, setup.rounds + 1, setup.lessons + (noise is not setup.noise), settled, hopeless)
 

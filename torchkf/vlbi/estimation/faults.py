@@ -56,6 +56,8 @@ class Fault(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """A fault's d parameters and their standard deviations, each (d,), in the unit of its `Kind`."""
+
     size: np.ndarray
     sigma: np.ndarray
 
@@ -68,6 +70,7 @@ class Edits:
     faults: dict[Fault, Estimate]
 
     def of(self, kind: Kind) -> dict[tuple[int, ...], Estimate]:
+        """The faults of one kind by their ``where``, in its order."""
         return dict(sorted((fault.where, size) for fault, size in self.faults.items() if fault.kind is kind))
 
     def effect(self, data: Reduced) -> np.ndarray:

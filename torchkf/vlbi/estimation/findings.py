@@ -35,6 +35,7 @@ def reference_clock(data: Reduced, setup: Setup) -> int:
 
 
 def clock_breaks(data: Reduced, edits: Edits) -> tuple[ClockBreak, ...]:
+    """In order of time, with the steps of one slide joined."""
     events: list[ClockBreak] = []
     mjd = data.epochs.mjd
     for (station, epoch), (size, sigma) in edits.of(Kind.BREAK).items():
@@ -49,6 +50,7 @@ def clock_breaks(data: Reduced, edits: Edits) -> tuple[ClockBreak, ...]:
 
 
 def rate_breaks(data: Reduced, edits: Edits) -> list[dict[str, Any]]:
+    """The changes of a clock's rate, as ``summary.json`` lists them."""
     return [
         {
             "station": data.session.stations[station].name,

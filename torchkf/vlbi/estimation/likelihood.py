@@ -1,4 +1,9 @@
-"""The slope and curvature of the likelihood by the logarithms of the noise levels."""
+"""The slope and curvature of the likelihood by the logarithms of the noise levels.
+
+`torchkf.learn.maximum_likelihood` would differentiate the filter's likelihood, with a run forwards and backwards for
+each of its many steps. Here the slope comes from the pass that each round of editing makes anyway, and the curvature
+lets one Newton step a round do, while the delays in use are still changing.
+"""
 
 import numpy as np
 

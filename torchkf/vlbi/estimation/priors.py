@@ -62,6 +62,7 @@ def prior_sigmas(layout: Layout, positions: np.ndarray, *, anchor: int, ut1_only
 
 
 def busiest_station(data: Reduced) -> int:
+    """The one with the most delays, whose clock anchors the others."""
     return int(np.bincount(data.pair.ravel()).argmax())
 
 

@@ -33,7 +33,10 @@ class Drift(Process):
 
 
 class ScanObservation(torch.nn.Module):
-    """The observation matrix (m, n) of the scan in hand. Its height changes from scan to scan."""
+    """The observation matrix (m, n) of the scan in hand, which `Dynamics.update` sets.
+
+    Its height changes from scan to scan. `PerStep` would pad every scan to the largest, and needs them all beforehand.
+    """
 
     affine = True
     H: Tensor
@@ -78,10 +81,12 @@ class Dynamics:
         return self.filter.predict(belief, dt=days, extra_noise=self._extra(shock))
 
     def update(self, belief: Gaussian, y: Tensor, H: Tensor, variance: Tensor) -> Update:
+        """Take in delays ``y`` (m,) with their partial derivatives (m, n) and variances (m,)."""
         self._observation.H, self._noise.variance = H, variance
         return self.filter.assimilate(belief, y)
 
     def smooth(self, filtered: Gaussian, later: Gaussian, days: float, shock: np.ndarray | None) -> Gaussian:
+        """One step back: the ``filtered`` belief given the smoothed one that is ``days`` later."""
         return self.filter.smooth_step(filtered, later, dt=days, extra_noise=self._extra(shock))
 
     def _extra(self, shock: np.ndarray | None) -> Tensor | None:
@@ -114,9 +119,8 @@ class ScanFilter:
         self._used = self.weight > 0
         self._passing = slice(layout.passing.min(), layout.passing.max() + 1)
         self._counts = np.bincount(data.epoch[weight > 0], minlength=len(self.scans)).tolist()
-        self._integrals, self._rates = (
-            torch.as_tensor(states, device=device) for states in (layout.integrals, layout.rates)
-        )
+        self._integrals = torch.as_tensor(layout.integrals, device=device)
+        self._rates = torch.as_tensor(layout.rates, device=device)
 
     def run(self) -> Iterator[Update]:
         """One update an epoch."""
@@ -137,7 +141,7 @@ class ScanFilter:
             yield belief
 
     def push_forward(self, columns: Tensor, epoch: int) -> None:
-        """Multiply (n, ...) in place by the F that leads to ``epoch``."""
+        """Multiply (n, ...) in place by the F of `Drift` that leads to ``epoch``, using that it is nearly I."""
         columns[self._passing] = 0
         columns.index_add_(0, self._integrals, columns[self._rates], alpha=self.days[epoch])
 

@@ -10,6 +10,8 @@ _SINGLE_THRESHOLD = 25.0
 
 
 class Verdict(NamedTuple):
+    """What is left of a scan after its tests."""
+
     kept: np.ndarray  # (m,) bool
     jumps: dict[int, tuple[float, float]]  # station: the error in ps common to its delays, and its sigma
 
@@ -26,10 +28,8 @@ def screen_scan(innovation: np.ndarray, cov: np.ndarray, signs: np.ndarray, stri
         precision = np.linalg.inv(cov[np.ix_(kept, kept)])
         error = precision @ innovation[kept]
         single = error**2 / precision.diagonal()
-        score, information = (
-            error @ signs[kept],
-            np.maximum((signs[kept] * (precision @ signs[kept])).sum(axis=0), 1e-30),
-        )
+        score = error @ signs[kept]
+        information = np.maximum((signs[kept] * (precision @ signs[kept])).sum(axis=0), 1e-30)
         common = score**2 / information
         station = int((common * (1 + 0.01 * strikes)).argmax())
         if common[station] > max(Kind.BREAK.threshold, 0.99 * single.max()):

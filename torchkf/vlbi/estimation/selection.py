@@ -91,6 +91,7 @@ class Stepwise:
         return (solved * entry).sum(axis=1), (tolerant * size).sum(axis=1), size, cov
 
     def _toggle(self, index: int) -> None:
+        """Sweep a fault's columns into the regression, or out of it."""
         for k in self._columns[index, self._real[index]]:
             pivot, column = self._table[k, k], self._table[k].copy()
             self._table -= np.outer(column, column / pivot)

@@ -1,6 +1,7 @@
 """The last run of the filter, with a state for each lasting fault, and the smoother after it."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,11 +33,12 @@ class States:
 
 
 def full_layout(data: Reduced, setup: Setup, *, sources: bool, velocities: bool) -> Layout:
+    """The editing's states, and those of baseline offsets, free sources and, if asked for, velocities."""
     free = range(len(data.session.sources)) if sources else [source for (source,) in setup.edits.of(Kind.SOURCE)]
     return Layout(len(data.sites), baselines=list(setup.edits.of(Kind.BASELINE)), sources=free, velocities=velocities)
 
 
-def full_prior(data: Reduced, layout: Layout, setup: Setup, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _full_prior(data: Reduced, layout: Layout, setup: Setup, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sizes (n,) of the constant faults, already subtracted from the delays, and the prior's sigmas (n,)."""
     anchor, ut1_only = priors.busiest_station(data), priors.is_ut1_only(data.session)
     sizes, sigma = np.zeros(layout.size), priors.prior_sigmas(layout, positions, anchor=anchor, ut1_only=ut1_only)
@@ -58,7 +60,8 @@ def smooth_session(
     device: torch.device,
     quiet: bool,
 ) -> States:
-    sizes, sigma = full_prior(data, layout, setup, positions)
+    """Filter and smooth with the editing of ``setup``. Clocks are given from that of station ``reference``."""
+    sizes, sigma = _full_prior(data, layout, setup, positions)
     steps_in_clocks, shocks = _breaks(data, layout, setup)
     subtracted = sizes + steps_in_clocks
     model = session_filter(data, layout, sigma, setup, device, shocks)
@@ -98,7 +101,7 @@ def _breaks(data: Reduced, layout: Layout, setup: Setup) -> tuple[np.ndarray, di
     return added, dict(shocks)
 
 
-def _stacked(rows: list) -> list[np.ndarray]:
+def _stacked(rows: Sequence[Sequence[torch.Tensor]]) -> list[np.ndarray]:
     return [torch.stack(column).cpu().numpy() for column in zip(*rows, strict=True)]
 
 

@@ -14,6 +14,8 @@ class Layout:
 
     Every station has a clock. Only differences are observed, so one clock starts at zero; but each drifts and
     breaks by its own law, and the reference can be chosen once they are known.
+
+    ``baselines`` are the pairs of stations with an offset of their own, and ``sources`` those with a free position.
     """
 
     def __init__(

@@ -21,6 +21,8 @@ _LOCK_MEMORY = 20  # scans
 
 
 class Scan(NamedTuple):
+    """One epoch's delays less the a priori; ``seconds`` count from the day of the first scan."""
+
     seconds: float
     y: np.ndarray  # (m,) ps
     H: np.ndarray  # (m, n)
@@ -137,9 +139,8 @@ class Tracker:
         self.sums = {name: total + float(term) for (name, total), term in zip(self.sums.items(), terms, strict=True)}
         # Each station's noise follows the likelihood's slope, a small step a scan.
         redundancy = 1 - np.einsum("mi,mi->m", H @ self.belief.cov.cpu().numpy(), H) / variance
-        slope = (
-            (residual**2 / variance - redundancy) @ np.abs(signs) / np.sqrt(np.maximum(np.abs(signs).sum(axis=0), 1))
-        )
+        ends = np.abs(signs)
+        slope = (residual**2 / variance - redundancy) @ ends / np.sqrt(np.maximum(ends.sum(axis=0), 1))
         self.noise_scale = np.maximum(self.noise_scale * np.exp(_LEARNING_RATE * slope), 0.5)
 
     def _free_bad_station(self) -> None:

@@ -28,6 +28,7 @@ class Line:
         return InputError(f"{self.origin}, line {self.row}: {cause}")
 
     def words(self, least: int, what: str) -> list[str]:
+        """The line split at blanks, if it has ``least`` fields or more; ``what`` names it in the error."""
         words = self.text.split()
         if len(words) < least:
             raise self.error(f"{what} needs {least} fields and has {len(words)}; is the file cut short?")

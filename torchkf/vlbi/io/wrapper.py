@@ -42,6 +42,7 @@ class Database:
         return self.get(section, stub, band)
 
     def require(self, section: str, stub: str, band: str | None = None) -> Variables:
+        """`get` for a file that the analysis cannot do without."""
         variables = self.get(section, stub, band)
         if variables is None:
             raise InputError(f"{self.origin}: its wrapper lists no {stub}{f'_b{band}' if band else ''} file")

@@ -57,6 +57,8 @@ class Eccentricity:
 
 @dataclass(frozen=True)
 class Frame:
+    """A terrestrial reference frame, under the name of its file."""
+
     name: str
     trajectories: list[Trajectory]
     earthquakes: dict[str, list[Earthquake]]  # by DOMES number

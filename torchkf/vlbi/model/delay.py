@@ -19,6 +19,7 @@ from torchkf.vlbi.session import Session
 PS_PER_MM = 1e9 / SPEED_OF_LIGHT
 SIGNS = np.array([-1.0, 1.0])  # of station 1 and station 2 in a delay
 
+# Delays this low are not used; the floor only keeps their mapping functions finite.
 _LOWEST_ELEVATION = np.radians(1.0)
 
 

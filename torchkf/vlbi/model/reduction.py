@@ -13,7 +13,7 @@ from torchkf.vlbi.model.epochs import Epochs
 from torchkf.vlbi.model.orientation import EopTable, subdaily_eop
 from torchkf.vlbi.session import Session
 
-LOWEST_ELEVATION = np.radians(3.0)
+_ELEVATION_LIMIT = np.radians(3.0)
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,7 +79,7 @@ def reduce_session(session: Session, catalogues: Catalogues, eop: EopTable) -> R
     reduced = Reduced(
         session, sites, epochs, epoch, eop.at(epochs.mjd), *columns, delays.zenith_hydrostatic, delays.partials
     )
-    high = delays.elevation.min(axis=1) > LOWEST_ELEVATION
+    high = delays.elevation.min(axis=1) > _ELEVATION_LIMIT
     return reduced.select(high) if high.any() else None
 
 

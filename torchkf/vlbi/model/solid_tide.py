@@ -67,7 +67,7 @@ def _band_dependence(latitude: np.ndarray, hour: np.ndarray, declination: np.nda
 def _frequency_dependence(epochs: Epochs, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, ...]:
     """East, north and up in metres, eqs. 7.12 and 7.13."""
 
-    def sums(table: dict, sign: int) -> np.ndarray:
+    def sums(table: dict[str, tuple[float, float, float, float]], sign: int) -> np.ndarray:
         terms = np.array(list(table.values())) / 1000
         waves = np.exp(1j * epochs.doodson @ doodson_multipliers(list(table)).T)
         return (waves @ (terms[:, ::2] + sign * 1j * terms[:, 1::2])).T[..., None]

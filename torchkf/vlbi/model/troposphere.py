@@ -39,6 +39,7 @@ def zenith_hydrostatic_delay(pressure: np.ndarray, latitude: np.ndarray, height:
 
 
 def hydrostatic_mapping(elevation: np.ndarray, latitude: np.ndarray, height: np.ndarray, mjd: np.ndarray) -> np.ndarray:
+    """Slant over zenith delay, for angles in radians and a height in metres."""
     winter = np.where(latitude < 0, -1, 1) * np.cos(2 * np.pi * (mjd - _MIDWINTER_MJD) / 365.25)
     coefficients = _at(_HYDROSTATIC_MEAN, latitude) - winter * _at(_HYDROSTATIC_SEASONAL, latitude)
     per_kilometre = 1 / np.sin(elevation) - _fraction(elevation, _PER_KILOMETRE)
@@ -46,6 +47,7 @@ def hydrostatic_mapping(elevation: np.ndarray, latitude: np.ndarray, height: np.
 
 
 def wet_mapping(elevation: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """Slant over zenith delay, for angles in radians."""
     return _fraction(elevation, _at(_WET, latitude))
 
 

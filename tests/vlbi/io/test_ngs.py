@@ -10,7 +10,7 @@ from tests.vlbi.files import SAVED_AS, assert_same_session, assert_session_or_on
 from torchkf._support.errors import InputError
 from torchkf.vlbi import read_session, write_ngs
 
-FIXTURE = Path(__file__).parent / "fixtures" / "simulated.ngs"
+FIXTURE = Path(__file__).parent.parent / "fixtures" / "simulated.ngs"
 
 
 def card(text, number, serial=1):

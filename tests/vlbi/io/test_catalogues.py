@@ -109,6 +109,12 @@ def test_the_table_of_post_seismic_models_is_preferred_to_its_sinex_twin(tmp_pat
     assert content(read_catalogues(save(tmp_path, FILES | {"ITRF2020-psd-vlbi.snx": "%=SNX 2.02"}))) == content(made)
 
 
+@pytest.mark.parametrize("title", ["FORT ORD", "fort\tord", "FORT                ORD", "FORT ORD   7266  a remark"])
+def test_a_blank_in_the_name_of_a_loading_site(tmp_path, title):
+    catalogues = read_catalogues(save(tmp_path, FILES | {"ocean_loading.blq": f"  {title}\n{6 * BLQ_ROW}"}))
+    assert list(catalogues.ocean_loading) == ["FORT_ORD"]
+
+
 def test_missing_and_empty_catalogues(tmp_path):
     with pytest.raises(InputError, match="not a folder"):
         read_catalogues(tmp_path / "absent")
