@@ -101,7 +101,12 @@ def test_the_kernels_equal_plain_torch_on_dirty_data(chain, channels, correlatio
             snapshot = problem.reducer.reduce(step, sample_noise=True)
             sums = problem.evaluate([snapshot], state, locked, levels, spectra=spectra, sampler=sampler)
             sampler.advance(step.step)
-        results.append([snapshot.weight, snapshot.raw, snapshot.hand_noise, sums.gram, sums.stations, sums.spectra])
+        points = state * torch.linspace(-1, 1, 11)[:, None] * (torch.arange(len(state)) < problem.solved.size)
+        residuals = problem.engine.residuals(points, snapshot, snapshot.weight.sqrt(), torch.float32)
+        products = sum(chunk @ chunk.mT for chunk in residuals)  # the order of the data is the engine's own
+        results.append(
+            [products, snapshot.weight, snapshot.raw, snapshot.hand_noise, sums.gram, sums.stations, sums.spectra]
+        )
     for found, expected in zip(*results, strict=True):
         assert_near(found, expected)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchkf.filters import UnscentedKalmanFilter
 from torchkf.linalg.cholesky import semidefinite_cholesky
@@ -37,14 +38,13 @@ class SigmaVisibilities(StructuredObservation):
 
     def residuals(self, points: Tensor, y: Sight) -> Iterator[Tensor]:
         (snapshot, reading, noise, mean, scale), engine = y, self.problem.engine
-        dtype, points = points.dtype.to_complex(), mean + points.double() @ scale.mT
+        states = pad(mean + points.double() @ scale.mT, (0, self.problem.layout.size - len(mean)))
         used = (reading.locked[engine.first] & reading.locked[engine.second])[:, None, None]
         limit = GATE * torch.maximum(reading.levels[engine.first], reading.levels[engine.second])[:, None, None]
-        for channels, models in engine.models(self.problem.solved.unpack(points), snapshot):
-            residuals, weight = snapshot.data[:, channels] - models, snapshot.weight[:, channels]
-            # The first point is the mean, and its gate serves all.
-            weight = weight * (used & (passes(weight * power(residuals[0]), weight * power(models[0]), limit)))
-            yield residuals.mul_((weight / noise).sqrt()).flatten(1).to(dtype)
+        # The first point is the mean, and its gate serves all.
+        model, weight = engine.model(states[0], snapshot), snapshot.weight
+        weight = weight * (used & passes(weight * power(snapshot.data - model), weight * power(model), limit))
+        return engine.residuals(states, snapshot, (weight * (2 / noise)).sqrt(), points.dtype)
 
     def reduce(self, information: Information) -> Information:
         parts = [torch.as_tensor(term).to(information.vector) for term in information]
@@ -72,12 +72,12 @@ class UnscentedUpdate:
         assert terms is not None
         terms = _on_state(Information(*(torch.as_tensor(term).double() for term in terms)), sight.scale)
         terms = terms._replace(
-            matrix=torch.nn.functional.pad(terms.matrix, (0, rest, 0, rest)),
-            vector=torch.nn.functional.pad(terms.vector, (0, rest)),
+            matrix=pad(terms.matrix, (0, rest, 0, rest)),
+            vector=pad(terms.vector, (0, rest)),
         )
         unused = reading.sums.gram.diagonal()[:-1] == 0  # exactly, where the sigma points leave round-off
         terms = terms._replace(matrix=terms.matrix * ~(unused | unused[:, None]), vector=terms.vector * ~unused)
-        belief = condition(prior, terms, prior.mean)
+        belief = condition(prior, terms, prior.mean, compiled=self.problem.compiled)
         left = float(terms.shifted(belief.mean - prior.mean).misfit) * noise / 2
         found = next_noise(self.problem, reading, left, noise)
         ratio = noise / found

@@ -1,17 +1,19 @@
 """The pass over a step's data by a compiled kernel, for gains, phases, clocks, TEC and a screen."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchkf.kernels.codegen.buffers import launch
 from torchkf.kernels.radio.fit import Fit
+from torchkf.kernels.radio.points import Residuals
+from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import to_correlations
 from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.station import tec_slope
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.solver.evidence.engine import Engine, Spectra
+from torchkf.radio.solver.evidence.engine import CHUNK_ELEMENTS, Engine, Spectra
 from torchkf.radio.solver.evidence.exponents import Exponents, is_exponent
 from torchkf.radio.solver.evidence.fit import GATE
 from torchkf.radio.solver.evidence.noise import NoiseSampler
@@ -68,7 +70,9 @@ class CompiledEngine(Engine):
             self.kernel,
             self.sizes | {"parts": 0 if heard is None else heard.shape[1]},
             **self.fixed,
-            **self._model(state, snapshot),
+            jones=self._jones(state, snapshot.frame),
+            model=self._sky(snapshot),
+            basis=self.screen.basis(snapshot.frame).contiguous() if self.screen else None,
             data=snapshot.data,
             weight=snapshot.weight,
             raw=snapshot.raw,
@@ -83,12 +87,28 @@ class CompiledEngine(Engine):
         )
         return Sums(half + half.mT, table, self._grouped(heard))
 
-    def _model(self, state: Tensor, snapshot: Snapshot) -> dict[str, Tensor]:
-        gains, frame, model = self.exponents.gains(state), snapshot.frame, snapshot.model
+    def residuals(self, points: Tensor, snapshot: Snapshot, root: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
+        kernel = Residuals(self.screen is not None, "float" if dtype == torch.float32 else "double")
+        values, slopes, count = points.mT[self.exponents.index], self.exponents.slopes, self.sizes["elements"]
+        sizes = self.sizes | {"points": len(points), "stations": len(values), "slope_count": len(slopes)}
+        tec = self.screen.basis(snapshot.frame) @ points.mT[self.layout.slices["screen"]] if self.screen else None
+        inputs = {"values": values.contiguous(), "slopes": slopes, "tec": tec, "root": root.float().contiguous()}
+        inputs |= {"data": snapshot.data, "model": self._sky(snapshot)}
+        run = max(1, CHUNK_ELEMENTS // (len(points) * len(self.first)))
+        for start in range(0, count, run):
+            stop = min(start + run, count)
+            chunk = points.new_empty(len(points), (stop - start) * len(self.first) * 2, dtype=dtype)
+            launch(kernel, sizes | {"start": start, "stop": stop}, residuals=chunk, **(self.fixed | inputs))
+            yield chunk
+
+    def _jones(self, state: Tensor, frame: Frame) -> Tensor:
+        gains = self.exponents.gains(state)
         if self.screen is None:
-            return {"jones": gains}
-        assert model is not None
-        values = {"screen": state[self.layout.slices["screen"]] * self.layout.units["screen"]}
-        jones = self.screen(values, frame)[..., None] * gains.view(len(gains), 1, -1, len(self.hands))
-        model = model if self.reducer.merged else to_correlations(model, self.hands)
-        return {"jones": jones.contiguous(), "model": model, "basis": self.screen.basis(frame).contiguous()}
+            return gains
+        screen = self.screen({"screen": state[self.layout.slices["screen"]] * self.layout.units["screen"]}, frame)
+        return (screen[..., None] * gains.view(len(gains), 1, -1, len(self.hands))).contiguous()
+
+    def _sky(self, snapshot: Snapshot) -> Tensor | None:
+        """(baseline, direction, element), unless the data have been divided by it."""
+        model = snapshot.model
+        return model if model is None or self.reducer.merged else to_correlations(model, self.hands)

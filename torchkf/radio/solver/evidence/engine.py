@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkf.radio.jones.algebra import to_correlations
-from torchkf.radio.jones.term import JonesTerm, Values
+from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
 from torchkf.radio.solver.evidence.sums import Sums
@@ -50,19 +50,23 @@ class Engine(ABC):
     ) -> Sums:
         """Sums at ``state`` (n,), without data whose w |r|^2 exceeds `GATE` times their stations' ``levels``."""
 
-    def models(self, values: Values, snapshot: Snapshot) -> Iterator[tuple[slice, Tensor]]:
-        """For many ``values`` (point, ...): runs of channels, and their models (point, baseline, channel, product)."""
-        equation, points = self.reducer.equation, len(next(iter(values.values())))
-        run = max(1, CHUNK_ELEMENTS // (points * len(self.first)))
+    def model(self, state: Tensor, snapshot: Snapshot, channels: slice = slice(None)) -> Tensor:
+        """(..., baseline, channel, product) at ``state`` (..., n), like the snapshot's data."""
+        equation, values, frame = self.reducer.equation, self.layout.unpack(state), snapshot.frame.band(channels)
+        if snapshot.model is None:
+            jones = equation.jones(values, frame).select(-3, 0)
+            packed = jones.index_select(-3, self.first) * jones.conj_physical().index_select(-3, self.second)
+        else:
+            packed = equation.packed(values, frame, coherencies=snapshot.model[:, :, channels])
+        return packed if self.reducer.merged else to_correlations(packed, self.hands)
+
+    def residuals(self, points: Tensor, snapshot: Snapshot, root: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
+        """Real and imaginary parts, in chunks (point, m), of ``root`` times the residuals at ``points`` (point, n)."""
+        run = max(1, CHUNK_ELEMENTS // (len(points) * len(self.first)))
         for start in range(0, snapshot.data.shape[1], run):
             channels = slice(start, start + run)
-            frame = snapshot.frame.band(channels)
-            if snapshot.model is None:
-                jones = equation.jones(values, frame)[:, :, 0]
-                packed = jones.index_select(1, self.first) * jones.conj_physical().index_select(1, self.second)
-            else:
-                packed = equation.packed(values, frame, coherencies=snapshot.model[:, :, channels])
-            yield channels, packed if self.reducer.merged else to_correlations(packed, self.hands)
+            residuals = (snapshot.data[:, channels] - self.model(points, snapshot, channels)).mul_(root[:, channels])
+            yield torch.view_as_real(residuals).flatten(1).to(dtype)
 
     def _new_spectra(self, snapshot: Snapshot, spectra: Spectra) -> Tensor | None:
         """Zeros (station, part of the model, 3, channel, product) in which to add up the spectra, if any."""
