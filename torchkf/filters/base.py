@@ -274,7 +274,8 @@ class Filter(nn.Module):
         for form in (self._form(), SQUARE_ROOT):
             passed = record(walk(stepper, readings, prior, form, shortcut), mode)
             result = finish(stepper, passed)
-            # A kernel has watched its own variances, and a second look would cost as much as its whole run.
+            if passed.sound:
+                return result
             states = result.states if isinstance(result, FilterResult) and passed.beliefs else None
             if not self.validate or (is_sound(states, passed.log_likelihood) and not stepper.strained):
                 return result

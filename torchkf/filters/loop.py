@@ -23,6 +23,7 @@ class Tail(NamedTuple):
 
     states: Gaussian | None  # (..., T - start, n); None when only the likelihood is wanted
     log_likelihood: Tensor
+    sound: bool = False  # whether it has been seen to have a finite likelihood and no negative variance
 
 
 # Offered the stepper, the predicted belief and its step. None leaves the rest to the loop.
@@ -70,6 +71,7 @@ class Record(NamedTuple):
     predictions: list[Prediction]  # only for smoothing
     tail: Gaussian | None
     log_likelihood: Tensor
+    sound: bool  # whether it is all one sound `Tail`, which needs no second look
 
 
 def record(steps: Iterator[Step], mode: Mode) -> Record:
@@ -88,7 +90,8 @@ def record(steps: Iterator[Step], mode: Mode) -> Record:
         else:
             beliefs.append(outcome.belief)
     assert total is not None
-    return Record(beliefs, predictions, tail, total if total is term else total.to(term.dtype))
+    sound = not beliefs and isinstance(outcome, Tail) and outcome.sound
+    return Record(beliefs, predictions, tail, total if total is term else total.to(term.dtype), sound)
 
 
 def _wide(total: Tensor) -> Tensor:

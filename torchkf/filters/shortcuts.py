@@ -40,7 +40,7 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
 
     The loop takes over from a breakdown or an infinite datum, to mend or explain it.
     """
-    if eligibility.torch_is_watching() or not eligibility.are_plain([y, belief.mean], y.dtype):
+    if eligibility.torch_is_watching() or not eligibility.are_plain([y], belief.mean.dtype):
         return None
     if start + 1 == y.shape[-2] or not _is_plain(stepper):
         return None
@@ -50,9 +50,9 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
         return None
     means, covs, log_likelihood = outputs
     if means is None or covs is None:
-        return Tail(None, log_likelihood)
+        return Tail(None, log_likelihood, sound=True)
     spread = Factor(covs) if stepper.form.factored else Dense(covs)
-    return Tail(Gaussian.of(means, spread, None, belief.memory), log_likelihood)
+    return Tail(Gaussian.of(means, spread, None, belief.memory), log_likelihood, sound=True)
 
 
 def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Outputs | None:

@@ -25,8 +25,8 @@ class Request(NamedTuple):
     twin: Callable[[dict[str, Tensor]], Outputs]
 
     def outputs(self, arrays: dict[str, Tensor]) -> Outputs:
-        kind, total = {"filter": "filtered", "smooth": "smoothed"}.get(self.mode), arrays["log_likelihood"]
-        return arrays.get(f"{kind}_mean"), arrays.get(f"{kind}_cov"), total.view(total.shape[:-2])
+        kind = {"filter": "filtered", "smooth": "smoothed"}.get(self.mode)
+        return arrays.get(f"{kind}_mean"), arrays.get(f"{kind}_cov"), arrays["log_likelihood"]
 
     def run(self, inputs: dict[str, Tensor]) -> Outputs:
         if need_gradient(inputs.values()):
@@ -45,8 +45,7 @@ class Differentiable(torch.autograd.Function):
         ctx.request, ctx.saved_names = request, tuple(arrays)
         ctx.save_for_backward(*inputs, *arrays.values())
         ctx.set_materialize_grads(False)
-        # Detached, so that autograd does not take it for a view and forbid writing to it.
-        return means, covs, log_likelihood.detach()
+        return means, covs, log_likelihood
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:

@@ -34,14 +34,15 @@ class Job(ABC):
         self._plan = make_plan(self._dtype, layout.groups, layout.members, steps, n, m, unrolled=unrolled)
 
     def forward(self, mode: str, *, for_gradient: bool) -> Tensors:
-        """The log-likelihood, and the moments that the mode or a later backward pass needs."""
+        """The log-likelihood (...), and the moments that the mode or a later backward pass needs."""
         outputs = {"log_likelihood": allocate(self._dtype, self._plan.groups, self._plan.members, 1, 1)}
         if for_gradient or mode == "filter":
             outputs |= self._moments("filtered")
         if mode == "smooth":
             outputs |= self._moments("smoothed")
         self._forward(mode, outputs)
-        return self._restore(outputs)
+        total = self._layout.restore_vectors(outputs.pop("log_likelihood")).reshape(self._layout.batch)
+        return self._restore(outputs) | {"log_likelihood": torch.from_numpy(total)}
 
     def gradients(self, known: Tensors, wanted: Collection[str]) -> Tensors | None:
         """Those of the ``wanted`` inputs, from the moments and the outputs' "d_" arrays; None if no kernel can tell."""

@@ -33,9 +33,10 @@ def run_linear(
     given or returned, is a square factor. With ``mode="likelihood"`` both moments are None. A sequence has a
     log-likelihood of NaN if an innovation covariance is not positive definite, or a returned variance is negative.
     The noises' matrices count by their symmetric parts. ``twin`` computes the same in plain torch.
+    The caller sees to it that `eligibility.torch_is_watching` is false.
     """
     tensors = [*system, y, mean, cov]
-    if eligibility.torch_is_watching() or not eligibility.are_plain(tensors, y.dtype):
+    if not eligibility.are_plain(tensors, y.dtype):
         return None
     if form not in ("standard", "joseph") and (form not in ("sqrt", "ud") or eligibility.need_gradient(tensors)):
         return None

@@ -19,11 +19,12 @@ DEPTH_WORTH_TRIMMING = 48
 class Job(NamedTuple):
     """``target = start + sign * left @ right``, or just the product if ``start`` is null.
 
-    The rows of all but ``left`` are ``stride`` apart.
+    The rows of all but ``left`` are ``stride`` apart. ``foreseen``, unless it is null, is only prefetched.
     """
 
     target: Value
     start: Value
+    foreseen: Value
     left: Value
     right: Value
     rows: Value
@@ -43,6 +44,7 @@ class Job(NamedTuple):
         return self._replace(
             target=code.address(self.target, corner),
             start=self.start.equals(0).select(self.start, code.address(self.start, corner)),
+            foreseen=self.foreseen.equals(0).select(self.foreseen, code.address(self.foreseen, corner)),
             left=code.address(self.left, row * self.left_row_stride + span[0] * self.left_column_stride),
             right=code.address(self.right, span[0] * self.stride + column),
             rows=rows,
@@ -50,7 +52,7 @@ class Job(NamedTuple):
         )
 
 
-_JOB = [POINTER] * 4 + [INDEX] * 6
+_JOB = [POINTER] * 5 + [INDEX] * 6
 
 
 def product_routines(vector: Type) -> list[Function]:
@@ -106,6 +108,9 @@ def _tile(code: Function, job: Job, vector: Type, height: int, size: int) -> Non
     def address(matrix: Value, row: Index, j: int) -> Value:
         return code.address(code.address(matrix, row * job.stride), j * vector.width)
 
+    with code.when(job.foreseen.differs(0)):
+        for i, j in sums:
+            code.prefetch(address(job.foreseen, i, j))
     for k in code.loop(0, job.depth):
         left = [code.broadcast(job.left_entry(i, k), vector) for i in range(height)]
         right = [code.load(vector, address(job.right, k, j)) for j in range(size)]

@@ -31,7 +31,7 @@ class RowSpace(SharingSpace):
         with self.code.at_entry():
             stride = self._padded(columns)
             size = (self.argument("share") if rows is self.sequences else rows) * stride
-            # The rows are not padded, and a transpose reads whole blocks of them.
+            # The rows are not padded. A transpose takes whole blocks of them, and so reaches into later steps.
             address = self._reserve_for_steps(size, spare=self.vector.width * stride)
         return lambda step: Matrix(self, address(step), rows, columns, stride)
 
@@ -71,10 +71,9 @@ class RowSpace(SharingSpace):
 
     def multiply(self, target: Matrix, product: Product, *, upper: bool) -> None:
         left = product.left
+        matrices = target, product.start, product.foreseen, left, product.right
         sizes = target.rows, left.columns, target.row_stride, left.row_stride, left.column_stride
-        self._call(
-            "multiply", [target, product.start, left, product.right], *sizes, product.sign, target.columns, upper
-        )
+        self._call("multiply", matrices, *sizes, product.sign, target.columns, upper)
 
     def transpose(self, target: Matrix, source: Matrix) -> None:
         self._call("transpose", [target, source], source.rows, source.columns, target.row_stride, source.row_stride)

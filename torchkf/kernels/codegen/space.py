@@ -38,6 +38,11 @@ class Product:
     right: Matrix
     sign: int = 1
     start: Matrix | None = None
+    foreseen: Matrix | None = None
+
+    def foreseeing(self, matrix: Matrix) -> Product:
+        """The same, while a matrix of about the result's size is brought into the cache for later use."""
+        return replace(self, foreseen=matrix)
 
     def add_term(self, total: Number, term: Value) -> Value:
         return total + term if self.sign > 0 else total - term
@@ -239,7 +244,10 @@ class Space(ABC):
 
     @abstractmethod
     def history(self, rows: Index, columns: Index) -> Callable[[Value], Matrix]:
-        """Working memory for a matrix at each of the "steps", as a function of the step. It starts as junk."""
+        """Working memory for a matrix at each of the "steps", as a function of the step.
+
+        It starts as junk, and must be filled in the order of the steps: making one symmetric may spoil later ones.
+        """
 
     @abstractmethod
     def get(self, storage: Any, position: Index) -> Value: ...

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.values import Value
 from torchkf.kernels.kalman.likelihood import LogLikelihood
 from torchkf.kernels.kalman.smoother import Notes, smooth
 from torchkf.kernels.kalman.steady import SteadyState
-from torchkf.kernels.kalman.steps import Innovation, Moments, settle_variances, spread
+from torchkf.kernels.kalman.steps import Innovation, Moments, predict_cov, settle_variances
 from torchkf.kernels.kalman.system import Observation, Transition
 
 
@@ -27,28 +29,34 @@ class LinearFilter:
 
 
 def _filter(space: Space, notes: Notes | None, *, joseph: bool) -> None:
-    predicted, filtered = Moments.empty(space).read("prior"), Moments.empty(space)
+    predicted = Moments.empty(space).read("prior")
+    filtered = notes.filtered if notes is not None else _always(Moments.empty(space))
     likelihood = LogLikelihood(space, space.size("observations"))
     steady = SteadyState(space)
     for t in space.time_loop(0, space.argument("steps")):
         with space.when(t > 0):
             transition = Transition(space, t - 1, t.equals(1))
-            predicted.mean.set(transition.offset + filtered.mean @ transition.Ft)
+            predicted.mean.set(transition.offset + filtered(t - 1).mean @ transition.Ft)
         observation = Observation(space, t, t.equals(0))
         with steady.while_moving():
             with space.when(t > 0):
-                spread(predicted.cov, transition.F, filtered.cov, transition.Q)
+                predict_cov(predicted.cov, filtered(t - 1).cov, transition)
             innovation = Innovation.of(predicted.cov, observation)
-            innovation.update_cov(filtered.cov, predicted.cov, observation if joseph else None)
-            likelihood.watch(settle_variances(filtered.cov, predicted.cov, observation.R))
-            likelihood.set_variances(innovation.factors.pivots, observation.seen)
             if notes is not None:
-                notes.keep_matrices(t, filtered.cov, innovation, observation.H)
-            steady.watch(filtered.cov, t)
+                notes.keep_matrices(t, innovation, observation.seen)
+            cov = filtered(t).cov
+            innovation.update_cov(cov, predicted.cov, observation if joseph else None)
+            likelihood.watch(settle_variances(cov, predicted.cov, observation.R))
+            likelihood.set_variances(innovation.factors.pivots, observation.seen)
+            steady.watch(cov, t)
         independent = innovation.independent(observation.residual(predicted.mean))
-        innovation.update_mean(filtered.mean, predicted.mean, independent)
+        innovation.update_mean(filtered(t).mean, predicted.mean, independent)
         likelihood.add(independent, innovation.factors.reciprocals)
-        filtered.write("filtered", t)
+        filtered(t).write("filtered", t)
         if notes is not None:
-            notes.keep_vectors(t, filtered.mean, innovation, independent)
+            notes.keep_residuals(t, innovation, independent)
     likelihood.write()
+
+
+def _always(moments: Moments) -> Callable[[Value], Moments]:
+    return lambda step: moments

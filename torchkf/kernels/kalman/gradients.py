@@ -60,7 +60,7 @@ class TransitionGradients:
             if d_cross is not None:
                 total.set(total + d_cross @ earlier.cov)
         d.mean.set(space.matrix(space.sequences, n).set(d.mean @ F))
-        spread(d.cov, transition.Ft, d.cov)
+        spread(d.cov, transition.Ft, d.cov, At=F)
         if d_cross is not None:
             add_symmetric_part(d.cov, space.matrix(n, n).set(transition.Ft @ d_cross))
 

@@ -9,69 +9,83 @@ singular. Each step here takes the first, and changes to the second when a bound
 from __future__ import annotations
 
 import operator
+from typing import NamedTuple
 
 from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import INDEX, Value
-from torchkf.kernels.kalman.steps import Innovation, Moments, joseph_form, predict, spread
-from torchkf.kernels.kalman.system import Transition
+from torchkf.kernels.kalman.steps import Innovation, Moments, by_size, joseph_form, predict, spread
+from torchkf.kernels.kalman.system import Part, Transition, where_seen
 from torchkf.kernels.kalman.triangular import Factors
 
 
-class Notes:
-    """What a task's filter leaves for its smoother. It is working memory, and so mostly still in the cache.
+class Update(NamedTuple):
+    """A step's update, in the coordinates e U that make the residuals e independent, of variances D."""
 
-    The observations are in the coordinates that make their residuals e independent, of variances D.
-    """
+    weighted: Matrix  # e U D^-1
+    Kt: Matrix
+    unmix: Matrix  # U
+    precisions: Matrix  # the diagonal of D^-1, with 0 for a missing entry
+
+
+class Notes:
+    """What a task's filter leaves for its smoother. It is working memory, and so mostly still in the cache."""
 
     def __init__(self, space: Space) -> None:
         n, m = space.size("states"), space.size("observations")
         self._means, self._residuals = space.history(space.sequences, n), space.history(space.sequences, m)
-        self._covs, self._gains, self._maps = space.history(n, n), space.history(m, n), space.history(m, n)
+        self._covs, self._gains, self._unmixes = space.history(n, n), space.history(m, n), space.history(m, m)
         self._precisions = space.history(1, m)
         self._latest = space.code.variable(INDEX)
 
-    def keep_matrices(self, t: Value, cov: Matrix, innovation: Innovation, H: Matrix) -> None:
-        """They stand for all later steps too, if the filter has settled and keeps no more."""
+    def keep_matrices(self, t: Value, innovation: Innovation, seen: Matrix) -> None:
+        """They and the step's covariance stand for all later steps too, if the filter settles and keeps no more."""
         self._latest.set(t)
-        self._covs(t).set(cov)
         self._gains(t).set(innovation.independent_gain)
-        self._maps(t).set(innovation.unmix.T @ H)
-        self._precisions(t).set(innovation.factors.reciprocals)
+        self._unmixes(t).set(innovation.unmix)
+        self._precisions(t).apply(where_seen, seen, innovation.factors.reciprocals)
 
-    def keep_vectors(self, t: Value, mean: Matrix, innovation: Innovation, independent: Matrix) -> None:
-        self._means(t).set(mean)
+    def keep_residuals(self, t: Value, innovation: Innovation, independent: Matrix) -> None:
         self._residuals(t).apply(operator.mul, independent, innovation.factors.reciprocals)
 
     def filtered(self, t: Value) -> Moments:
+        """The filter works in these."""
         return Moments(self._means(t), self._covs(t.at_most(self._latest.get())))
 
-    def update(self, t: Value) -> tuple[Matrix, Matrix, Matrix, Matrix]:
-        """D^-1 e, K^T, H and the diagonal of D^-1."""
+    def update(self, t: Value) -> Update:
         kept = t.at_most(self._latest.get())
-        return self._residuals(t), self._gains(kept), self._maps(kept), self._precisions(kept)
+        return Update(self._residuals(t), self._gains(kept), self._unmixes(kept), self._precisions(kept))
+
+    def is_new(self, t: Value) -> Value:
+        """Whether step t has other matrices than the step after it."""
+        return t < self._latest.get()
 
 
 def smooth(space: Space, notes: Notes) -> None:
-    """Reads the transition; writes the "smoothed" moments."""
-    last, n = space.argument("steps") - 1, space.size("states")
+    """Reads the system; writes the "smoothed" moments."""
+    last, n, m = space.argument("steps") - 1, space.size("states"), space.size("observations")
     smoothed = Moments(*map(Matrix.set, Moments.empty(space), notes.filtered(last)))
     smoothed.write("smoothed", last)
     # The gradient r and the curvature N of the later observations' log-likelihood, with respect to the state's mean.
     (r, N), largest = Moments.zeros(space), space.matrix(1, n).set(0.0)
     for t in space.time_loop(last, 0, -1):
-        transition = Transition(space, t - 1, t.equals(last))
-        onward = _include_observation(r, N, *notes.update(t))
-        r.set(onward @ transition.F)
-        spread(N, transition.Ft, N)
+        first = t.equals(last)
+        transition, design = Transition(space, t - 1, first), Part(space, "observation", m, n)
+        H, update, filtered = design.at(t, first), notes.update(t), notes.filtered(t - 1)
+        for skips_zeros in by_size(space):
+            if skips_zeros:
+                _step_back_in_parts(r, N, update, H, transition)
+            else:
+                changed = first | design.array.varying | space.array("transition", "group").varying
+                _step_back(r, N, update, H, transition.F, changed, changed | notes.is_new(t), filtered.mean)
         _raise_to_diagonal(largest, N)
 
-        filtered = notes.filtered(t - 1)
-        P = filtered.cov
-        cov = space.matrix(n, n).set_symmetric(P - P @ space.matrix(n, n).set(N @ P))
+        P, next_filtered, next_update = filtered.cov, notes.filtered(t - 2), notes.update(t - 1)
+        NP = space.matrix(n, n).set((N @ P).foreseeing(next_filtered.cov))
+        cov = space.matrix(n, n).set_symmetric((P - P @ NP).foreseeing(next_update.Kt))
         inaccurate = _has_cancelled(cov, P, largest)
         with space.if_any(inaccurate):
             other = _rauch_tung_striebel(filtered, smoothed, transition)
-        smoothed.mean.set(filtered.mean + r @ P)
+        smoothed.mean.set((filtered.mean + r @ P).foreseeing(next_update.weighted))
         smoothed.cov.set(cov)
         with space.if_any(inaccurate):
             for ours, theirs in zip(smoothed, other, strict=True):
@@ -81,16 +95,33 @@ def smooth(space: Space, notes: Notes) -> None:
         smoothed.write("smoothed", t - 1)
 
 
-def _include_observation(r: Matrix, N: Matrix, weighted: Matrix, Kt: Matrix, H: Matrix, precisions: Matrix) -> Matrix:
-    """Return H^T D^-1 e + A^T r, and set N to H^T D^-1 H + A^T N A, with A = I - K H."""
+def _step_back(
+    r: Matrix, N: Matrix, update: Update, H: Matrix, F: Matrix, new_model: Value, new_gain: Value, soon: Matrix
+) -> None:
+    """Set r to G^T D^-1 e + B^T r, and N to G^T D^-1 G + B^T N B, with G = U^T H F and B = F - K G."""
     space, m, n = N.space, H.rows, H.columns
-    K, KtN = space.matrix(n, m).set_transposed(Kt), space.matrix(m, n).set(Kt @ N)
+    with space.when(new_model):
+        HF = space.matrix(m, n).set(H @ F)
+    with space.when(new_gain):
+        G = space.matrix(m, n).set(update.unmix.T @ HF)
+        B = space.matrix(n, n).set(F - update.Kt.T @ G)
+        weighted = space.matrix(m, n).apply(operator.mul, G, update.precisions.T)
+    r.set(space.matrix(r.rows, n).set((r @ B).foreseeing(soon)) + update.weighted @ G)
+    N.set_symmetric(B.T @ space.matrix(n, n).set(N @ B), N + G.T @ weighted)
+
+
+def _step_back_in_parts(r: Matrix, N: Matrix, update: Update, H: Matrix, transition: Transition) -> None:
+    """The same through I - K U^T H and then F: more work for a dense F, but B would have lost a sparse one's zeros."""
+    space, m, n = N.space, H.rows, H.columns
+    H, K = space.matrix(m, n).set(update.unmix.T @ H), space.matrix(n, m).set_transposed(update.Kt)
+    KtN = space.matrix(m, n).set(update.Kt @ N)
     inner = space.matrix(m, m).set(KtN @ K)
     for i in space.range(m):
-        inner[i, i] = inner[i, i] + precisions[0, i]
+        inner[i, i] = inner[i, i] + update.precisions[0, i]
     half = KtN.set(KtN - inner.apply(operator.mul, inner, 0.5) @ H)
     N.set_symmetric(N - H.T @ half, N - half.T @ H)
-    return space.matrix(r.rows, n).set(r + space.matrix(r.rows, m).set(weighted - r @ K) @ H)
+    spread(N, transition.Ft, N)
+    r.set(space.matrix(r.rows, n).set(r + space.matrix(r.rows, m).set(update.weighted - r @ K) @ H) @ transition.F)
 
 
 def _raise_to_diagonal(largest: Matrix, N: Matrix) -> None:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
+from torchkf.kernels.codegen.products import DEPTH_WORTH_TRIMMING
 from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Index, Value
 from torchkf.kernels.kalman.system import Observation, Transition, where_seen
@@ -41,20 +43,37 @@ class Moments(NamedTuple):
             self.cov.write(space.array(f"{name}_cov", "group"), step)
 
 
-def spread(target: Matrix, A: Matrix, cov: Matrix, plus: Matrix | None = None) -> Matrix:
-    """Set ``target`` to A cov A^T + plus, and return A cov."""
+def by_size(space: Space) -> Iterator[bool]:
+    """Writes a block for each kind of size that the kernel may meet: True where products skip the zeros of a map."""
+    n = space.size("states")
+    if isinstance(n, int):
+        yield False
+        return
+    for skips_zeros, applies in (False, n < DEPTH_WORTH_TRIMMING), (True, n >= DEPTH_WORTH_TRIMMING):
+        with space.when(applies):
+            yield skips_zeros
+
+
+def spread(target: Matrix, A: Matrix, cov: Matrix, plus: Matrix | None = None, At: Matrix | None = None) -> Matrix:
+    """Set ``target`` to A cov A^T + plus, and return A cov. Giving A^T as ``At`` spares small sizes a transpose."""
     space = target.space
     half = space.matrix(A.rows, A.columns).set(A @ cov)
-    # A is on the left both times, where the product skips its zeros.
-    product = A @ space.matrix(A.columns, A.rows).set_transposed(half)
-    target.set_symmetric(product if plus is None else plus + product)
+    for skips_zeros in [True] if At is None else by_size(space):
+        given = None if skips_zeros else At  # only the zeros of a left factor are skipped
+        product = A @ space.matrix(A.columns, A.rows).set_transposed(half) if given is None else half @ given
+        target.set_symmetric(product if plus is None else plus + product)
     return half
 
 
-def predict(predicted: Moments, filtered: Moments, transition: Transition) -> Matrix:
+def predict_cov(predicted: Matrix, filtered: Matrix, transition: Transition) -> Matrix:
     """Fill ``predicted``, and return F P: the covariance of the new state with the old."""
+    return spread(predicted, transition.F, filtered, transition.Q, transition.Ft)
+
+
+def predict(predicted: Moments, filtered: Moments, transition: Transition) -> Matrix:
+    """`predict_cov`, and the means too."""
     predicted.mean.set(transition.offset + filtered.mean @ transition.Ft)
-    return spread(predicted.cov, transition.F, filtered.cov, transition.Q)
+    return predict_cov(predicted.cov, filtered.cov, transition)
 
 
 class Innovation:
