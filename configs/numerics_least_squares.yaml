@@ -1,1 +1,1 @@
-folder: null  # default: nist_strd in TORCHKF_TEST_DATA
+data: null  # holds nist_strd; default: TORCHKF_TEST_DATA

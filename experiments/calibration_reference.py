@@ -1,6 +1,5 @@
 """The default calibration on the reference data: DP3's simulation of known clocks and TEC, and 3C48 as observed."""
 
-import os
 import tarfile
 import tempfile
 from collections.abc import Iterator
@@ -10,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from experiments.common import markdown_table, settings
+from experiments.common import data_folder, markdown_table, settings
 from torchkf.radio import MeasurementEquation, Visibilities, calibrate
 from torchkf.radio.io import MeasurementSet, read_h5parm, read_sky_model
 
@@ -79,7 +78,7 @@ def observed(folder: Path, scratch: str) -> Iterator[list[object]]:
 
 def main() -> None:
     options = settings(Settings, __file__)
-    folder = Path(options.data or os.environ["TORCHKF_TEST_DATA"]) / "radio"
+    folder = data_folder(options.data) / "radio"
     with tempfile.TemporaryDirectory() as scratch:
         rows = [
             *oracle(folder / "dp3_clocktec_oracle", scratch, options),

@@ -1,5 +1,6 @@
 """Settings, timing and tables for the experiments."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -20,6 +21,14 @@ def settings(schema: type[T], script: str) -> T:
     parser.add_class_arguments(schema)
     values = parser.instantiate(parser.parse_args())
     return schema(**{key: value for key, value in vars(values).items() if key != "config" and key[0] != "_"})
+
+
+def data_folder(configured: str | None) -> Path:
+    """The folder of reference data, from the configuration or from TORCHKF_TEST_DATA."""
+    folder = configured or os.environ.get("TORCHKF_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        raise SystemExit("set TORCHKF_TEST_DATA, or the key 'data', to the folder of reference data")
+    return Path(folder)
 
 
 def results_folder(script: str) -> Path:

@@ -9,8 +9,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from experiments.common import markdown_table, results_folder, settings
-from experiments.imaging_scenes import data_folder
+from experiments.common import data_folder, markdown_table, results_folder, settings
 from torchkf.imaging import Film, Recording, image, read_recordings
 from torchkf.imaging.conditioning import condition
 from torchkf.imaging.geometry import from_horizontal

@@ -1,13 +1,12 @@
 """The skies and arrays that the imaging experiments share, and the batched run of the covariance filter."""
 
 import math
-import os
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from experiments.common import data_folder
 from torchkf import ExtendedKalmanFilter, StateSpaceModel
 from torchkf.imaging import CovarianceObservation, Site, square_grid, steering_vectors
 from torchkf.imaging.celestial import site_axes
@@ -15,14 +14,6 @@ from torchkf.imaging.geometry import baseline_lengths
 from torchkf.radio.io.layouts import read_layout
 
 _VLA = Site(34.07872, -107.61833)
-
-
-def data_folder(given: str | None) -> Path:
-    """The folder of reference data, from the configuration or from TORCHKF_TEST_DATA."""
-    folder = given or os.environ.get("TORCHKF_TEST_DATA")
-    if not folder:
-        raise SystemExit("set TORCHKF_TEST_DATA, or the key 'data', to the folder of reference data")
-    return Path(folder)
 
 
 def vla_steering(data: str | None, side: int, pitch: float) -> Tensor:

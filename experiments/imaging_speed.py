@@ -5,8 +5,7 @@ import os
 import sys
 from dataclasses import dataclass
 
-from experiments.common import markdown_table, results_folder, settings
-from experiments.imaging_scenes import data_folder
+from experiments.common import data_folder, markdown_table, results_folder, settings
 
 
 @dataclass

@@ -1,15 +1,14 @@
 """The classical estimators against published values, and against a known truth."""
 
-import os
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from experiments.common import markdown_table, results_folder, settings
+from experiments.common import data_folder, markdown_table, results_folder, settings
 from torchkf import Gaussian, PerStep, StateSpaceModel
 from torchkf.learn import SimulatedData, autocovariance_least_squares, expectation_maximisation, maximum_likelihood
 
@@ -22,7 +21,7 @@ class Settings:
     visibilities: int
     image_sequences: int
     image_steps: int
-    data: str | None = field(default_factory=lambda: os.environ.get("TORCHKF_TEST_DATA"))
+    data: str | None = None
 
 
 def published(folder: Path) -> str:
@@ -82,8 +81,7 @@ def image(options: Settings) -> str:
 
 def main() -> None:
     options = settings(Settings, __file__)
-    parts = [sampling_error(options), image(options)]
-    parts.append(published(Path(options.data)) if options.data else "Nile and robot: set TORCHKF_TEST_DATA")
+    parts = [published(data_folder(options.data)), sampling_error(options), image(options)]
     (results_folder(__file__) / "results.md").write_text("\n\n".join(parts) + "\n")
     print(*parts, sep="\n\n")
 

@@ -1,14 +1,13 @@
 """The Lorenz cases of Revach et al. (2022): hybrids beside their untrained twins and a learned gain."""
 
-import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from experiments.common import ROOT, markdown_table, results_folder, settings
+from experiments.common import ROOT, data_folder, markdown_table, results_folder, settings
 from experiments.trained import over_seeds, train
 from torchkf import ExtendedKalmanFilter, Filter, Gaussian, StateSpaceModel
 from torchkf.learn import FilterModule, LorenzData, Sequences, lorenz_filter
@@ -23,7 +22,7 @@ class Settings:
     methods: dict[str, dict[str, Any]]  # name -> changes to each case's configuration
     only: dict[str, list[str]]  # the cases of the methods that do not run on all
     process_variances: list[float]  # from which the filters without learning choose, on validation data
-    data: str | None = field(default_factory=lambda: os.environ.get("TORCHKF_TEST_DATA"))
+    data: str | None = None
 
 
 @torch.no_grad()
@@ -35,9 +34,7 @@ def test_set(case: str, data: LorenzData, folder: str | None) -> Sequences:
     """For the decimated case the published set, which starts at (1, 1, 1); otherwise new sequences."""
     if case != "decimated":
         return data.sequences("test")
-    if folder is None:
-        raise SystemExit("the decimated test set is needed: pass --data or set TORCHKF_TEST_DATA")
-    arrays = np.load(Path(folder) / "lorenz_decimated" / "lorenz_decimated.npz")
+    arrays = np.load(data_folder(folder) / "lorenz_decimated" / "lorenz_decimated.npz")
     y, x = (torch.tensor(arrays[name], dtype=torch.float64) for name in ("y", "x"))
     return Sequences(y, Gaussian(y.new_ones(3), 0.0), x.expand_as(y))
 

@@ -1,6 +1,5 @@
 """Correct digits of recursive least squares on NIST's reference sets, beside a batch QR."""
 
-import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,14 +9,14 @@ import torch
 from torch import Tensor
 
 import torchkf
-from experiments.common import markdown_table, settings
+from experiments.common import data_folder, markdown_table, settings
 
 SETS = ("Longley", *[f"Wampler{i}" for i in range(1, 6)])
 
 
 @dataclass
 class Settings:
-    folder: str | None = None  # holds Longley.dat and the others; default: nist_strd in TORCHKF_TEST_DATA
+    data: str | None = None
 
 
 def read_set(path: Path) -> tuple[Tensor, Tensor, Tensor]:
@@ -48,8 +47,8 @@ def digits(estimate: Tensor, truth: Tensor) -> float:
 
 
 def main() -> None:
-    folder = settings(Settings, __file__).folder or Path(os.environ.get("TORCHKF_TEST_DATA", ".")) / "nist_strd"
-    sets = [read_set(Path(folder) / f"{name}.dat") for name in SETS]
+    folder = data_folder(settings(Settings, __file__).data) / "nist_strd"
+    sets = [read_set(folder / f"{name}.dat") for name in SETS]
     solvers = {"torchkf": lambda A, b: row_by_row(A, b).mean, "batch QR": batch_qr}
     rows = [
         [name, *[f"{digits(solve(A, b), true[:, 0]):.1f}" for A, b, true in sets]] for name, solve in solvers.items()

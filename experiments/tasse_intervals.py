@@ -8,10 +8,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.radio import Clock, Simulation, Tec, TecScreen, Visibilities
 from torchkf.radio.jones.algebra import phasor
 from torchkf.radio.jones.station import TEC_PHASE
-from torchkf.radio.sky import SPEED_OF_LIGHT
 
 
 class IntervalFit:

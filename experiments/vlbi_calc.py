@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.common import markdown_table, results_folder, settings
-from experiments.vlbi_common import data_folder, session_file
+from experiments.common import data_folder, markdown_table, results_folder, settings
+from experiments.vlbi_common import session_file
 from torchkf.vlbi import Session, read_catalogues, read_session
 from torchkf.vlbi.io.wrapper import Database
 from torchkf.vlbi.model.catalogues import Catalogues
@@ -74,7 +74,7 @@ def _rms(seconds: np.ndarray) -> float:
 
 def main() -> None:
     options = settings(Settings, __file__)
-    folder = data_folder(options.data)
+    folder = data_folder(options.data) / "vlbi"
     catalogues = read_catalogues(folder / "apriori")
     rows = [(name, *calc_differences(session_file(folder, name), catalogues)) for name in options.sessions]
     table = markdown_table(["database", "delay (ps)", "with Calc's mean pole (ps)", "ocean loading (ps)"], rows)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from experiments.common import markdown_table, results_folder, settings
-from experiments.vlbi_common import data_folder, session_file
+from experiments.common import data_folder, markdown_table, results_folder, settings
+from experiments.vlbi_common import session_file
 from torchkf.vlbi import read_catalogues, read_eop, read_session, solve_session
 
 
@@ -15,7 +15,7 @@ class Settings:
 
 def main() -> None:
     options = settings(Settings, __file__)
-    folder = data_folder(options.data)
+    folder = data_folder(options.data) / "vlbi"
     catalogues, c04 = read_catalogues(folder / "apriori"), read_eop()
     rows = []
     for name in options.sessions:

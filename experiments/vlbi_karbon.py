@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.common import markdown_table, results_folder, settings
-from experiments.vlbi_common import data_folder, session_file
+from experiments.common import data_folder, markdown_table, results_folder, settings
+from experiments.vlbi_common import session_file
 from torchkf.vlbi import EopSeries, RealTimeFilter, Solution, read_catalogues, read_eop, read_session, solve_session
 from torchkf.vlbi.io.figure import draw_eop
 from torchkf.vlbi.io.lines import read_lines
@@ -75,7 +75,7 @@ def fit_row(solution: Solution, reference_wrms: object, seconds: float) -> list[
 def main() -> None:
     options, output = settings(Settings, __file__), results_folder(__file__)
     torch.set_num_threads(1)
-    folder = data_folder(options.data)
+    folder = data_folder(options.data) / "vlbi"
     catalogues, c04 = read_catalogues(folder / "apriori"), read_eop()
     fits, squares, findings = [], [], []
     for name in options.sessions + options.others:

@@ -6,7 +6,8 @@ import torch
 from astropy import units
 from astropy.coordinates import SkyCoord
 
-from torchkf.radio.sky import SPEED_OF_LIGHT, SkyModel
+from torchkf._support.geodesy import SPEED_OF_LIGHT
+from torchkf.radio.sky import SkyModel
 
 CENTRE = (0.4, 1.0)
 

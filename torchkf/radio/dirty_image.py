@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import phasor
-from torchkf.radio.sky import SPEED_OF_LIGHT
 
 
 class DirtyImage:

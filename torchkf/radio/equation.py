@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
+from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.filters.compiled.eligibility import are_plain, need_gradient, torch_is_watching
 from torchkf.kernels.radio.fringes import summed_fringes
 from torchkf.radio import fourier
@@ -16,7 +17,7 @@ from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import from_correlations, sandwich, to_correlations
 from torchkf.radio.jones.source import SourceTerm
 from torchkf.radio.jones.term import JonesTerm, Quantity, Values, chain
-from torchkf.radio.sky import SPEED_OF_LIGHT, SkyModel
+from torchkf.radio.sky import SkyModel
 
 PHASE_TOLERANCE = 1e-5  # radians that the antenna-factorised sum may be off
 # The fewest point sources in one direction that are quicker to sum by antenna than by torch, and by the kernel.
@@ -89,7 +90,7 @@ class MeasurementEquation(nn.Module):
         return to_correlations(self.packed(values, self.frame(uvw, time), model), self.observation.hands)
 
     def jones(self, values: Values, frame: Frame) -> Tensor:
-        """The chain's product (..., station, direction or 1, channel, packed); see `jones.algebra` for packing."""
+        """The chain's product (..., station, direction or 1, channel, 1, 2 or 4): scalar, diagonal or full."""
         if missing := [quantity.name for quantity in self.quantities if quantity.name not in values]:
             raise InputError(f"no values were given for {', '.join(missing)}")
         return chain(self.terms, values, frame)

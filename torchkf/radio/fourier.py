@@ -6,9 +6,9 @@ Brightness and results are packed matrices; see `torchkf.radio.jones.algebra`.
 import torch
 from torch import Tensor
 
+from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import multiply, phasor, unpack
-from torchkf.radio.sky import SPEED_OF_LIGHT
 
 CHUNK_ELEMENTS = 1 << 20  # keeps the working arrays near the processor's cache
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.radio.data import Visibilities
 from torchkf.radio.dirty_image import DirtyImage
 from torchkf.radio.equation import MeasurementEquation
-from torchkf.radio.sky import SPEED_OF_LIGHT
 from torchkf.radio.solver.result import Calibration
 from torchkf.radio.solver.source import Source
 

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
-
-SPEED_OF_LIGHT = 299_792_458.0
+from torchkf._support.geodesy import SPEED_OF_LIGHT
 
 
 def uvw_axes(ra: Tensor, dec: Tensor) -> Tensor:

@@ -7,9 +7,10 @@ from typing import TypeVar
 
 import torch
 
+from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.radio.io.fields import angle, number, shown, split_fields, truth, unquote
 from torchkf.radio.io.sky_format import MAX_SPECTRAL_TERMS
-from torchkf.radio.sky import SPEED_OF_LIGHT, spectrum
+from torchkf.radio.sky import spectrum
 
 ARCSECOND = math.radians(1 / 3600)
 # A flat spectrum needs no reference frequency, but every component must have one.

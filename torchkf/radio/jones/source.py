@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import phasor
 from torchkf.radio.jones.term import JonesTerm, Quantity, Values
-from torchkf.radio.sky import SPEED_OF_LIGHT
 
 
 class SourceTerm(JonesTerm):
