@@ -42,10 +42,8 @@ class Buffer:
 
     def load(self, first: Index, left: Value, parts: int = 1) -> list[Value]:
         """A vector for each of the ``parts`` of the records from ``first`` on. Lanes from ``left`` on are 0."""
-        width = self.space.vector.width
-        type = Type(self.element, width * parts)
-        place, zeros = self._place(first, left, parts), self.code.broadcast(0, type)
-        whole = self.code.intrinsic(type, f"masked.load.{type.suffix}.p0", *place, zeros)
+        type = Type(self.element, self.space.vector.width * parts)
+        whole = self.code.load_first(left * parts, type, self.code.address(self.start, first * parts, self.element))
         return [self._widened(whole.shuffle(whole, list(range(part, type.width, parts)))) for part in range(parts)]
 
     def store(self, first: Index, left: Value, *parts: Value) -> None:
@@ -56,7 +54,7 @@ class Buffer:
         while len(vectors) > 1:
             vectors = [one.joined(other) for one, other in zip(vectors[::2], vectors[1::2], strict=True)]
         whole = vectors[0].shuffle(vectors[0], [part * width + lane for lane in range(width) for part in range(count)])
-        self.code.intrinsic(None, f"masked.store.{whole.type.suffix}.p0", whole, *self._place(first, left, count))
+        self.code.store_first(left * count, whole, self.code.address(self.start, first * count, self.element))
 
     def read(self, matrix: Matrix, number: Index = 0) -> Matrix:
         """Fill ``matrix`` with one of a stack of matrices of its shape."""
@@ -69,13 +67,6 @@ class Buffer:
     def _stack(self, matrix: Matrix) -> Array:
         rows, columns = (self.code.broadcast(size, INDEX) for size in (matrix.rows, matrix.columns))
         return Array(self.start, rows * columns, columns, self.present)
-
-    def _place(self, first: Index, left: Value, parts: int) -> tuple[Value, Value, Value]:
-        """The address, alignment and mask of a masked load or store."""
-        code, width = self.code, self.space.vector.width
-        records = code.vector("i32", [lane // parts for lane in range(width * parts)])
-        mask = records < code.emit(Type("i32"), f"trunc {left} to i32")
-        return code.address(self.start, first * parts, self.element), code.broadcast(4, Type("i32")), mask
 
     def _widened(self, value: Value) -> Value:
         wide = Type("double", value.type.width)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from torchkf.kernels.codegen.values import INDEX, POINTER, Index, Instructions, Number, Type, Value
+from torchkf.kernels.codegen.values import ALIGNMENT, INDEX, POINTER, Index, Instructions, Number, Type, Value
 
 
 class Variable(NamedTuple):
@@ -55,6 +55,24 @@ class Function(Instructions):
         copies = [self.variable(type, argument) for argument in arguments]
         self.call(INDEX, f"{name}.lanes", *(copy.address for copy in copies))
         return copies[0].get()
+
+    def load_first(self, count: Value, type: Type, address: Value) -> Value:
+        """A vector whose elements from ``count`` on are 0, and are not touched in memory."""
+        place = self._masked(count, type, address)
+        return self.intrinsic(type, f"masked.load.{type.suffix}.p0", *place, self.broadcast(0, type))
+
+    def store_first(self, count: Value, value: Value, address: Value) -> None:
+        """Store no more than ``count`` elements. Without AVX-512, a masked store is several times slower."""
+        with self.when(count >= value.type.width):
+            self.store(value, address)
+        with self.when(count < value.type.width):
+            place = self._masked(count, value.type, address)
+            self.intrinsic(None, f"masked.store.{value.type.suffix}.p0", value, *place)
+
+    def _masked(self, count: Value, type: Type, address: Value) -> tuple[Value, Value, Value]:
+        narrow = Type("i32")
+        mask = self.vector("i32", range(type.width)) < self.emit(narrow, f"trunc {count} to i32")
+        return address, self.broadcast(ALIGNMENT, narrow), mask
 
     def variable(self, type: Type, value: Number | None = None) -> Variable:
         """A variable that is 0 when the function starts, and is set here if a ``value`` is given."""

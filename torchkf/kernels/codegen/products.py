@@ -70,7 +70,19 @@ def product_routines(vector: Type) -> list[Function]:
             for size in heights:
                 with code.when(count.equals(size)):
                     code.call(INDEX, f"panel{size}", *panel)
-    return [code, *(_panel_routine(vector, size, height) for size, height in heights.items())]
+    return [code, _row_routine(vector), *(_panel_routine(vector, size, height) for size, height in heights.items())]
+
+
+def _row_routine(vector: Type) -> Function:
+    """``multiply_row``, for one row. Factorisations call it for each of theirs, with little work each time."""
+    code = Function("multiply_row", vector.element, [*_JOB, INDEX, INDEX])
+    job, columns, done = Job(*code.parameters[:-2]), code.parameters[-2], code.variable(INDEX)
+    for size in 8, 4, 2, 1:
+        with code.repeat() as only_while:
+            only_while(done.get() + (size - 1) * vector.width < columns)
+            _tile(code, job.part(0, job.rows, done.get(), (0, job.depth)), vector, 1, size)
+            done.set(done.get() + size * vector.width)
+    return code
 
 
 def _nonzero_span(code: Function, job: Job, first: Value) -> tuple[Value, Value]:

@@ -73,7 +73,9 @@ class RowSpace(SharingSpace):
         left = product.left
         matrices = target, product.start, product.foreseen, left, product.right
         sizes = target.rows, left.columns, target.row_stride, left.row_stride, left.column_stride
-        self._call("multiply", matrices, *sizes, product.sign, target.columns, upper)
+        self._call(
+            "multiply_row" if is_one(target.rows) else "multiply", matrices, *sizes, product.sign, target.columns, upper
+        )
 
     def transpose(self, target: Matrix, source: Matrix) -> None:
         self._call("transpose", [target, source], source.rows, source.columns, target.row_stride, source.row_stride)
@@ -82,18 +84,17 @@ class RowSpace(SharingSpace):
         self.transpose(matrix, matrix)
 
     def _transfers(self, matrix: Matrix, array: Array, step: Index) -> Iterator[tuple[Value, Value, Value]]:
-        """The addresses inside and outside the kernel of each vector, and the mask of its entries that exist."""
-        lanes = self.code.vector("i64", range(self.vector.width))
+        """The addresses inside and outside the kernel of each vector, and the entries left in its row."""
         for i, j in self._vectors(matrix):
             outside = self.code.address(array.start, step * array.time_stride + i * array.row_stride + j)
-            yield self._address(matrix, i, j), outside, lanes < matrix.columns - j
+            yield self._address(matrix, i, j), outside, self.code.broadcast(matrix.columns - j, INDEX)
             # The sequences are too many streams for the processor to foresee.
             self.code.prefetch(self.code.address(outside, self._direction * array.time_stride))
 
     def read(self, matrix: Matrix, array: Array, step: Index) -> None:
-        for inside, outside, mask in self._transfers(matrix, array, step):
-            self.code.store(self.code.load(self.vector, outside, mask), inside)
+        for inside, outside, left in self._transfers(matrix, array, step):
+            self.code.store(self.code.load_first(left, self.vector, outside), inside)
 
     def write(self, matrix: Matrix, array: Array, step: Index) -> None:
-        for inside, outside, mask in self._transfers(matrix, array, step):
-            self.code.store(self.code.load(self.vector, inside), outside, mask)
+        for inside, outside, left in self._transfers(matrix, array, step):
+            self.code.store_first(left, self.code.load(self.vector, inside), outside)

@@ -42,6 +42,8 @@ class Type(NamedTuple):
         return text if self.width == 1 else f"splat ({self.element} {text})"
 
 
+ALIGNMENT = 4
+"""In bytes. A kernel in double precision may also reach tensors in single."""
 INDEX, POINTER, FLAG = Type("i64"), Type("ptr"), Type("i1")
 
 
@@ -227,19 +229,11 @@ class Instructions(ABC):
         width = max(base.type.width, step.type.width)
         return self.emit(Type("ptr", width), f"getelementptr {element or self.real}, {base}, {step}")
 
-    def load(self, type: Type, address: Value, mask: Value | None = None) -> Value:
-        """Elements outside ``mask`` are not touched, and read as 0."""
-        if mask is None:
-            return self.emit(type, f"load {type}, {address}, align {self.item_size}")
-        alignment, zeros = self.broadcast(self.item_size, Type("i32")), self.broadcast(0, type)
-        return self.intrinsic(type, f"masked.load.{type.suffix}.p0", address, alignment, mask, zeros)
+    def load(self, type: Type, address: Value) -> Value:
+        return self.emit(type, f"load {type}, {address}, align {ALIGNMENT}")
 
-    def store(self, value: Value, address: Value, mask: Value | None = None) -> None:
-        if mask is None:
-            self._lines.append(f"store {value}, {address}, align {self.item_size}")
-        else:
-            alignment = self.broadcast(self.item_size, Type("i32"))
-            self.intrinsic(None, f"masked.store.{value.type.suffix}.p0", value, address, alignment, mask)
+    def store(self, value: Value, address: Value) -> None:
+        self._lines.append(f"store {value}, {address}, align {ALIGNMENT}")
 
     def prefetch(self, address: Value) -> None:
         """Ask for a line to be brought into the second-level cache. Any address is safe."""
