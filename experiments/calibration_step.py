@@ -1,4 +1,7 @@
-"""One LOFAR-size step in memory: its parts, and how near their matrix products come to the machine's own rate."""
+"""One LOFAR-size step in memory: its parts, and how near their matrix products come to the machine's own rate.
+
+Torch cannot see into a compiled kernel, so the products are counted on its plain twin.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,10 +29,10 @@ class Settings:
     device: str = "cpu"
 
 
-def parts(scenario: Scenario, device: str) -> Parts:
+def parts(scenario: Scenario, device: str, *, compiled: bool) -> Parts:
     """What there is to time after locking on, and the precision of its products."""
     simulation = Simulation(scenario, device=device)
-    problem = Problem(simulation.observation, simulation.sky, build_terms(scenario.effect_names))
+    problem = Problem(simulation.observation, simulation.sky, build_terms(scenario.effect_names), compiled=compiled)
     tracker, steps = Tracker(problem), list(simulation)
     problem.find_units(steps[0])
     snapshots = [problem.reducer.reduce(step, sample_noise=False) for step in steps]
@@ -81,14 +84,18 @@ def main() -> None:
         "2000 sources": ("clock,tec", 2000, slice(1)),
     }
     for name, (effects, sources, wanted) in cases.items():
-        found = parts(Scenario(effects=effects, sources=sources, steps=3), options.device)
+        scenario = Scenario(effects=effects, sources=sources, steps=3)
+        found, twins = (parts(scenario, options.device, compiled=compiled) for compiled in (True, False))
         for part, (call, dtype) in list(found.items())[wanted]:
-            seconds = time_call(call, options.repeats)[1]
+            twin = twins[part][0]
+            seconds, plain_seconds = (time_call(way, options.repeats)[1] for way in (call, twin))
             with Operations(display=False) as counter:
-                call()
+                twin()
             operations = counter.get_total_flops()
-            rows.append([name, part, 1e3 * seconds, operations / 1e9, f"{operations / seconds / rates[dtype]:.0%}"])
-    print(markdown_table(["solving", "part", "ms", "GFLOP in products", "share of the product rate"], rows))
+            share = f"{operations / seconds / rates[dtype]:.0%}"
+            rows.append([name, part, 1e3 * seconds, 1e3 * plain_seconds, operations / 1e9, share])
+    header = ["solving", "part", "ms", "ms in plain torch", "GFLOP in products", "share of the product rate"]
+    print(markdown_table(header, rows))
     print("\nproduct rate, GFLOP/s:", ", ".join(f"{dtype} {rate / 1e9:.0f}" for dtype, rate in rates.items()))
 
 
