@@ -1,4 +1,5 @@
 threads: 2
+runs: 5
 cases:
   clock and TEC: {effects: "clock,tec", steps: 100}
   ten times as long: {effects: "clock,tec", steps: 1000}

@@ -3,9 +3,10 @@
 import json
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from experiments.calibration_runs import calibrate_arguments, clock_error, simulated, timed
+from experiments.calibration_runs import Cost, calibrate_arguments, clock_error, simulated, timed
 from experiments.common import markdown_table, results_folder, settings
 from torchkf.radio import Scenario
 
@@ -15,8 +16,18 @@ class Settings:
     """A case holds fields of `Scenario`, whose defaults are the paper's size, and may name a ``filter``."""
 
     threads: int
+    runs: int
     cases: dict[str, dict[str, Any]]
     only: list[str] | None = None
+
+
+def run(arguments: list[object], folder: Path, threads: int) -> tuple[Cost, float]:
+    """The cost of the process, and its seconds after start-up."""
+    cost = timed([sys.executable, *arguments], threads)
+    summary = json.loads((folder / "ours.json").read_text())
+    if not summary["locked"]:
+        raise RuntimeError(f"the run in {folder} did not lock")
+    return cost, summary["seconds"]
 
 
 def main() -> None:
@@ -28,17 +39,16 @@ def main() -> None:
         folder = results_folder(__file__) / "_".join(f"{value}" for value in fields.values())
         files = simulated(folder, scenario)
         arguments = calibrate_arguments(files, ",".join(scenario.effect_names), "--filter", kind)
-        cost = timed([sys.executable, *arguments], options.threads)
-        summary = json.loads((folder / "ours.json").read_text())
-        if not summary["locked"]:
-            raise RuntimeError(f"{name} did not lock")
+        runs = sorted(run(arguments, folder, options.threads) for _ in range(options.runs))
+        cost, seconds = runs[len(runs) // 2]
         observed = scenario.steps * (scenario.interval or 0)
-        step = 1e3 * summary["seconds"] / scenario.steps
+        step = 1e3 * seconds / scenario.steps
         rows.append(
             [
                 name,
                 scenario.steps,
                 cost.wall,
+                f"{runs[0][0].wall:.1f} to {runs[-1][0].wall:.1f}",
                 cost.cpu,
                 step,
                 observed / cost.wall,
@@ -49,7 +59,8 @@ def main() -> None:
     header = [
         "case",
         "steps",
-        "seconds",
+        "median seconds",
+        "range",
         "CPU seconds",
         "ms a step after start-up",
         "real-time factor",
