@@ -14,9 +14,13 @@ ROOT = Path(__file__).resolve().parent.parent
 T = TypeVar("T")
 
 
+def _name(script: str) -> str:
+    return f"{Path(script).parent.name}/{Path(script).stem}"
+
+
 def settings(schema: type[T], script: str) -> T:
-    """Fill a dataclass from ``configs/<script>.yaml``, then from ``--config FILE``, then from flags."""
-    parser = ArgumentParser(default_config_files=[str(ROOT / "configs" / f"{Path(script).stem}.yaml")])
+    """Fill a dataclass from ``configs/<group>/<script>.yaml``, then from ``--config FILE``, then from flags."""
+    parser = ArgumentParser(default_config_files=[str(ROOT / "configs" / f"{_name(script)}.yaml")])
     parser.add_argument("--config", action="config")
     parser.add_class_arguments(schema)
     values = parser.instantiate(parser.parse_args())
@@ -32,8 +36,8 @@ def data_folder(configured: str | None) -> Path:
 
 
 def results_folder(script: str) -> Path:
-    """Make and return ``results/<script>``."""
-    folder = Path("results") / Path(script).stem
+    """Make and return ``results/<group>/<script>``."""
+    folder = Path("results") / _name(script)
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from torchkf.cli.main import COMMANDS, main
 
 ROOT = Path(__file__).parent.parent
-RECORD, REFERENCE = ROOT / "tests" / "public_surface.txt", ROOT / "docs" / "api.md"
+RECORD, REFERENCE = ROOT / "tests" / "public_surface.txt", ROOT / "docs" / "reference" / "api.md"
 
 PACKAGES = {
     "torchkf": "filters.md",

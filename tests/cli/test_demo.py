@@ -5,7 +5,7 @@ import pytest
 from matplotlib.image import imread
 
 from torchkf.cli.main import main
-from torchkf.radio import demonstration
+from torchkf.radio.command import demonstration
 from torchkf.radio.io import read_h5parm
 
 

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from experiments.numerics_least_squares import batch_qr, digits, read_set, row_by_row
+from experiments.numerics.least_squares import batch_qr, digits, read_set, row_by_row
 from tests.filters import dense
 from torchkf import Gaussian, InputError, RecursiveLeastSquares
 

@@ -7,7 +7,8 @@ import torch
 from scipy.linalg import solve_discrete_are
 
 import torchkf
-from experiments import numerics_endurance, numerics_roundoff
+from experiments.numerics import endurance as numerics_endurance
+from experiments.numerics import roundoff as numerics_roundoff
 from tests.filters import dense
 from tests.filters.variants import FORMS, variants
 from torchkf import Gaussian, KalmanFilter, StateSpaceModel

@@ -16,8 +16,8 @@ from PIL import Image
 from tests.imaging import skies
 from torchkf.cli.main import main
 from torchkf.imaging import image, write_npz
-from torchkf.imaging.catalogue import Catalogue
 from torchkf.imaging.io import products
+from torchkf.imaging.sky.catalogue import Catalogue
 
 POSITIONS, STAR = skies.layout(), (320.0, 20.0)
 FILES = ["sky.fits", "sky.gif", "sky.png", "sources.csv", "summary.json", "transients.csv"]

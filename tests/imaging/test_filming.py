@@ -7,7 +7,8 @@ import torch
 
 from tests.imaging import skies
 from torchkf._support.errors import InputError
-from torchkf.imaging import image, planning
+from torchkf.imaging import image
+from torchkf.imaging.pipeline import planning
 
 POSITIONS = skies.layout()
 STEADY = [(60.0, 55.0, 0.02), (200.0, 35.0, 0.01)]

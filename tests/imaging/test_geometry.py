@@ -4,8 +4,8 @@ import torch
 
 from tests.imaging import skies
 from torchkf.imaging import Site, square_grid, steering_vectors
-from torchkf.imaging.catalogue import Catalogue, bright_sources, interpolate
 from torchkf.imaging.geometry import from_chart, from_horizontal, to_chart, to_horizontal
+from torchkf.imaging.sky.catalogue import Catalogue, bright_sources, interpolate
 
 
 def tensor(values):

@@ -7,11 +7,11 @@ from tests.fake_cuda import fake_cuda
 from tests.imaging import dense
 from torchkf import ExtendedKalmanFilter, Gaussian, StateSpaceModel
 from torchkf.imaging import simulate_covariances, steering_vectors
-from torchkf.imaging.background import Background, Grid
 from torchkf.imaging.geometry import from_chart, lift
-from torchkf.imaging.restoring import Restorer
-from torchkf.imaging.sky_model import SkyChange, SkyObservation, snapshot
-from torchkf.imaging.systematics import most_likely_noise
+from torchkf.imaging.pipeline.restoring import Restorer
+from torchkf.imaging.pipeline.systematics import most_likely_noise
+from torchkf.imaging.sky.background import Background, Grid
+from torchkf.imaging.sky.model import SkyChange, SkyObservation, snapshot
 from torchkf.models import Information
 
 POSITIONS = dense.normal(6, 3) * torch.tensor([1, 1, 0.1])

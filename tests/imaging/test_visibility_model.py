@@ -14,8 +14,8 @@ from torchkf.imaging import (
     square_grid,
     steering_vectors,
 )
-from torchkf.imaging.entropy import maximum_entropy
-from torchkf.imaging.visibility_model import image_distances
+from torchkf.imaging.papers.entropy import maximum_entropy
+from torchkf.imaging.papers.visibility_model import image_distances
 
 EYE = torch.eye(9, dtype=torch.float64)
 

@@ -3,8 +3,9 @@ import torch
 
 import torchkf
 from tests.learn.systems import KINDS, diagonal_of, random_system, simulate
-from torchkf.learn import autocovariance_fit, autocovariance_least_squares
-from torchkf.learn.autocovariance_moments import InnovationMoments
+from torchkf.learn import autocovariance_least_squares
+from torchkf.learn.estimators import autocovariance_fit
+from torchkf.learn.estimators.autocovariance_moments import InnovationMoments
 
 
 @pytest.mark.parametrize("kind", KINDS)

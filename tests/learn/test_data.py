@@ -8,7 +8,7 @@ import torchkf
 from tests.learn.systems import random_system
 from tests.models.learnable.helpers import normal
 from torchkf.learn import FileData, LorenzData, SimulatedData, TensorData
-from torchkf.learn.data import SPLITS
+from torchkf.learn.datasets.data import SPLITS
 
 PRIOR = torchkf.Gaussian(torch.zeros(1, dtype=torch.float64), 1.0)
 

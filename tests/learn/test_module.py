@@ -9,9 +9,9 @@ import torchkf
 from tests.learn.systems import KINDS, random_system, simulate
 from tests.models.learnable.helpers import disturbed, normal
 from torchkf.learn import FilterModule, LearnedGainFilter, LorenzData, Sequences, TensorData, lorenz_filter
-from torchkf.learn.lorenz_system import RungeKuttaStep, TaylorStep
-from torchkf.learn.scores import score
-from torchkf.learn.warm_start import warm_start
+from torchkf.learn.datasets.lorenz_system import RungeKuttaStep, TaylorStep
+from torchkf.learn.training.scores import score
+from torchkf.learn.training.warm_start import warm_start
 from torchkf.models.learnable import LearnableFullNoise, LearnableMatrix, LearnableScalarNoise, RecurrentEvolution
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")

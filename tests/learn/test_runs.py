@@ -14,10 +14,10 @@ import torch
 
 from torchkf.cli.main import main
 from torchkf.learn import fit, load_evolution
-from torchkf.learn.assembly import Assembly
 from torchkf.learn.checkpoint import read_checkpoint
-from torchkf.learn.recorder import Recorder
-from torchkf.learn.settings import load_settings
+from torchkf.learn.training.assembly import Assembly
+from torchkf.learn.training.recorder import Recorder
+from torchkf.learn.training.settings import load_settings
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -106,7 +106,7 @@ def test_a_run_that_fails_to_write_its_last_metrics_completes_them_on_resuming(p
     fit("run.yaml", output="run", overrides={"trainer.max_epochs": 1}, quiet=True)
     arguments = ["fit", "--config", "run.yaml", "-o", "run", "--resume", "--quiet", "--trainer.max_epochs=2"]
     with monkeypatch.context() as patch:
-        patch.setattr("torchkf.learn.recorder.write_csv", full_disk)
+        patch.setattr("torchkf.learn.training.recorder.write_csv", full_disk)
         assert main(arguments) == 2
     assert main(arguments) == 0
     assert epochs("run") == [1, 2]

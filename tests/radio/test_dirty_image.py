@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from torchkf.radio import Scenario, simulate
-from torchkf.radio.dirty_image import DirtyImage
+from torchkf.radio.command.dirty_image import DirtyImage
 
 
 def test_the_image_is_the_direct_sum_and_shows_a_source_in_its_place():

@@ -4,7 +4,7 @@ import matplotlib
 import pytest
 
 from torchkf.radio import Scenario, calibrate, simulate
-from torchkf.radio.residual_images import residual_images
+from torchkf.radio.command.residual_images import residual_images
 from torchkf.radio.simulation.arrays import wsrt_layout
 
 SMALL = Scenario(stations=8, channels=10, steps=6)

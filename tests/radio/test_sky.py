@@ -7,7 +7,7 @@ from astropy import units
 from astropy.coordinates import SkyCoord
 
 from torchkf._support.geodesy import SPEED_OF_LIGHT
-from torchkf.radio.sky import SkyModel
+from torchkf.visibilities.sky.model import SkyModel
 
 CENTRE = (0.4, 1.0)
 

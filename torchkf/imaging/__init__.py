@@ -1,18 +1,18 @@
-"""Films of the radio sky from sequences of covariance matrices. See docs/imaging.md."""
+"""Films of the radio sky from sequences of covariance matrices. See docs/guide/imaging.md."""
 
 from torchkf.imaging.beamforming import beamformer_image, mvdr_image
-from torchkf.imaging.celestial import Site
-from torchkf.imaging.covariance_model import CovarianceObservation, ideal_variances
-from torchkf.imaging.entropy import mvdr_entropy_image
-from torchkf.imaging.film import Film
 from torchkf.imaging.geometry import square_grid, steering_vectors
 from torchkf.imaging.io.inputs import read_recordings
 from torchkf.imaging.io.npz import write_npz
-from torchkf.imaging.pipeline import image
+from torchkf.imaging.papers.covariance_model import CovarianceObservation, ideal_variances
+from torchkf.imaging.papers.entropy import mvdr_entropy_image
+from torchkf.imaging.papers.relinearised import smooth_jointly
+from torchkf.imaging.papers.simulate import simulate_covariances
+from torchkf.imaging.papers.visibility_model import VisibilityObservation
+from torchkf.imaging.pipeline.film import Film
+from torchkf.imaging.pipeline.run import image
 from torchkf.imaging.recording import Recording
-from torchkf.imaging.relinearised import smooth_jointly
-from torchkf.imaging.simulate import simulate_covariances
-from torchkf.imaging.visibility_model import VisibilityObservation
+from torchkf.imaging.sky.celestial import Site
 
 __all__ = [
     "CovarianceObservation",

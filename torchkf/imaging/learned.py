@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchkf.filters import Filter, KalmanFilter
-from torchkf.learn.data import SequenceData, Split, check_simulation_size, split_sizes
-from torchkf.learn.sequences import Sequences
+from torchkf.learn.datasets.data import SequenceData, Split, check_simulation_size, split_sizes
+from torchkf.learn.datasets.sequences import Sequences
 from torchkf.linalg import Covariance, Diagonal
 from torchkf.models import Gaussian, Noise, StateSpaceModel, checks
 from torchkf.models.learnable import RecurrentEvolution

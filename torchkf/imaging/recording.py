@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf._support.geodesy import SPEED_OF_LIGHT, is_on_earth
-from torchkf.imaging.catalogue import Catalogue, bright_sources, empty_catalogue, interpolate
-from torchkf.imaging.celestial import Site
 from torchkf.imaging.geometry import baseline_lengths
+from torchkf.imaging.sky.catalogue import Catalogue, bright_sources, empty_catalogue, interpolate
+from torchkf.imaging.sky.celestial import Site
 
 MAX_ANTENNAS = 1024
 _YEARS_1900_TO_2200 = (-2.2e9, 7.2e9)

@@ -7,38 +7,38 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchkf.learn.autocovariance import autocovariance_least_squares
     from torchkf.learn.checkpoint import load_evolution, load_weights, save_weights
-    from torchkf.learn.data import SequenceData, TensorData
-    from torchkf.learn.em import expectation_maximisation
-    from torchkf.learn.file_data import FileData
+    from torchkf.learn.datasets.data import SequenceData, TensorData
+    from torchkf.learn.datasets.file_data import FileData
+    from torchkf.learn.datasets.lorenz import LorenzData, lorenz_filter
+    from torchkf.learn.datasets.sequences import Sequences
+    from torchkf.learn.datasets.simulated import SimulatedData
+    from torchkf.learn.estimators.autocovariance import autocovariance_least_squares
+    from torchkf.learn.estimators.em import expectation_maximisation
+    from torchkf.learn.estimators.likelihood import maximum_likelihood
     from torchkf.learn.gain import LearnedGainFilter
     from torchkf.learn.hybrid import hybrid_filter
-    from torchkf.learn.likelihood import maximum_likelihood
-    from torchkf.learn.lorenz import LorenzData, lorenz_filter
-    from torchkf.learn.module import FilterModule
-    from torchkf.learn.runs import evaluate, fit
-    from torchkf.learn.sequences import Sequences
-    from torchkf.learn.simulated import SimulatedData
+    from torchkf.learn.training.module import FilterModule
+    from torchkf.learn.training.runs import evaluate, fit
 
 _HOMES = {
-    "FileData": "file_data",
-    "FilterModule": "module",
+    "FileData": "datasets.file_data",
+    "FilterModule": "training.module",
     "LearnedGainFilter": "gain",
-    "LorenzData": "lorenz",
-    "SequenceData": "data",
-    "Sequences": "sequences",
-    "SimulatedData": "simulated",
-    "TensorData": "data",
-    "autocovariance_least_squares": "autocovariance",
-    "evaluate": "runs",
-    "expectation_maximisation": "em",
-    "fit": "runs",
+    "LorenzData": "datasets.lorenz",
+    "SequenceData": "datasets.data",
+    "Sequences": "datasets.sequences",
+    "SimulatedData": "datasets.simulated",
+    "TensorData": "datasets.data",
+    "autocovariance_least_squares": "estimators.autocovariance",
+    "evaluate": "training.runs",
+    "expectation_maximisation": "estimators.em",
+    "fit": "training.runs",
     "hybrid_filter": "hybrid",
     "load_evolution": "checkpoint",
     "load_weights": "checkpoint",
-    "lorenz_filter": "lorenz",
-    "maximum_likelihood": "likelihood",
+    "lorenz_filter": "datasets.lorenz",
+    "maximum_likelihood": "estimators.likelihood",
     "save_weights": "checkpoint",
 }
 

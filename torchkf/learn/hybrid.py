@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
 from torchkf.filters import ExtendedKalmanFilter, Filter
-from torchkf.learn.structures import Structure, check_structure, learnable_noise
+from torchkf.learn.estimators.structures import Structure, check_structure, learnable_noise
 from torchkf.linalg import Dense
 from torchkf.linalg.basics import as_matrix
 from torchkf.models import StateSpaceModel, checks

@@ -1,7 +1,7 @@
 """Radio interferometry: the measurement equation, and calibration by Kalman filter (Tasse 2014)."""
 
-from torchkf.radio.data import Layout, Observation, Visibilities
-from torchkf.radio.demonstration import demo
+from torchkf.radio.command.demonstration import demo
+from torchkf.radio.command.run import calibrate
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.pointing import Pointing
@@ -10,11 +10,11 @@ from torchkf.radio.jones.source import SourceFlux, SourcePosition
 from torchkf.radio.jones.station import Clock, Gain, Phase, Tec
 from torchkf.radio.jones.term import JonesTerm, Quantity
 from torchkf.radio.simulation import Scenario, Simulation, simulate
-from torchkf.radio.sky import SkyModel
-from torchkf.radio.solutions import Solutions, SolutionTable
 from torchkf.radio.solver.calibrator import Calibrator
 from torchkf.radio.solver.result import Calibration
-from torchkf.radio.solver.run import calibrate
+from torchkf.visibilities.data import Layout, Observation, Visibilities
+from torchkf.visibilities.sky.model import SkyModel
+from torchkf.visibilities.solutions.tables import Solutions, SolutionTable
 
 __all__ = [
     "Calibration",

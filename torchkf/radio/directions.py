@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
-from torchkf.radio.sky import SkyModel
+from torchkf.visibilities.sky.model import SkyModel
 
 MAX_DIRECTIONS = 64
 

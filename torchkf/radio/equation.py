@@ -9,15 +9,15 @@ from torch import Tensor, nn
 from torchkf._support.errors import InputError
 from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.filters.compiled.eligibility import are_plain, need_gradient, torch_is_watching
-from torchkf.kernels.radio.fringes import summed_fringes
 from torchkf.radio import fourier
-from torchkf.radio.data import Observation
 from torchkf.radio.directions import Directions
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import from_correlations, sandwich, to_correlations
 from torchkf.radio.jones.source import SourceTerm
 from torchkf.radio.jones.term import JonesTerm, Quantity, Values, chain
-from torchkf.radio.sky import SkyModel
+from torchkf.radio.kernels.fringes import summed_fringes
+from torchkf.visibilities.data import Observation
+from torchkf.visibilities.sky.model import SkyModel
 
 PHASE_TOLERANCE = 1e-5  # radians that the antenna-factorised sum may be off
 # The fewest point sources in one direction that are quicker to sum by antenna than by torch, and by the kernel.

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchkf._support.geodesy import SPEED_OF_LIGHT
-from torchkf.radio.data import Observation
 from torchkf.radio.directions import Directions
-from torchkf.radio.sky import uvw_axes
+from torchkf.visibilities.data import Observation
+from torchkf.visibilities.sky.model import uvw_axes
 
 _J2000_SECONDS = 51544.5 * 86400
 

@@ -9,7 +9,7 @@ from tests.imaging import skies
 from tests.imaging.io import files
 from torchkf._support.errors import InputError
 from torchkf.imaging import Site, image, read_recordings
-from torchkf.imaging.gains import apply_gains
+from torchkf.imaging.pipeline.gains import apply_gains
 
 TEXT = json.dumps(files.tart_document(), indent=1, ensure_ascii=False)
 

@@ -5,8 +5,8 @@ from tests.imaging import skies
 from tests.imaging.io import files
 from torchkf._support.errors import InputError
 from torchkf.imaging import read_recordings
-from torchkf.imaging.gains import apply_gains
 from torchkf.imaging.io.stations import find_station
+from torchkf.imaging.pipeline.gains import apply_gains
 
 FULL, HANDS = files.station_matrices()
 GAINS = np.exp(1j * np.arange(96)) * np.linspace(1, 2, 96)

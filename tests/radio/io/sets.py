@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from casacore import tables
 
-from torchkf.radio.data import Observation, Visibilities
 from torchkf.radio.io import MeasurementSet, write_measurement_set
+from torchkf.visibilities.data import Observation, Visibilities
 
 LINEAR = ("XX", "XY", "YX", "YY")
 

@@ -7,7 +7,7 @@ import torch
 
 from torchkf._support.errors import InputError
 from torchkf.radio.io import read_h5parm, write_h5parm
-from torchkf.radio.solutions import Solutions, SolutionTable
+from torchkf.visibilities.solutions.tables import Solutions, SolutionTable
 
 STATIONS = ("A", "a station with a long name: Ångström")
 

@@ -13,7 +13,9 @@ from tests.radio.io import sets
 from tests.radio.io.sets import assert_same, change, edit, read, stacked
 from tests.radio.reference_data import unpack
 from torchkf._support.errors import InputError
-from torchkf.radio.io import MeasurementSet, ms_index, ms_reader
+from torchkf.radio.io import MeasurementSet
+from torchkf.visibilities.measurement_set import index as ms_index
+from torchkf.visibilities.measurement_set import reader as ms_reader
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from torchkf._support.errors import InputError
 from torchkf.radio.io import read_sky_model, write_sky_model
-from torchkf.radio.sky import SkyModel
+from torchkf.visibilities.sky.model import SkyModel
 
 TEXT = """\
 FORMAT = Name, Type, Patch, Ra, Dec, I, Q, U, V, ReferenceFrequency='150e6', SpectralIndex='[]', LogarithmicSI, \

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from experiments.vlbi_calc import calc_differences
+from experiments.vlbi.calc import calc_differences
 from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.vlbi.model import troposphere
 from torchkf.vlbi.model.antenna import axis_offset_delay, fixed_axis, pointing

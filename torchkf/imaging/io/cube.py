@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from torchkf.imaging.film import Film
+from torchkf.imaging.pipeline.film import Film
 from torchkf.imaging.recording import format_time
 
 FORMAT_VERSION = 1

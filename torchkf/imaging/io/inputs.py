@@ -12,7 +12,6 @@ import torch
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
 from torchkf._support.text import read_text
-from torchkf.imaging.catalogue import Catalogue
 from torchkf.imaging.io.binary import read_start
 from torchkf.imaging.io.caltable import read_caltable
 from torchkf.imaging.io.documents import MAX_JSON_BYTES, parse_json
@@ -21,6 +20,7 @@ from torchkf.imaging.io.source_lists import date_lists, parse_source_list, read_
 from torchkf.imaging.io.tart import parse_tart_json, read_tart_hdf5
 from torchkf.imaging.io.xst import XstSettings, read_xst
 from torchkf.imaging.recording import Recording
+from torchkf.imaging.sky.catalogue import Catalogue
 
 PathLike = str | os.PathLike[str]
 

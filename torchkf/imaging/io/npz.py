@@ -1,4 +1,4 @@
-"""Covariance sequences of any array as NumPy ``.npz`` archives; docs/imaging.md lists the keys."""
+"""Covariance sequences of any array as NumPy ``.npz`` archives; docs/guide/imaging.md lists the keys."""
 
 import os
 from pathlib import Path
@@ -11,8 +11,8 @@ from torchkf._support.arrays import read_arrays
 from torchkf._support.errors import InputError, did_you_mean
 from torchkf._support.memory import check_memory
 from torchkf._support.outputs import atomic_output
-from torchkf.imaging.celestial import Site
 from torchkf.imaging.recording import Recording
+from torchkf.imaging.sky.celestial import Site
 
 FORMAT_VERSION = 1
 _REQUIRED = ("covariance", "positions", "frequency")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchkf.imaging.film import Film, Source
 from torchkf.imaging.geometry import from_horizontal
+from torchkf.imaging.pipeline.film import Film, Source
 from torchkf.imaging.recording import format_time
 
 MAX_FRAMES = 150

@@ -6,9 +6,9 @@ from typing import Any
 
 from torchkf._support.folders import write_folder
 from torchkf._support.outputs import write_csv, write_json
-from torchkf.imaging.film import Film, Source
 from torchkf.imaging.io.cube import write_cube
 from torchkf.imaging.io.pictures import write_animation, write_picture
+from torchkf.imaging.pipeline.film import Film, Source
 from torchkf.imaging.recording import format_time
 
 FORMAT_VERSION = 1

@@ -9,11 +9,11 @@ import torch
 
 from torchkf._support.errors import InputError
 from torchkf._support.text import read_text
-from torchkf.imaging.catalogue import MAX_LIST_AGE_SECONDS, Catalogue
-from torchkf.imaging.celestial import celestial_to_local, sun
 from torchkf.imaging.geometry import from_horizontal
 from torchkf.imaging.io.documents import items, member, number, parse_json
 from torchkf.imaging.recording import Recording
+from torchkf.imaging.sky.catalogue import MAX_LIST_AGE_SECONDS, Catalogue
+from torchkf.imaging.sky.celestial import celestial_to_local, sun
 
 MAX_LISTED_SOURCES = 2000
 MAX_LIST_BYTES = 1 << 22

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchkf._support.errors import InputError, did_you_mean
 from torchkf._support.extras import require
-from torchkf.imaging.celestial import Site, site_axes
+from torchkf.imaging.sky.celestial import Site, site_axes
 
 # A Dutch station has 96 low-band antennas and receivers for 48 of them.
 _DUTCH_LOW_BAND = {

@@ -12,11 +12,11 @@ from torchkf._support.extras import require
 from torchkf._support.hdf5 import check_heaps
 from torchkf._support.memory import check_memory
 from torchkf._support.text import decode
-from torchkf.imaging.catalogue import Catalogue
-from torchkf.imaging.celestial import Site
 from torchkf.imaging.io.documents import items, member, number, numbers, parse_json
 from torchkf.imaging.io.source_lists import parse_source_list
 from torchkf.imaging.recording import MAX_ANTENNAS, Recording, parse_time
+from torchkf.imaging.sky.catalogue import Catalogue
+from torchkf.imaging.sky.celestial import Site
 
 # The files give no integration time. This is the scatter measured between steps, 0.0016 in each component; it is
 # used only where a recording is too short to show its own.

@@ -7,6 +7,8 @@ import dataclasses
 import hashlib
 import inspect
 import os
+import re
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -40,16 +42,18 @@ def identity(recursion: object) -> str | None:
     else:
         name = recursion.__qualname__ if inspect.isfunction(recursion) else "<unnamed>"
     # Closures, lambdas and objects without a repr of their own all show a "<".
-    if "<" in name or not module.startswith(f"{kernels.__name__}.") or (sources := _sources()) is None:
+    home = re.match(r"torchkf\.(?:\w+\.)*kernels(?=\.)", module)
+    if "<" in name or home is None or (sources := _sources(home[0])) is None:
         return None
     return f"{sources} {module} {name}"
 
 
-def _sources() -> str | None:
-    """A hash of the package's files; None if they cannot be read, or may no longer be the ones that were imported."""
+def _sources(home: str) -> str | None:
+    """A hash of the generator's files and of package ``home``; None if they may not be the ones that were imported."""
     digest = hashlib.sha256()
     try:
-        files = sorted(Path(kernels.__file__).parent.rglob("*.py"))
+        folders = {*kernels.__path__, *sys.modules[home].__path__}
+        files = sorted(file for folder in folders for file in Path(folder).rglob("*.py"))
         for file in files:
             digest.update(file.read_bytes())
             if file.stat().st_ctime >= kernels.IMPORTED_AT - 1:  # some file systems keep whole seconds

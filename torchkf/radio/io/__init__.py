@@ -1,10 +1,10 @@
-"""Measurement Sets, sky models, array layouts and H5parm files. See docs/radio-formats.md."""
+"""Measurement Sets, sky models, array layouts and H5parm files. See docs/reference/radio-formats.md."""
 
-from torchkf.radio.io.h5parm import read_h5parm, write_h5parm
-from torchkf.radio.io.ms_reader import MeasurementSet
-from torchkf.radio.io.ms_writer import write_measurement_set
-from torchkf.radio.io.sky_reader import read_sky_model
-from torchkf.radio.io.sky_writer import write_sky_model
+from torchkf.visibilities.measurement_set.reader import MeasurementSet
+from torchkf.visibilities.measurement_set.writer import write_measurement_set
+from torchkf.visibilities.sky.reader import read_sky_model
+from torchkf.visibilities.sky.writer import write_sky_model
+from torchkf.visibilities.solutions.h5parm import read_h5parm, write_h5parm
 
 __all__ = [
     "MeasurementSet",

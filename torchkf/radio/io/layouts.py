@@ -8,9 +8,9 @@ import torch
 
 from torchkf._support.errors import InputError
 from torchkf._support.text import read_text
-from torchkf.radio.data import Layout
-from torchkf.radio.io.fields import is_number, number, shown, split_fields, unquote
-from torchkf.radio.io.ms_header import MAX_STATIONS
+from torchkf.visibilities.data import Layout
+from torchkf.visibilities.measurement_set.header import MAX_STATIONS
+from torchkf.visibilities.sky.fields import is_number, number, shown, split_fields, unquote
 
 MAX_LAYOUT_BYTES = 16 << 20
 _EARTH_RADIUS_M = (6.34e6, 6.40e6)

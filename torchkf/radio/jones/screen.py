@@ -10,7 +10,7 @@ from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import phasor
 from torchkf.radio.jones.station import tec_slope
 from torchkf.radio.jones.term import JonesTerm, Quantity, Values
-from torchkf.radio.sky import uvw_axes
+from torchkf.visibilities.sky.model import uvw_axes
 
 
 def legendre(x: Tensor, degree: int) -> Tensor:

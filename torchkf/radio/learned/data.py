@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchkf.learn.data import SequenceData, Split, check_simulation_size, split_sizes
-from torchkf.learn.sequences import Sequences
+from torchkf.learn.datasets.data import SequenceData, Split, check_simulation_size, split_sizes
+from torchkf.learn.datasets.sequences import Sequences
 from torchkf.models import Gaussian, checks
 from torchkf.radio.learned.ionosphere import Weather, check_range, log_uniform, random_layout, simulate_tec
 from torchkf.radio.learned.modes import array_modes

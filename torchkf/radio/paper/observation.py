@@ -9,11 +9,11 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
 from torchkf.models.information import Information, StructuredObservation
-from torchkf.radio.data import Visibilities
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.jones.algebra import to_correlations
 from torchkf.radio.paper.representations import REPRESENTATIONS
 from torchkf.radio.state import StateLayout
+from torchkf.visibilities.data import Visibilities
 
 _PREDICTED_AT_ONCE = 1 << 18  # visibilities; about what stays in the cache
 _ROWS_AT_ONCE = 1 << 11

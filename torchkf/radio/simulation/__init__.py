@@ -1,4 +1,4 @@
-"""Simulated observations with known truth. See docs/simulation.md."""
+"""Simulated observations with known truth. See docs/guide/simulation.md."""
 
 from torchkf.radio.simulation.output import simulate
 from torchkf.radio.simulation.scenario import Scenario

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf._support.extras import require
-from torchkf.radio.data import Layout, Observation
 from torchkf.radio.io.layouts import read_layout
 from torchkf.radio.simulation.scenario import Scenario
-from torchkf.radio.sky import uvw_axes
+from torchkf.visibilities.data import Layout, Observation
+from torchkf.visibilities.sky.model import uvw_axes
 
 _DAY = 86400.0
 _MJD_ZERO = 2400000.5

@@ -16,10 +16,10 @@ from torchkf._support.errors import InputError
 from torchkf._support.outputs import atomic_output, check_output
 from torchkf._support.progress import track
 from torchkf.radio.io import write_h5parm, write_sky_model
-from torchkf.radio.io.ms_writer import check_replaceable, filling
-from torchkf.radio.io.tables import allow_open_tables
 from torchkf.radio.simulation.scenario import Scenario
 from torchkf.radio.simulation.simulation import Simulation
+from torchkf.visibilities.measurement_set.tables import allow_open_tables
+from torchkf.visibilities.measurement_set.writer import check_replaceable, filling
 
 TENSORS_VERSION = 1
 _BYTES_PER_VISIBILITY = 12.2

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 
 from torchkf._support.errors import InputError
-from torchkf.radio.data import Layout
-from torchkf.radio.sky import SkyModel
+from torchkf.visibilities.data import Layout
+from torchkf.visibilities.sky.model import SkyModel
 
 EFFECTS = ("gain", "phase", "clock", "tec", "screen", "pointing")
 

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
-from torchkf.radio.data import Visibilities
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.simulation.arrays import choose_layout, latitude, plan_observation, terrestrial_axes
 from torchkf.radio.simulation.effects import TERMS, history
 from torchkf.radio.simulation.scenario import Scenario
 from torchkf.radio.simulation.skies import choose_sky
 from torchkf.radio.simulation.truth import true_solutions
-from torchkf.radio.solutions import Solutions
+from torchkf.visibilities.data import Visibilities
+from torchkf.visibilities.solutions.tables import Solutions
 
 
 class Event(NamedTuple):

@@ -9,7 +9,7 @@ import torch
 from torchkf._support.errors import InputError
 from torchkf.radio.io import read_sky_model
 from torchkf.radio.simulation.scenario import Scenario
-from torchkf.radio.sky import SkyModel, uvw_axes
+from torchkf.visibilities.sky.model import SkyModel, uvw_axes
 
 _RIGHT_ASCENSION = math.radians(123.4)
 _LOWEST_ELEVATION = math.radians(5)

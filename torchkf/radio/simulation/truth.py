@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.jones.screen import TecScreen
-from torchkf.radio.solutions import Axis, Solutions, SolutionTable
+from torchkf.visibilities.solutions.tables import Axis, Solutions, SolutionTable
 
 
 def true_solutions(equation: MeasurementEquation, values: dict[str, Tensor], uvw: Iterable[Tensor]) -> Solutions:

@@ -13,10 +13,8 @@ from torch import Tensor
 from torchkf._support.ahead import ahead
 from torchkf._support.errors import InputError
 from torchkf._support.progress import track
-from torchkf.radio.data import Observation, Visibilities
 from torchkf.radio.jones.station import Tec
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.sky import SkyModel
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Snapshot
 from torchkf.radio.solver.evidence.sums import Tally
@@ -32,6 +30,8 @@ from torchkf.radio.solver.source import for_equation
 from torchkf.radio.solver.terms import build_terms
 from torchkf.radio.solver.unscented import UnscentedUpdate
 from torchkf.radio.solver.verdict import judge
+from torchkf.visibilities.data import Observation, Visibilities
+from torchkf.visibilities.sky.model import SkyModel
 
 _LONGEST_START = 32  # steps that may be summed to lock on to faint data
 _START_BYTES, _AHEAD_BYTES = 400_000_000, 20_000_000

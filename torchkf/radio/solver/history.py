@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.term import Quantity
-from torchkf.radio.solutions import Axis, Solutions, SolutionTable
 from torchkf.radio.solver.problem import Problem
 from torchkf.radio.solver.refining.record import Record, relative
+from torchkf.visibilities.solutions.tables import Axis, Solutions, SolutionTable
 
 _MOST_SCREEN_DIRECTIONS = 256
 

@@ -10,10 +10,8 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
 from torchkf.filters.compiled.eligibility import are_plain
-from torchkf.radio.data import Observation, Visibilities
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.sky import SkyModel
 from torchkf.radio.solver.evidence.closed_form import ClosedFormEngine
 from torchkf.radio.solver.evidence.columns import ColumnEngine, DiagonalEngine
 from torchkf.radio.solver.evidence.compiled import CompiledEngine, has_kernel
@@ -25,6 +23,8 @@ from torchkf.radio.solver.evidence.sums import Sums
 from torchkf.radio.solver.ranks import Ranks
 from torchkf.radio.solver.terms import Scale, Wrap, natural_units, needs_scale
 from torchkf.radio.state import StateLayout
+from torchkf.visibilities.data import Observation, Visibilities
+from torchkf.visibilities.sky.model import SkyModel
 
 FREE_PHASES = ("phase", "gain_phase", "patch_phase", "patch_gain_phase")
 AMPLITUDES = ("log_amplitude", "patch_log_amplitude")

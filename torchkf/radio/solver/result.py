@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
-from torchkf.radio.data import Observation, Visibilities
 from torchkf.radio.directions import Directions
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.jones.algebra import from_correlations, inverse, sandwich, to_correlations
 from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.term import chain
-from torchkf.radio.solutions import Solutions
 from torchkf.radio.solver.source import for_equation
 from torchkf.radio.solver.terms import Scale
+from torchkf.visibilities.data import Observation, Visibilities
+from torchkf.visibilities.solutions.tables import Solutions
 
 
 @dataclass(frozen=True, eq=False)

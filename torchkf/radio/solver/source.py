@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Protocol, runtime_checkable
 
-from torchkf.radio.data import Observation, Visibilities
 from torchkf.radio.equation import MeasurementEquation
+from torchkf.visibilities.data import Observation, Visibilities
 
 
 @runtime_checkable

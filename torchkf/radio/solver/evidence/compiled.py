@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchkf.kernels.codegen.buffers import launch
-from torchkf.kernels.radio.fit import Fit
-from torchkf.kernels.radio.points import Residuals
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import to_correlations
 from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.station import tec_slope
 from torchkf.radio.jones.term import JonesTerm
+from torchkf.radio.kernels.fit import Fit
+from torchkf.radio.kernels.points import Residuals
 from torchkf.radio.solver.evidence.engine import CHUNK_ELEMENTS, Engine, Spectra
 from torchkf.radio.solver.evidence.exponents import Exponents, is_exponent
 from torchkf.radio.solver.evidence.fit import GATE

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchkf.kernels.radio.fit import LOG_FLOOR, SMALL_RESIDUAL
+from torchkf.radio.kernels.fit import LOG_FLOOR, SMALL_RESIDUAL
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
 
 GATE = 14.0  # normal noise exceeds this many times its mean power once in a million

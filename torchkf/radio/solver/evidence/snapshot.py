@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn.functional import threshold
 
 from torchkf.kernels.codegen.buffers import launch
-from torchkf.kernels.radio.reduction import FAINTEST, LARGEST, Reduction
-from torchkf.radio.data import Visibilities
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import to_correlations
+from torchkf.radio.kernels.reduction import FAINTEST, LARGEST, Reduction
+from torchkf.visibilities.data import Visibilities
 
 
 def power(values: Tensor) -> Tensor:

@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 
 from torchkf.filters import ExtendedKalmanFilter
 from torchkf.kernels.kalman.large import JITTER
-from torchkf.kernels.radio.trend import Leaps, filter_steps, smooth_steps
 from torchkf.linalg.covariance import Dense
 from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
+from torchkf.radio.kernels.trend import Leaps, filter_steps, smooth_steps
 from torchkf.radio.solver.refining.dynamics import LocalTrend
 from torchkf.radio.solver.refining.record import Evidence
 

@@ -1,0 +1,1 @@
+"""Speed and memory of the filters, beside other libraries."""

@@ -1,0 +1,1 @@
+"""Accuracy and speed of the imager, and its two papers."""

@@ -1,0 +1,1 @@
+"""Round-off in each form of the filter."""

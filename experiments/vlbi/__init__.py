@@ -1,0 +1,1 @@
+"""Earth orientation on observed sessions."""

@@ -1,0 +1,1 @@
+"""The imager behind ``torchkf image``."""

@@ -1,0 +1,1 @@
+"""The sky as the imager models it."""

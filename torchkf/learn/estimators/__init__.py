@@ -1,0 +1,1 @@
+"""Classical estimators: maximum likelihood, EM and autocovariance least squares."""

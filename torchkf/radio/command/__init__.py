@@ -1,0 +1,1 @@
+"""The commands around the solver: their inputs, outputs and plots."""

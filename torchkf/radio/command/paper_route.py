@@ -1,0 +1,87 @@
+"""One pass of a filter assembled from the parts in Tasse 2014, with the same outputs as the default route."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkf.filters import Filter
+from torchkf.models import Gaussian
+from torchkf.radio.paper import build_filter
+from torchkf.radio.solver.calibrator import conclude, usable_record
+from torchkf.radio.solver.evidence.noise import NoiseSampler, thermal_noise
+from torchkf.radio.solver.evidence.snapshot import Snapshot
+from torchkf.radio.solver.evidence.sums import Tally
+from torchkf.radio.solver.history import History
+from torchkf.radio.solver.journal import Entry, Spool
+from torchkf.radio.solver.locking.tracker import Tracker
+from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.refining.record import Record
+from torchkf.radio.solver.result import Calibration
+from torchkf.radio.solver.saved_state import open_journal
+from torchkf.radio.solver.source import for_equation
+from torchkf.visibilities.data import Visibilities
+
+_STEP_VARIANCE = 0.05**2  # of the random walk, in natural units
+_SCALE_VARIANCE = 0.1**2  # without acquisition the data's scale is taken as it first appears
+
+
+@torch.no_grad()
+def run_plainly(
+    problem: Problem, steps: Iterable[Visibilities], *, acquire: bool, reference: str | None, parts: dict[str, Any]
+) -> Calibration:
+    """Filter with `build_filter`, which gets ``parts``. There is no gate, no re-locking and no smoothing."""
+    layout, like, sampler = problem.solved, problem.solved.unit, NoiseSampler()
+    journal, beliefs = open_journal(problem), Spool((layout.size + 1) * layout.size, like)
+    kf, belief, last = None, Gaussian.from_variance(torch.zeros_like(like), layout.sigma**2), 0.0
+    with journal.spool.file, beliefs.file:
+        for number, step in enumerate(for_equation(step, problem.equation) for step in steps):
+            first = kf is None and problem.find_units(step)
+            snapshot = problem.reducer.reduce(step, sample_noise=first or sampler.samples(number))
+            if first:
+                kf, belief = _start(problem, snapshot, acquire, parts)
+            elif kf is not None:
+                belief = kf.predict(belief, step=number - 1, dt=step.time - last, time=last)
+            if kf is not None:
+                belief = kf.update(belief, step, step=number, time=step.time)
+            state, last = belief.mean[: layout.size] - problem.offset(), step.time
+            beliefs.append(torch.cat([state[None], belief.cov[: layout.size, : layout.size]]))
+            journal.append(_entry(problem, snapshot, state, sampler if sampler.samples(number) else None))
+            sampler.advance(number)
+        record = usable_record(Record(problem, journal, like.new_zeros(layout.stations, 3), reference))
+        history = History(record)
+        for run in record.runs:
+            moments = beliefs.read(run).unflatten(-1, (-1, layout.size))
+            history.set(run, moments[:, 0], moments[:, 1:])
+        return conclude(record, history, history, record.by_step[:, Tally.MISFIT])
+
+
+def _entry(problem: Problem, snapshot: Snapshot, state: Tensor, sampler: NoiseSampler | None) -> Entry:
+    layout = problem.layout
+    everyone = torch.ones(layout.stations, dtype=torch.bool, device=state.device)
+    padded = torch.nn.functional.pad(state, (0, layout.size - len(state)))
+    sums = problem.evaluate([snapshot], padded, everyone, everyone * torch.inf, sampler=sampler)
+    present, arcs = sums[Tally.SEEN] > 0, torch.arange(layout.stations, device=state.device)
+    return Entry(
+        snapshot.frame.time, padded, sums.information(1.0, present), 1.0, 0 * state, present, arcs, sums.stations
+    )
+
+
+def _start(problem: Problem, snapshot: Snapshot, acquire: bool, parts: dict[str, Any]) -> tuple[Filter, Gaussian]:
+    layout = problem.solved
+    variance = layout.sigma**2
+    variance[layout.slices.get("log_scale", slice(0))] = _SCALE_VARIANCE
+    belief = Gaussian.from_variance(torch.zeros_like(variance), variance)
+    if acquire:
+        tracker = Tracker(problem)
+        tracker.start([snapshot], last_chance=True)
+        belief = tracker.memory.belief
+        if tracker.wraps is not None:
+            belief = tracker.turns.settle(belief, tracker.wraps, tracker.memory.locked, widest=torch.inf)
+    mean, scale = belief.mean[: layout.size], belief.scale[: layout.size]
+    tallies = _entry(problem, snapshot, mean, NoiseSampler()).tallies
+    noise = float(thermal_noise(tallies.sum(0, keepdim=True))) * problem.reducer.weight_unit
+    process_noise = torch.full_like(mean, _STEP_VARIANCE / problem.tick)
+    kf = build_filter(problem.equation, layout, noise=noise, process_noise=process_noise, **parts)
+    return kf, Gaussian.from_scale(mean + problem.offset(), scale)

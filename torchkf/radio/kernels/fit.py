@@ -1,0 +1,180 @@
+"""One pass over a step's data for scalar and diagonal Jones terms. The twin is the solver's `Engine.evaluate`.
+
+An *element* is a channel and product. A baseline's elements stay in the first-level cache from the model to the sums.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torchkf.kernels.codegen.buffers import Buffer
+from torchkf.kernels.codegen.elementary import log
+from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.values import Value
+from torchkf.radio.kernels.spectra import Complex, Rows, Totals, positive, vectors
+
+SMALL_RESIDUAL = 1e-3
+"""A w |r|^2 under this times w |m|^2 is no outlier, however quiet the other baselines are."""
+LOG_FLOOR = 1e-14
+_TALLIES, _RAW = 12, 4
+
+
+@dataclass(frozen=True)
+class Fit:
+    """With ``screen`` there is a "model" for each direction; without, the data have been divided by theirs.
+
+    Reads the snapshot's "data", "weight", "model", "raw" and "hand_noise"; "jones" (station, direction, element);
+    "first" and "second" (baseline,); the stations' "limits" on w |r|^2, and whether they are "locked".
+
+    The Jacobian's columns are the model times each of the "slopes" (slope, element), then those of the screen's
+    "basis" (station, direction, coefficient) with its phase "dispersion" (element,), then the residual. "index"
+    (baseline, column) places them in "gram", which with its transpose added is the solver's.
+
+    Adds to "gram" and "tallies", and to "spectra" (station, 1 or direction, 3, element) if they are given. With
+    "current" it samples the noise, against the "previous" step if that is given.
+    """
+
+    screen: bool
+
+    def __call__(self, space: Space) -> None:
+        count = space.argument("elements")
+        slopes = Rows(space, space.argument("slope_columns"), count)
+        for j in space.range(slopes.matrix.rows):
+            for start, left in vectors(space, count):
+                slopes[j, start] = Complex(*Buffer(space, "slopes").load(j * count + start, left, 2))
+        for number in space.code.loop(0, space.argument("baselines")):
+            baseline = _Baseline(space, number, self.screen)
+            baseline.add_tallies(0, baseline.compare())
+            with space.when(Buffer(space, "current", "float").present):
+                baseline.add_tallies(_TALLIES // 2, baseline.sample_noise())
+            with space.when(Buffer(space, "spectra").present):
+                baseline.add_spectra()
+            with space.when(baseline.locked[0] * baseline.locked[1] > 0.0):
+                baseline.add_information(slopes)
+
+
+class _Baseline:
+    def __init__(self, space: Space, number: Value, screen: bool) -> None:
+        self.space, self.number, self.screen, self.count = space, number, screen, space.argument("elements")
+        self.ends = [Buffer(space, name, "i64")[number] for name in ("first", "second")]
+        self.locked = [Buffer(space, "locked", "i8")[end].differs(0).select(1.0, 0.0) for end in self.ends]
+        self.limit = Buffer(space, "limits")[self.ends[0]].at_least(Buffer(space, "limits")[self.ends[1]])
+        self.directions = space.argument("directions") if screen else 1
+        # All of these are times the root of the weight, and zero where the gate has closed.
+        self.model, self.residual = Rows(space, 1, self.count), Rows(space, 1, self.count)
+        self.parts = Rows(space, self.directions, self.count) if screen else self.model
+
+    def _load(self, name: str, row: Value, start: Value, left: Value) -> Complex:
+        return Complex(*Buffer(self.space, name, "float").load(row * self.count + start, left, 2))
+
+    def _predict(self, start: Value, left: Value) -> Complex:
+        if not self.screen:
+            first, second = (self._load("jones", end, start, left) for end in self.ends)
+            return first.times_conjugate(second)
+        sums = [self.space.code.variable(self.space.vector, 0.0) for _ in range(2)]
+        for d in self.space.range(self.directions):
+            first, second = (self._load("jones", end * self.directions + d, start, left) for end in self.ends)
+            part = first.times_conjugate(second) * self._load("model", self.number * self.directions + d, start, left)
+            self.parts[d, start] = part
+            for total, term in zip(sums, part, strict=True):
+                total.set(total.get() + term)
+        return Complex(*(total.get() for total in sums))
+
+    def compare(self) -> list[Value]:
+        """The first six tallies."""
+        space, totals = self.space, Totals(self.space, 6)
+        for start, left in vectors(space, self.count):
+            model = self._predict(start, left)
+            (weight,) = Buffer(space, "weight", "float").load(self.number * self.count + start, left)
+            residual, valid = self._load("data", self.number, start, left) - model, positive(weight)
+            misfit, strength = weight * residual.power(), weight * model.power()
+            kept = (misfit <= (strength * SMALL_RESIDUAL).at_least(self.limit)).select(valid, 0.0)
+            cross = residual.times_conjugate(model).real * weight
+            totals.add(valid, log(misfit + LOG_FLOOR) * valid, kept, misfit * kept, strength * kept, cross * kept)
+            root = (weight * kept).through("sqrt")
+            self.model[0, start], self.residual[0, start] = model * root, residual * root
+            for d in space.range(self.directions) if self.screen else ():
+                self.parts[d, start] *= root
+        return totals.values()
+
+    def add_tallies(self, first: int, values: list[Value]) -> None:
+        tallies, raw = Buffer(self.space, "tallies"), Buffer(self.space, "raw")
+        for end, other_locked in zip(self.ends, self.locked[::-1], strict=True):
+            row = end * (_TALLIES + _RAW)
+            for column, value in enumerate(values, first):
+                tallies[row + column] += value * other_locked
+            for column in () if first else range(_RAW):
+                tallies[row + (_TALLIES + column)] += raw[self.number * _RAW + column]
+
+    def sample_noise(self) -> list[Value]:
+        """The other six: see the solver's `NoiseSampler`."""
+        space, products = self.space, self.space.argument("products")
+        white, totals = Rows(space, 1, self.count, spare=1), Totals(space, 6)
+        for start, left in vectors(space, self.count):
+            model = self.model[0, start]
+            white[0, start] = turned = self.residual[0, start].times_conjugate(model) * (
+                1.0 / model.power().at_least(1e-30).through("sqrt")
+            )
+            Buffer(space, "current", "float").store(self.number * self.count + start, left, *turned)
+        leading = (space.code.vector("i64", range(space.vector.width)) & 1).equals(0)
+        merged, previous = Buffer(space, "hand_noise", "float"), Buffer(space, "previous", "float")
+        for start, left in vectors(space, self.count):
+            # A tensor that was left out is read with every lane masked.
+            (given,) = merged.load(self.number * self.count + start, merged.present.select(left, 0))
+            here, earlier = (
+                white[0, start],
+                self._load("previous", self.number, start, previous.present.select(left, 0)),
+            )
+            hands = leading.select(_half_square(here, white[0, start + products - 1]), 0.0)
+            hands = hands + (given <= self.limit).select(given, 0.0)
+            squares = _half_square(here, white[0, start + products]), hands, _half_square(here, earlier)
+            totals.add(*(term for square in squares for term in (square, positive(square))))
+        return totals.values()
+
+    def add_spectra(self) -> None:
+        space, spectra, groups = self.space, Buffer(self.space, "spectra"), self.space.argument("parts")
+        for group in space.range(groups):
+            for start, left in vectors(space, self.count):
+                model = self.model[0, start]
+                part = Complex(*map((groups > 1).select, self.parts[group, start], model))
+                cross = (self.residual[0, start] + model).times_conjugate(part)
+                for end, other_locked, sign in zip(self.ends, self.locked[::-1], (1.0, -1.0), strict=True):
+                    for k, term in enumerate([cross.real, cross.imag * sign, part.power()]):
+                        place = ((end * groups + group) * 3 + k) * self.count + start
+                        spectra.store(place, left, spectra.load(place, left)[0] + term * other_locked)
+
+    def add_information(self, slopes: Rows) -> None:
+        space, width, size = self.space, self.space.argument("columns"), self.space.argument("size")
+        columns = Rows(space, width, self.count)
+        for start, _ in vectors(space, self.count):
+            model = self.model[0, start]
+            for j in space.range(slopes.matrix.rows):
+                columns[j, start] = model * slopes[j, start]
+            columns[width - 1, start] = self.residual[0, start]
+        if self.screen:
+            self._screen_columns(columns, slopes.matrix.rows)
+        block, transposed = space.matrix(width, width), space.matrix(columns.matrix.columns, width)
+        space.multiply(block, columns.matrix @ transposed.set_transposed(columns.matrix), upper=True)
+        gram, index = Buffer(space, "gram"), Buffer(space, "index", "i64")
+        for i in space.code.loop(0, width):
+            row = index[self.number * width + i] * size
+            block[i, i] = block[i, i] * 0.5
+            for j in space.code.loop(i, width):
+                gram[row + index[self.number * width + j]] += block[i, j]
+
+    def _screen_columns(self, columns: Rows, first: Value | int) -> None:
+        """The screen is linear in TEC, so its columns are one small real matrix product."""
+        space, coefficients = self.space, self.space.argument("screen_columns")
+        for start, left in vectors(space, self.count):
+            (slope,) = Buffer(space, "dispersion").load(start, left)
+            for d in space.range(self.directions):
+                part = self.parts[d, start]
+                self.parts[d, start] = Complex(part.imag * -slope, part.real * slope)
+        one, other = (
+            Buffer(space, "basis").read(space.matrix(self.directions, coefficients), end) for end in self.ends
+        )
+        columns.matrix.row(first, coefficients).set(one.apply(lambda p, q: p - q, one, other).T @ self.parts.matrix)
+
+
+def _half_square(one: Complex, other: Complex) -> Value:
+    return (one - other).power() * positive(one.power() * other.power()) * 0.5

@@ -1,0 +1,78 @@
+"""The visibilities of point and Gaussian sources, by baseline. The twin is `radio.fourier.by_baseline`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf.kernels.codegen.buffers import Buffer, launch
+from torchkf.kernels.codegen.elementary import exp, phasor
+from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.values import Value
+from torchkf.radio.kernels.spectra import Complex, Rows, vectors
+
+
+def summed_fringes(
+    uvw: Tensor, waves: Tensor, offsets: Tensor, taper: Tensor, brightness: Tensor, member: Tensor, *, directions: int
+) -> Tensor:
+    """Complex64 (baseline, direction, channel, packed), each source going to the direction that it is a ``member`` of.
+
+    ``waves`` (channel,) is in turns a metre, ``offsets`` (source, 3) and ``taper`` (source, 2, 3) multiply ``uvw``
+    (baseline, 3), and ``brightness`` is complex64 (source, channel, packed).
+    """
+    sources, channels, packed = brightness.shape
+    if uvw.shape[1:] != (3,):
+        raise InputError(f"uvw has shape {tuple(uvw.shape)}; expected (baseline, 3)")
+    total = brightness.new_empty(len(uvw), directions, channels, packed)
+    inputs = {"uvw": uvw, "waves": waves, "axes": torch.cat([offsets[:, None], taper], 1), "member": member}
+    sizes = {"baselines": len(uvw), "sources": sources, "directions": directions, "channels": channels}
+    inputs["brightness"] = brightness
+    launch(_Fringes(packed), sizes, total=total, **{name: x.contiguous() for name, x in inputs.items()})
+    return total
+
+
+@dataclass(frozen=True)
+class _Fringes:
+    packed: int
+
+    def __call__(self, space: Space) -> None:
+        sources, directions, channels = (space.argument(name) for name in ("sources", "directions", "channels"))
+        brightness = [Rows(space, sources, channels) for _ in range(self.packed)]
+        for source in space.range(sources):
+            for start, left in vectors(space, channels):
+                parts = Buffer(space, "brightness", "float").load(source * channels + start, left, 2 * self.packed)
+                for rows, real, imag in zip(brightness, parts[::2], parts[1::2], strict=True):
+                    rows[source, start] = Complex(real, imag)
+        sums = [Rows(space, directions, channels) for _ in range(self.packed)]
+        for baseline in space.code.loop(0, space.argument("baselines")):
+            for rows in sums:
+                rows.matrix.set(0.0)
+            for source in space.code.loop(0, sources):
+                self._add(space, baseline, source, brightness, sums)
+            for direction in space.range(directions):
+                for start, left in vectors(space, channels):
+                    parts = [part for rows in sums for part in rows[direction, start]]
+                    place = (baseline * directions + direction) * channels + start
+                    Buffer(space, "total", "float").store(place, left, *parts)
+
+    def _add(self, space: Space, baseline: Value, source: Value, brightness: list[Rows], sums: list[Rows]) -> None:
+        uvw, axes, direction = Buffer(space, "uvw"), Buffer(space, "axes"), Buffer(space, "member", "i64")[source]
+        u, v, w = (uvw[3 * baseline + k] for k in range(3))
+        path, major, minor = (
+            u * axes[9 * source + k] + v * axes[9 * source + k + 1] + w * axes[9 * source + k + 2] for k in (0, 3, 6)
+        )
+        width = major * major + minor * minor
+        for shaped in (False, True):
+            with space.when(width > 0.0 if shaped else ~(width > 0.0)):
+                for start, left in vectors(space, space.argument("channels")):
+                    (waves,) = Buffer(space, "waves").load(start, left)
+                    fringe = Complex(*phasor(waves * path))
+                    if shaped:
+                        fringe = fringe * exp((waves * waves * -width).at_least(-60.0))
+                    for rows, total in zip(brightness, sums, strict=True):
+                        flux = rows[source, start]
+                        # Only the cross-hands of a full matrix can be complex.
+                        total[direction, start] += fringe * (flux if self.packed == 4 else flux.real)

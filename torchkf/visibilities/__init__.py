@@ -1,0 +1,1 @@
+"""What calibration and imaging share: visibility files, sky models and solutions."""

@@ -1,0 +1,1 @@
+"""Measurement Sets, read and written through casacore."""

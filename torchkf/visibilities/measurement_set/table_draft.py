@@ -1,0 +1,133 @@
+"""Adding a column to a casacore table in one atomic step.
+
+casacore rewrites its files in place, so a kill or a full disk at the wrong moment can leave a table that
+no longer opens. A draft is a second table inside the first: its own copy of ``table.dat``, the list of
+columns, and links to the files that hold them. The new column is written there, in files of its own.
+Committing moves those files across, where nothing refers to them yet, and then swaps ``table.dat``.
+"""
+
+import os
+import re
+import secrets
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from torchkf._support.errors import InputError
+from torchkf.visibilities.measurement_set.tables import Table, abandon, check_room, finish, open_table
+
+_PREFIX = ".torchkf-draft-"
+_MANAGER_FILE = re.compile(r"table\.f([0-9]+)")
+
+
+class TableDraft:
+    """A writable stand-in, ``table``, for the table at ``path``. `discard` must follow, committed or not.
+
+    Attributes:
+        set_aside: the new name of a replaced column that could not be removed, if there is one.
+    """
+
+    def __init__(self, path: Path) -> None:
+        # casacore knows open tables by name, and an abandoned draft may still be open.
+        self._path, self._folder = path, path / (_PREFIX + secrets.token_hex(4))
+        self._lock = _take_write_lock(path)
+        self.set_aside: str | None = None
+        self.table: Table = None
+
+    def open(self) -> None:
+        """Make the draft."""
+        # The lock is ours, so a draft that is already there was left by a killed run.
+        for stale in self._path.glob(f"{_PREFIX}*"):
+            shutil.rmtree(stale, ignore_errors=True)
+        self._folder.mkdir()
+        check_room(self._folder)
+        self._linked = {
+            file.name: int(match[1]) for file in self._path.iterdir() if (match := _MANAGER_FILE.match(file.name))
+        }
+        for name in self._linked:
+            try:
+                os.link((self._path / name).resolve(), self._folder / name)
+            except OSError:
+                (self._folder / name).symlink_to(Path("..") / name)
+        shutil.copy(self._path / "table.dat", self._folder)
+        (self._folder / "table.lock").write_bytes(os.pread(self._lock, 1 << 20, 0))
+        self.table = open_table(self._folder, writable=True)
+        # Files that no column uses may have the number that the new one gets, and must not be written through.
+        last = max(manager["SEQNR"] for manager in self.table.getdminfo().values())
+        for name in [name for name, number in self._linked.items() if number > last]:
+            (self._folder / name).unlink()
+            del self._linked[name]
+
+    def add_column(self, description: dict, manager: dict) -> None:
+        """Add a column in files of its own, in place of any of the same name."""
+        (name,) = description
+        if name in self.table.colnames():
+            self._drop(name)
+        taken = {existing["NAME"] for existing in self.table.getdminfo().values()}
+        self.table.addcols(description, manager | {"NAME": _unused(manager["NAME"], taken)})
+
+    def _drop(self, name: str) -> None:
+        manager = next(found for found in self.table.getdminfo().values() if name in found["COLUMNS"])
+        if len(manager["COLUMNS"]) > 1:
+            # Removing it would rewrite, in place, files that hold other columns.
+            self.set_aside = _unused(f"{name}_REPLACED", set(self.table.colnames()))
+            self.table.renamecol(name, self.set_aside)
+            return
+        # The links go first, because casacore would follow a symbolic one and delete the real file.
+        for file, number in self._linked.items():
+            if number == manager["SEQNR"]:
+                (self._folder / file).unlink()
+        self.table.removecols(name)
+
+    def seal(self) -> None:
+        """Put everything on disk. This is the last step that needs room."""
+        finish(self.table)
+        self.table = None
+        for file in [*self._new_files(), self._folder / "table.dat"]:
+            with file.open("rb") as stream:
+                os.fsync(stream.fileno())
+
+    def commit(self) -> None:
+        """Make the sealed draft the table."""
+        obsolete = [name for name in self._linked if not os.path.lexists(self._folder / name)]
+        for file in self._new_files():
+            file.replace(self._path / file.name)
+        # The lock file caches the number of columns. Empty, it suits the old table and the new.
+        os.ftruncate(self._lock, 0)
+        (self._folder / "table.dat").replace(self._path / "table.dat")
+        with suppress(OSError):
+            os.pwrite(self._lock, (self._folder / "table.lock").read_bytes(), 0)
+        for name in obsolete:
+            (self._path / name).unlink()
+
+    def discard(self) -> None:
+        """Delete what is left of the draft, and release the lock."""
+        if self.table is not None:
+            abandon(self.table)
+            self.table = None
+        shutil.rmtree(self._folder, ignore_errors=True)
+        os.close(self._lock)
+
+    def _new_files(self) -> list[Path]:
+        return [file for file in self._folder.glob("table.f*") if file.name not in self._linked]
+
+
+def _take_write_lock(path: Path) -> int:
+    """Take casacore's own write lock, the first byte of ``table.lock``."""
+    import fcntl
+
+    descriptor = os.open(path / "table.lock", os.O_RDWR | os.O_CREAT, 0o666)
+    try:
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1)
+    except (BlockingIOError, PermissionError) as error:
+        os.close(descriptor)
+        raise InputError(f"{path}: another program has it locked; close it there first") from error
+    except OSError:
+        pass  # Some cluster file systems have no locks; casacore carries on there too.
+    return descriptor
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name

@@ -1,0 +1,1 @@
+"""Sky models and their files."""

@@ -1,0 +1,1 @@
+"""Calibration solutions and their files."""
