@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
-from torchkf.filters.forms.form import Form, Term, joined_scale, joseph_terms
+from torchkf.filters.forms.form import Evidence, Form, Term, joined_scale, joseph_terms
 from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.linearisation import Linearisation
 from torchkf.linalg.basics import above, as_matrix, matvec, product
@@ -26,6 +26,7 @@ class Prediction(NamedTuple):
     linear: Linearisation
     noise: Covariance
     form: Form
+    evidence: Evidence | None = None  # of the update that followed, where a pass has kept it
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def bounded(belief: Gaussian) -> Gaussian:
 
 
 def reverse(prediction: Prediction) -> Reversal:
-    predicted, origin, (_, F, source, frame), Q, form = prediction
+    predicted, origin, (_, F, source, frame), Q, form = prediction[:5]
     if origin.flat is not None and predicted.flat is not None:
         joint = joint_scale(source, as_matrix(F, source.size), Q)
         done = eliminate(joint, above(predicted.flat, origin.flat), source.size)

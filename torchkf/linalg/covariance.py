@@ -71,6 +71,14 @@ class Covariance(ABC):
         """The Cholesky factor, for a covariance that is positive definite."""
         return triangularise(self.scale)
 
+    @property
+    def slack(self) -> Tensor | None:
+        """Zeros (..., n, n) that carry the part of the matrix's derivative which `scale` cannot; None if there is none.
+
+        A square root has no derivative at zero, so a factor is blind to a variance that starts to grow from nothing.
+        """
+        return None
+
     def mapped_scale(self, matrix: Tensor | None) -> Tensor:
         """A factor of the covariance of ``matrix @ x``."""
         return product(matrix, self.scale)

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from torchkf.filters.rows import Rows
 from torchkf.linalg.basics import (
     abs2,
     as_matrix,
@@ -18,9 +19,17 @@ from torchkf.linalg.basics import (
 )
 from torchkf.linalg.covariance import Covariance
 from torchkf.linalg.elimination import regression
+from torchkf.models.information import Information
 
 # A matrix and the covariance of the variable that it multiplies. None is the identity.
 Term = tuple[Tensor | None, Covariance]
+
+
+class Evidence(NamedTuple):
+    """What an update conditioned on, in a size that does not grow with the observation's."""
+
+    terms: Rows | Information  # about u, where the state is the predicted mean + frame @ u
+    frame: Tensor | None = None  # (..., n, k); None for the identity
 
 
 class Correction(NamedTuple):
@@ -32,6 +41,8 @@ class Correction(NamedTuple):
     log_det: Tensor  # (...): log det S
     flat: Tensor | None = None  # (..., n, d): what is still diffuse
     pinned: Tensor | int = 0  # (...): how many entries went into fixing diffuse directions
+    terms: Rows | Information | None = None  # see `Evidence`
+    frame: Tensor | None = None
 
 
 class Form(ABC):
