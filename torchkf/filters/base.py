@@ -1,8 +1,8 @@
 """The interface that every filter shares."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torchkf._support.errors import InputError, NumericalError
 from torchkf.filters import smoothing
 from torchkf.filters.backward import Prediction
 from torchkf.filters.choice import is_sound, is_wide
-from torchkf.filters.forecast import Forecast, forecast
+from torchkf.filters.forecast import Forecast, forecast, observed
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD, named_form
 from torchkf.filters.forms.form import Form
 from torchkf.filters.loop import Mode, Record, Shortcut, record, walk
@@ -21,25 +21,28 @@ from torchkf.filters.robust import OutlierRule
 from torchkf.filters.stepper import Method, Stepper
 from torchkf.linalg.covariance import Factor
 from torchkf.models import checks
+from torchkf.models.calls import needs
 from torchkf.models.gaussian import Gaussian, symmetrised
 from torchkf.models.information import StructuredObservation
+from torchkf.models.parts import OF_PREDICTION, OF_UPDATE, Parts, checked_part, is_function
 from torchkf.models.schedule import Schedule
 from torchkf.models.state_space import StateSpaceModel
 from torchkf.models.update import Update
 
-Time = Tensor | float | None
+Times = Any  # numbers in a tensor, an array or a list; None if the model takes no time
+
+
+class Inputs(NamedTuple):
+    """What a pass is given besides its data and its prior."""
+
+    times: Times = None
+    controls: Any = None
+    extra_noise: Any = None
+    step: int | None = None
 
 
 class Filter(nn.Module):
-    """Base class of the filters. A filter holds a model and settings, and no belief.
-
-    Whole sequences take ``y`` (..., T, m), with NaN for a missing entry, or an iterable with one
-    observation a step; ``prior``, the belief at the first observation before it is seen; and, if
-    the model uses them, ``times`` (..., T) and ``controls`` (..., T, k).
-
-    Single steps take what the model needs of ``step`` (the index into `PerStep` parts), ``time``,
-    ``dt`` and ``control``. A prediction takes those of the step that it starts from.
-    """
+    """Base class of the filters. A filter holds a model and settings, and no belief."""
 
     def __init__(self, model: StateSpaceModel, method: Method, form: str | None, validate: bool) -> None:
         super().__init__()
@@ -51,20 +54,30 @@ class Filter(nn.Module):
         self.form = None if form is None else named_form(form).name
 
     def forward(
-        self, y: Any, prior: Gaussian, *, times: Tensor | None = None, controls: Tensor | None = None
+        self,
+        y: Any,
+        prior: Gaussian,
+        *,
+        times: Times = None,
+        controls: Tensor | None = None,
+        extra_noise: Any = None,
+        step: int | None = None,
     ) -> FilterResult:
         """Filter a sequence: each state given the data up to its own step."""
-        return self._pass(y, prior, times, controls, "filter", lambda _, passed: smoothing.filtered(passed))
+        inputs = Inputs(times, controls, extra_noise, step)
+        return self._pass(y, prior, inputs, "filter", lambda _, passed: smoothing.filtered(passed))
 
     def smooth(
         self,
         y: Any,
         prior: Gaussian,
         *,
-        times: Tensor | None = None,
+        times: Times = None,
         controls: Tensor | None = None,
         lag: int | None = None,
         cross_cov: bool = False,
+        extra_noise: Any = None,
+        step: int | None = None,
     ) -> FilterResult:
         """Each state given all the data, or those up to ``lag`` steps later. ``cross_cov`` fills that field."""
         if lag is not None and cross_cov:
@@ -75,13 +88,22 @@ class Filter(nn.Module):
                 return smoothing.lagged(stepper, passed, checks.check_count("lag", lag, 0))
             return smoothing.smoothed(stepper, passed, cross_cov=cross_cov)
 
-        return self._pass(y, prior, times, controls, "smooth", finish, stepwise=lag is not None or cross_cov)
+        inputs = Inputs(times, controls, extra_noise, step)
+        return self._pass(y, prior, inputs, "smooth", finish, stepwise=lag is not None or cross_cov)
 
     def log_likelihood(
-        self, y: Any, prior: Gaussian, *, times: Tensor | None = None, controls: Tensor | None = None
+        self,
+        y: Any,
+        prior: Gaussian,
+        *,
+        times: Times = None,
+        controls: Tensor | None = None,
+        extra_noise: Any = None,
+        step: int | None = None,
     ) -> Tensor:
         """The log-likelihood (...) alone, without storing the states."""
-        return self._pass(y, prior, times, controls, "likelihood", lambda _, passed: passed.log_likelihood)
+        inputs = Inputs(times, controls, extra_noise, step)
+        return self._pass(y, prior, inputs, "likelihood", lambda _, passed: passed.log_likelihood)
 
     def sample(
         self,
@@ -89,9 +111,11 @@ class Filter(nn.Module):
         prior: Gaussian,
         samples: int = 1,
         *,
-        times: Tensor | None = None,
+        times: Times = None,
         controls: Tensor | None = None,
         generator: torch.Generator | None = None,
+        extra_noise: Any = None,
+        step: int | None = None,
     ) -> Tensor:
         """Trajectories (samples, ..., T, n) drawn from the posterior given all the data."""
         count = checks.check_count("samples", samples, 1)
@@ -99,13 +123,20 @@ class Filter(nn.Module):
         def finish(stepper: Stepper, passed: Record) -> Tensor:
             return smoothing.sampled(stepper, passed, count, generator)
 
-        return self._pass(y, prior, times, controls, "smooth", finish, stepwise=True)
+        return self._pass(y, prior, Inputs(times, controls, extra_noise, step), "smooth", finish, stepwise=True)
 
     def steps(
-        self, y: Any, prior: Gaussian, *, times: Tensor | None = None, controls: Tensor | None = None
+        self,
+        y: Any,
+        prior: Gaussian,
+        *,
+        times: Times = None,
+        controls: Tensor | None = None,
+        extra_noise: Any = None,
+        step: int | None = None,
     ) -> Iterator[Update]:
         """Filter lazily, giving each step's `Update` as its observation arrives. Nothing is stored."""
-        stepper, readings, prior = self._begin(y, prior, times, controls)
+        stepper, readings, prior = self._begin(y, prior, Inputs(times, controls, extra_noise, step))
         total = prior.mean.real.new_zeros(())
         for _, update in walk(stepper, readings, prior, self._form()):
             assert isinstance(update, Update)
@@ -113,19 +144,39 @@ class Filter(nn.Module):
             yield update
         self._report(stepper, None, total)
 
+    def explain(self, y: Any, prior: Gaussian, *, method: str = "forward", **options: Any) -> str:
+        """Run ``method`` with these arguments, and say which path took the steps, and why."""
+        from torchkf.filters.explain import explain
+
+        return explain(self, y, prior, method, **options)
+
     def update(
-        self, belief: Gaussian, y: Any, *, step: int | None = None, time: Time = None, control: Tensor | None = None
+        self,
+        belief: Gaussian,
+        y: Any,
+        *,
+        step: int | None = None,
+        time: Times = None,
+        control: Tensor | None = None,
+        **parts: Any,
     ) -> Gaussian:
         """The belief after one observation ``y`` (..., m)."""
-        return self.assimilate(belief, y, step=step, time=time, control=control).belief
+        return self.assimilate(belief, y, step=step, time=time, control=control, **parts).belief
 
     def assimilate(
-        self, belief: Gaussian, y: Any, *, step: int | None = None, time: Time = None, control: Tensor | None = None
+        self,
+        belief: Gaussian,
+        y: Any,
+        *,
+        step: int | None = None,
+        time: Times = None,
+        control: Tensor | None = None,
+        **parts: Any,
     ) -> Update:
         """`update`, with the step's likelihood and innovation."""
-        stepper, belief = self._single(belief, step, time, None, control)
+        stepper, belief = self._single(belief, step, time, None, control, None, parts, OF_UPDATE)
         reading = single_reading(y, belief.mean, structured=stepper.structured, validate=self.validate)
-        if not stepper.structured:
+        if not stepper.structured and reading.y is not None:
             batches = {"y": reading.y.shape[:-1], "the belief": belief.mean.shape[:-1]}
             checks.joint_batch(batches | stepper.schedule.batches() | stepper.measurement(reading.y).batches())
         if self.form is None:
@@ -144,13 +195,31 @@ class Filter(nn.Module):
         belief: Gaussian,
         *,
         step: int | None = None,
-        dt: Time = None,
-        time: Time = None,
+        dt: Times = None,
+        time: Times = None,
         control: Tensor | None = None,
-        extra_noise: Tensor | None = None,
+        extra_noise: Any = None,
+        **parts: Any,
     ) -> Gaussian:
         """The belief one step later. ``extra_noise`` (..., n, n) adds to this step's process noise, as for a jump."""
-        return self._predict(belief, step, time, dt, control, extra_noise)[1].belief
+        return self._predict(belief, step, time, dt, control, extra_noise, parts)[1].belief
+
+    def predict_observation(
+        self,
+        belief: Gaussian,
+        *,
+        step: int | None = None,
+        time: Times = None,
+        control: Tensor | None = None,
+        **parts: Any,
+    ) -> Gaussian:
+        """The observation (..., m) that ``belief`` expects at its own step, noise included."""
+        stepper, belief = self._single(belief, step, time, None, control, None, parts, OF_UPDATE)
+        if stepper.structured:
+            raise InputError("a structured observation has no expected value: give observation= and observation_noise=")
+        measurement = stepper.measurement(stepper.blank(belief, step))
+        checks.joint_batch({"the belief": belief.mean.shape[:-1]} | stepper.schedule.batches() | measurement.batches())
+        return observed(stepper, measurement, belief, step)
 
     def smooth_step(
         self,
@@ -158,14 +227,15 @@ class Filter(nn.Module):
         later: Gaussian,
         *,
         step: int | None = None,
-        dt: Time = None,
-        time: Time = None,
+        dt: Times = None,
+        time: Times = None,
         control: Tensor | None = None,
-        extra_noise: Tensor | None = None,
+        extra_noise: Any = None,
+        **parts: Any,
     ) -> Gaussian:
         """Smooth a ``filtered`` belief, given the next step's smoothed one and the arguments that `predict` had."""
-        stepper, prediction = self._predict(filtered, step, time, dt, control, extra_noise)
-        later, mean = self._checked(later, "later", None, None), prediction.belief.mean
+        stepper, prediction = self._predict(filtered, step, time, dt, control, extra_noise, parts)
+        later, mean = self._checked(later, "later"), prediction.belief.mean
         checks.check_shape("later's mean", later.mean, mean.shape[-1], why=" to match filtered")
         checks.conform("later's mean", later.mean, mean, "filtered")
         checks.joint_batch({"filtered": mean.shape[:-1], "later": later.mean.shape[:-1]})
@@ -177,20 +247,21 @@ class Filter(nn.Module):
         steps: int,
         *,
         step: int = 0,
-        times: Tensor | None = None,
+        times: Times = None,
         controls: Tensor | None = None,
     ) -> Forecast:
         """The next ``steps`` states and observations, with no data.
 
         ``times`` (..., steps + 1) and ``controls`` begin at the belief's own step: ``step`` in `PerStep` parts.
         """
-        belief = self._checked(belief, "belief", times, controls)
+        belief = self._checked(belief, "belief")
         length = checks.check_count("steps", steps, 1) + 1
         schedule = Schedule.of_sequence(belief.mean, length, times, controls, validate=self.validate)
         stepper = self._stepper(schedule.starting_at(step), belief.mean)
+        _check_used(stepper.model, times, controls)
         stepper.form = self._form_following(belief)
         checks.joint_batch({"the belief": belief.mean.shape[:-1]} | schedule.batches() | stepper.evolution.batches())
-        return forecast(stepper, belief, range(step, step + steps))
+        return forecast(stepper, belief, range(steps))
 
     def _stepper(self, schedule: Schedule, state: Tensor) -> Stepper:
         return Stepper(self.model, schedule, state, self.method)
@@ -205,48 +276,60 @@ class Filter(nn.Module):
     def _form_following(self, belief: Gaussian) -> Form:
         return self._form() or (SQUARE_ROOT if isinstance(belief.spread, Factor) else STANDARD)
 
-    def _checked(self, belief: Gaussian, name: str, clock: Any, control: Any) -> Gaussian:
+    def _checked(self, belief: Gaussian, name: str) -> Gaussian:
         if not isinstance(belief, Gaussian):
             raise InputError(f"{name} must be a Gaussian, not {type(belief).__name__}")
-        if clock is not None and not self.model.uses("dt", "time"):
-            raise InputError(
-                "times were given, but no part of the model takes dt or time: use a continuous-time process"
-            )
-        if control is not None and not self.model.uses("control"):
-            raise InputError(
-                "control inputs were given, but the model has no control matrix and no part takes 'control'"
-            )
         return symmetrised(belief)
 
     def _single(
-        self, belief: Gaussian, step: int | None, time: Time, dt: Time, control: Any
+        self,
+        belief: Gaussian,
+        step: int | None,
+        time: Times,
+        dt: Times,
+        control: Any,
+        extra_noise: Any,
+        parts: Mapping[str, Any],
+        allowed: tuple[str, ...],
     ) -> tuple[Stepper, Gaussian]:
-        belief = self._checked(belief, "belief", dt if time is None else time, control)
+        belief = self._checked(belief, "belief")
         schedule = Schedule.of_step(belief.mean, step, time, dt, control, validate=self.validate)
-        stepper = self._stepper(schedule, belief.mean)
+        stepper = self._stepper(self._with_extra(schedule, extra_noise), belief.mean)
+        own = stepper.model
+        stepper.replace(parts, allowed)
+        _check_used(stepper.model, dt if time is None else time, control, own, extra_noise)
         stepper.form = self._form_following(belief)
         return stepper, belief
 
-    def _predict(
-        self, belief: Gaussian, step: int | None, time: Time, dt: Time, control: Any, extra_noise: Tensor | None
-    ) -> tuple[Stepper, Prediction]:
-        stepper, belief = self._single(belief, step, time, dt, control)
-        batches = (
-            {"the belief": tuple(belief.mean.shape[:-1])} | stepper.schedule.batches() | stepper.evolution.batches()
-        )
-        extra = None
-        if extra_noise is not None:
-            extra = stepper.evolution.noise.extra(extra_noise)
-            batches["extra_noise"] = extra.batch_shape
-        checks.joint_batch(batches)
-        return stepper, stepper.predict(belief, step, extra)
+    def _with_extra(self, schedule: Schedule, noise: Any) -> Schedule:
+        if noise is None:
+            return schedule
+        return schedule._replace(extra_noise=checked_part("extra_noise", noise, validate=self.validate))
 
-    def _begin(self, y: Any, prior: Gaussian, times: Any, controls: Any) -> tuple[Stepper, Readings, Gaussian]:
-        prior = self._checked(prior, "prior", times, controls)
+    def _predict(
+        self,
+        belief: Gaussian,
+        step: int | None,
+        time: Times,
+        dt: Times,
+        control: Any,
+        extra_noise: Any,
+        parts: Mapping[str, Any],
+    ) -> tuple[Stepper, Prediction]:
+        stepper, belief = self._single(belief, step, time, dt, control, extra_noise, parts, OF_PREDICTION)
+        batches = {"the belief": tuple(belief.mean.shape[:-1])} | stepper.schedule.batches()
+        checks.joint_batch(batches | stepper.evolution.batches())
+        return stepper, stepper.predict(belief, step)
+
+    def _begin(self, y: Any, prior: Gaussian, inputs: Inputs) -> tuple[Stepper, Readings, Gaussian]:
+        prior = self._checked(prior, "prior")
         structured = isinstance(self.model.observation, StructuredObservation)
         readings = Readings(y, prior.mean, structured=structured, validate=self.validate)
-        schedule = Schedule.of_sequence(prior.mean, readings.steps, times, controls, validate=self.validate)
-        stepper = self._stepper(schedule, prior.mean)
+        schedule = Schedule.of_sequence(prior.mean, readings.steps, *inputs[:2], validate=self.validate)
+        if readings.tensor is None:
+            schedule = schedule._replace(streamed=True)
+        stepper = self._stepper(self._with_extra(schedule.starting_at(inputs.step), inputs.extra_noise), prior.mean)
+        _check_used(stepper.model, inputs.times, inputs.controls, None, inputs.extra_noise)
         batches = {"prior": tuple(prior.mean.shape[:-1])} | schedule.batches() | stepper.evolution.batches()
         if readings.tensor is not None and not structured:
             batches |= {"y": tuple(readings.tensor.shape[:-2])} | stepper.measurement(readings.tensor).batches()
@@ -259,15 +342,14 @@ class Filter(nn.Module):
         self,
         y: Any,
         prior: Gaussian,
-        times: Any,
-        controls: Any,
+        inputs: Inputs,
         mode: Mode,
         finish: Callable[[Stepper, Record], Any],
         *,
         stepwise: bool = False,
     ) -> Any:
         """Run forwards and ``finish``. If the default form breaks down, the square-root form has a second try."""
-        stepper, readings, prior = self._begin(y, prior, times, controls)
+        stepper, readings, prior = self._begin(y, prior, inputs)
         shortcut = None if stepwise or readings.tensor is None else self._shortcut(readings.tensor, mode)
         repeatable = readings.tensor is not None or isinstance(y, Sequence)
         stepper.watchful = self.form is None and self.validate and repeatable
@@ -298,3 +380,17 @@ class Filter(nn.Module):
             RuntimeWarning,
             stacklevel=2,
         )
+
+
+def _check_used(parts: Parts, clock: Any, control: Any, own: Parts | None = None, extra_noise: Any = None) -> None:
+    """Refuse inputs that nothing reads: neither the call's parts, nor the model's ``own``, nor the extra noise."""
+
+    def read(*names: str) -> bool:
+        if parts.uses(*names) or (own is not None and own.uses(*names)):
+            return True
+        return is_function(extra_noise) and any(name in needs(extra_noise).named for name in names)
+
+    if clock is not None and not read("dt", "time"):
+        raise InputError("times were given, but no part of the model takes dt or time: use a continuous-time process")
+    if control is not None and not read("control"):
+        raise InputError("control inputs were given, but the model has no control matrix and no part takes 'control'")

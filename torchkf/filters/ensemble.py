@@ -89,8 +89,8 @@ class EnsembleKalmanFilter(Filter):
     def _form(self) -> Form:
         return _ENSEMBLE_FORM
 
-    def _checked(self, belief: Gaussian, name: str, clock: object, control: object) -> Gaussian:
-        belief = super()._checked(belief, name, clock, control)
+    def _checked(self, belief: Gaussian, name: str) -> Gaussian:
+        belief = super()._checked(belief, name)
         if belief.flat is not None:
             raise InputError("an ensemble cannot be drawn from a diffuse prior: give a finite one")
         if isinstance(belief.spread, Ensemble) and belief.spread.values.shape[-1] == self.members:

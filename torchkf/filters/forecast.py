@@ -27,27 +27,12 @@ def forecast(stepper: Stepper, belief: Gaussian, steps: range) -> Forecast:
         states.append(belief)
     if stepper.structured:
         return Forecast(stack_beliefs(states), None)
-    measurement = _measurement(stepper, states[0], steps[0] + 1)
-    observations = [_observe(stepper, measurement, state, step + 1) for step, state in zip(steps, states, strict=True)]
+    measurement = stepper.measurement(stepper.blank(states[0], steps[0] + 1))
+    observations = [observed(stepper, measurement, state, step + 1) for step, state in zip(steps, states, strict=True)]
     return Forecast(stack_beliefs(states), stack_beliefs(observations))
 
 
-def _measurement(stepper: Stepper, belief: Gaussian, step: int) -> Measurement:
-    """There are no data to tell the observation's size and dtype, so the model is asked."""
-    part, mean = stepper.model.observation, belief.mean
-    if is_function(part):
-        wanted = needs(part)
-        inputs = {**stepper.schedule.inputs(step, wanted.named), "memory": belief.memory}
-        return stepper.measurement(part(mean, **named_inputs("observation", wanted, inputs)))
-    if isinstance(part, int | float) or stored_tensor(part).ndim < 2:
-        return stepper.measurement(mean)
-    matrix = stored_tensor(part)
-    return stepper.measurement(
-        mean.new_empty(matrix.shape[-2], dtype=mean.dtype.to_complex() if matrix.is_complex() else None)
-    )
-
-
-def _observe(stepper: Stepper, measurement: Measurement, belief: Gaussian, step: int) -> Gaussian:
+def observed(stepper: Stepper, measurement: Measurement, belief: Gaussian, step: int) -> Gaussian:
     value, H, source, _ = stepper.expect(belief, measurement, step)
     noise = measurement.noise.at(step, belief, factored=True, innovation=value.new_zeros(value.shape))
     flat = None if belief.flat is None else product_without_noise(H, belief.flat.to(H.dtype))

@@ -10,7 +10,7 @@ from torchkf.filters.linearisation import SigmaPoints
 from torchkf.filters.loop import Mode, Shortcut
 from torchkf.filters.robust import OutlierRule
 from torchkf.filters.shortcuts import through_kernel, through_scan
-from torchkf.filters.stepper import Method
+from torchkf.filters.stepper import Method, check_linear
 from torchkf.models import checks
 from torchkf.models.information import StructuredObservation
 from torchkf.models.processes import Process
@@ -55,14 +55,8 @@ class KalmanFilter(_GaussianFilter):
         parallel: bool = False,
         validate: bool = True,
     ) -> None:
-        super().__init__(model, Method(robust=robust), form, compiled, validate)
-        for name, part in (("transition", model.transition), ("observation", model.observation)):
-            linear = isinstance(part, nn.Linear | nn.Identity | Process | StructuredObservation)
-            if is_function(part) and not linear and getattr(part, "affine", None) is not True:
-                raise InputError(
-                    f"KalmanFilter needs a matrix as {name}; "
-                    "for a function use ExtendedKalmanFilter or UnscentedKalmanFilter"
-                )
+        super().__init__(model, Method(robust=robust, linear=True), form, compiled, validate)
+        check_linear(model.parts())
         if parallel and (form not in (None, "standard") or robust is not None):
             raise InputError("parallel=True works in the standard form and without an outlier rule")
         self.parallel = parallel

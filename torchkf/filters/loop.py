@@ -43,16 +43,17 @@ def walk(
     Values are read only during the start, which ends when the belief is neither diffuse nor wide.
     """
     belief, prediction, starting, step = prior, None, True, -1
-    for step, y in enumerate(readings):
+    for step, (y, parts) in enumerate(readings):
         if step:
             prediction = stepper.predict(belief, step - 1)
             belief = prediction.belief
+        stepper.replace(parts)
         if starting and belief.flat is None:
             last = readings.steps is None or step + 1 == readings.steps
             wide = form is None and is_wide(stepper, belief, y, step, look_ahead=not last)
             stepper.form = form or (SQUARE_ROOT if wide else STANDARD)
             # A belief that stays wide, as with states that are never observed, keeps its factors for good.
-            starting = wide and step < 2 * belief.mean.shape[-1]
+            starting = y is None or (wide and step < 2 * belief.mean.shape[-1])
             tail = None if starting or shortcut is None else shortcut(stepper, belief, step)
             if tail is not None:
                 yield Step(prediction, tail)

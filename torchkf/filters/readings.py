@@ -1,6 +1,6 @@
 """Observations as a user gives them, checked and cut into steps."""
 
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from torchkf._support.errors import InputError
 from torchkf.filters.stepper import Reading
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
+from torchkf.models.information import StructuredObservation
 from torchkf.models.schedule import STATE
 
 
@@ -39,12 +40,19 @@ def find_gaps(y: Tensor, event_ndim: int, *, validate: bool) -> Tensor | None:
 def single_reading(y: Any, state: Tensor, *, structured: bool, validate: bool) -> Reading:
     if structured:
         return Reading(y)
-    y = checked_data(y, state, "m")
-    return Reading(y, find_gaps(y, 1, validate=validate))
+    y = _step_data(y, state)
+    return Reading(y, None if y is None else find_gaps(y, 1, validate=validate))
+
+
+def _step_data(y: Any, state: Tensor) -> Tensor | None:
+    """One step's data, or None if it has none."""
+    if y is None or (isinstance(y, Tensor | np.ndarray) and y.shape[-1:] == (0,)):
+        return None
+    return checked_data(y, state, "m")
 
 
 class Readings:
-    """A tensor (..., T, m), or any iterable with one observation a step."""
+    """A tensor (..., T, m), or any iterable with one observation a step: the data, or a dict of "y" and parts."""
 
     def __init__(self, y: Any, state: Tensor, *, structured: bool, validate: bool) -> None:
         self.y, self.state, self.structured, self.validate = y, state, structured, validate
@@ -59,16 +67,30 @@ class Readings:
         else:
             raise InputError(f"y must be a tensor (..., T, m) or an iterable of steps, not {type(y).__name__}")
 
-    def __iter__(self) -> Iterator[Any]:
-        """Each step's observation, for `reading`."""
+    def __iter__(self) -> Iterator[tuple[Any, Mapping[str, Any]]]:
+        """Each step's observation, for `reading`, and the parts of the model that it brings."""
         y = self.tensor
         if y is None:
-            return iter(self.y) if self.structured else (checked_data(each, self.state, "m") for each in self.y)
-        return iter(y.unbind(-2)) if y.requires_grad else (y.select(-2, t) for t in range(y.shape[-2]))
+            return map(self._item, self.y)
+        steps = y.unbind(-2) if y.requires_grad else (y.select(-2, t) for t in range(y.shape[-2]))
+        return ((each, {}) for each in steps)
+
+    def _item(self, item: Any) -> tuple[Any, Mapping[str, Any]]:
+        if self.structured:
+            return item, {}
+        if not isinstance(item, Mapping):
+            return _step_data(item, self.state), {}
+        if "y" not in item:
+            raise InputError(f"a step that is a dict needs its data under 'y'; it has {', '.join(map(repr, item))}")
+        parts = {name: part for name, part in item.items() if name != "y"}
+        if isinstance(parts.get("observation"), StructuredObservation):
+            return item["y"], parts
+        y = _step_data(item["y"], self.state)
+        return y, {} if y is None else parts
 
     def reading(self, y: Any, step: int) -> Reading:
         """A step's observation with its gaps. They are looked for only now, since a kernel finds its own."""
-        if self.structured:
+        if self.structured or not isinstance(y, Tensor):
             return Reading(y)
         if self.tensor is None:
             return Reading(y, find_gaps(y, 1, validate=self.validate))

@@ -1,10 +1,11 @@
 """The predict, update and backward rules of one call. Each takes a belief and returns a new one."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
 from torchkf.filters.backward import Prediction, Reversal, reverse
@@ -17,18 +18,22 @@ from torchkf.filters.rows import Rows, make_rows
 from torchkf.linalg.basics import as_matrix, joint_shape, matvec
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor, white
 from torchkf.linalg.elimination import product_without_noise
+from torchkf.models import checks
 from torchkf.models.bound import Evolution, Measurement
 from torchkf.models.calls import Needs, named_inputs, needs
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.information import Information, StructuredObservation, checked_information
 from torchkf.models.maps import AffineMap, Map
+from torchkf.models.noise import stored_tensor
+from torchkf.models.parts import OF_UPDATE, Parts, is_function
+from torchkf.models.processes import Process
 from torchkf.models.schedule import Schedule
 from torchkf.models.state_space import StateSpaceModel
 from torchkf.models.update import Expectation, Update
 
 
 class Reading(NamedTuple):
-    """One step's data, and which entries (..., m) are there: None for all."""
+    """One step's data (None if there are none), and which entries (..., m) are there: None for all."""
 
     y: Any
     present: Tensor | None = None
@@ -41,14 +46,25 @@ class Method:
     points: PointRule | None = None
     iterations: int = 1
     robust: OutlierRule | None = None
+    linear: bool = False  # whether functions are refused
+
+
+def check_linear(parts: Parts) -> None:
+    for name, part in (("transition", parts.transition), ("observation", parts.observation)):
+        linear = isinstance(part, nn.Linear | nn.Identity | Process | StructuredObservation)
+        if is_function(part) and not linear and getattr(part, "affine", None) is not True:
+            raise InputError(
+                f"KalmanFilter needs a matrix as {name}; "
+                "for a function use ExtendedKalmanFilter or UnscentedKalmanFilter"
+            )
 
 
 class Stepper:
     """Lives for one call. It binds the model's halves when they are first needed, and keeps no belief."""
 
     def __init__(self, model: StateSpaceModel, schedule: Schedule, state: Tensor, method: Method) -> None:
-        self.model, self.schedule, self.state, self.method = model, schedule, state, method
-        self.structured = isinstance(model.observation, StructuredObservation)
+        self.model = self._own = model.parts()
+        self.schedule, self.state, self.method = schedule, state, method
         self.form: Form = STANDARD
         # Whether to look for backward steps that lose digits which square roots would keep, and whether one did.
         self.watchful = self.strained = False
@@ -56,6 +72,20 @@ class Stepper:
         self._measurement: Measurement | None = None
         self._recurrent: list[Any] | None = None
         self._batches: dict[str, tuple[int, ...]] = {}
+
+    @property
+    def structured(self) -> bool:
+        return isinstance(self.model.observation, StructuredObservation)
+
+    def replace(self, parts: Mapping[str, Any], allowed: tuple[str, ...] = OF_UPDATE) -> None:
+        """Use these parts in place of the model's own, until the next call of this method."""
+        if not parts and self.model is self._own:
+            return
+        self.model = self._own.given(parts, allowed, validate=self.schedule.validate)
+        self._measurement = None
+        self._batches.pop("observation", None)
+        if self.method.linear:
+            check_linear(self.model)
 
     @property
     def evolution(self) -> Evolution:
@@ -93,11 +123,9 @@ class Stepper:
             return belief
         return Gaussian.of(belief.mean, Factor(belief.spread.lower), belief.flat)
 
-    def predict(self, belief: Gaussian, step: int | None, extra_noise: Covariance | None = None) -> Prediction:
+    def predict(self, belief: Gaussian, step: int | None) -> Prediction:
         form = self._form(belief)
         transition, noise = self.evolution.at(step, belief, factored=form.factored)
-        if extra_noise is not None:
-            noise = (SQUARE_ROOT if form.factored else STANDARD).combine([(None, noise), (None, extra_noise)])
         linear = self.linearise(transition, belief)
         flat = belief.flat
         if flat is not None:
@@ -117,8 +145,14 @@ class Stepper:
         observation = self.model.observation
         if isinstance(observation, StructuredObservation):
             update = self._assimilate_structured(observation, belief, reading.y, step)
-        else:
+        elif reading.y is not None:
             update = self._assimilate_tensor(belief, reading, step)
+        elif self.model.recurrent_parts():
+            nothing = torch.full_like(self.blank(belief, step), torch.nan)
+            update = self._assimilate_tensor(belief, Reading(nothing, nothing.isfinite()), step)
+        else:
+            zero = belief.mean.real.new_zeros(belief.mean.shape[:-1])
+            return Update(belief, belief, zero, zero, zero)
         if self._recurrent is None:
             self._recurrent = self.model.recurrent_parts()
         if not self._recurrent:
@@ -130,6 +164,19 @@ class Stepper:
             inputs = named_inputs(f"{type(part).__name__}.remember", wanted, self._inputs(step, wanted))
             memory.update(part.remember(belief.memory, update, **inputs))
         return update._replace(belief=update.belief.with_memory(memory))
+
+    def blank(self, belief: Gaussian, step: int | None) -> Tensor:
+        """A tensor (m,) with the size and dtype of an observation, for when there are no data to tell them."""
+        part, mean = self.model.observation, belief.mean
+        if is_function(part):
+            wanted = needs(part)
+            inputs = {**self._inputs(step, wanted), "memory": belief.memory}
+            value = checks.as_tensor("the result of observation", part(mean, **named_inputs("observation", wanted, inputs)))
+            return value.new_zeros(value.shape[-1:])
+        if isinstance(part, int | float) or stored_tensor(part).ndim < 2:
+            return mean.new_zeros(mean.shape[-1])
+        matrix = stored_tensor(part)
+        return mean.new_zeros(matrix.shape[-2], dtype=mean.dtype.to_complex() if matrix.is_complex() else None)
 
     def expect(self, belief: Gaussian, measurement: Measurement, step: int | None) -> Linearisation:
         """The observation's linearisation, with its Jacobian written out."""

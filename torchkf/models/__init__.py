@@ -10,6 +10,8 @@ from torchkf.models.processes import (
     GaussMarkov,
     IndependentProcesses,
     IntegratedRandomWalk,
+    LocalTrend,
+    Process,
     RandomWalk,
 )
 from torchkf.models.state_space import StateSpaceModel
@@ -25,8 +27,10 @@ __all__ = [
     "IndependentProcesses",
     "Information",
     "IntegratedRandomWalk",
+    "LocalTrend",
     "Noise",
     "PerStep",
+    "Process",
     "RandomWalk",
     "StateSpaceModel",
     "StructuredObservation",

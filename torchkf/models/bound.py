@@ -9,25 +9,26 @@ from torchkf._support.errors import InputError
 from torchkf.linalg.basics import as_matrix, matvec
 from torchkf.linalg.covariance import Covariance
 from torchkf.models import checks
-from torchkf.models.bound_noise import BoundNoise
+from torchkf.models.bound_noise import MOST_AT_ONCE, BoundNoise, added
 from torchkf.models.calls import needs
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.linear_system import LinearSystem
 from torchkf.models.maps import AffineMap, FunctionMap, Map
+from torchkf.models.parts import Parts, is_function
 from torchkf.models.per_step import PerStep
 from torchkf.models.processes import Process
 from torchkf.models.schedule import STATE, Schedule, Track
-from torchkf.models.state_space import StateSpaceModel, is_function
+from torchkf.models.state_space import StateSpaceModel
 
-# A continuous process is discretised for all steps at once while that takes no more numbers than this.
-_MAX_DISCRETISED = 1 << 25
+# Steps that are taken one at a time gain little from being discretised together, unless they are small.
+_MOST_FOR_A_STREAM = 1 << 20
 
 
 class BoundMap:
     """A transition or observation with its offset. ``like`` has the dtype of its result, ``size`` the length."""
 
     def __init__(
-        self, name: str, part: Any, offset: Any, schedule: Schedule, n: int, like: Tensor, size: int | None
+        self, name: str, part: Any, offset: Any, schedule: Schedule, n: int, like: Tensor, size: int | None, *, windowed: bool = True
     ) -> None:
         self.name, self.part, self.schedule, self.like, self.size, self.n = name, part, schedule, like, size, n
         between_steps = name == "transition"
@@ -36,7 +37,8 @@ class BoundMap:
         self.matrix: Track | None = None
         self.offset: Track | None = None
         if not is_function(part):
-            self.matrix = schedule.track(name, part, 2, like, owner, between_steps=between_steps)
+            steps = schedule if windowed else schedule._replace(first=None)
+            self.matrix = steps.track(name, part, 2, like, owner, between_steps=between_steps)
             if self.matrix.values.ndim > 0 or size not in (n, None):
                 checks.check_shape(name, self.matrix.values, size or "m", n, why=why)
         if offset is not None:
@@ -66,14 +68,25 @@ class BoundMap:
 class Evolution:
     """How the state moves from one step to the next."""
 
-    def __init__(self, model: StateSpaceModel, schedule: Schedule, state: Tensor) -> None:
+    def __init__(self, model: StateSpaceModel | Parts, schedule: Schedule, state: Tensor) -> None:
         self.schedule, self.state, n = schedule, state, state.shape[-1]
         transition, noise = model.transition, model.process_noise
-        self.process: Process | None = None
-        if isinstance(transition, Process):
-            transition, noise = self._discretise(transition)
-        self.map = BoundMap("transition", transition, model.transition_offset, schedule, n, state, n)
-        self.noise = BoundNoise("process_noise", noise, schedule, state, n)
+        own = schedule._replace(first=None)  # for what is counted from this call's first step
+        self.process: Process | None = None  # one that is discretised step by step
+        self.extra: BoundNoise | None = None  # beside such a process
+        from_process = isinstance(transition, Process), noise is None or isinstance(noise, Process)
+        if any(from_process):
+            F, Q = self._discretise(transition if from_process[0] else noise)
+            transition, noise = F if from_process[0] else transition, Q if from_process[1] else noise
+        offset = model.transition_offset
+        self.map = BoundMap("transition", transition, offset, schedule, n, state, n, windowed=not from_process[0])
+        self.noise = BoundNoise("process_noise", noise, own if from_process[1] else schedule, state, n)
+        if schedule.extra_noise is not None:
+            extra = BoundNoise("extra_noise", schedule.extra_noise, own, state, n)
+            if self.process is None:
+                self.noise = self.noise.plus(extra)
+            else:
+                self.extra = extra
         self.control = None if model.control is None else self._control(model.control)
 
     def _discretise(self, process: Process) -> tuple[Any, Any]:
@@ -82,7 +95,7 @@ class Evolution:
             raise InputError(f"transition is a {type(process).__name__}, which needs times= (or dt= to predict)")
         if not dt.varying:
             return process.for_states(dt.values, n)
-        if dt.values.numel() * n**2 > _MAX_DISCRETISED:
+        if dt.values.numel() * n**2 > (_MOST_FOR_A_STREAM if self.schedule.streamed else MOST_AT_ONCE):
             self.process = process
             return 1.0, 0.0
         # Time goes first, so that the batch of the steps lines up with the batch of the process.
@@ -108,7 +121,10 @@ class Evolution:
             return transition, self.noise.at(step, belief, factored=factored)
         F, Q = self.process.for_states(self.schedule.dt.at(step), self.map.n)
         checks.check_shape("transition", F, self.map.n, self.map.n)
-        return AffineMap(F.to(self.state.dtype), transition.offset), self.noise.adopt(Q)
+        noise = self.noise.adopt(Q)
+        if self.extra is not None:
+            noise = added(noise, self.extra.at(step, belief, factored=factored))
+        return AffineMap(F.to(self.state.dtype), transition.offset), noise
 
     @property
     def is_linear(self) -> bool:
@@ -124,13 +140,13 @@ class Evolution:
 
     def batches(self) -> dict[str, tuple[int, ...]]:
         control = {} if self.control is None else {"the control matrix": self.control.batch_shape}
-        return {**self.map.batches(), **self.noise.batches(), **control}
+        return {**self.map.batches(), **self.noise.batches(), **control, **(self.extra.batches() if self.extra else {})}
 
 
 class Measurement:
     """How the state shows in data of ``size`` entries, which have the dtype of ``like``."""
 
-    def __init__(self, model: StateSpaceModel, schedule: Schedule, n: int, like: Tensor, size: int | None) -> None:
+    def __init__(self, model: StateSpaceModel | Parts, schedule: Schedule, n: int, like: Tensor, size: int | None) -> None:
         if schedule.dt is not None:  # it belongs between two steps
             schedule = schedule._replace(dt=None)
         self.map = BoundMap("observation", model.observation, model.observation_offset, schedule, n, like, size)

@@ -1,19 +1,24 @@
 """A model's noise, checked against one call and ready to be read step by step."""
 
+import copy
+import math
 from typing import Any
 
 from torch import Tensor
 
 from torchkf._support.errors import InputError
-from torchkf.linalg.basics import hermitian
+from torchkf.linalg.basics import beside, hermitian
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor
 from torchkf.linalg.tracing import has_values, is_differentiated, on_host
 from torchkf.models import checks
 from torchkf.models.calls import named_inputs, needs
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.noise import StoredNoise
+from torchkf.models.parts import is_function
 from torchkf.models.schedule import STATE, Schedule, Track
-from torchkf.models.state_space import is_function
+
+# Matrices are made for all steps at once while that takes no more numbers than this.
+MOST_AT_ONCE = 1 << 25
 
 
 def is_tall(observations: int, states: int) -> bool:
@@ -36,6 +41,9 @@ class BoundNoise:
         self.kind: type[Covariance] = Dense
         if isinstance(part, StoredNoise) and type(part).forward is StoredNoise.forward:
             self.kind, part = part.kind, part.values
+        elif isinstance(part, Covariance):
+            constant = self._fitted(part)
+            self.kind, part = type(constant), constant.values
         elif is_function(part):
             if needs(part).state or needs(part).named:
                 return
@@ -50,18 +58,6 @@ class BoundNoise:
         """Check a covariance, and hold it as a dense, diagonal or factored one of the right dtype and size."""
         noise = self._fitted(value)
         return Dense(hermitian(noise.values)) if isinstance(noise, Dense) else noise
-
-    def extra(self, value: Any) -> Covariance:
-        """`adopt` for a caller's ``extra_noise``, whose values are looked at too."""
-        if isinstance(value, int | float):
-            value = self.like.new_full((), value)
-        if not isinstance(value, Covariance):
-            value = checks.conform("extra_noise", checks.as_tensor("extra_noise", value), self.like, self.owner)
-            if value.ndim:
-                checks.check_shape("extra_noise", value, self.size or "n", self.size or "n")
-            if self.schedule.validate:
-                checks.check_covariance("extra_noise", value)
-        return self.adopt(value)
 
     def _fitted(self, value: Any, states: int | None = None) -> Covariance:
         if isinstance(value, int | float):
@@ -128,3 +124,45 @@ class BoundNoise:
 
     def batches(self) -> dict[str, tuple[int, ...]]:
         return {} if self.track is None else {self.name: self.track.batch_shape}
+
+    def plus(self, extra: "BoundNoise") -> "BoundNoise":
+        """The sum with another process noise: a stored one if both are and it fits, so that the kernels take it."""
+        steps = self.schedule.steps
+        if self.track is None or extra.track is None or steps is None or self.schedule.streamed:
+            return _Summed(self, extra)
+        if not (self.track.varying or extra.track.varying):
+            summed = added(self.kind(self.track.values), extra.kind(extra.track.values))
+            return BoundNoise(self.name, summed, self.schedule, self.like, self.size)
+        batch = checks.joint_batch(self.batches() | extra.batches())
+        if math.prod(batch) * steps * (self.size or 1) ** 2 > MOST_AT_ONCE:
+            return _Summed(self, extra)
+        summed = added(self.between(0, steps - 1), extra.between(0, steps - 1))
+        noise = copy.copy(self)
+        noise.kind, noise.track = type(summed), Track(self.name, summed.values, summed.event_ndim, True)
+        noise._hermitian = noise._factors = None
+        return noise
+
+
+class _Summed(BoundNoise):
+    """Two noises that are added step by step."""
+
+    def __init__(self, own: BoundNoise, extra: BoundNoise) -> None:
+        self.name, self.schedule, self.like, self.size = own.name, own.schedule, own.like, own.size
+        self.owner, self.states, self.kind, self.track = own.owner, None, Dense, None
+        self.own, self.extra = own, extra
+
+    def at(self, step: int | None, belief: Gaussian, *, factored: bool, innovation: Tensor | None = None) -> Covariance:
+        own, extra = (noise.at(step, belief, factored=factored) for noise in (self.own, self.extra))
+        return added(own, extra)
+
+    def batches(self) -> dict[str, tuple[int, ...]]:
+        return self.own.batches() | self.extra.batches()
+
+
+def added(first: Covariance, second: Covariance) -> Covariance:
+    """The covariance of the sum of two independent vectors."""
+    if isinstance(first, Diagonal) and isinstance(second, Diagonal):
+        return Diagonal(first.values + second.values)
+    if isinstance(first, Dense) or isinstance(second, Dense):
+        return Dense(first.matrix + second.matrix)
+    return Factor(beside(first.scale, second.scale))

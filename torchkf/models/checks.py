@@ -1,8 +1,10 @@
 """Checks of arguments. Values are read only where they can be, and never inside a time step."""
 
 import cmath
+import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,6 +35,11 @@ def as_tensor(name: str, value: object) -> Tensor:
     if value.dtype not in _DTYPES:
         raise InputError(f"{name} has dtype {value.dtype}; expected {_DTYPE_NAMES}")
     return value
+
+
+def as_part(name: str, value: object) -> object:
+    """A part of a model: an array becomes a tensor, and anything else stays as it is."""
+    return as_tensor(name, value) if isinstance(value, Tensor | np.ndarray) else value
 
 
 def check_shape(name: str, tensor: Tensor, *trailing: int | str, why: str = "") -> None:
@@ -135,3 +142,14 @@ def check_positive(name: str, value: float) -> float:
     if not (isinstance(value, numbers.Real | Tensor) and 0 < value < float("inf")):
         raise InputError(f"{name} must be positive and finite, not {value!r}")
     return float(value)
+
+
+def check_indices(name: str, indices: Any, size: int | None = None) -> tuple[int, ...]:
+    """Whole numbers from 0 up to ``size``, from a list, an array or a tensor."""
+    listed = indices.tolist() if hasattr(indices, "tolist") else indices
+    listed = list(listed) if isinstance(listed, Iterable) else [listed]
+    for index in listed:
+        if isinstance(index, bool) or not isinstance(index, int | np.integer) or not 0 <= index < (size or math.inf):
+            limit = "" if size is None else f" to {size - 1}"
+            raise InputError(f"{name} must be indices from 0{limit}, not {index!r}")
+    return tuple(map(int, listed))

@@ -1,6 +1,6 @@
 """Continuous-time processes, discretised exactly for steps of any length."""
 
-import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -13,9 +13,14 @@ from torchkf.models.per_step import store
 
 _MAX_DOUBLINGS = 48
 
+Indices = Sequence[int] | Tensor
+
 
 class Process(nn.Module):
-    """Base class of linear processes in continuous time. As a model's transition, one brings its own noise."""
+    """Base class of linear processes in continuous time. As a model's transition, one brings its own noise.
+
+    A subclass defines ``forward(dt)``, which gives the transition and the noise (..., n, n) of steps ``dt`` (...).
+    """
 
     def discretise(self, dt: Tensor | float) -> tuple[Tensor, Tensor]:
         """The transition and process noise (..., n, n) of steps ``dt`` (...), in the precision of ``dt``."""
@@ -34,7 +39,7 @@ class Process(nn.Module):
         if (
             copies < 2
             or isinstance(self, IndependentProcesses)
-            or any(each.ndim for each in self.state_dict().values())
+            or any(each.ndim for each in (*self.parameters(), *self.buffers()))
         ):
             return F, Q
         eye = identity(copies, F).unsqueeze(-2)
@@ -91,21 +96,83 @@ class IntegratedRandomWalk(Process):
         store(self, "rate", _non_negative("rate", rate))
 
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
-        eye = identity(self.rate.shape[-1] if self.rate.ndim else 1, dt)
-        rate = eye * (self.rate.unsqueeze(-1) if self.rate.ndim else self.rate).to(dt.dtype)
-        dt, p = per_matrix(dt), self.order
+        rate = self.rate.to(dt.dtype) if self.rate.ndim else dt.new_ones(1) * self.rate.to(dt.dtype)
+        k = rate.shape[-1]
+        diffusion = torch.diag_embed(nn.functional.pad(rate, (self.order * k, 0)))
+        return _integrated(lambda rows: nn.functional.pad(rows, (0, 0, -k, k)), self.order, diffusion, dt)
 
-        def carried(i: int, j: int) -> Tensor:
-            return eye * (dt ** (j - i) / math.factorial(j - i) if j > i else float(i == j))
 
-        def gained(i: int, j: int) -> Tensor:
-            power = 2 * p + 1 - i - j
-            return rate * (dt**power / (power * math.factorial(p - i) * math.factorial(p - j)))
+class LocalTrend(Process):
+    """Random walks, some of which are the rates of others: state ``values[i]`` integrates state ``rates[i]``.
 
-        F, Q = (
-            above(*[beside(*[block(i, j) for j in range(p + 1)]) for i in range(p + 1)]) for block in (carried, gained)
-        )
-        return F, Q
+    This spans the random walk, the smoothing spline and the straight line, in any order of the states.
+
+    Args:
+        diffusion: What the n states gain in unit time by their own walks: variances (n,) or a covariance (..., n, n).
+        values: The indices of the states that have a rate.
+        rates: The index of each one's rate.
+        white: The indices of states that are drawn afresh at each step, with their variance in ``diffusion``.
+        exact: False lets a rate's walk reach its value only from the next step on: the noise is ``diffusion * dt``.
+
+    Example:
+        >>> import torch, torchkf
+        >>> torchkf.LocalTrend(torch.tensor([1.0, 3.0]), values=[0], rates=[1]).discretise(2.0)[1]
+        tensor([[10.,  6.],
+                [ 6.,  6.]])
+    """
+
+    diffusion: Tensor
+    values: Tensor
+    rates: Tensor
+    white: Tensor
+
+    def __init__(
+        self, diffusion: Tensor, values: Indices = (), rates: Indices = (), *, white: Indices = (), exact: bool = True
+    ) -> None:
+        super().__init__()
+        store(self, "diffusion", checks.as_tensor("diffusion", diffusion))
+        checks.check_shape("diffusion", self.diffusion, "n")
+        (checks.check_non_negative if self.diffusion.ndim == 1 else checks.check_covariance)("diffusion", self.diffusion)
+        n, self.exact = self.diffusion.shape[-1], exact
+        named = {"values": values, "rates": rates, "white": white}
+        indices = {name: checks.check_indices(name, given, n) for name, given in named.items()}
+        integrals, slopes, fresh = map(set, indices.values())
+        if len(indices["values"]) != len(indices["rates"]) or integrals & slopes or fresh & (integrals | slopes):
+            raise InputError("values and rates must be equally many, and no state can be in two of values, rates, white")
+        for name, chosen in indices.items():
+            self.register_buffer(name, torch.tensor(chosen, dtype=torch.int64, device=self.diffusion.device), False)
+
+    def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
+        diffusion = self.diffusion.to(dt.dtype.to_complex() if self.diffusion.is_complex() else dt.dtype)
+        diffusion = torch.diag_embed(diffusion) if diffusion.ndim == 1 else diffusion
+        fresh = None
+        if len(self.white):
+            lasting = dt.new_ones(diffusion.shape[-1]).index_fill(0, self.white, 0)
+            fresh = diffusion * torch.outer(1 - lasting, 1 - lasting)
+            diffusion = diffusion * torch.outer(lasting, lasting)
+
+        def push(rows: Tensor) -> Tensor:
+            return torch.zeros_like(rows).index_add(-2, self.values, rows.index_select(-2, self.rates))
+
+        F, Q = _integrated(push, min(len(self.values), 1), diffusion, dt, exact=self.exact)
+        return (F, Q) if fresh is None else (F * lasting, Q + fresh)
+
+
+def _integrated(
+    push: Callable[[Tensor], Tensor], order: int, diffusion: Tensor, dt: Tensor, *, exact: bool = True
+) -> tuple[Tensor, Tensor]:
+    """Discretise ``dx = A x dt + dw``, where ``push`` multiplies by A and the power of A after ``order`` is zero."""
+    dt = per_matrix(dt)
+    term = F = identity(diffusion.shape[-1], diffusion)
+    for k in range(1, order + 1):
+        term = push(term) / k
+        F = torch.addcmul(F, term, dt**k)
+    term, Q = diffusion, diffusion * dt
+    for k in range(2, 2 * order + 2 if exact else 0):  # dQ/dt = A Q + Q A^H + diffusion, as a series that ends
+        pushed = push(term)
+        term = (pushed + pushed.mH) / k
+        Q = torch.addcmul(Q, term, dt**k)
+    return F.expand(*dt.shape[:-2], -1, -1), Q
 
 
 class RandomWalk(IntegratedRandomWalk):

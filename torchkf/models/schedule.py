@@ -68,7 +68,10 @@ class Schedule(NamedTuple):
     control: Track | None = None
     single: bool = False
     step: int | None = None  # of a single step
-    validate: bool = True  # whether to look at the covariances that functions return
+    validate: bool = True  # whether to look at what functions return
+    first: int | None = None  # where this call's step 0 lies in the model's per-step parts, if it is a window on them
+    extra_noise: Any = None  # a noise part that adds to the process noise; its steps count from this call's first
+    streamed: bool = False  # whether the steps are sure to be taken one at a time
 
     @staticmethod
     def of_sequence(like: Tensor, steps: int | None, times: Any, controls: Any, *, validate: bool = True) -> "Schedule":
@@ -98,16 +101,9 @@ class Schedule(NamedTuple):
             validate=validate,
         )
 
-    def starting_at(self, step: int) -> "Schedule":
+    def starting_at(self, step: int | None) -> "Schedule":
         """The same inputs for steps that begin at index ``step`` of the model's per-step parts."""
-
-        step = checks.check_count("step", step, 0)
-
-        def delayed(track: Track | None) -> Track | None:
-            padding = (0, 0) * (0 if track is None else track.event_ndim) + (step, 0)
-            return None if track is None else track.map(lambda values: torch.nn.functional.pad(values, padding))
-
-        return self._replace(steps=None, time=delayed(self.time), dt=delayed(self.dt), control=delayed(self.control))
+        return self if step is None else self._replace(first=checks.check_count("step", step, 0))
 
     def checked(self, track: Track, *, between_steps: bool) -> Track:
         if track.varying and self.steps is not None and track.length not in (self.steps, self.steps - between_steps):
@@ -126,15 +122,25 @@ class Schedule(NamedTuple):
         track = Track(name, part.values, event_ndim, True)
         if self.single:
             track = Track(name, track.at(self.step), event_ndim)
+        elif self.first is not None:
+            track = self._window(track, self.first, between_steps=between_steps)
         self.checked(track, between_steps=between_steps)
         return track.map(lambda values: checks.conform(name, values, like, owner))
+
+    def _window(self, track: Track, first: int, *, between_steps: bool) -> Track:
+        length = max(track.length - first, 0) if self.steps is None else self.steps - between_steps
+        if first + length > track.length:
+            raise InputError(
+                f"{track.name} has {track.length} steps; expected at least {first + length} for a start at step {first}"
+            )
+        return Track(track.name, track.between(first, first + length), track.event_ndim, True)
 
     def batches(self) -> dict[str, tuple[int, ...]]:
         return {track.name: track.batch_shape for track in (self.time, self.dt, self.control) if track is not None}
 
     def inputs(self, step: int | None, names: tuple[str, ...]) -> dict[str, Any]:
         """The named inputs of one step. Batched times get a last axis of 1, to broadcast against a state."""
-        values: dict[str, Any] = {"step": step}
+        values: dict[str, Any] = {"step": step if step is None or self.first is None else self.first + step}
         for name, track in (("time", self.time), ("dt", self.dt), ("control", self.control)):
             if name in names and track is not None:
                 value = track.at(step)

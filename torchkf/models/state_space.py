@@ -7,19 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
-from torchkf.linalg.covariance import Diagonal
-from torchkf.models import checks
-from torchkf.models.calls import needs
 from torchkf.models.information import StructuredObservation
 from torchkf.models.noise import StoredNoise, stored_tensor
+from torchkf.models.parts import NAMES, Parts, check_kind, check_noise_given, check_values, is_function
 from torchkf.models.per_step import PerStep, store
 from torchkf.models.processes import Process
 
-Part = Tensor | PerStep | float | Callable[..., Any]
+__all__ = ["Part", "StateSpaceModel", "is_function"]
 
-_MAPS = ("transition", "observation")
-_NOISES = ("process_noise", "observation_noise")
-_TENSORS = ("control", "transition_offset", "observation_offset")
+Part = Tensor | PerStep | float | Callable[..., Any]
 
 
 class StateSpaceModel(nn.Module):
@@ -69,16 +65,16 @@ class StateSpaceModel(nn.Module):
             transition_offset,
             observation_offset,
         )
-        for name, part in zip(_MAPS + _NOISES + _TENSORS, given, strict=True):
+        for name, part in zip(NAMES, given, strict=True):
             store(self, name, part)
-            _check_kind(name, getattr(self, name))
+            check_kind(name, getattr(self, name))
         structured = isinstance(observation, StructuredObservation)
-        _check_noise_given("process_noise", process_noise, transition, isinstance(transition, Process))
-        _check_noise_given("observation_noise", observation_noise, observation, structured)
+        check_noise_given("process_noise", process_noise, transition, isinstance(transition, Process))
+        check_noise_given("observation_noise", observation_noise, observation, structured)
         if structured and observation_offset is not None:
             raise InputError("observation_offset cannot be used with a structured observation")
-        for name in _MAPS + _NOISES + _TENSORS:
-            _check_values(name, getattr(self, name))
+        for name in NAMES:
+            check_values(name, getattr(self, name))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """``.to(torch.float32)`` and ``.float()`` set the precision of complex parts too, and keep them complex."""
@@ -93,77 +89,30 @@ class StateSpaceModel(nn.Module):
     def check_parameters(self) -> None:
         """Raise `InputError` if training has left a stored tensor not finite, or a covariance not valid."""
         for name, parameter in self._parameters.items():
-            _check_values(name, parameter)
+            check_values(name, parameter)
         for name, module in self._modules.items():
             stored = module.values if isinstance(module, StoredNoise) else module
             if isinstance(stored, Tensor | PerStep) and isinstance(stored_tensor(stored), nn.Parameter):
-                _check_values(name, module)
+                check_values(name, module)
+
+    def parts(self) -> Parts:
+        """The parts as they are now, for one call."""
+        stored = {**self.__dict__, **self._buffers, **self._parameters, **self._modules}
+        # A part under torch's `parametrize` is a property, and so is in none of these.
+        return Parts({name: stored[name] if name in stored else getattr(self, name) for name in NAMES})
 
     def uses(self, *inputs: str) -> bool:
         """Whether any part reads one of these per-step inputs."""
-        named = {"control"} if self.control is not None else set()
-        for name in _MAPS + _NOISES:
-            part = getattr(self, name)
-            if isinstance(part, StructuredObservation):
-                named.update(needs(part.information).named, needs(part.residuals).named)
-            elif is_function(part):
-                named.update(needs(part).named)
-        if any(name in named for name in inputs):
-            return True
-        return any(name in needs(part.remember).named for part in self.recurrent_parts() for name in inputs)
+        return self.parts().uses(*inputs)
 
     def recurrent_parts(self) -> list[Any]:
         """The outermost submodules that define ``remember(memory, update) -> dict``, each once.
 
         That method runs after every update, and may also name ``time``, ``step`` and ``control``.
         """
-        parts: list[Any] = []
-        pending: list[Any] = [module for module in self._modules.values() if module is not None]
-        while pending:
-            module = pending.pop(0)
-            if not hasattr(type(module), "remember"):
-                pending.extend(module.children())
-            elif not any(module is other for other in parts):
-                parts.append(module)
-        return parts
+        return self.parts().recurrent_parts()
 
     def replace(self, **parts: Part | None) -> "StateSpaceModel":
         """A model with some of the constructor's arguments changed. It shares the other parts with this one."""
-        arguments: dict[str, Any] = {name: getattr(self, name) for name in _MAPS + _NOISES + _TENSORS} | parts
+        arguments: dict[str, Any] = {name: getattr(self, name) for name in NAMES} | parts
         return StateSpaceModel(**arguments)
-
-
-def is_function(part: object) -> bool:
-    return callable(part) and not isinstance(part, PerStep)
-
-
-def _check_kind(name: str, part: object) -> None:
-    if isinstance(part, Tensor | PerStep) or (part is None and name not in _MAPS):
-        return
-    if name in _TENSORS:
-        raise InputError(f"{name} must be a tensor or PerStep, not {type(part).__name__}")
-    if not (isinstance(part, int | float) or callable(part)):
-        raise InputError(f"{name} must be a tensor, PerStep, number, function or module, not {type(part).__name__}")
-    if isinstance(part, Process) and name != "transition":
-        raise InputError(f"{name} cannot be a {type(part).__name__}: give it as the transition")
-
-
-def _check_noise_given(name: str, noise: object, owner: object, built_in: bool) -> None:
-    if built_in and noise is not None:
-        raise InputError(f"{name} must be left out: {type(owner).__name__} brings its own noise")
-    if not built_in and noise is None:
-        raise InputError(f"{name} is missing; give 0.0 for none")
-
-
-def _check_values(name: str, part: object) -> None:
-    if isinstance(part, int | float) and (not abs(part) < float("inf") or (name in _NOISES and part < 0)):
-        raise InputError(f"{name} is {part}; expected a finite number, and for a variance not a negative one")
-    if isinstance(part, StoredNoise):
-        (checks.check_variance if part.kind is Diagonal else checks.check_finite)(name, stored_tensor(part.values))
-    elif isinstance(part, Tensor | PerStep):
-        tensor = stored_tensor(part)
-        if name in _NOISES and tensor.ndim == 1:
-            raise InputError(
-                f"{name} has shape {tuple(tensor.shape)}; expected square matrices, or DiagonalNoise for a vector"
-            )
-        (checks.check_covariance if name in _NOISES else checks.check_finite)(name, tensor)

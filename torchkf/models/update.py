@@ -1,6 +1,6 @@
 """The record of one measurement update."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -41,3 +41,4 @@ class Update(NamedTuple):
     source: Covariance | None = None  # the prior's covariance; with sample points the identity, as they whiten it
     expected: Expectation | None = None  # None for a structured observation
     weights: Tensor | None = None  # (..., m), given by the filter's outlier rule
+    evidence: Any = None  # the observation in compact form, for the smoother
