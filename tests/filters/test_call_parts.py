@@ -86,7 +86,9 @@ def test_extra_noise_beside_a_process_in_a_window_of_the_steps(form, as_list, ki
     }[kind]
     rest = Gaussian(p.mean, p.cov), p.y[first:]
     F, Q = process.discretise(times.diff())
-    window = dense.Problem(F, p.c[first:], Q + jumps[:-1].diag_embed(), *[x[first:] for x in (p.H, p.d, p.R)], *p.tensors()[6:])
+    window = dense.Problem(
+        F, p.c[first:], Q + jumps[:-1].diag_embed(), *[x[first:] for x in (p.H, p.d, p.R)], *p.tensors()[6:]
+    )
     y = list(rest[1]) if as_list else rest[1]
     out = KalmanFilter(model, form).smooth(y, rest[0], times=times, extra_noise=extra, step=first)
     dense.assert_same(out, dense.smoothed(replace(window, y=rest[1])))

@@ -7,10 +7,7 @@ from torchkf.linalg.basics import beside
 from torchkf.linalg.covariance import Factor
 from torchkf.linalg.elimination import product_without_noise
 from torchkf.models.bound import Measurement
-from torchkf.models.calls import named_inputs, needs
 from torchkf.models.gaussian import Gaussian, stack_beliefs
-from torchkf.models.noise import stored_tensor
-from torchkf.models.state_space import is_function
 
 
 class Forecast(NamedTuple):

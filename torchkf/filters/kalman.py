@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters.base import Filter
@@ -12,9 +12,7 @@ from torchkf.filters.robust import OutlierRule
 from torchkf.filters.shortcuts import through_kernel, through_scan
 from torchkf.filters.stepper import Method, check_linear
 from torchkf.models import checks
-from torchkf.models.information import StructuredObservation
-from torchkf.models.processes import Process
-from torchkf.models.state_space import StateSpaceModel, is_function
+from torchkf.models.state_space import StateSpaceModel
 
 
 class _GaussianFilter(Filter):

@@ -83,7 +83,9 @@ def record(steps: Iterator[Step], mode: Mode) -> Record:
         # A single-precision running sum would stop growing properly on a long sequence.
         total = term if total is None else _wide(total) + _wide(term)
         if prediction is not None and mode == "smooth":
-            predictions.append(prediction)
+            predictions.append(
+                prediction._replace(evidence=outcome.evidence) if isinstance(outcome, Update) else prediction
+            )
         if isinstance(outcome, Tail):
             tail = outcome.states
         elif mode == "likelihood":

@@ -171,7 +171,9 @@ class Stepper:
         if is_function(part):
             wanted = needs(part)
             inputs = {**self._inputs(step, wanted), "memory": belief.memory}
-            value = checks.as_tensor("the result of observation", part(mean, **named_inputs("observation", wanted, inputs)))
+            value = checks.as_tensor(
+                "the result of observation", part(mean, **named_inputs("observation", wanted, inputs))
+            )
             return value.new_zeros(value.shape[-1:])
         if isinstance(part, int | float) or stored_tensor(part).ndim < 2:
             return mean.new_zeros(mean.shape[-1])
@@ -249,4 +251,5 @@ class Stepper:
 def _out_of_frame(form: Form, frame: Tensor | None, correction: Correction) -> Correction:
     if frame is None:
         return correction
-    return correction._replace(shift=matvec(frame, correction.shift), spread=form.combine([(frame, correction.spread)]))
+    spread = form.combine([(frame, correction.spread)])
+    return correction._replace(shift=matvec(frame, correction.shift), spread=spread, frame=frame)

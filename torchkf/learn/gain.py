@@ -48,7 +48,7 @@ class LearnedGainFilter(Filter):
         self.cell = nn.GRUCell(hidden, hidden)
         self.decode = nn.Sequential(nn.Linear(hidden, hidden), nn.SiLU(), zero_linear(hidden, gain.numel()))
 
-    def log_likelihood(self, y: Any, prior: Gaussian, *, times: Any = None, controls: Any = None) -> Tensor:
+    def log_likelihood(self, y: Any, prior: Gaussian, *, times: Any = None, controls: Any = None, **_: Any) -> Tensor:
         raise InputError(_NO_COVARIANCE)
 
     def _stepper(self, schedule: Schedule, state: Tensor) -> Stepper:
@@ -72,7 +72,7 @@ class _GainStepper(Stepper):
         super().__init__(owner.model, schedule, state, owner.method)
         self.owner = owner
 
-    def predict(self, belief: Gaussian, step: int | None, extra_noise: Any = None) -> Prediction:
+    def predict(self, belief: Gaussian, step: int | None) -> Prediction:
         transition, noise = self.evolution.at(step, belief, factored=False)
         predicted = Gaussian.of(transition(belief.mean), _unknown(belief.mean), None, belief.memory)
         unused = Linearisation(predicted.mean, predicted.spread.values, predicted.spread)

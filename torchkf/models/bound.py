@@ -20,6 +20,8 @@ from torchkf.models.processes import Process
 from torchkf.models.schedule import STATE, Schedule, Track
 from torchkf.models.state_space import StateSpaceModel
 
+# A continuous process is discretised for all steps at once while that takes no more numbers than this.
+_MAX_DISCRETISED = MOST_AT_ONCE
 # Steps that are taken one at a time gain little from being discretised together, unless they are small.
 _MOST_FOR_A_STREAM = 1 << 20
 
@@ -28,7 +30,16 @@ class BoundMap:
     """A transition or observation with its offset. ``like`` has the dtype of its result, ``size`` the length."""
 
     def __init__(
-        self, name: str, part: Any, offset: Any, schedule: Schedule, n: int, like: Tensor, size: int | None, *, windowed: bool = True
+        self,
+        name: str,
+        part: Any,
+        offset: Any,
+        schedule: Schedule,
+        n: int,
+        like: Tensor,
+        size: int | None,
+        *,
+        windowed: bool = True,
     ) -> None:
         self.name, self.part, self.schedule, self.like, self.size, self.n = name, part, schedule, like, size, n
         between_steps = name == "transition"
@@ -95,7 +106,7 @@ class Evolution:
             raise InputError(f"transition is a {type(process).__name__}, which needs times= (or dt= to predict)")
         if not dt.varying:
             return process.for_states(dt.values, n)
-        if dt.values.numel() * n**2 > (_MOST_FOR_A_STREAM if self.schedule.streamed else MOST_AT_ONCE):
+        if dt.values.numel() * n**2 > (_MOST_FOR_A_STREAM if self.schedule.streamed else _MAX_DISCRETISED):
             self.process = process
             return 1.0, 0.0
         # Time goes first, so that the batch of the steps lines up with the batch of the process.
@@ -146,7 +157,9 @@ class Evolution:
 class Measurement:
     """How the state shows in data of ``size`` entries, which have the dtype of ``like``."""
 
-    def __init__(self, model: StateSpaceModel | Parts, schedule: Schedule, n: int, like: Tensor, size: int | None) -> None:
+    def __init__(
+        self, model: StateSpaceModel | Parts, schedule: Schedule, n: int, like: Tensor, size: int | None
+    ) -> None:
         if schedule.dt is not None:  # it belongs between two steps
             schedule = schedule._replace(dt=None)
         self.map = BoundMap("observation", model.observation, model.observation_offset, schedule, n, like, size)

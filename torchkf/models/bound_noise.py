@@ -37,7 +37,7 @@ class BoundNoise:
         self.states = states
         self.track: Track | None = None  # a stored matrix is as it was given: Hermitian only to a tolerance
         self._hermitian: Track | None = None
-        self._factors: Track | None = None
+        self._factors: tuple[type[Covariance], Track] | None = None
         self.kind: type[Covariance] = Dense
         if isinstance(part, StoredNoise) and type(part).forward is StoredNoise.forward:
             self.kind, part = part.kind, part.values
@@ -102,8 +102,11 @@ class BoundNoise:
         if not factored or self.kind is not Dense:
             return self.kind(self._exact().at(step))
         if self._factors is None:
-            self._factors = self._exact().map(lambda values: Dense(values).scale)
-        return Factor(self._factors.at(step))
+            # A singular matrix that is being differentiated stays whole: its factor has no derivative.
+            whole = Dense(self._exact().values).slack is not None
+            self._factors = (Dense, self._exact()) if whole else (Factor, self._exact().map(lambda x: Dense(x).scale))
+        kind, track = self._factors
+        return kind(track.at(step))
 
     @property
     def is_tall(self) -> bool:

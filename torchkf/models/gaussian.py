@@ -132,6 +132,14 @@ class Gaussian:
         draws = standard_normal((*shape, *self.mean.shape[:-1], scale.shape[-1]), self.mean, generator)
         return self.mean + matvec(scale, draws)
 
+    def plus(self, deviation: Tensor) -> Tensor:
+        """The point that lies ``deviation`` (..., n) from the mean, in the coordinates of ``cov``."""
+        return self.mean + deviation
+
+    def minus(self, point: Tensor) -> Tensor:
+        """The deviation (..., n) of ``point`` from the mean, in the coordinates of ``cov``."""
+        return point - self.mean
+
     def with_memory(self, memory: Mapping[str, Tensor]) -> "Gaussian":
         return Gaussian.of(self.mean, self.spread, self.flat, dict(memory))
 

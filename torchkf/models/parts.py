@@ -42,7 +42,7 @@ class Parts:
         """These parts, with a call's own in their place. None leaves a part as it is."""
         if not parts:
             return self
-        changed = Parts(self.__dict__)
+        changed = Parts({name: getattr(self, name) for name in NAMES})
         for name, part in parts.items():
             if name not in allowed:
                 raise InputError(
@@ -75,15 +75,16 @@ class Parts:
 
     def recurrent_parts(self) -> list[Any]:
         """The outermost modules that define ``remember(memory, update) -> dict``, each once."""
-        parts: list[Any] = []
-        pending: list[Any] = [part for name in MAPS + NOISES if isinstance(part := getattr(self, name), nn.Module)]
+        parts = (self.transition, self.observation, self.process_noise, self.observation_noise)
+        found: list[Any] = []
+        pending: list[Any] = [part for part in parts if isinstance(part, nn.Module)]
         while pending:
             module = pending.pop(0)
             if not hasattr(type(module), "remember"):
                 pending.extend(child for child in module._modules.values() if child is not None)
-            elif not any(module is other for other in parts):
-                parts.append(module)
-        return parts
+            elif not any(module is other for other in found):
+                found.append(module)
+        return found
 
 
 def is_function(part: object) -> bool:
@@ -106,7 +107,9 @@ def checked_part(name: str, part: Any, *, validate: bool) -> Any:
 
 def check_kind(name: str, part: object) -> None:
     if isinstance(part, Tensor) and name.endswith("noise") and part.ndim == 1:
-        raise InputError(f"{name} has shape {tuple(part.shape)}; expected square matrices, or DiagonalNoise for a vector")
+        raise InputError(
+            f"{name} has shape {tuple(part.shape)}; expected square matrices, or DiagonalNoise for a vector"
+        )
     if isinstance(part, Tensor | PerStep) or (part is None and name not in MAPS):
         return
     if name in TENSORS:

@@ -132,13 +132,17 @@ class LocalTrend(Process):
         super().__init__()
         store(self, "diffusion", checks.as_tensor("diffusion", diffusion))
         checks.check_shape("diffusion", self.diffusion, "n")
-        (checks.check_non_negative if self.diffusion.ndim == 1 else checks.check_covariance)("diffusion", self.diffusion)
+        (checks.check_non_negative if self.diffusion.ndim == 1 else checks.check_covariance)(
+            "diffusion", self.diffusion
+        )
         n, self.exact = self.diffusion.shape[-1], exact
         named = {"values": values, "rates": rates, "white": white}
         indices = {name: checks.check_indices(name, given, n) for name, given in named.items()}
         integrals, slopes, fresh = map(set, indices.values())
         if len(indices["values"]) != len(indices["rates"]) or integrals & slopes or fresh & (integrals | slopes):
-            raise InputError("values and rates must be equally many, and no state can be in two of values, rates, white")
+            raise InputError(
+                "values and rates must be equally many, and no state can be in two of values, rates, white"
+            )
         for name, chosen in indices.items():
             self.register_buffer(name, torch.tensor(chosen, dtype=torch.int64, device=self.diffusion.device), False)
 

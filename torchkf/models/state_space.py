@@ -97,8 +97,7 @@ class StateSpaceModel(nn.Module):
 
     def parts(self) -> Parts:
         """The parts as they are now, for one call."""
-        stored = {**self.__dict__, **self._buffers, **self._parameters, **self._modules}
-        # A part under torch's `parametrize` is a property, and so is in none of these.
+        stored = {**self._buffers, **self._parameters, **self._modules}
         return Parts({name: stored[name] if name in stored else getattr(self, name) for name in NAMES})
 
     def uses(self, *inputs: str) -> bool:
