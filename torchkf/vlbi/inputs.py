@@ -6,7 +6,7 @@ from warnings import warn
 from torchkf._support.errors import InputError
 from torchkf.vlbi.io.apriori import read_catalogues
 from torchkf.vlbi.io.eop import read_eop
-from torchkf.vlbi.model.catalogues import Catalogues, Site
+from torchkf.vlbi.model.catalogues import Catalogues, PlacedStation
 from torchkf.vlbi.model.orientation import EopTable
 from torchkf.vlbi.session import Session, check_session
 
@@ -37,7 +37,7 @@ def check_position_sigma(position_sigma: float | None) -> None:
         raise InputError(f"position_sigma must be from 0.01 to 1000 mm, not {position_sigma}")
 
 
-def warn_of_gaps(sites: tuple[Site, ...], catalogues: Catalogues, position_sigma: float | None) -> None:
+def warn_of_gaps(sites: tuple[PlacedStation, ...], catalogues: Catalogues, position_sigma: float | None) -> None:
     """A good fit does not reveal wrong station positions, so say beforehand what they cost."""
     unlisted = [site.station.name for site in sites if site.frame is None]
     if position_sigma is None and len(unlisted) == len(sites):

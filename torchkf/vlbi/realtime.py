@@ -13,8 +13,8 @@ from torchkf._support.memory import check_memory
 from torchkf._support.progress import track
 from torchkf.vlbi.estimation import priors
 from torchkf.vlbi.estimation.noise import NoiseLevels
-from torchkf.vlbi.estimation.states import Layout
-from torchkf.vlbi.estimation.tracking import Scan, Tracker
+from torchkf.vlbi.estimation.states import ParameterLayout
+from torchkf.vlbi.estimation.tracking import Scan, ScanTracker
 from torchkf.vlbi.inputs import PathLike, as_catalogues, as_eop, check_position_sigma, checked, warn_of_gaps
 from torchkf.vlbi.model.catalogues import Catalogues
 from torchkf.vlbi.model.orientation import EopTable
@@ -45,7 +45,7 @@ class RealTimeFilter:
         check_position_sigma(position_sigma)
         self._catalogues, self._eop, self._device = as_catalogues(apriori), as_eop(eop), resolve_device(device)
         self._ut1_only, self._position_sigma = ut1_only, position_sigma
-        self._tracker: Tracker | None = None
+        self._tracker: ScanTracker | None = None
         self._name, self._day, self._total = "", 0, 0
         self._stations: list[str] = []
 
@@ -55,7 +55,7 @@ class RealTimeFilter:
         Every call must list the same stations, whether or not they observe in these scans.
         """
         scans = checked(scans)
-        count, states = len(scans.observations), Layout(len(scans.stations)).size
+        count, states = len(scans.observations), ParameterLayout(np.arange(len(scans.stations))).size
         check_memory(16 * count * states, f"filtering {count:,} delays with {states} states", "give fewer at a time")
         data = reduce_session(scans, self._catalogues, self._eop)
         if data is None:
@@ -68,7 +68,7 @@ class RealTimeFilter:
         if seconds[0] < tracker.seconds:
             raise InputError(f"{scans.name}: the scan at MJD {data.epochs.mjd[0]:.5f} is older than the last one taken")
         self._total += count
-        H, variance = tracker.layout.design(data), NoiseLevels.typical(len(data.sites)).observation_variance(data)
+        H, variance = tracker.layout.design(data), NoiseLevels.typical(data.leaders).observation_variance(data)
         estimates, restarts, used = [], tracker.restarts, tracker.sums["used"]
         progress = track(seconds, "filtering, scan", total=len(seconds), quiet=quiet)
         for time, rows in zip(progress, data.scans, strict=True):
@@ -101,10 +101,10 @@ class RealTimeFilter:
             "bad_stations": [self._stations[station] for station in self._tracker.bad_stations],
         }
 
-    def _start(self, data: Reduced) -> Tracker:
+    def _start(self, data: Reduced) -> ScanTracker:
         warn_of_gaps(data.sites, self._catalogues, self._position_sigma)
         self._name, self._day = data.session.name, data.session.day
         self._stations = [station.name for station in data.session.stations]
         positions = priors.position_sigmas(data.sites, self._position_sigma)
-        self._tracker = Tracker(positions, ut1_only=self._ut1_only, device=self._device)
+        self._tracker = ScanTracker(positions, data.leaders, ut1_only=self._ut1_only, device=self._device)
         return self._tracker

@@ -1,5 +1,6 @@
 """A VLBI session, whatever file it came from."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal, get_args
 
@@ -14,6 +15,7 @@ MAX_OBSERVATIONS = 2_000_000
 MAX_STATIONS = 100
 MAX_SOURCES = 5_000
 MAX_DAYS = 32
+_TWIN_METRES = 2000.0
 
 # For each column of the observations: the kinds of dtype that it may have, and its shape after the rows.
 _COLUMNS = {
@@ -103,6 +105,16 @@ class Session:
     def select(self, rows: np.ndarray | slice) -> "Session":
         """The same session with only these observations."""
         return replace(self, observations=self.observations[rows])
+
+
+def site_leaders(stations: Sequence[Station]) -> np.ndarray:
+    """For each station (S,), the first one that stands under the same weather: itself, unless it has a twin."""
+    positions = np.array([station.position for station in stations])
+    near = np.linalg.norm(positions[:, None] - positions, axis=-1) < _TWIN_METRES
+    leaders = np.arange(len(near))
+    for station in range(len(near)):
+        leaders[station] = leaders[min(np.flatnonzero(near[station]), default=station)]
+    return leaders
 
 
 def standard_name(name: str) -> str:

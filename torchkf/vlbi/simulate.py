@@ -18,7 +18,7 @@ from torchkf.vlbi.solution import EopSeries
 
 
 @dataclass(frozen=True, repr=False)
-class Simulation:
+class SimulatedSession:
     """A session and its truth at T epochs for S stations."""
 
     session: Session
@@ -44,7 +44,7 @@ def simulate_session(
     source_errors: Mapping[int, Sequence[float]] | None = None,
     outlier_fraction: float = 0.0,
     seed: int = 0,
-) -> Simulation:
+) -> SimulatedSession:
     """Simulate delays by the full model, without ocean loading or sub-daily tides. Stations and sources go by index.
 
     Args:
@@ -94,7 +94,9 @@ def simulate_session(
     outliers = generator.random(len(rows)) < outlier_fraction
     errors += outliers * generator.choice(SIGNS, len(rows)) * 10 ** generator.uniform(np.log10(300), 5, len(rows))
     session = replace(session, observations=replace(rows, delay=model.total + 1e-12 * errors))
-    return Simulation(session, EopSeries(epochs.mjd, apriori, offset, np.zeros_like(offset)), clocks, wet, outliers)
+    return SimulatedSession(
+        session, EopSeries(epochs.mjd, apriori, offset, np.zeros_like(offset)), clocks, wet, outliers
+    )
 
 
 def _displaced(

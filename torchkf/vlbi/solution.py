@@ -11,7 +11,7 @@ FORMAT_VERSION = 1
 EOP_NAMES = ("x_pole_mas", "y_pole_mas", "ut1_utc_ms", "dx_mas", "dy_mas")
 
 
-class Series(NamedTuple):
+class Estimated(NamedTuple):
     """Estimates and their standard deviations, of one shape."""
 
     value: np.ndarray
@@ -49,7 +49,7 @@ class LeastSquares:
     """Earth orientation as offsets and rates at the filter's epochs, and the residuals (M,) in ps."""
 
     eop: EopSeries
-    residuals: Series
+    residuals: Estimated
     used: np.ndarray
 
     @property
@@ -80,14 +80,14 @@ class Solution:
     eop: EopSeries
     forward_eop: EopSeries
     ut1_only: bool
-    positions: Series
-    velocities: Series | None  # (S, 3) mm a day, beyond the catalogue's
-    clocks: Series
+    positions: Estimated
+    velocities: Estimated | None  # (S, 3) mm a day, beyond the catalogue's
+    clocks: Estimated
     zenith_hydrostatic: np.ndarray  # (T, S) mm, NaN where a station does not observe
-    zenith_wet: Series
-    gradients: Series
-    source_offsets: dict[str, Series]  # (2,) mas east and north, of the sources that were estimated
-    residuals: Series  # (M,) ps after the fit, and the sigmas that weighted them
+    zenith_wet: Estimated
+    gradients: Estimated
+    source_offsets: dict[str, Estimated]  # (2,) mas east and north, of the sources that were estimated
+    residuals: Estimated  # (M,) ps after the fit, and the sigmas that weighted them
     used: np.ndarray  # (M,) bool
     mean_nis: float
     reference_clock: str
@@ -145,5 +145,5 @@ class Solution:
         return {station.name: {"east_north_up": value, "sigma": sigma} for station, value, sigma in rows}
 
 
-def _weighted_rms(residuals: Series, used: np.ndarray) -> float:
+def _weighted_rms(residuals: Estimated, used: np.ndarray) -> float:
     return float(np.sqrt(np.average(residuals.value[used] ** 2, weights=residuals.sigma[used] ** -2.0)))

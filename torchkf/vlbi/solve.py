@@ -14,14 +14,14 @@ from torchkf.vlbi.estimation.editing import Setup, edit_session
 from torchkf.vlbi.estimation.faults import Kind
 from torchkf.vlbi.estimation.least_squares import fit_least_squares
 from torchkf.vlbi.estimation.smoothing import States, full_layout, smooth_session
-from torchkf.vlbi.estimation.states import Layout
+from torchkf.vlbi.estimation.states import ParameterLayout
 from torchkf.vlbi.estimation.suspects import MOST_SUSPECTS
 from torchkf.vlbi.inputs import PathLike, as_catalogues, as_eop, check_position_sigma, checked, warn_of_gaps
 from torchkf.vlbi.model.catalogues import Catalogues
 from torchkf.vlbi.model.orientation import EopTable
 from torchkf.vlbi.model.reduction import Reduced, reduce_observed
 from torchkf.vlbi.session import Session
-from torchkf.vlbi.solution import EopSeries, Series, Solution
+from torchkf.vlbi.solution import EopSeries, Estimated, Solution
 
 _CREDIBLE_WRMS_PS = 200.0
 
@@ -53,7 +53,7 @@ def solve_session(
     check_position_sigma(position_sigma)
     session, target, catalogues = checked(session), resolve_device(device), as_catalogues(apriori)
     free_sources = range(len(session.sources) if sources else 0)
-    _check_size(session, Layout(len(session.stations), sources=free_sources, velocities=velocities))
+    _check_size(session, ParameterLayout(np.arange(len(session.stations)), sources=free_sources, velocities=velocities))
     data = reduce_observed(session, catalogues, as_eop(eop))
     warn_of_gaps(data.sites, catalogues, position_sigma)
     try:
@@ -62,7 +62,7 @@ def solve_session(
         layout = full_layout(data, setup, sources=sources, velocities=velocities)
         _check_size(session, layout)
         reference = findings.reference_clock(data, setup)
-        states = smooth_session(data, layout, setup, positions, reference, target, quiet)
+        states = smooth_session(data, layout, setup, positions, reference, target)
         classical = fit_least_squares(data, setup, positions, reference) if least_squares else None
     except np.linalg.LinAlgError as error:
         raise NumericalError(f"{session.name}: no model fits the delays; check their unit, sign and epochs") from error
@@ -85,7 +85,7 @@ def _edit(
         data = data.select((data.pair != setup.hopeless).all(axis=1)).compacted()
 
 
-def _check_size(session: Session, layout: Layout) -> None:
+def _check_size(session: Session, layout: ParameterLayout) -> None:
     """Editing holds the design and the suspects' effects on every delay; smoothing, a covariance for every epoch."""
     rows = session.observations[session.observations.usable]
     per_epoch = np.unique(rows.seconds, return_counts=True)[1]
@@ -98,7 +98,7 @@ def _check_size(session: Session, layout: Layout) -> None:
 
 def _solution(data: Reduced, setup: Setup, states: States, reference: int, total: int, dropped: list[str]) -> Solution:
     layout, edits, names = states.layout, setup.edits, [station.name for station in data.session.stations]
-    final = Series(states.smoothed.value[-1], states.smoothed.sigma[-1])
+    final = Estimated(states.smoothed.value[-1], states.smoothed.sigma[-1])
     return Solution(
         session=data.session,
         observations_total=total,
@@ -134,8 +134,8 @@ def _solution(data: Reduced, setup: Setup, states: States, reference: int, total
     )
 
 
-def _part(series: Series, states: np.ndarray) -> Series:
-    return Series(series.value[..., states], series.sigma[..., states])
+def _part(series: Estimated, states: np.ndarray) -> Estimated:
+    return Estimated(series.value[..., states], series.sigma[..., states])
 
 
 def _warn_if_doubtful(solution: Solution) -> None:

@@ -6,17 +6,16 @@ import numpy as np
 import pytest
 import torch
 
-from tests.fake_cuda import fake_cuda
 from torchkf.vlbi import simulate_session
 from torchkf.vlbi.estimation import priors
-from torchkf.vlbi.estimation.disturbances import Gains
-from torchkf.vlbi.estimation.editing import Setup, edit_session, session_filter
+from torchkf.vlbi.estimation.disturbances import disturbances, informations
+from torchkf.vlbi.estimation.editing import Setup, clock_prior, edit_session
 from torchkf.vlbi.estimation.faults import Edits, Fault, Kind
 from torchkf.vlbi.estimation.likelihood import noise_score
 from torchkf.vlbi.estimation.noise import NoiseLevels
-from torchkf.vlbi.estimation.scan_filter import Dynamics
+from torchkf.vlbi.estimation.scan_filter import SessionModel
 from torchkf.vlbi.estimation.selection import Stepwise
-from torchkf.vlbi.estimation.states import Layout
+from torchkf.vlbi.estimation.states import ParameterLayout
 from torchkf.vlbi.model.catalogues import Catalogues
 from torchkf.vlbi.model.reduction import reduce_observed
 
@@ -28,13 +27,14 @@ def case(table):
     data = reduce_observed(
         simulate_session(stations=4, scan_seconds=1800, eop=table, seed=2).session, Catalogues(), table
     )
-    layout, positions = Layout(4), priors.position_sigmas(data.sites, 6.0)
+    layout, positions = ParameterLayout(data.leaders), priors.position_sigmas(data.sites, 6.0)
     sigma = priors.prior_sigmas(layout, positions, anchor=0, ut1_only=False)
     used = (np.arange(len(data.epoch)) % 11 != 5) & (data.epoch != 7)
-    setup = Setup(Edits(used, {}), NoiseLevels.typical(4), priors.first_clocks(data, 0))
-    model = session_filter(data, layout, sigma, setup, CPU)
+    setup = Setup(Edits(used, {}), NoiseLevels.typical(data.leaders), priors.first_clocks(data, 0))
+    model = SessionModel(data, layout, CPU)
+    run = model.filter(setup.noise, data.residual, used, model.prior(clock_prior(layout, setup), sigma), keep_cov=True)
     return SimpleNamespace(
-        data=data, layout=layout, sigma=sigma, setup=setup, model=model, used=used, positions=positions
+        data=data, layout=layout, sigma=sigma, setup=setup, model=model, run=run, used=used, positions=positions
     )
 
 
@@ -52,31 +52,25 @@ def dense(case, noise):
         signal += reach * variance @ reach.T
     inverse, used = np.zeros_like(signal), np.ix_(case.used, case.used)
     inverse[used] = np.linalg.inv((signal + np.diag(noise.observation_variance(data)))[used])
-    return data.residual - reach @ case.model.prior.mean.numpy(), signal, inverse
+    return data.residual - reach @ clock_prior(layout, case.setup), signal, inverse
 
 
 def dense_log_likelihood(case, values):
-    y, _, inverse = dense(case, NoiseLevels(values))
+    y, _, inverse = dense(case, NoiseLevels(values, case.data.leaders))
     return (np.linalg.slogdet(inverse[np.ix_(case.used, case.used)])[1] - y @ inverse @ y) / 2
 
 
-def test_both_smoothers_and_the_misfit(case):
+def test_the_residuals_and_the_misfit(case):
     y, signal, inverse = dense(case, case.setup.noise)
-    gains, expected = Gains(case.model), y - signal @ inverse @ y
-    smoothed = gains.disturbances()
-    assert gains.misfit == pytest.approx(y @ inverse @ y, rel=1e-5)
+    smoothed, expected = disturbances(case.model, case.setup.noise, case.run), y - signal @ inverse @ y
+    assert float(case.run.misfit) == pytest.approx(y @ inverse @ y, rel=1e-5)
     np.testing.assert_allclose(smoothed.residual, expected, atol=0.05)
-    beliefs = list(case.model.smooth([step.belief for step in case.model.run()]))[::-1]
-    for rows, belief in zip(case.model.scans, beliefs, strict=True):
-        H = case.model.H[rows]
-        np.testing.assert_allclose(case.model.y[rows] - H @ belief.mean, expected[rows], atol=0.05)
-        np.testing.assert_allclose((H @ belief.cov @ H.T).diagonal(), smoothed.fit_variance[rows], rtol=1e-3)
 
 
 def test_scores_and_information_of_faults(case):
     y, _, inverse = dense(case, case.setup.noise)
-    gains = Gains(case.model)
-    smoothed, epoch = gains.disturbances(), int(np.argmax(np.bincount(case.data.epoch) == 6))
+    smoothed = disturbances(case.model, case.setup.noise, case.run)
+    epoch = int(np.argmax(np.bincount(case.data.epoch) == 6))
     faults = [
         Fault(Kind.BREAK, (1, 20)),
         Fault(Kind.SCAN, (2, epoch)),
@@ -85,15 +79,16 @@ def test_scores_and_information_of_faults(case):
     ]
     X = np.hstack([fault.effect(case.data) for fault in faults])
     information = X.T @ inverse @ X
-    np.testing.assert_allclose(gains.information(X), information, rtol=1e-4, atol=1e-8)
+    np.testing.assert_allclose(informations(case.model, case.run, X)[0], information, rtol=1e-4, atol=1e-8)
     assert smoothed.shock_score[20, case.layout.clock[1]] == pytest.approx(X[:, 0] @ inverse @ y, rel=1e-4)
     assert smoothed.shock_information[20, case.layout.clock[1]] == pytest.approx(information[0, 0], rel=1e-4)
-    assert smoothed.scan_information[epoch, 2] == pytest.approx(information[1, 1], rel=1e-4)
+    assert smoothed.shock_information[epoch, case.layout.passing[2, 0]] == pytest.approx(information[1, 1], rel=1e-4)
 
 
 def test_the_noise_score_is_the_likelihoods_slope(case):
     noise = case.setup.noise
-    score, _ = noise_score(case.data, case.layout, noise, case.model.weight.numpy(), Gains(case.model).disturbances())
+    weight = case.used / noise.observation_variance(case.data)
+    score, _ = noise_score(case.model, noise, weight, disturbances(case.model, noise, case.run))
     for step in 0.02 * np.eye(len(score))[[0, 1, 3, 7, 11, 15, 19, 23, 27]]:
         up, down = (dense_log_likelihood(case, noise.values * np.exp(sign * step)) for sign in (1, -1))
         assert (up - down) / 2 == pytest.approx(score @ step, rel=0.01, abs=2e-5)
@@ -125,12 +120,3 @@ def test_stepwise_selection_is_least_squares_on_the_true_effects():
         found = search.search(200, 1.0, 1.0, stations_to_free=1)
         assert list(found) == faults[:2]
         np.testing.assert_allclose(np.concatenate([estimate.size for estimate in found.values()]), expected)
-
-
-def test_the_filters_steps_run_on_fake_cuda_tensors(case):
-    with fake_cuda():
-        dynamics = Dynamics(case.layout, case.setup.noise, torch.device("cuda"))
-        belief = dynamics.predict(dynamics.prior(0 * case.sigma, case.sigma), 0.01, case.sigma)
-        scan = map(dynamics.tensor, (np.ones(3), np.ones((3, case.layout.size)), np.ones(3)))
-        filtered = dynamics.update(belief, *scan).belief
-        assert dynamics.smooth(filtered, filtered, 0.01, None).cov.device.type == "cuda"

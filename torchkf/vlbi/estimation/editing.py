@@ -1,6 +1,6 @@
 """The analyst's work, done by the filter: find what is wrong with a session and learn how noisy it is."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +9,13 @@ import torch
 from torchkf._support.errors import NumericalError
 from torchkf._support.progress import track
 from torchkf.vlbi.estimation import priors
-from torchkf.vlbi.estimation.disturbances import Disturbances, Gains
-from torchkf.vlbi.estimation.faults import Edits, Estimate, Fault, Kind, hopeless_station, make_edits
+from torchkf.vlbi.estimation.disturbances import Disturbances, disturbances, informations
+from torchkf.vlbi.estimation.faults import Edits, Fault, FaultSize, Kind, hopeless_station, make_edits
 from torchkf.vlbi.estimation.likelihood import noise_score
 from torchkf.vlbi.estimation.noise import NoiseLevels
-from torchkf.vlbi.estimation.scan_filter import ScanFilter
+from torchkf.vlbi.estimation.scan_filter import SessionModel
 from torchkf.vlbi.estimation.selection import Stepwise
-from torchkf.vlbi.estimation.states import Layout
+from torchkf.vlbi.estimation.states import ParameterLayout
 from torchkf.vlbi.estimation.suspects import outlier_statistic, suspects
 from torchkf.vlbi.model.reduction import Reduced
 
@@ -46,15 +46,16 @@ class Setup:
 
 def edit_session(data: Reduced, positions: np.ndarray, *, device: torch.device, quiet: bool) -> Setup:
     """Repeat rounds of filtering, testing and learning until nothing changes. ``positions``: prior sigmas (S, 3)."""
-    anchor, layout = priors.busiest_station(data), Layout(len(data.sites))
+    anchor, layout = priors.busiest_station(data), ParameterLayout(data.leaders)
     sigma = priors.prior_sigmas(layout, positions, anchor=anchor, ut1_only=priors.is_ut1_only(data.session))
+    model = SessionModel(data, layout, device)
     edits = Edits(np.ones(len(data.residual), dtype=bool), {})
-    setup = Setup(edits, NoiseLevels.typical(len(data.sites)), priors.first_clocks(data, anchor))
+    setup = Setup(edits, NoiseLevels.typical(data.leaders), priors.first_clocks(data, anchor))
 
     def rounds() -> Iterator[None]:
         nonlocal setup
         while not setup.settled and setup.hopeless is None and setup.rounds < MAX_ROUNDS:
-            setup = _round(data, layout, sigma, setup, device)
+            setup = _round(model, sigma, setup)
             yield
 
     for _ in track(rounds(), "editing, round", quiet=quiet):
@@ -63,36 +64,32 @@ def edit_session(data: Reduced, positions: np.ndarray, *, device: torch.device, 
     return setup
 
 
-def session_filter(
-    data: Reduced,
-    layout: Layout,
-    sigma: np.ndarray,
-    setup: Setup,
-    device: torch.device,
-    shocks: Mapping[int, np.ndarray] | None = None,
-) -> ScanFilter:
-    """The filter for the delays less their known faults, from a prior of standard deviations ``sigma`` (n,)."""
+def clock_prior(layout: ParameterLayout, setup: Setup) -> np.ndarray:
+    """The mean (n,) of the first state."""
     mean = np.zeros(layout.size)
     mean[layout.clock], mean[layout.clock_rate] = setup.clocks.T
-    weight = setup.edits.used / setup.noise.observation_variance(data)
-    delays = data.residual - setup.edits.effect(data)
-    return ScanFilter(data, layout, setup.noise, delays, weight, mean, sigma, shocks or {}, device)
+    return mean
 
 
-def _round(data: Reduced, layout: Layout, sigma: np.ndarray, setup: Setup, device: torch.device) -> Setup:
+def _round(model: SessionModel, sigma: np.ndarray, setup: Setup) -> Setup:
     """Filter once, choose the faults anew, and move the noise levels one step up the likelihood."""
-    gains = Gains(session_filter(data, layout, sigma, setup, device))
-    smoothed, variance = gains.disturbances(), setup.noise.observation_variance(data)
+    data, layout, noise = model.data, model.layout, setup.noise
+    delays, prior = data.residual - setup.edits.effect(data), model.prior(clock_prior(layout, setup), sigma)
+    run = model.filter(noise, delays, setup.edits.used, prior)
+    smoothed, variance = disturbances(model, noise, run), noise.observation_variance(data)
     weight = setup.edits.used / variance
-    found, explained = _choose_faults(data, layout, setup, weight, gains, smoothed)
+    faults = suspects(data, layout, setup.edits, weight, smoothed)
+    effects = np.concatenate([np.empty((0, len(weight))), *(fault.effect(data).T for fault in faults)]).T
+    score, noise_effects = noise_score(model, noise, weight, smoothed)
+    information, noise_information = informations(model, run, effects, noise_effects)
+    found, explained = _choose_faults(data, setup, faults, effects, information, float(run.misfit), smoothed)
     readmitted = smoothed.residual**2 < _READMISSION * (variance + smoothed.fit_variance)
     readmitted &= setup.lessons < _LAST_READMISSION
     edits = make_edits(data, setup.edits.used | readmitted, found)
 
-    noise, start, likelihood_gain = setup.noise, setup.clocks, np.inf
+    start, likelihood_gain = setup.clocks, np.inf
     if explained < 0.3:  # what is learnt while large faults remain would hide them
-        score, effects = noise_score(data, layout, noise, weight, smoothed)
-        noise, likelihood_gain = noise.improved(score, gains.information(effects) / 2)
+        noise, likelihood_gain = noise.improved(score, noise_information / 2)
         # Centring the clocks' prior on their smoothed start makes it as good as diffuse.
         clocks = np.column_stack([layout.clock, layout.clock_rate])
         start = start + sigma[clocks] ** 2 * smoothed.shock_score[0, clocks]
@@ -103,23 +100,27 @@ def _round(data: Reduced, layout: Layout, sigma: np.ndarray, setup: Setup, devic
 
 
 def _choose_faults(
-    data: Reduced, layout: Layout, setup: Setup, weight: np.ndarray, gains: Gains, smoothed: Disturbances
-) -> tuple[dict[Fault, Estimate], float]:
+    data: Reduced,
+    setup: Setup,
+    faults: list[Fault],
+    effects: np.ndarray,
+    information: np.ndarray,
+    misfit: float,
+    smoothed: Disturbances,
+) -> tuple[dict[Fault, FaultSize], float]:
     """The faults that the data demand, and the share of the misfit that the change from ``setup`` removes."""
-    edits = setup.edits
-    faults = suspects(data, layout, edits, weight, smoothed)
     if not faults:
         return {}, 0.0
-    parts = [fault.effect(data).T for fault in faults]
-    effects = np.concatenate(parts).T
+    edits = setup.edits
+    weight = edits.used / setup.noise.observation_variance(data)
     # The ridge decides between effects that the data cannot tell apart, or from the state.
-    ridge = 1e-9 * np.einsum("m,mp,mp->p", weight, effects, effects) + 1e-14
-    information, score = gains.information(effects) + np.diag(ridge), (weight * smoothed.residual) @ effects
-    search = Stepwise(faults, [len(part) for part in parts], information, score, gains.misfit)
+    ridge = 1e-9 * (weight @ effects**2) + 1e-14
+    widths, score = [fault.width for fault in faults], (weight * smoothed.residual) @ effects
+    search = Stepwise(faults, widths, information + np.diag(ridge), score, misfit)
     search.reopen(edits.faults)
     typical = float(np.median(outlier_statistic(weight, smoothed)[edits.used])) / _MEDIAN_CHI2
     geometric = np.array([fault.kind in (Kind.STATION, Kind.SOURCE) for fault in faults], dtype=bool)
     caution = _CAUTION[min(setup.lessons, len(_CAUTION) - 1)]
     cautions = np.where(geometric & priors.is_ut1_only(data.session), _INTENSIVE_CAUTION, 1.0) * caution
     found = search.search(int(edits.used.sum()), typical, cautions, stations_to_free=len(data.sites) // 2)
-    return found, 1 - search.misfit / max(gains.misfit, 1e-9)
+    return found, 1 - search.misfit / max(misfit, 1e-9)

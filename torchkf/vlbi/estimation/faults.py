@@ -38,6 +38,11 @@ class Fault(NamedTuple):
     kind: Kind
     where: tuple[int, ...]
 
+    @property
+    def width(self) -> int:
+        """How many parameters it has."""
+        return {Kind.SOURCE: 2, Kind.STATION: 3}.get(self.kind, 1)
+
     def effect(self, data: Reduced) -> np.ndarray:
         """Picoseconds in each delay (M, d) for a unit of each of the fault's d parameters."""
         first, last = self.where[0], self.where[-1]
@@ -55,7 +60,7 @@ class Fault(NamedTuple):
         return (station_signs(data, first) * when)[:, None]
 
 
-class Estimate(NamedTuple):
+class FaultSize(NamedTuple):
     """A fault's d parameters and their standard deviations, each (d,), in the unit of its `Kind`."""
 
     size: np.ndarray
@@ -67,9 +72,9 @@ class Edits:
     """The observations in use (M,), and the lasting faults with their sizes."""
 
     used: np.ndarray
-    faults: dict[Fault, Estimate]
+    faults: dict[Fault, FaultSize]
 
-    def of(self, kind: Kind) -> dict[tuple[int, ...], Estimate]:
+    def of(self, kind: Kind) -> dict[tuple[int, ...], FaultSize]:
         """The faults of one kind by their ``where``, in its order."""
         return dict(sorted((fault.where, size) for fault, size in self.faults.items() if fault.kind is kind))
 
@@ -83,7 +88,7 @@ def days_since(data: Reduced, epoch: int) -> np.ndarray:
     return np.maximum(data.epochs.seconds - data.epochs.seconds[epoch], 0) / 86400
 
 
-def make_edits(data: Reduced, used: np.ndarray, found: dict[Fault, Estimate]) -> Edits:
+def make_edits(data: Reduced, used: np.ndarray, found: dict[Fault, FaultSize]) -> Edits:
     """Passing faults cost their observations; lasting ones are kept with their sizes."""
     edits = Edits(used.copy(), {f: size for f, size in found.items() if f.kind not in (Kind.OUTLIER, Kind.SCAN)})
     for fault in found.keys() - edits.faults.keys():
@@ -94,7 +99,7 @@ def make_edits(data: Reduced, used: np.ndarray, found: dict[Fault, Estimate]) ->
         if first.where[0] == second.where[0] and len(np.unique(data.epoch[between & edits.used])) <= 1:
             edits.used[between] = False
             size, sigma = edits.faults[second]
-            edits.faults[second] = Estimate(size + edits.faults.pop(first).size, sigma)
+            edits.faults[second] = FaultSize(size + edits.faults.pop(first).size, sigma)
     return edits
 
 

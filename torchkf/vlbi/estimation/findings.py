@@ -80,7 +80,7 @@ def noise_report(data: Reduced, noise: NoiseLevels) -> dict[str, Any]:
     """The learnt levels as standard deviations."""
     pole, ut1 = np.sqrt(noise.values[:2]).tolist()
     stations = {
-        station.name: {key: float(np.sqrt(noise[name][index])) for name, key in _NOISE_KEYS.items()}
+        station.name: {key: float(np.sqrt(noise.whole(name)[index])) for name, key in _NOISE_KEYS.items()}
         for index, station in enumerate(data.session.stations)
     }
     return {"pole_mas_per_root_day": pole, "ut1_ms_per_root_day": ut1, "stations": stations}

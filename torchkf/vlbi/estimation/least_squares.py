@@ -7,10 +7,10 @@ from torchkf._support.memory import check_memory
 from torchkf.vlbi.estimation import priors
 from torchkf.vlbi.estimation.editing import Setup
 from torchkf.vlbi.estimation.faults import Edits, Kind
-from torchkf.vlbi.estimation.states import Layout
+from torchkf.vlbi.estimation.states import ParameterLayout
 from torchkf.vlbi.model.delay import SIGNS
 from torchkf.vlbi.model.reduction import Reduced
-from torchkf.vlbi.solution import EopSeries, LeastSquares, Series
+from torchkf.vlbi.solution import EopSeries, Estimated, LeastSquares
 
 _REWEIGHTINGS = 5
 _FAULT_SIGMAS = {
@@ -72,12 +72,12 @@ def fit_least_squares(data: Reduced, setup: Setup, positions: np.ndarray, refere
     to_epochs = np.eye(5, 8) + (data.epochs.mjd - middle)[:, None, None] * np.eye(5, 8, 5)
     sigma = np.sqrt(np.einsum("tpi,ij,tpj->tp", to_epochs, cov[:8, :8], to_epochs))
     eop = EopSeries(data.epochs.mjd, data.apriori_eop, to_epochs @ estimate[:8], sigma)
-    return LeastSquares(eop, Series(residual, np.sqrt(variance)), used)
+    return LeastSquares(eop, Estimated(residual, np.sqrt(variance)), used)
 
 
 def _unknowns(data: Reduced, edits: Edits, positions: np.ndarray, reference: int, days: np.ndarray) -> _Unknowns:
     """The usual set-up of Calc/Solve and VieVS. Earth orientation and its rates come first."""
-    layout = Layout(len(data.sites))
+    layout = ParameterLayout(np.arange(len(data.sites)))
     H = layout.design(data)
     sigma = priors.prior_sigmas(layout, positions, anchor=reference, ut1_only=priors.is_ut1_only(data.session))
     unknowns, clocks = _Unknowns(days), H[:, np.delete(layout.clock, reference)]

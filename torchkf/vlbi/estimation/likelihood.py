@@ -9,18 +9,17 @@ import numpy as np
 
 from torchkf.vlbi.estimation.disturbances import Disturbances
 from torchkf.vlbi.estimation.noise import NoiseLevels
-from torchkf.vlbi.estimation.states import Layout
-from torchkf.vlbi.model.reduction import Reduced
+from torchkf.vlbi.estimation.scan_filter import SessionModel
 
 
 def noise_score(
-    data: Reduced, layout: Layout, noise: NoiseLevels, weight: np.ndarray, smoothed: Disturbances
+    model: SessionModel, noise: NoiseLevels, weight: np.ndarray, smoothed: Disturbances
 ) -> tuple[np.ndarray, np.ndarray]:
     """The score (K,) by Koopman and Shephard (1992), and each noise's smoothed part of the delays Z (M, K).
 
     Z' C^-1 Z / 2 is the average information of Gilmour et al. (1995), which stands in for the Hessian.
     """
-    days = np.diff(data.epochs.seconds, prepend=data.epochs.seconds[0])[:, None] / 86400
+    data, layout, H, days = model.data, model.layout, model.H, model.days[:, None]
     spans = np.repeat(days, layout.size, axis=1)
     spans[:, layout.passing] = 1
     process, observation = noise.process_shares(layout), noise.observation_shares(data)
@@ -28,7 +27,7 @@ def noise_score(
     score = (spans * (smoothed.shock_score**2 - smoothed.shock_information)).sum(axis=0) @ process
     score += (error**2 - weight * (1 - weight * smoothed.fit_variance)) @ observation
 
-    walks, H = np.cumsum(days * smoothed.shock_score, axis=0), layout.design(data)
+    walks = np.cumsum(days * smoothed.shock_score, axis=0)
     walks[:, layout.passing] = smoothed.shock_score[:, layout.passing]
     effects = H * walks[data.epoch]
     integrated = np.cumsum(days * np.roll(walks[:, layout.rates], 1, axis=0), axis=0)

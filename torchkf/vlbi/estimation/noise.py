@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchkf.vlbi.estimation.states import Layout
+from torchkf.vlbi.estimation.states import ParameterLayout
 from torchkf.vlbi.model.reduction import Reduced
 
 # Typical variances, a day for the random walks. The last three are white: two that a station's delays in one scan
@@ -19,6 +19,9 @@ TYPICAL_STATION = {
     "turbulence": 1.0**2,  # mm^2 at the zenith
     "added": 6.0**2,  # ps^2
 }
+# A twin's weather is its difference from its neighbour's, with typically this share of the variance.
+_TWIN_SHARE = 0.01
+WEATHER = ("wet", "gradient", "turbulence")
 # How far a logarithm may stray from the typical one. It decides only what the data leave open, as in an Intensive.
 _LOG_SPREAD = 1.5
 _LONGEST_STEP = 1.2
@@ -29,14 +32,17 @@ class NoiseLevels:
     """K variances: those of `TYPICAL_EOP`, then each of `TYPICAL_STATION` for every station."""
 
     values: np.ndarray
+    leaders: np.ndarray  # (S,) as in `ParameterLayout`
 
     @classmethod
-    def typical(cls, stations: int) -> "NoiseLevels":
-        return cls(np.concatenate([list(TYPICAL_EOP.values()), np.repeat(list(TYPICAL_STATION.values()), stations)]))
+    def typical(cls, leaders: np.ndarray) -> "NoiseLevels":
+        share = np.where(leaders == np.arange(len(leaders)), 1, _TWIN_SHARE)
+        stations = [level * share ** (name in WEATHER) for name, level in TYPICAL_STATION.items()]
+        return cls(np.concatenate([list(TYPICAL_EOP.values()), *stations]), leaders)
 
     @property
     def stations(self) -> int:
-        return (len(self.values) - len(TYPICAL_EOP)) // len(TYPICAL_STATION)
+        return len(self.leaders)
 
     def index(self, name: str) -> np.ndarray:
         """Where a kind of station noise sits in ``values`` (S,)."""
@@ -45,7 +51,12 @@ class NoiseLevels:
     def __getitem__(self, name: str) -> np.ndarray:
         return self.values[self.index(name)]
 
-    def process_shares(self, layout: Layout) -> np.ndarray:
+    def whole(self, name: str) -> np.ndarray:
+        """Each station's variance (S,) of a kind, where a twin's weather includes what it shares."""
+        shared = (self.leaders != np.arange(self.stations)) & (name in WEATHER)
+        return self[name] + shared * self[name][self.leaders]
+
+    def process_shares(self, layout: ParameterLayout) -> np.ndarray:
         """What each variance adds to each state (n, K), in a day or, if white, at a scan. Row sums are Q's diagonal."""
         shares = np.zeros((layout.size, len(self.values)))
         shares[layout.eop[:3], [0, 0, 1]] = 1
@@ -69,15 +80,17 @@ class NoiseLevels:
 
     def scatter_variance(self, data: Reduced) -> np.ndarray:
         """All the white noise in each delay (M,) in ps^2, shared or not."""
-        shared = self["jitter"][data.pair] + self["turbulence"][data.pair] * data.partials.wet**2
-        return self.observation_variance(data) + shared.sum(axis=1)
+        wet, site = data.partials.wet, self.leaders[data.pair]
+        shared = self["jitter"][data.pair] + self.whole("turbulence")[data.pair] * wet**2
+        common = 2 * (site[:, 0] == site[:, 1]) * self["turbulence"][site[:, 0]] * wet.prod(axis=1)
+        return self.observation_variance(data) + shared.sum(axis=1) + common
 
     def improved(self, score: np.ndarray, information: np.ndarray) -> tuple["NoiseLevels", float]:
         """One Newton step up the likelihood, and the gain in log-likelihood that it promises.
 
         ``score`` (K,) and ``information`` (K, K) are by the logarithms of the variances.
         """
-        slope = score - np.log(self.values / self.typical(self.stations).values) / _LOG_SPREAD**2
+        slope = score - np.log(self.values / self.typical(self.leaders).values) / _LOG_SPREAD**2
         # The logarithm adds -score to the curvature. It counts only where it steadies the step.
         curvature = information + np.diag(np.maximum(-score, 0) + 1 / _LOG_SPREAD**2)
         step, scale = np.linalg.solve(curvature, slope), np.diag(np.diag(curvature))

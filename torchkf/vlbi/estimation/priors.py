@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
-from torchkf.vlbi.estimation.states import Layout, baseline_partials
-from torchkf.vlbi.model.catalogues import Site
+from torchkf.vlbi.estimation.states import ParameterLayout, baseline_partials
+from torchkf.vlbi.model.catalogues import PlacedStation
 from torchkf.vlbi.model.reduction import Reduced
 from torchkf.vlbi.session import Session
 
@@ -30,7 +30,7 @@ def is_ut1_only(session: Session) -> bool:
     return bool(len(np.unique(rows.stations)) < 3 or np.ptp(rows.seconds) < _SHORT_SECONDS)
 
 
-def position_sigmas(sites: Sequence[Site], horizontal_mm: float | None) -> np.ndarray:
+def position_sigmas(sites: Sequence[PlacedStation], horizontal_mm: float | None) -> np.ndarray:
     """East, north and up (S, 3) in mm.
 
     The data cannot tell a turn of the network from Earth orientation, so the estimate takes the smallest weighted
@@ -45,7 +45,7 @@ def position_sigmas(sites: Sequence[Site], horizontal_mm: float | None) -> np.nd
     return np.array(sigmas)
 
 
-def prior_sigmas(layout: Layout, positions: np.ndarray, *, anchor: int, ut1_only: bool) -> np.ndarray:
+def prior_sigmas(layout: ParameterLayout, positions: np.ndarray, *, anchor: int, ut1_only: bool) -> np.ndarray:
     """Standard deviations (n,) of the first state. The clock of station ``anchor`` sets the time scale."""
     sigma = np.zeros(layout.size)
     sigma[layout.eop], sigma[layout.eop_rate] = _UT1_ONLY if ut1_only else _ALL_EOP
@@ -53,6 +53,7 @@ def prior_sigmas(layout: Layout, positions: np.ndarray, *, anchor: int, ut1_only
     sigma[[layout.clock[anchor], layout.clock_rate[anchor]]] = 10.0
     sigma[layout.wet] = 300.0
     sigma[layout.gradient] = 0.7
+    sigma[layout.wet[layout.twins]], sigma[layout.gradient[layout.twins]] = 20.0, 0.1
     sigma[layout.position] = positions
     sigma[layout.passing] = 1.0  # replaced by their own noise at every scan
     sigma[layout.velocity] = 30.0

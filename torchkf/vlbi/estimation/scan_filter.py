@@ -1,151 +1,53 @@
-"""The filter of Karbon et al. (2014), eqs. 1 to 5, on the core modules."""
+"""The filter of Karbon et al. (2014), eqs. 1 to 5, as a model for the core."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchkf.filters import KalmanFilter
-from torchkf.linalg import Diagonal
-from torchkf.models import Gaussian, Noise, StateSpaceModel, Update
-from torchkf.models.processes import Process
+from torchkf.filters.sweep import StackedRows, Sweep, Walks
+from torchkf.models import Gaussian
 from torchkf.vlbi.estimation.noise import NoiseLevels
-from torchkf.vlbi.estimation.states import Layout
+from torchkf.vlbi.estimation.states import ParameterLayout
 from torchkf.vlbi.model.reduction import Reduced
 
 
-class Drift(Process):
-    """Random walks that gain the variance ``rate`` (n,) a day, some of them pushed by others: F = I + dt ``drift``.
+class SessionModel:
+    """A whole session as a linear model. Its state is the layout's lasting part; the rest is noise."""
 
-    States that are not ``lasting`` (n,) are drawn afresh at each step, with the variance ``rate``.
-    A rate's own walk reaches its integral from the next scan on, which keeps Q diagonal.
-    """
-
-    def __init__(self, drift: Tensor, rate: Tensor, lasting: Tensor) -> None:
-        super().__init__()
-        self.drift, self.rate, self.lasting = map(torch.nn.Buffer, (drift, rate, lasting))
-
-    def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
-        transition = dt[..., None, None] * self.drift
-        transition.diagonal(dim1=-2, dim2=-1).add_(self.lasting)
-        return transition, torch.diag_embed((dt[..., None] * self.lasting + (1 - self.lasting)) * self.rate)
-
-
-class ScanObservation(torch.nn.Module):
-    """The observation matrix (m, n) of the scan in hand, which `Dynamics.update` sets.
-
-    Its height changes from scan to scan. `PerStep` would pad every scan to the largest, and needs them all beforehand.
-    """
-
-    affine = True
-    H: Tensor
-
-    def forward(self, state: Tensor) -> Tensor:
-        return state @ self.H.mT
-
-    def jacobian(self, state: Tensor) -> Tensor:
-        return self.H
-
-
-class ScanNoise(Noise):
-    """The variances (m,) of the scan in hand."""
-
-    variance: Tensor
-
-    def forward(self) -> Diagonal:
-        return Diagonal(self.variance)
-
-
-class Dynamics:
-    """The core filter's steps for one layout and one set of noise levels."""
-
-    def __init__(self, layout: Layout, noise: NoiseLevels, device: torch.device) -> None:
-        self.device = device
-        drift = np.zeros((layout.size, layout.size))
-        drift[layout.integrals, layout.rates] = 1
-        lasting = ~np.isin(np.arange(layout.size), layout.passing)
-        process = Drift(*map(self.tensor, (drift, noise.process_shares(layout).sum(axis=1), lasting)))
-        self._observation, self._noise = ScanObservation(), ScanNoise()
-        model = StateSpaceModel(process, self._observation, observation_noise=self._noise)
-        self.filter = KalmanFilter(model, "standard", validate=False)
+    def __init__(self, data: Reduced, layout: ParameterLayout, device: torch.device) -> None:
+        self.data, self.layout, self.device = data, layout, device
+        self.H = layout.design(data)
+        self.days = np.diff(data.epochs.seconds, prepend=data.epochs.seconds[0]) / 86400
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float64).to(self.device)
 
     def prior(self, mean: np.ndarray, sigma: np.ndarray) -> Gaussian:
-        return Gaussian.from_variance(self.tensor(mean), self.tensor(sigma**2))
+        """From a mean and standard deviations in the layout (n,)."""
+        lasting = self.layout.lasting
+        return Gaussian.from_variance(self.tensor(mean[:lasting]), self.tensor(sigma[:lasting] ** 2))
 
-    def predict(self, belief: Gaussian, days: float, shock: np.ndarray | None = None) -> Gaussian:
-        """``shock`` (n,) is a variance for this step alone."""
-        return self.filter.predict(belief, dt=days, extra_noise=self._extra(shock))
+    def parts(self, noise: NoiseLevels, y: np.ndarray, used: np.ndarray) -> tuple[Walks, StackedRows]:
+        """The process and the observations for the delays ``y`` (M,), of which those that are not ``used`` weigh 0."""
+        layout, H = self.layout, self.tensor(self.H)
+        variance, lasting = self.tensor(noise.process_shares(layout).sum(axis=1)), layout.lasting
+        shared, weight = H[:, lasting:] * variance[lasting:].sqrt(), used / noise.observation_variance(self.data)
+        counts = np.bincount(self.data.epoch).tolist()
+        rows = StackedRows(self.tensor(y), H[:, :lasting], shared, self.tensor(weight), counts)
+        return Walks(variance[:lasting], len(layout.integrals)), rows
 
-    def update(self, belief: Gaussian, y: Tensor, H: Tensor, variance: Tensor) -> Update:
-        """Take in delays ``y`` (m,) with their partial derivatives (m, n) and variances (m,)."""
-        self._observation.H, self._noise.variance = H, variance
-        return self.filter.assimilate(belief, y)
-
-    def smooth(self, filtered: Gaussian, later: Gaussian, days: float, shock: np.ndarray | None) -> Gaussian:
-        """One step back: the ``filtered`` belief given the smoothed one that is ``days`` later."""
-        return self.filter.smooth_step(filtered, later, dt=days, extra_noise=self._extra(shock))
-
-    def _extra(self, shock: np.ndarray | None) -> Tensor | None:
-        return None if shock is None else self.tensor(shock).diag()
-
-
-class ScanFilter:
-    """A whole session as a linear model: delays ``y`` (M,) of ``weight`` (M,), zero for those left out.
-
-    ``mean`` and ``sigma`` (n,) are the prior; ``shocks`` adds variances (n,) just before some epochs.
-    """
-
-    def __init__(
+    def filter(
         self,
-        data: Reduced,
-        layout: Layout,
         noise: NoiseLevels,
         y: np.ndarray,
-        weight: np.ndarray,
-        mean: np.ndarray,
-        sigma: np.ndarray,
-        shocks: Mapping[int, np.ndarray],
-        device: torch.device,
-    ) -> None:
-        self.layout, self.scans, self.shocks = layout, data.scans, shocks
-        self.dynamics = Dynamics(layout, noise, device)
-        self.prior = self.dynamics.prior(mean, sigma)
-        self.y, self.H, self.weight = map(self.dynamics.tensor, (y, layout.design(data), weight))
-        self.days = (np.diff(data.epochs.seconds, prepend=data.epochs.seconds[0]) / 86400).tolist()
-        self._used = self.weight > 0
-        self._passing = slice(layout.passing.min(), layout.passing.max() + 1)
-        self._counts = np.bincount(data.epoch[weight > 0], minlength=len(self.scans)).tolist()
-        self._integrals = torch.as_tensor(layout.integrals, device=device)
-        self._rates = torch.as_tensor(layout.rates, device=device)
-
-    def run(self) -> Iterator[Update]:
-        """One update an epoch."""
-        parts = (part[self._used].split(self._counts) for part in (self.y, self.H, 1 / self.weight))
-        belief = self.prior
-        for epoch, (y, H, variance) in enumerate(zip(*parts, strict=True)):
-            belief = self.dynamics.predict(belief, self.days[epoch], self.shocks.get(epoch))
-            step = self.dynamics.update(belief, y, H, variance) if len(y) else Update(belief, belief, *y.new_zeros(3))
-            belief = step.belief
-            yield step
-
-    def smooth(self, filtered: Sequence[Gaussian]) -> Iterator[Gaussian]:
-        """The smoothed beliefs, from the last epoch to the first."""
-        belief = filtered[-1]
-        yield belief
-        for epoch in range(len(filtered) - 1, 0, -1):
-            belief = self.dynamics.smooth(filtered[epoch - 1], belief, self.days[epoch], self.shocks.get(epoch))
-            yield belief
-
-    def push_forward(self, columns: Tensor, epoch: int) -> None:
-        """Multiply (n, ...) in place by the F of `Drift` that leads to ``epoch``, using that it is nearly I."""
-        columns[self._passing] = 0
-        columns.index_add_(0, self._integrals, columns[self._rates], alpha=self.days[epoch])
-
-    def pull_back(self, columns: Tensor, epoch: int) -> None:
-        """Multiply (n, ...) in place by the transpose of that F."""
-        columns[self._passing] = 0
-        columns.index_add_(0, self._rates, columns[self._integrals], alpha=self.days[epoch])
+        used: np.ndarray,
+        prior: Gaussian,
+        shocks: Mapping[int, np.ndarray] | None = None,
+        *,
+        keep_cov: bool = False,
+    ) -> Sweep:
+        """One forward pass. ``shocks`` adds variances (n,) just before some epochs."""
+        jumps = {epoch: self.tensor(shock[: self.layout.lasting]) for epoch, shock in (shocks or {}).items()}
+        return Sweep(*self.parts(noise, y, used), prior, self.days.tolist(), jumps, keep_cov=keep_cov)

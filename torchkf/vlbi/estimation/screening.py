@@ -9,20 +9,20 @@ from torchkf.vlbi.estimation.faults import Kind
 _SINGLE_THRESHOLD = 25.0
 
 
-class Verdict(NamedTuple):
+class ScreenedScan(NamedTuple):
     """What is left of a scan after its tests."""
 
     kept: np.ndarray  # (m,) bool
     jumps: dict[int, tuple[float, float]]  # station: the error in ps common to its delays, and its sigma
 
 
-def screen_scan(innovation: np.ndarray, cov: np.ndarray, signs: np.ndarray, strikes: np.ndarray) -> Verdict:
+def screen_scan(innovation: np.ndarray, cov: np.ndarray, signs: np.ndarray, strikes: np.ndarray) -> ScreenedScan:
     """Take out the worst delay or the worst station until the rest agree with the prediction (Baarda's test).
 
     ``signs`` (m, S) are the partial derivatives by the clocks. Where stations cannot be told apart, as on a lone
     baseline, the blame goes to the one with the most ``strikes`` (S,).
     """
-    verdict = Verdict(np.ones(len(innovation), dtype=bool), {})
+    verdict = ScreenedScan(np.ones(len(innovation), dtype=bool), {})
     kept = verdict.kept
     while kept.any():
         precision = np.linalg.inv(cov[np.ix_(kept, kept)])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchkf.vlbi.estimation.faults import Estimate, Fault, Kind
+from torchkf.vlbi.estimation.faults import Fault, FaultSize, Kind
 
 # Beside a fault this many times larger in chi-square, its own error can pass for another. The next round sees clearly.
 _DYNAMIC_RANGE = 1e4
@@ -32,7 +32,7 @@ class Stepwise:
         self._threshold, self._tolerance, self._largest = np.array([fault.kind.value for fault in faults]).T
         self._floor = self._statistics()[0].max() / _DYNAMIC_RANGE
 
-    def reopen(self, known: dict[Fault, Estimate]) -> None:
+    def reopen(self, known: dict[Fault, FaultSize]) -> None:
         """Put back the faults that had been subtracted from y, so that they must earn their place again."""
         indices = [self.faults.index(fault) for fault in known]
         for index in indices:
@@ -50,7 +50,7 @@ class Stepwise:
 
     def search(
         self, observations: int, typical: float, caution: np.ndarray | float, stations_to_free: int
-    ) -> dict[Fault, Estimate]:
+    ) -> dict[Fault, FaultSize]:
         """Add the best fault, or drop one that no longer pays, until neither is possible.
 
         While the misfit is high the noise levels may be too low, so the thresholds rise with the misfit of an
@@ -73,7 +73,7 @@ class Stepwise:
         _, _, size, cov = self._statistics()
         sigma = np.sqrt(np.abs(np.einsum("fii->fi", cov)))
         return {
-            self.faults[index]: Estimate(size[index, self._real[index]], sigma[index, self._real[index]])
+            self.faults[index]: FaultSize(size[index, self._real[index]], sigma[index, self._real[index]])
             for index in np.flatnonzero(self.chosen)
         }
 

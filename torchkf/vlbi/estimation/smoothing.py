@@ -1,19 +1,18 @@
 """The last run of the filter, with a state for each lasting fault, and the smoother after it."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from torchkf._support.progress import track
 from torchkf.vlbi.estimation import priors
-from torchkf.vlbi.estimation.editing import Setup, session_filter
+from torchkf.vlbi.estimation.editing import Setup, clock_prior
 from torchkf.vlbi.estimation.faults import Kind, days_since
-from torchkf.vlbi.estimation.states import Layout
+from torchkf.vlbi.estimation.scan_filter import SessionModel
+from torchkf.vlbi.estimation.states import ParameterLayout
 from torchkf.vlbi.model.reduction import Reduced
-from torchkf.vlbi.solution import Series
+from torchkf.vlbi.solution import Estimated
 
 # A break's size has been subtracted; these let the filter forget the clock there, and some of its rate.
 _BREAK_PS = 2000.0
@@ -24,21 +23,25 @@ _BREAK_RATE_PS = 1000.0
 class States:
     """The states (T, n) at every epoch, with the faults' sizes added back."""
 
-    layout: Layout
-    forward: Series
-    smoothed: Series
-    clocks: Series  # (T, S) from the reference clock
-    residuals: Series  # (M,)
+    layout: ParameterLayout
+    forward: Estimated
+    smoothed: Estimated
+    clocks: Estimated  # (T, S) from the reference clock
+    residuals: Estimated  # (M,)
     mean_nis: float
 
 
-def full_layout(data: Reduced, setup: Setup, *, sources: bool, velocities: bool) -> Layout:
+def full_layout(data: Reduced, setup: Setup, *, sources: bool, velocities: bool) -> ParameterLayout:
     """The editing's states, and those of baseline offsets, free sources and, if asked for, velocities."""
     free = range(len(data.session.sources)) if sources else [source for (source,) in setup.edits.of(Kind.SOURCE)]
-    return Layout(len(data.sites), baselines=list(setup.edits.of(Kind.BASELINE)), sources=free, velocities=velocities)
+    return ParameterLayout(
+        data.leaders, baselines=list(setup.edits.of(Kind.BASELINE)), sources=free, velocities=velocities
+    )
 
 
-def _full_prior(data: Reduced, layout: Layout, setup: Setup, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _full_prior(
+    data: Reduced, layout: ParameterLayout, setup: Setup, positions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The sizes (n,) of the constant faults, already subtracted from the delays, and the prior's sigmas (n,)."""
     anchor, ut1_only = priors.busiest_station(data), priors.is_ut1_only(data.session)
     sizes, sigma = np.zeros(layout.size), priors.prior_sigmas(layout, positions, anchor=anchor, ut1_only=ut1_only)
@@ -53,42 +56,48 @@ def _full_prior(data: Reduced, layout: Layout, setup: Setup, positions: np.ndarr
 
 def smooth_session(
     data: Reduced,
-    layout: Layout,
+    layout: ParameterLayout,
     setup: Setup,
     positions: np.ndarray,
     reference: int,
     device: torch.device,
-    quiet: bool,
 ) -> States:
     """Filter and smooth with the editing of ``setup``. Clocks are given from that of station ``reference``."""
     sizes, sigma = _full_prior(data, layout, setup, positions)
     steps_in_clocks, shocks = _breaks(data, layout, setup)
-    subtracted = sizes + steps_in_clocks
-    model = session_filter(data, layout, sigma, setup, device, shocks)
-    steps = list(track(model.run(), "filtering, scan", total=len(model.scans), quiet=quiet))
-    forward = [(step.belief.mean, step.belief.variance) for step in steps]
-    backward = model.smooth([step.belief for step in steps])
-    smoothed = [
-        (belief.mean, belief.variance.clone(), belief.cov[layout.clock[reference]].clone())
-        for belief in track(backward, "smoothing, scan", total=len(steps), quiet=quiet)
-    ]
-    forward_mean, forward_variance = _stacked(forward)
-    mean, variance, with_reference = _stacked(smoothed[::-1])
-    mean[:, layout.passing] = 0  # they are noise, and stay in the residuals
-    fit = np.einsum("mn,mn->m", model.H.cpu().numpy(), mean[data.epoch])
-    mean, own, common = mean + subtracted, layout.clock, layout.clock[[reference]]
-    clock_variance = variance[:, own] + variance[:, common] - 2 * with_reference[:, own]
+    subtracted = (sizes + steps_in_clocks)[:, : layout.lasting]
+    model, delays = SessionModel(data, layout, device), data.residual - setup.edits.effect(data)
+    prior = model.prior(clock_prior(layout, setup), sigma)
+    run = model.filter(setup.noise, delays, setup.edits.used, prior, shocks, keep_cov=True)
+    beliefs = run.smooth()[0]
+    mean, cov = beliefs.mean.cpu().numpy(), beliefs.cov.cpu().numpy()
+    # The passing states are noise, and stay in the residuals.
+    fit = np.einsum("mn,mn->m", model.H[:, : layout.lasting], mean[data.epoch])
+    mean = mean + subtracted
+    clocks = _combined(mean, cov, layout.clock, layout.clock[[reference]], -1)
+    smoothed = _series(mean.copy(), np.einsum("tii->ti", cov))
+    for states in (layout.wet, layout.gradient):
+        twins = states[layout.twins]
+        smoothed.value[:, twins], smoothed.sigma[:, twins] = _combined(
+            mean, cov, twins, states[layout.leaders[layout.twins]], 1
+        )
     return States(
         layout,
-        _series(forward_mean + subtracted, forward_variance),
-        _series(mean, variance),
-        _series(mean[:, own] - mean[:, common], clock_variance),
-        _series(model.y.cpu().numpy() - fit, setup.noise.scatter_variance(data)),
-        float(sum(step.nis for step in steps)) / int(setup.edits.used.sum()),
+        _series(run.mean.cpu().numpy() + subtracted, run.variance.cpu().numpy()),
+        smoothed,
+        clocks,
+        _series(delays - fit, setup.noise.scatter_variance(data)),
+        float(run.misfit) / int(setup.edits.used.sum()),
     )
 
 
-def _breaks(data: Reduced, layout: Layout, setup: Setup) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+def _combined(mean: np.ndarray, cov: np.ndarray, first: np.ndarray, second: np.ndarray, sign: int) -> Estimated:
+    """The sums or the differences of two sets of states."""
+    variance = cov[:, first, first] + cov[:, second, second] + 2 * sign * cov[:, first, second]
+    return _series(mean[:, first] + sign * mean[:, second], variance)
+
+
+def _breaks(data: Reduced, layout: ParameterLayout, setup: Setup) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """What the breaks have added to the clocks (T, n), and the variances (n,) that open a clock at each."""
     added = np.zeros((len(data.epochs.seconds), layout.size))
     shocks: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(layout.size))
@@ -101,9 +110,5 @@ def _breaks(data: Reduced, layout: Layout, setup: Setup) -> tuple[np.ndarray, di
     return added, dict(shocks)
 
 
-def _stacked(rows: Sequence[Sequence[torch.Tensor]]) -> list[np.ndarray]:
-    return [torch.stack(column).cpu().numpy() for column in zip(*rows, strict=True)]
-
-
-def _series(mean: np.ndarray, variance: np.ndarray) -> Series:
-    return Series(mean, np.sqrt(np.maximum(variance, 0)))
+def _series(mean: np.ndarray, variance: np.ndarray) -> Estimated:
+    return Estimated(mean, np.sqrt(np.maximum(variance, 0)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchkf.vlbi.estimation.disturbances import Disturbances
 from torchkf.vlbi.estimation.faults import Edits, Fault, Kind
-from torchkf.vlbi.estimation.states import Layout
+from torchkf.vlbi.estimation.states import ParameterLayout
 from torchkf.vlbi.model.reduction import Reduced
 
 _FEWEST_SCANS = 3  # with fewer, a source or a baseline would explain any outlier
@@ -20,13 +20,15 @@ def outlier_statistic(weight: np.ndarray, smoothed: Disturbances) -> np.ndarray:
     return weight * smoothed.residual**2 / np.maximum(1 - weight * smoothed.fit_variance, 1e-6)
 
 
-def suspects(data: Reduced, layout: Layout, edits: Edits, weight: np.ndarray, smoothed: Disturbances) -> list[Fault]:
+def suspects(
+    data: Reduced, layout: ParameterLayout, edits: Edits, weight: np.ndarray, smoothed: Disturbances
+) -> list[Fault]:
     """The known faults, and the likeliest new ones of each kind as judged one at a time."""
     error = weight * smoothed.residual
     counts, scores = np.zeros((2, len(data.epochs.seconds), len(data.sites)))
     np.add.at(counts, (data.epoch[:, None], data.pair), edits.used[:, None])
     np.add.at(scores, (data.epoch[:, None], data.pair), np.outer(error, [-1, 1]))
-    scans = np.where(counts > 1, scores**2 / np.maximum(smoothed.scan_information, 1e-12), 0)
+    scans = np.where(counts > 1, scores**2 / np.maximum(smoothed.shock_information[:, layout.passing[:, 0]], 1e-12), 0)
     source, direction = data.session.observations.source[:, None], np.sign(np.diff(data.pair))
     found = [
         *edits.faults,

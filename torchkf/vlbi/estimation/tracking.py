@@ -8,11 +8,11 @@ import torch
 from torchkf.filters import absorb
 from torchkf.models import Gaussian, Information
 from torchkf.vlbi.estimation import priors
+from torchkf.vlbi.estimation.dynamics import Dynamics
 from torchkf.vlbi.estimation.faults import Kind
 from torchkf.vlbi.estimation.noise import NoiseLevels
-from torchkf.vlbi.estimation.scan_filter import Dynamics
-from torchkf.vlbi.estimation.screening import Verdict, screen_scan
-from torchkf.vlbi.estimation.states import Layout
+from torchkf.vlbi.estimation.screening import ScreenedScan, screen_scan
+from torchkf.vlbi.estimation.states import ParameterLayout
 
 _STRIKES = 2  # scans in a row that a station must fail before the next failure is a break
 _CLOCK_RATE_PS = 1e6  # a day
@@ -39,13 +39,13 @@ class Jump(NamedTuple):
     sigma: float
 
 
-class Tracker:
+class ScanTracker:
     """One belief, carried from scan to scan. ``positions`` are the stations' prior sigmas (S, 3)."""
 
-    def __init__(self, positions: np.ndarray, *, ut1_only: bool, device: torch.device) -> None:
+    def __init__(self, positions: np.ndarray, leaders: np.ndarray, *, ut1_only: bool, device: torch.device) -> None:
         stations = len(positions)
-        self.layout, self.positions, self.ut1_only = Layout(stations), positions.copy(), ut1_only
-        self.dynamics = Dynamics(self.layout, NoiseLevels.typical(stations), device)
+        self.layout, self.positions, self.ut1_only = ParameterLayout(leaders), positions.copy(), ut1_only
+        self.dynamics = Dynamics(self.layout, NoiseLevels.typical(leaders), device)
         self.belief: Gaussian
         self.seconds, self.anchor = -np.inf, -1
         self.last_good = np.full(stations, np.nan)
@@ -112,7 +112,7 @@ class Tracker:
         moved = Gaussian(self.belief.mean + self.dynamics.tensor(move), self.belief.cov)
         self.belief = self.dynamics.predict(moved, 0.0, noise)
 
-    def _screen(self, y: np.ndarray, H: np.ndarray, variance: np.ndarray, signs: np.ndarray) -> Verdict:
+    def _screen(self, y: np.ndarray, H: np.ndarray, variance: np.ndarray, signs: np.ndarray) -> ScreenedScan:
         mean, cov = self.belief.mean.cpu().numpy(), self.belief.cov.cpu().numpy()
         return screen_scan(y - H @ mean, H @ cov @ H.T + np.diag(variance), signs, self.strikes)
 
@@ -123,7 +123,7 @@ class Tracker:
         self.breaks.append(self.first_failure[station]._replace(size=size, sigma=sigma))
         self.strikes[station] = 0
 
-    def _count_strikes(self, verdict: Verdict, signs: np.ndarray) -> None:
+    def _count_strikes(self, verdict: ScreenedScan, signs: np.ndarray) -> None:
         good = signs[verdict.kept].any(axis=0)
         self.strikes[good], self.last_good[good] = 0, self.seconds
         for station in np.flatnonzero(signs.any(axis=0) & ~good).tolist():

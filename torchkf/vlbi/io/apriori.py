@@ -11,7 +11,7 @@ import numpy as np
 
 from torchkf._support.errors import InputError
 from torchkf.vlbi.io import frames, tables
-from torchkf.vlbi.model.catalogues import Catalogues, Earthquake, Frame
+from torchkf.vlbi.model.catalogues import Catalogues, Earthquake, TerrestrialFrame
 
 T = TypeVar("T", bound=Sized)
 
@@ -70,20 +70,20 @@ class _Shelf:
         return self.read(reader, files[0]) if files else None
 
 
-def _frames(shelf: _Shelf) -> tuple[Frame, ...]:
+def _frames(shelf: _Shelf) -> tuple[TerrestrialFrame, ...]:
     """In the order of preference: ITRF from the newest, Vienna's frame, then any other SSC table."""
     found = []
     for file in shelf.matching(r"itrf\d{4}.*\.ssc"):
         earthquakes = _earthquakes(shelf, file.name[:8].lower())
         if earthquakes is None and int(file.name[4:8]) >= 2014:
             warn(f"{file}: its post-seismic models ({file.name[:8]}-psd-vlbi.dat) are not beside it", stacklevel=3)
-        found.append(Frame(file.name, shelf.read(frames.read_ssc, file), earthquakes or {}))
+        found.append(TerrestrialFrame(file.name, shelf.read(frames.read_ssc, file), earthquakes or {}))
     for file in shelf.matching("vievstrf"):
         # Vienna's positions, like ITRF's, are what is left after ITRF's post-seismic models.
         earthquakes = _earthquakes(shelf, "itrf")
-        found.append(Frame(file.name, shelf.read(frames.read_vienna_frame, file), earthquakes or {}))
+        found.append(TerrestrialFrame(file.name, shelf.read(frames.read_vienna_frame, file), earthquakes or {}))
     others = shelf.matching(r"(?!itrf\d{4}).*\.ssc")
-    return (*found, *(Frame(file.name, shelf.read(frames.read_ssc, file), {}) for file in others))
+    return (*found, *(TerrestrialFrame(file.name, shelf.read(frames.read_ssc, file), {}) for file in others))
 
 
 def _earthquakes(shelf: _Shelf, frame: str) -> dict[str, list[Earthquake]] | None:

@@ -11,7 +11,7 @@ from torchkf._support.folders import Writers
 from torchkf._support.outputs import write_csv, write_json
 from torchkf.vlbi.io.figure import draw_eop
 from torchkf.vlbi.model.earth import horizon_axes
-from torchkf.vlbi.solution import EOP_NAMES, EopSeries, Series, Solution
+from torchkf.vlbi.solution import EOP_NAMES, EopSeries, Estimated, Solution
 
 Table = tuple[Sequence[str], Iterator[Sequence[Any]]]
 
@@ -73,8 +73,8 @@ def _observing(solution: Solution) -> Iterator[tuple[tuple[int, int], list[Any]]
         yield (epoch, station), [round(float(solution.eop.mjd[epoch]), 8), solution.session.stations[station].name]
 
 
-def _at(series: Series, index: Any) -> Series:
-    return Series(series.value[index], series.sigma[index])
+def _at(series: Estimated, index: Any) -> Estimated:
+    return Estimated(series.value[index], series.sigma[index])
 
 
 def _stations(solution: Solution) -> Table:

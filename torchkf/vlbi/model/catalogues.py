@@ -56,7 +56,7 @@ class Eccentricity:
 
 
 @dataclass(frozen=True)
-class Frame:
+class TerrestrialFrame:
     """A terrestrial reference frame, under the name of its file."""
 
     name: str
@@ -65,7 +65,7 @@ class Frame:
 
 
 @dataclass(frozen=True)
-class Site:
+class PlacedStation:
     """A station at the session's epoch. ``frame`` is None if the position is the session file's own."""
 
     station: Station
@@ -78,7 +78,7 @@ class Site:
 class Catalogues:
     """What `read_catalogues` found. The default is empty, which leaves a session with its own positions."""
 
-    frames: tuple[Frame, ...] = ()
+    frames: tuple[TerrestrialFrame, ...] = ()
     domes: dict[str, str] = field(default_factory=dict)
     eccentricities: dict[str, list[Eccentricity]] = field(default_factory=dict)
     antennas: dict[str, tuple[Mount, float]] = field(default_factory=dict)
@@ -88,7 +88,7 @@ class Catalogues:
     subdaily_eop: np.ndarray | None = None
     files: tuple[str, ...] = ()
 
-    def site(self, station: Station, mjd: float) -> Site:
+    def site(self, station: Station, mjd: float) -> PlacedStation:
         """The station by the first frame that has it, with post-seismic motion and eccentricity."""
         mount, axis_offset = self.antennas.get(station.name, (station.mount, station.axis_offset))
         station = replace(station, mount=mount, axis_offset=axis_offset)
@@ -104,8 +104,8 @@ class Catalogues:
                 position = entry.position + years * entry.velocity + slip @ horizon_axes(entry.position) + offset
                 if np.abs(position - station.position).max() < _SAME_STATION_METRES + np.abs(offset).max():
                     sigma = math.hypot(entry.position_sigma, years * entry.velocity_sigma)
-                    return Site(replace(station, position=position), frame.name, sigma, entry.velocity)
-        return Site(station)
+                    return PlacedStation(replace(station, position=position), frame.name, sigma, entry.velocity)
+        return PlacedStation(station)
 
     def source(self, source: Source) -> Source:
         """The catalogue's position, or the session's own for a source that it lacks."""
@@ -118,7 +118,7 @@ class Catalogues:
         return Source(source.name, *position)
 
 
-def _entry(frame: Frame, names: set[str], monument: np.ndarray, mjd: float) -> Trajectory | None:
+def _entry(frame: TerrestrialFrame, names: set[str], monument: np.ndarray, mjd: float) -> Trajectory | None:
     """By name or number; failing that by position, since ITRF has no IVS names. The nearest if there are several."""
 
     def distance(entry: Trajectory) -> float:

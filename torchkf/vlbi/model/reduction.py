@@ -7,11 +7,11 @@ import erfa
 import numpy as np
 
 from torchkf._support.errors import InputError
-from torchkf.vlbi.model.catalogues import Catalogues, Site
+from torchkf.vlbi.model.catalogues import Catalogues, PlacedStation
 from torchkf.vlbi.model.delay import Delays, Partials, model_delays, session_epochs
 from torchkf.vlbi.model.epochs import Epochs
 from torchkf.vlbi.model.orientation import EopTable, subdaily_eop
-from torchkf.vlbi.session import Session
+from torchkf.vlbi.session import Session, site_leaders
 
 _ELEVATION_LIMIT = np.radians(3.0)
 
@@ -21,7 +21,7 @@ class Reduced:
     """The usable observations in order of time. A scan here is all M_t observations of one of the T epochs."""
 
     session: Session  # with the a-priori stations and sources
-    sites: tuple[Site, ...]
+    sites: tuple[PlacedStation, ...]
     epochs: Epochs
     epoch: np.ndarray  # (M,) index
     apriori_eop: np.ndarray  # (T, 5) without the sub-daily part
@@ -34,6 +34,10 @@ class Reduced:
     def pair(self) -> np.ndarray:
         """The two stations of each observation (M, 2)."""
         return self.session.observations.stations
+
+    @property
+    def leaders(self) -> np.ndarray:
+        return site_leaders(self.session.stations)
 
     @property
     def scans(self) -> list[slice]:
