@@ -6,6 +6,8 @@ raise `VERSION` and translate the old names in `read_checkpoint`.
 
 import json
 import os
+import pickle
+import zipfile
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +17,7 @@ from torch import Tensor, nn
 
 from torchkf._support.arrays import read_arrays
 from torchkf._support.errors import InputError
+from torchkf._support.memory import check_memory
 from torchkf._support.outputs import atomic_output
 from torchkf.models.learnable import RecurrentEvolution
 
@@ -25,7 +28,21 @@ _PREFIX = "filter."
 
 
 def save_weights(module: nn.Module, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write the state of a filter, or of any module, as a checkpoint that `torchkf fit` could have written."""
+    """Write the state of a filter, or of any module, as a checkpoint that `torchkf fit` could have written.
+
+    Raises:
+        InputError: The file exists, and ``overwrite`` is false.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from torchkf.learn import load_weights, save_weights
+        >>> from torchkf.models.learnable import LearnableScalarNoise
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_weights(LearnableScalarNoise(4.0), pathlib.Path(folder, "noise.ckpt"))
+        ...     load_weights(noise := LearnableScalarNoise(1.0), pathlib.Path(folder, "noise.ckpt"))
+        >>> noise.initial.item()
+        4.0
+    """
     content = {"state_dict": module.state_dict(prefix=_PREFIX), "evolutions": describe_evolutions(module)}
     write_checkpoint(path, content, overwrite=overwrite)
 
@@ -33,13 +50,21 @@ def save_weights(module: nn.Module, path: str | os.PathLike[str], *, overwrite: 
 def load_weights(module: nn.Module, path: str | os.PathLike[str]) -> None:
     """Put a checkpoint's weights into a filter that was built as the trained one was.
 
+    The file may come from `fit`, `save_weights` or a Lightning `Trainer`; no code in it is run.
     As with ``load_state_dict``, the model's fixed tensors are replaced too.
+
+    Raises:
+        InputError: The file is no checkpoint, or its weights have other names or shapes than the module's.
     """
     _restore(module, read_checkpoint(path), _PREFIX, path)
 
 
 def load_evolution(path: str | os.PathLike[str]) -> RecurrentEvolution:
-    """The trained `RecurrentEvolution` in a checkpoint, frozen and ready to attach to another model."""
+    """The trained `RecurrentEvolution` in a checkpoint, frozen and ready to attach to another model.
+
+    Raises:
+        InputError: The file is no checkpoint, or does not hold exactly one such evolution.
+    """
     content = read_checkpoint(path)
     found = content.get("evolutions")
     if not isinstance(found, dict) or len(found) != 1:
@@ -75,7 +100,12 @@ def write_checkpoint(path: str | os.PathLike[str], content: Mapping[str, Any], *
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The inverse of `write_checkpoint`. It builds plain data only: nothing is imported, unpickled or called."""
+    """The inverse of `write_checkpoint`; it also reads what a Lightning `Trainer` or ``torch.save`` wrote.
+
+    It builds plain data only: nothing that the file names is imported or called.
+    """
+    if is_torch_file(path):
+        return _read_torch_file(path)
     arrays = read_arrays(path, "a torchkf checkpoint")
     if str(arrays.get("format")) != FORMAT:
         raise InputError(f"{path}: not a torchkf checkpoint")
@@ -83,11 +113,51 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{path}: checkpoint version {arrays.get('version')}; this torchkf reads version {VERSION}")
     try:
         content = _decode(json.loads(arrays["tree"].tobytes()), arrays)
-        if not all(isinstance(key, str) and isinstance(value, Tensor) for key, value in content["state_dict"].items()):
+        if not _are_weights(content["state_dict"]):
             raise TypeError("weights that are not named tensors")
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise InputError(f"{path}: the checkpoint is corrupt ({type(error).__name__}: {error})") from error
     return content
+
+
+def is_torch_file(path: str | os.PathLike[str]) -> bool:
+    """Whether ``torch.save`` wrote it."""
+    return any(name.endswith("data.pkl") for name in _members(path))
+
+
+def is_torchkf_file(path: str | os.PathLike[str]) -> bool:
+    """Whether `write_checkpoint` wrote it."""
+    return "tree.npy" in _members(path)
+
+
+def _members(path: str | os.PathLike[str]) -> dict[str, int]:
+    """The unpacked size of each member of a zip archive; none for any other file, whose reader then says why."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {member.filename: member.file_size for member in archive.infolist()}
+    except (zipfile.BadZipFile, OSError, ValueError, RuntimeError):
+        return {}
+
+
+def _read_torch_file(path: str | os.PathLike[str]) -> dict[str, Any]:
+    check_memory(2 * sum(_members(path).values()), f"reading {path}", "use a smaller file")
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise InputError(f"{path}: a pickle that holds more than tensors and plain data, and could run code") from error
+    except Exception as error:  # a damaged pickle raises errors of nearly every kind
+        raise InputError(f"{path}: the checkpoint is corrupt ({type(error).__name__})") from error
+    if _are_weights(content):  # a filter's bare state_dict
+        return {"state_dict": {_PREFIX + key: value for key, value in content.items()}}
+    if not (isinstance(content, dict) and _are_weights(content.get("state_dict"))):
+        raise InputError(f"{path}: not a checkpoint: it holds no state_dict")
+    return content
+
+
+def _are_weights(content: object) -> bool:
+    return isinstance(content, dict) and all(
+        isinstance(key, str) and isinstance(value, Tensor) for key, value in content.items()
+    )
 
 
 def _restore(module: nn.Module, content: Mapping[str, Any], prefix: str, path: str | os.PathLike[str]) -> None:

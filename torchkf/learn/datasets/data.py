@@ -2,60 +2,51 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
-from torchkf.learn.datasets.sequences import Sequences
+from torchkf.learn.datasets.sequences import Sequences, padded
 from torchkf.models import Gaussian, checks
 
 Split = Literal["train", "validation", "test"]
 SPLITS: tuple[Split, ...] = get_args(Split)
 
-_EVALUATION_BATCH = 256
 
+class SplitData(LightningDataModule, ABC):
+    """Serves the three splits in batches. A subclass says how large each is, and gives any of its rows."""
 
-class SequenceData(LightningDataModule, ABC):
-    """Base class: a subclass makes each split's `Sequences`, and this serves them in batches.
+    _evaluation_batch = 1  # the least size of a batch that needs no gradient
 
-    Args:
-        batch_size: Sequences in a training batch, on each device.
-        seed: Fixes the data, how they are split, and their order in each epoch.
-    """
-
-    def __init__(self, *, batch_size: int = 32, seed: int = 0) -> None:
+    def __init__(self, *, batch_size: int, seed: int) -> None:
         super().__init__()
         self.batch_size = checks.check_count("batch_size", batch_size, 1)
         self.seed = checks.check_count("seed", seed, 0)
-        self._made: dict[Split, Sequences] = {}
 
     @abstractmethod
-    def make(self, split: Split, generator: torch.Generator) -> Sequences:
-        """Simulate or load one split. Each gets a random stream of its own."""
+    def _size(self, split: Split) -> int: ...
 
-    def sequences(self, split: Split) -> Sequences:
-        """The whole of "train", "validation" or "test"."""
-        if split not in SPLITS:
-            raise InputError(f"split must be one of {', '.join(SPLITS)}, not {split!r}")
-        if split not in self._made:
-            stream = np.random.SeedSequence([self.seed, SPLITS.index(split)]).generate_state(1)[0]
-            with torch.no_grad():
-                self._made[split] = self.make(split, torch.Generator().manual_seed(int(stream))).checked()
-        return self._made[split]
+    @abstractmethod
+    def _batch(self, split: Split, indices: list[int], epoch: int) -> Any: ...
+
+    def fingerprint(self) -> str | None:
+        """A digest of any data that the settings do not fix, so that a resumed run can tell if they have changed."""
+        return None
 
     def train_dataloader(self) -> DataLoader[Any]:
         processes, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
-        rows = _Rows(self.sequences("train"))
         # Its order depends on the seed and the epoch alone, so a resumed run sees the same batches.
-        order: DistributedSampler[int] = DistributedSampler(rows, processes, rank, seed=self.seed)
-        return DataLoader(rows, self.batch_size, sampler=order, collate_fn=_unchanged)
+        rows = _Rows(self, "train")
+        order = _Order(rows, processes, rank, seed=self.seed)
+        return DataLoader(rows, batch_size=self.batch_size, sampler=order, collate_fn=_unchanged)
 
     def val_dataloader(self) -> DataLoader[Any]:
         return self._whole("validation")
@@ -63,18 +54,64 @@ class SequenceData(LightningDataModule, ABC):
     def test_dataloader(self) -> DataLoader[Any]:
         return self._whole("test")
 
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self._whole("test")
+
     def _whole(self, split: Split) -> DataLoader[Any]:
         # Every process scores every sequence: sharing them out would pad the set with repeats and bias the score.
-        rows = _Rows(self.sequences(split))
+        rows = _Rows(self, split)
         order: DistributedSampler[int] = DistributedSampler(rows, 1, 0, shuffle=False)
-        return DataLoader(rows, max(self.batch_size, _EVALUATION_BATCH), sampler=order, collate_fn=_unchanged)
+        size = max(self.batch_size, self._evaluation_batch)
+        return DataLoader(rows, batch_size=size, sampler=order, collate_fn=_unchanged)
+
+
+class SequenceData(SplitData):
+    """Base class: a subclass makes each split's `Sequences`, and this serves them in batches.
+
+    Args:
+        batch_size: Sequences in a training batch, on each device.
+        seed: Fixes the data, how they are split, and their order in each epoch.
+        fresh: For a simulator: make the training set anew in every epoch, always of the same size.
+    """
+
+    _evaluation_batch = 256
+
+    def __init__(self, *, batch_size: int = 32, seed: int = 0, fresh: bool = False) -> None:
+        super().__init__(batch_size=batch_size, seed=seed)
+        self.fresh = fresh
+        self._made: dict[Split, tuple[int, Sequences]] = {}
+
+    @abstractmethod
+    def make(self, split: Split, generator: torch.Generator) -> Sequences:
+        """Simulate or load one split. Each gets a random stream of its own."""
+
+    def sequences(self, split: Split, epoch: int = 0) -> Sequences:
+        """The whole of "train", "validation" or "test". Only a ``fresh`` training set depends on the ``epoch``."""
+        if split not in SPLITS:
+            raise InputError(f"split must be one of {', '.join(SPLITS)}, not {split!r}")
+        epoch = epoch if self.fresh and split == "train" else 0
+        if split not in self._made or self._made[split][0] != epoch:
+            stream = np.random.SeedSequence([self.seed, SPLITS.index(split), epoch]).generate_state(1)[0]
+            # The first split that is asked for may be asked for in inference mode, whose tensors cannot be trained on.
+            with torch.inference_mode(False), torch.no_grad():
+                self._made[split] = epoch, self.make(split, torch.Generator().manual_seed(int(stream))).checked()
+        return self._made[split][1]
+
+    def _size(self, split: Split) -> int:
+        return len((self._made[split][1] if split in self._made else self.sequences(split)).y)
+
+    def _batch(self, split: Split, indices: list[int], epoch: int) -> Sequences:
+        # A subclass's own `sequences` may take no epoch.
+        whole = self.sequences(split, epoch) if self.fresh else self.sequences(split)
+        return whole.select(torch.tensor(indices))
 
 
 class TensorData(SequenceData):
     """Your own sequences, split at random. Those with the same true states, data or group stay together.
 
     Args:
-        y: (N, ..., T, m); NaN marks a missing entry.
+        y: (N, ..., T, m); NaN marks a missing entry. Or a list of N sequences of unequal length, which are padded
+            with NaN; ``x``, ``times`` and ``controls`` are then such lists too.
         prior: The state at each sequence's first step.
         x: The true states (N, ..., T, n), if known.
         times: (..., T).
@@ -84,16 +121,26 @@ class TensorData(SequenceData):
         test: Share that is held out for the test.
         batch_size: Sequences in a training batch.
         seed: Fixes the split.
+
+    Raises:
+        InputError: The shapes disagree, or there are fewer than three distinct trajectories.
+
+    Example:
+        >>> import torch, torchkf
+        >>> from torchkf.learn import TensorData
+        >>> runs = [torch.rand(steps, 1) for steps in (5, 8, 6, 7)]
+        >>> TensorData(runs, torchkf.Gaussian(torch.zeros(1), 1.0)).sequences("train").y.shape
+        torch.Size([2, 8, 1])
     """
 
     def __init__(
         self,
-        y: Tensor,
+        y: Tensor | Sequence[Tensor],
         prior: Gaussian,
         *,
-        x: Tensor | None = None,
-        times: Tensor | None = None,
-        controls: Tensor | None = None,
+        x: Tensor | Sequence[Tensor] | None = None,
+        times: Tensor | Sequence[Tensor] | None = None,
+        controls: Tensor | Sequence[Tensor] | None = None,
         groups: Tensor | Sequence[int | str] | None = None,
         validation: float = 0.15,
         test: float = 0.15,
@@ -101,7 +148,7 @@ class TensorData(SequenceData):
         seed: int = 0,
     ) -> None:
         super().__init__(batch_size=batch_size, seed=seed)
-        self.all = Sequences(y, prior, x, times, controls).checked()
+        self.all = Sequences(prior=prior, **padded(y, x=x, times=times, controls=controls)).checked()
         if not (validation > 0 and test > 0 and validation + test < 1):
             raise InputError(f"validation and test must be positive and sum to under 1, not {validation} and {test}")
         keys = [each for each in (self.all.y, self.all.x) if each is not None]
@@ -121,6 +168,17 @@ class TensorData(SequenceData):
 
     def make(self, split: Split, generator: torch.Generator) -> Sequences:
         return self.all.select(self.indices[split])
+
+    def fingerprint(self) -> str:
+        return digest([*tree_leaves(self.all), *self.indices.values()])
+
+
+def digest(tensors: Iterable[Tensor | None]) -> str:
+    """A SHA-256 of the shapes and values."""
+    total = hashlib.sha256()
+    for tensor in tensors:
+        total.update(b"-" if tensor is None else str(tuple(tensor.shape)).encode() + tensor.numpy(force=True).tobytes())
+    return total.hexdigest()
 
 
 def split_sizes(name: str, sizes: Sequence[int]) -> dict[Split, int]:
@@ -145,23 +203,32 @@ def _trajectories(keys: list[Tensor]) -> Tensor:
         return index
 
     for key in keys:
-        first: dict[bytes, int] = {}
+        first: dict[str, int] = {}
         for index, row in enumerate(key):
             if not row.isnan().all():
-                digest = hashlib.sha256(row.numpy(force=True).tobytes()).digest()
-                parent[root(index)] = root(first.setdefault(digest, index))
+                parent[root(index)] = root(first.setdefault(digest([row]), index))
     return torch.tensor([root(index) for index in range(len(parent))]).unique(return_inverse=True)[1]
 
 
-class _Rows(Dataset[Sequences]):
-    def __init__(self, sequences: Sequences) -> None:
-        self.sequences = sequences
+class _Rows(Dataset[Any]):
+    def __init__(self, data: SplitData, split: Split) -> None:
+        self.data, self.split, self.size, self.epoch = data, split, data._size(split), 0
 
     def __len__(self) -> int:
-        return len(self.sequences.y)
+        return self.size
 
-    def __getitems__(self, indices: list[int]) -> Sequences:
-        return self.sequences.select(torch.tensor(indices))
+    def __getitems__(self, indices: list[int]) -> Any:
+        return self.data._batch(self.split, indices, self.epoch)
+
+
+class _Order(DistributedSampler[int]):
+    """Lightning tells a sampler the epoch; this one passes it on to the data."""
+
+    dataset: _Rows
+
+    def set_epoch(self, epoch: int) -> None:
+        super().set_epoch(epoch)
+        self.dataset.epoch = epoch
 
 
 def _unchanged(batch: Any) -> Any:

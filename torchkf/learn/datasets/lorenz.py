@@ -35,6 +35,7 @@ class LorenzData(SequenceData):
         supervised: Whether the training and validation sets come with their true states.
         batch_size: Sequences in a training batch.
         seed: Fixes the data.
+        fresh: Draw new training sequences in every epoch. The published benchmark does not.
     """
 
     def __init__(
@@ -49,8 +50,9 @@ class LorenzData(SequenceData):
         supervised: bool = True,
         batch_size: int = 64,
         seed: int = 0,
+        fresh: bool = False,
     ) -> None:
-        super().__init__(batch_size=batch_size, seed=seed)
+        super().__init__(batch_size=batch_size, seed=seed, fresh=fresh)
         if dynamics not in ("taylor", "continuous"):
             raise InputError(f"dynamics must be taylor or continuous, not {dynamics!r}")
         self.advance = TaylorStep(5) if dynamics == "taylor" else RungeKuttaStep(4)

@@ -25,6 +25,7 @@ class SimulatedData(SequenceData):
         controls: (steps, k), likewise.
         batch_size: Sequences in a training batch.
         seed: Fixes the data.
+        fresh: Draw new training sequences in every epoch.
     """
 
     def __init__(
@@ -40,8 +41,9 @@ class SimulatedData(SequenceData):
         controls: Tensor | None = None,
         batch_size: int = 32,
         seed: int = 0,
+        fresh: bool = True,
     ) -> None:
-        super().__init__(batch_size=batch_size, seed=seed)
+        super().__init__(batch_size=batch_size, seed=seed, fresh=fresh)
         if isinstance(model.observation, StructuredObservation) or model.recurrent_parts():
             raise InputError("a structured observation or a recurrent part cannot be simulated; use TensorData")
         if prior.flat is not None or prior.mean.ndim > 1:

@@ -1,144 +1,155 @@
-"""The one Lightning module, for any filter."""
+"""The Lightning module for any of the core's filters."""
 
-import math
-import warnings
-from typing import Any, get_args
+from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
-from torch import Tensor
 
-from torchkf._support.errors import InputError, NumericalError
-from torchkf.filters import Filter
-from torchkf.learn.checkpoint import describe_evolutions
+from torchkf._support.errors import InputError
+from torchkf.filters import Filter, FilterResult
 from torchkf.learn.datasets.data import SequenceData
-from torchkf.learn.datasets.sequences import Sequences
+from torchkf.learn.datasets.sequences import Sequences, as_sequences, joined
 from torchkf.learn.estimators.likelihood import check_normalised
 from torchkf.learn.gain import LearnedGainFilter
+from torchkf.learn.training.base import TrainingModule
 from torchkf.learn.training.scores import Loss, Scores
+from torchkf.learn.training.storage import plain_belief, stored_belief
 from torchkf.learn.training.unroll import unroll
 from torchkf.learn.training.warm_start import warm_start
-from torchkf.models import Noise, checks
+from torchkf.models import Gaussian, checks
 
 # Scoring goes in pieces of this many steps, so that its memory does not grow with a sequence's length.
 _SCORING_STEPS = 250
 
 
-class FilterModule(LightningModule):
-    """Trains a filter's parameters on batches of `Sequences`, with Adam and a cosine schedule.
+class FilterModule(TrainingModule):
+    """Trains a filter's parameters, by default with Adam and a cosine schedule.
 
-    It logs ``train/``, ``validation/`` and ``test/`` followed by ``loss``, ``mse_db``, ``coverage`` (of the 95 %
-    intervals), ``state_nll`` and ``innovation_nll`` (per entry), as far as the filter and the data define them.
+    A batch is a `Sequences`, a tensor ``y``, a pair ``(y, x)``, or a dictionary with the fields of `Sequences`.
+    ``predict`` gives the filter's output for each batch. For each epoch it logs ``train/``, ``validation/`` and
+    ``test/`` followed by ``loss``, ``mse_db``, ``coverage`` (of the 95 % intervals), ``state_nll`` and
+    ``innovation_nll`` (per entry), as far as the filter and the data define them; for each step, ``train/loss_step``.
 
     Args:
         filter: Any filter whose model has learnable parts, or a `LearnedGainFilter`.
+        prior: The belief at the first step, for batches that bring none.
         loss: "state_error" and "state_likelihood" need the true states; "innovation_likelihood" needs only y.
+        smoothed: Score and predict the smoothed states in place of the filtered ones. With ``truncation``,
+            training smooths each window on its own.
         truncation: Take an optimiser step after this many time steps, and carry the belief on without its gradient.
         recompute_every: Gradient checkpointing: keep a belief this often, and recompute the steps between.
         burn_in: Steps at the start of each sequence that no loss or score counts.
         learning_rate: For networks and matrices.
         noise_learning_rate: For the parameters of constant noises, which are logarithms of scales.
-        clip: The largest norm of a gradient.
+        clip: The largest norm of a gradient, or None. A trainer's ``gradient_clip_val`` takes its place.
         warm_start: L-BFGS iterations that first fit the transition and observation straight to the true states.
+
+    Raises:
+        InputError: The loss does not suit the filter, or an option is out of range.
+
+    Example:
+        >>> import torch, torchkf
+        >>> from torchkf.learn import FilterModule
+        >>> from torchkf.models.learnable import LearnableScalarNoise
+        >>> kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(1.0, 1.0, LearnableScalarNoise(0.1), 1.0))
+        >>> module = FilterModule(kf, prior=torchkf.Gaussian(torch.zeros(1), 1.0))
+        >>> with torch.no_grad():
+        ...     print(round(module(torch.zeros(4, 1, 1)).report()["innovation_nll"], 4))
+        1.2655
     """
+
+    filter: Filter
+    smoothed: bool
+    truncation: int | None
+    recompute_every: int | None
+    burn_in: int
+    warm_start: int
 
     def __init__(
         self,
         filter: Filter,
         *,
+        prior: Gaussian | None = None,
         loss: Loss = "innovation_likelihood",
+        smoothed: bool = False,
         truncation: int | None = None,
         recompute_every: int | None = None,
         burn_in: int = 0,
         learning_rate: float = 3e-3,
         noise_learning_rate: float = 0.05,
-        clip: float = 1.0,
+        clip: float | None = 1.0,
         warm_start: int = 0,
     ) -> None:
-        super().__init__()
-        _check_objective(filter, loss, recompute_every)
-        self.filter, self.loss = filter, loss
-        self.truncation, self.recompute_every = (
-            None if value is None else checks.check_count(name, value, 1)
-            for name, value in (("truncation", truncation), ("recompute_every", recompute_every))
+        super().__init__(
+            loss=loss,
+            learning_rate=learning_rate,
+            noise_learning_rate=noise_learning_rate,
+            clip=clip,
+            smoothed=bool(smoothed),
+            truncation=None if truncation is None else checks.check_count("truncation", truncation, 1),
+            recompute_every=(
+                None if recompute_every is None else checks.check_count("recompute_every", recompute_every, 1)
+            ),
+            burn_in=checks.check_count("burn_in", burn_in, 0),
+            warm_start=checks.check_count("warm_start", warm_start, 0),
         )
-        self.burn_in = checks.check_count("burn_in", burn_in, 0)
-        self.warm_start = checks.check_count("warm_start", warm_start, 0)
-        self.learning_rate = checks.check_positive("learning_rate", learning_rate)
-        self.noise_learning_rate = checks.check_positive("noise_learning_rate", noise_learning_rate)
-        self.clip = checks.check_positive("clip", clip)
-        self.automatic_optimization = False  # a batch may take several steps
-        self._totals: dict[str, Scores] = {}
-        self._skipped = 0
+        _check_objective(filter, loss, recompute_every, smoothed)
+        if not isinstance(prior, Gaussian | None):
+            raise InputError(f"prior must be a Gaussian, not {type(prior).__name__}")
+        self.filter, self.prior = filter, prior
 
-    def forward(self, batch: Sequences) -> Scores:
+    def forward(self, batch: Any) -> Scores:
         """Score a whole batch, with its gradient where that is enabled."""
-        windows = self._windows(batch, None if torch.is_grad_enabled() else _SCORING_STEPS)
+        batch = self._prepared(batch)
         total, belief = None, batch.prior
-        for steps in windows:
-            scores, belief = unroll(self.filter, batch, belief, steps, **self._unrolling())
+        for steps in self._windows(batch, None if torch.is_grad_enabled() or self.smoothed else _SCORING_STEPS):
+            scores, belief = self._unroll(batch, belief, steps)
             total = total if scores is None else scores.plus(total)
         assert total is not None
         return total
 
-    def training_step(self, batch: Sequences, batch_index: int) -> None:
-        belief, windows = batch.prior, self._windows(batch, self.truncation)
-        for done, steps in enumerate(windows):
-            scores, belief = unroll(self.filter, batch, belief, steps, **self._unrolling())
-            belief = belief.detach()
-            if scores is not None and self._descend(scores.loss(self.loss), batch_index + done / len(windows)):
-                self._add("train", scores)
-
-    def validation_step(self, batch: Sequences, batch_index: int) -> None:
-        self._add("validation", self(batch))
-
-    def test_step(self, batch: Sequences, batch_index: int) -> None:
-        self._add("test", self(batch))
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> FilterResult:
+        batch = self._prepared(batch)
+        run = self.filter.smooth if self.smoothed else self.filter
+        return run(batch.y, batch.prior, times=batch.times, controls=batch.controls)
 
     def on_train_start(self) -> None:
         if self.warm_start and self.global_step == 0:
             data = getattr(self.trainer, "datamodule", None)
-            if not isinstance(data, SequenceData):
-                raise InputError("warm_start needs a SequenceData as the data module")
-            warm_start(self.filter.model, data.sequences("train"), self.warm_start)
+            batches: Any = (
+                [data.sequences("train")] if isinstance(data, SequenceData) else self.trainer.train_dataloader
+            )
+            warm_start(self.filter.model, joined([self._prepared(batch) for batch in batches]), self.warm_start)
             for parameter in self.parameters():  # processes must start equal to the last bit
                 parameter.data.copy_(self.trainer.strategy.broadcast(parameter.data.cpu()))
 
-    def on_train_batch_end(self, outputs: Any, batch: Sequences, batch_index: int) -> None:
-        # Callbacks see the epoch's end before this module does, so the epoch's scores are logged here.
-        trainer = self.trainer
-        if not (batch_index + 1 == trainer.num_training_batches or 0 < trainer.max_steps <= self.global_step):
-            return
-        if "train" not in self._totals:
-            raise NumericalError(
-                "no gradient was finite in this epoch: lower the learning rate, or use burn_in to skip "
-                "steps whose covariance is singular or diffuse"
-            )
-        if self._skipped:
-            warnings.warn(f"{self._skipped} steps were skipped, as their gradient was not finite", stacklevel=1)
-        self._skipped = 0
-        self._publish("train")
-
-    def on_validation_epoch_end(self) -> None:
-        self._publish("validation")
-
-    def on_test_epoch_end(self) -> None:
-        self._publish("test")
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["evolutions"] = describe_evolutions(self.filter)
+        super().on_save_checkpoint(checkpoint)
+        if self.prior is not None:
+            checkpoint["prior"] = plain_belief(self.prior)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        noises = (module for module in self.modules() if isinstance(module, Noise))
-        levels = {parameter for noise in noises for parameter in noise.parameters(recurse=False)}
-        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        if not trained:
-            raise InputError("the filter has no parameter to train: give its model a learnable part")
-        groups = [{"params": [p for p in trained if (p in levels) == wanted]} for wanted in (False, True)]
-        return torch.optim.Adam(groups, betas=(0.9, 0.98))
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if self.prior is None and "prior" in checkpoint:
+            self.prior = stored_belief(checkpoint["prior"])
 
-    def _unrolling(self) -> dict[str, Any]:
-        return {"burn_in": self.burn_in, "recompute_every": self.recompute_every}
+    def _prepared(self, batch: Any) -> Sequences:
+        double = self._trainer is not None and self.trainer.precision == "64-true"
+        return as_sequences(batch, self.prior, double=double)
+
+    def _training_windows(self, batch: Sequences) -> list[range]:
+        return [steps for steps in self._windows(batch, self.truncation) if steps.stop > self.burn_in]
+
+    def _score(self, batch: Sequences, window: range, carried: Gaussian | None) -> tuple[Scores, Gaussian]:
+        if carried is None and window.start > 0:
+            with torch.no_grad():  # the windows that lie wholly within the burn-in
+                carried = self._unroll(batch, batch.prior, range(window.start))[1]
+        scores, belief = self._unroll(batch, batch.prior if carried is None else carried, window)
+        assert scores is not None
+        return scores, belief.detach()
+
+    def _unroll(self, batch: Sequences, belief: Gaussian, steps: range) -> tuple[Scores | None, Gaussian]:
+        options: dict[str, Any] = {name: getattr(self, name) for name in ("burn_in", "recompute_every", "smoothed")}
+        return unroll(self.filter, batch, belief, steps, **options)
 
     def _windows(self, batch: Sequences, length: int | None) -> list[range]:
         steps = range(batch.y.shape[-2])
@@ -149,53 +160,15 @@ class FilterModule(LightningModule):
         length = length or len(steps)
         return [steps[start : start + length] for start in steps[::length]]
 
-    def _descend(self, loss: Tensor, batches_done: float) -> bool:
-        optimiser: Any = self.optimizers()
-        # The schedule is a function of the progress alone, so a resumed run continues it exactly.
-        decay = (1 + math.cos(math.pi * self._progress(batches_done))) / 2
-        for group, rate in zip(optimiser.param_groups, (self.learning_rate, self.noise_learning_rate), strict=True):
-            group["lr"] = rate * decay
-        optimiser.zero_grad()
-        # Every parameter takes part, so that distributed processes always have the same gradients to average.
-        self.manual_backward(loss + sum(0 * p.sum().real for p in self.parameters() if p.requires_grad))
-        finite = bool(torch.nn.utils.clip_grad_norm_(self.parameters(), self.clip).isfinite())
-        if finite:
-            optimiser.step()
-        self._skipped += not finite
-        return finite
 
-    def _progress(self, batches_done: float) -> float:
-        trainer, shares = self.trainer, [0.0]
-        if trainer.max_epochs is not None and trainer.max_epochs > 0:
-            shares.append((self.current_epoch + batches_done / trainer.num_training_batches) / trainer.max_epochs)
-        if trainer.max_steps > 0:
-            shares.append(self.global_step / trainer.max_steps)
-        return min(max(shares), 1.0)
-
-    def _add(self, split: str, scores: Scores) -> None:
-        self._totals[split] = scores.detach().plus(self._totals.get(split))
-
-    def _publish(self, split: str) -> None:
-        if split in self._totals:
-            total = Scores(*self.trainer.strategy.reduce(torch.stack(self._totals.pop(split))))
-            values = {"loss": float(total.loss(self.loss)), **total.report()}
-            self.log_dict(
-                {f"{split}/{name}": value for name, value in values.items()},
-                on_step=False,
-                on_epoch=True,
-                batch_size=1,
-                sync_dist=True,
-            )
-
-
-def _check_objective(kf: Filter, loss: Loss, recompute_every: int | None) -> None:
+def _check_objective(kf: Filter, loss: Loss, recompute_every: int | None, smoothed: bool) -> None:
     if not isinstance(kf, Filter):
         raise InputError(f"filter must be one of torchkf's filters, not {type(kf).__name__}")
-    if loss not in get_args(Loss):
-        raise InputError(f"loss must be one of {', '.join(get_args(Loss))}, not {loss!r}")
     if isinstance(kf, LearnedGainFilter) and loss != "state_error":
         raise InputError("a learned-gain filter has no covariance and so no likelihood: use the loss 'state_error'")
     if loss == "innovation_likelihood":
         check_normalised(kf.model)
+    if recompute_every is not None and smoothed:
+        raise InputError("recompute_every would cut the smoother's pass into pieces: use truncation with smoothed")
     if recompute_every is not None and getattr(kf, "generator", None) is not None:
         raise InputError("recompute_every would repeat a filter's steps with other random draws: drop its generator")

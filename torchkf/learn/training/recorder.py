@@ -1,4 +1,4 @@
-"""What a run leaves in its folder, and the glue that keeps Lightning to torchkf's checkpoint format."""
+"""What a run leaves in its folder."""
 
 import math
 import sys
@@ -7,27 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.plugins import CheckpointIO
 
 from torchkf._support.outputs import atomic_output, write_csv
-from torchkf.learn.checkpoint import read_checkpoint, write_checkpoint
 
 BEST, LAST, METRICS, CONFIG = "best.ckpt", "last.ckpt", "metrics.csv", "config.yaml"
 
 _REPORT_INTERVAL_SECONDS = 10.0
-
-
-class PlainCheckpoints(CheckpointIO):
-    """Has Lightning write and read archives of plain arrays, never pickles."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        write_checkpoint(path, checkpoint, overwrite=True)
-
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
-        return read_checkpoint(path)
-
-    def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)
 
 
 class Recorder(Callback):
@@ -93,5 +78,6 @@ class Recorder(Callback):
 
 
 def metrics_of(trainer: Trainer, split: str) -> dict[str, float]:
-    """What was last logged for "train", "validation" or "test"."""
-    return {key: float(value) for key, value in trainer.callback_metrics.items() if key.startswith(f"{split}/")}
+    """The scores of the last epoch of "train", "validation" or "test"."""
+    logged = trainer.callback_metrics.items()
+    return {key: float(value) for key, value in logged if key.startswith(f"{split}/") and not key.endswith("_step")}

@@ -23,8 +23,9 @@ from torchkf._support.progress import track
 from torchkf.filters import Filter
 from torchkf.learn.checkpoint import load_weights
 from torchkf.learn.training.assembly import Assembly
-from torchkf.learn.training.recorder import BEST, CONFIG, LAST, METRICS, PlainCheckpoints, Recorder, metrics_of
+from torchkf.learn.training.recorder import BEST, CONFIG, LAST, METRICS, Recorder, metrics_of
 from torchkf.learn.training.settings import SECTIONS, Config, load_settings, name_of
+from torchkf.learn.training.storage import PlainCheckpoints
 
 PathName = str | os.PathLike[str]
 

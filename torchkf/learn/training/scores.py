@@ -39,6 +39,10 @@ class Scores(NamedTuple):
             return self.state_surprise / self.known.clamp_min(1)
         return (self.squared_error / self.known.clamp_min(1) + torch.finfo(self.known.dtype).tiny).log() / 2
 
+    def weight(self, kind: Loss) -> Tensor:
+        """The gradient of the loss of joined scores is the mean of their own gradients, with these weights."""
+        return {"innovation_likelihood": self.observed, "state_likelihood": self.known}.get(kind, self.squared_error)
+
     def report(self) -> dict[str, float]:
         """The averages that are defined for this filter and these data."""
         averages = {

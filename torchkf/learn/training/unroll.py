@@ -4,18 +4,23 @@ from itertools import pairwise
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchkf.filters import Filter
 from torchkf.learn.datasets.sequences import Sequences
 from torchkf.learn.training.scores import Scores, score
-from torchkf.linalg.basics import stack_steps
-from torchkf.models import Gaussian, PerStep
+from torchkf.models import Gaussian
 
 
 def unroll(
-    kf: Filter, batch: Sequences, belief: Gaussian, steps: range, *, burn_in: int, recompute_every: int | None
+    kf: Filter,
+    batch: Sequences,
+    belief: Gaussian,
+    steps: range,
+    *,
+    burn_in: int,
+    recompute_every: int | None,
+    smoothed: bool,
 ) -> tuple[Scores | None, Gaussian]:
     """Score ``steps`` after the burn-in, going on from the prior or from the belief at the step before.
 
@@ -24,7 +29,7 @@ def unroll(
     cuts = {*steps[:: recompute_every or len(steps)], steps.stop} | ({burn_in} if burn_in in steps else set())
     total = None
     for start, stop in pairwise(sorted(cuts)):
-        arguments = (kf, batch, belief, range(start, stop), start >= burn_in)
+        arguments = (kf, batch, belief, range(start, stop), start >= burn_in, smoothed)
         if recompute_every and torch.is_grad_enabled():
             scores, belief = checkpoint(_piece, *arguments, use_reentrant=False)
         else:
@@ -34,37 +39,15 @@ def unroll(
 
 
 def _piece(
-    kf: Filter, batch: Sequences, belief: Gaussian, steps: range, scored: bool
+    kf: Filter, batch: Sequences, belief: Gaussian, steps: range, scored: bool, smoothed: bool
 ) -> tuple[Scores | None, Gaussian]:
     window = slice(steps.start, steps.stop)
     y, x, controls = (None if part is None else part[..., window, :] for part in (batch.y, batch.x, batch.controls))
     assert y is not None
-    if len(steps) < batch.y.shape[-2] and _counts_steps(kf):
-        mean, cov, log_likelihood, belief = _step_by_step(kf, batch, belief, steps)
-    else:
-        times = None if batch.times is None else batch.times[..., window]
-        out = kf(y, _predicted(kf, batch, belief, steps.start), times=times, controls=controls)
-        mean, cov, log_likelihood, belief = out.mean, out.cov, out.log_likelihood, out.final
-    return score(mean, cov, log_likelihood, y, x) if scored else None, belief
-
-
-def _counts_steps(kf: Filter) -> bool:
-    """Whether the model depends on the step's index, which a call on part of a sequence would restart at zero."""
-    return kf.model.uses("step") or any(isinstance(module, PerStep) for module in kf.model.modules())
-
-
-def _step_by_step(
-    kf: Filter, batch: Sequences, belief: Gaussian, steps: range
-) -> tuple[Tensor, Tensor, Tensor, Gaussian]:
-    updates = []
-    for step in steps:
-        updates.append(
-            kf.assimilate(_predicted(kf, batch, belief, step), batch.y[..., step, :], **_inputs(batch, step))
-        )
-        belief = updates[-1].belief
-    mean = stack_steps([update.belief.mean for update in updates], 1)
-    cov = stack_steps([update.belief.cov for update in updates], 2)
-    return mean, cov, stack_steps([update.log_likelihood for update in updates], 0), belief
+    times = None if batch.times is None else batch.times[..., window]
+    run = kf.smooth if smoothed and scored else kf
+    out = run(y, _predicted(kf, batch, belief, steps.start), times=times, controls=controls, step=steps.start)
+    return score(out.mean, out.cov, out.log_likelihood, y, x) if scored else None, out.final
 
 
 def _predicted(kf: Filter, batch: Sequences, belief: Gaussian, step: int) -> Gaussian:

@@ -27,7 +27,7 @@ class LearnableMatrix(nn.Module):
         checks.check_finite("initial", initial)
         self.register_buffer("initial", initial.detach().clone())
         self.register_buffer("free", free_entries(free, initial))
-        self.change = nn.Parameter(torch.zeros_like(self.initial))
+        self.change = nn.Parameter(self.initial.new_zeros(self.initial.shape))  # contiguous, as L-BFGS needs
 
     @property
     def matrix(self) -> Tensor:

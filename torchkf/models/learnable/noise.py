@@ -99,7 +99,7 @@ class LearnableFullNoise(Noise):
         if self.free is not None and has_values(self.free) and (self.free != self.free.mT).any():
             raise InputError("free must be symmetric")
         self.log_scale = nn.Parameter(torch.zeros_like(diagonal(self.initial)))
-        self.coupling = nn.Parameter(torch.zeros_like(self.initial))
+        self.coupling = nn.Parameter(self.initial.new_zeros(self.initial.shape))
 
     def forward(self) -> Covariance:
         lower = Dense(self.initial).lower

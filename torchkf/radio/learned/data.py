@@ -6,12 +6,14 @@ from torch import Tensor
 from torchkf.learn.datasets.data import SequenceData, Split, check_simulation_size, split_sizes
 from torchkf.learn.datasets.sequences import Sequences
 from torchkf.models import Gaussian, checks
-from torchkf.radio.learned.ionosphere import Weather, check_range, log_uniform, random_layout, simulate_tec
+from torchkf.radio.learned.ionosphere import Weather, check_range, log_uniform, random_layout, simulate_tec, wander
 from torchkf.radio.learned.modes import array_modes
 
 # Calibration starts from priors of many widths, so training does too: TECU, and TECU a second.
 _PRIOR_SIGMAS = ((0.1, 2.0), (3e-4, 1e-2))
 _OFFSETS_TECU = (0.002, 0.05)
+# What leaks into a station's TEC from its clock and its beam wanders slowly, with no regard to its neighbours.
+_WANDER_TECU, _WANDER_PERIODS, _SHARE_WITH_WANDER = (1e-4, 0.05), (900.0, 20e3), 0.3
 _SHARE_WITH_OFFSETS, _SHARE_WITH_A_GAP, _LONGEST_GAP = 0.1, 0.2, 20
 _MODES = 12  # that a sequence holds, drawn from all of its array's
 
@@ -21,7 +23,7 @@ class IonosphereData(SequenceData):
 
     Once a calibration has locked, a step's visibilities amount to each station's TEC plus white noise, and under
     equal noise the modes can be filtered apart. So y is (sequences, modes, T, 1), and no visibility is needed.
-    Some sequences have a gap, and some a constant offset at each station.
+    Some sequences have a gap, and some a constant or slowly wandering offset at each station.
 
     Args:
         weather: The ranges of the conditions.
@@ -32,6 +34,7 @@ class IonosphereData(SequenceData):
         steps: Their length.
         batch_size: Sequences in a training batch.
         seed: Fixes the data.
+        fresh: Draw new training sequences in every epoch.
     """
 
     def __init__(
@@ -45,8 +48,9 @@ class IonosphereData(SequenceData):
         steps: int = 240,
         batch_size: int = 32,
         seed: int = 0,
+        fresh: bool = True,
     ) -> None:
-        super().__init__(batch_size=batch_size, seed=seed)
+        super().__init__(batch_size=batch_size, seed=seed, fresh=fresh)
         for name, bounds in (("noise", noise), ("interval", interval), ("stations", stations)):
             check_range(name, bounds)
         self.modes = min(_MODES, checks.check_count("stations", stations[0], 2) - 1)
@@ -73,6 +77,8 @@ class IonosphereData(SequenceData):
         tec = simulate_tec(ground, times, self.weather, generator=generator)
         if torch.rand((), generator=generator) < _SHARE_WITH_OFFSETS:
             tec = tec + log_uniform(_OFFSETS_TECU, 1, generator) * torch.randn(stations, generator=generator)
+        if torch.rand((), generator=generator) < _SHARE_WITH_WANDER:
+            tec = tec + log_uniform(_WANDER_TECU, 1, generator) * wander(times, stations, _WANDER_PERIODS, generator)
         patterns, descriptors = array_modes(ground)
         chosen = torch.randperm(stations - 1, generator=generator)[: self.modes]
         return (tec @ patterns[:, chosen]).mT[..., None], descriptors[chosen]

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torchkf.models.learnable import RecurrentEvolution
 from torchkf.radio.learned.modes import DESCRIPTORS, array_modes
 
 QUANTITY = "tec"
+SHIPPED = Path(__file__).with_name("ionosphere.ckpt")
 _TYPICAL_ERROR_TECU = 1e-3
 
 
@@ -80,7 +82,8 @@ def attach_ionosphere(
 
 
 def load_ionosphere(source: RecurrentEvolution | str | os.PathLike[str]) -> RecurrentEvolution:
-    """The evolution in a checkpoint, once it is known to be one of TEC."""
+    """The evolution in a checkpoint, once it is known to be one of TEC. "learned" names the one that is shipped."""
+    source = SHIPPED if source == "learned" else source
     evolution = source if isinstance(source, RecurrentEvolution) else load_evolution(source)
     if (evolution.quantity, evolution.order, evolution.descriptors) != (QUANTITY, 2, DESCRIPTORS):
         name = "the evolution" if source is evolution else source
