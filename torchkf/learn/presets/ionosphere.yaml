@@ -29,8 +29,8 @@ data:
     noise: [2e-4, 1.5e-2]
     interval: [2, 20]
     stations: [13, 72]
-    sequences: [480, 96, 256]
-    steps: 192
-    batch_size: 32
+    sequences: [336, 64, 256]
+    steps: 240
+    batch_size: 24
 trainer:
-  max_epochs: 16
+  max_epochs: 8
