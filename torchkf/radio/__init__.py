@@ -11,6 +11,7 @@ from torchkf.radio.jones.station import Clock, Gain, Phase, Tec
 from torchkf.radio.jones.term import JonesTerm, Quantity
 from torchkf.radio.simulation import Scenario, Simulation, simulate
 from torchkf.radio.solver.calibrator import Calibrator
+from torchkf.radio.solver.filter import CalibrationFilter
 from torchkf.radio.solver.result import Calibration
 from torchkf.visibilities.data import Layout, Observation, Visibilities
 from torchkf.visibilities.sky.model import SkyModel
@@ -18,6 +19,7 @@ from torchkf.visibilities.solutions.tables import Solutions, SolutionTable
 
 __all__ = [
     "Calibration",
+    "CalibrationFilter",
     "Calibrator",
     "Clock",
     "Frame",

@@ -36,6 +36,12 @@ class Directions:
         """The number of patches."""
         return 1 if self.sky is None else len(self.sky.patch_names)
 
+    def to(self, device: torch.device) -> "Directions":
+        """A copy on ``device``."""
+        return Directions(
+            self.lmn.to(device), self.member.to(device), self.patch.to(device), self.sky and self.sky.to(device)
+        )
+
     @classmethod
     def whole(cls, sky: SkyModel | None, device: torch.device) -> "Directions":
         """One direction, the phase centre, for all sources."""

@@ -1,7 +1,8 @@
 """The measurement equation V_pq = sum over sources of J_p X k_pq J_q^H (Tasse 2014, eqs. 1 and 2)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +17,7 @@ from torchkf.radio.jones.algebra import from_correlations, sandwich, to_correlat
 from torchkf.radio.jones.source import SourceTerm
 from torchkf.radio.jones.term import JonesTerm, Quantity, Values, chain
 from torchkf.radio.kernels.fringes import summed_fringes
+from torchkf.radio.sources import SkyTensors, detached
 from torchkf.visibilities.data import Observation
 from torchkf.visibilities.sky.model import SkyModel
 
@@ -24,10 +26,20 @@ PHASE_TOLERANCE = 1e-5  # radians that the antenna-factorised sum may be off
 _CROWD, _CROWD_FOR_KERNEL = 4, 128
 
 
-class MeasurementEquation(nn.Module):
-    """Visibilities of a sky seen through a chain of Jones terms. Differentiable in the terms' values, and batched.
+class _Sources(NamedTuple):
+    """Packed ``brightness`` (source, channel, 1 or 4), l, m and n - 1 (source, 3), and `SkyModel.taper`."""
 
-    It works on the device of ``observation`` and ``sky``.
+    brightness: Tensor
+    offsets: Tensor
+    taper: Tensor
+
+
+class MeasurementEquation(nn.Module):
+    """Visibilities of a sky seen through a chain of Jones terms. Batched, and differentiable in values and sky.
+
+    It works on the device of ``observation`` and ``sky``, and moves with `to`. Its `state_dict` holds the sky model,
+    and any tensor of the sky that is an `nn.Parameter` is one of its parameters. A cast to single or double precision
+    sets the type of the visibilities, and leaves the geometry in double precision.
 
     Args:
         observation: stations, baselines, channels and correlations.
@@ -39,6 +51,13 @@ class MeasurementEquation(nn.Module):
             the stored uvw are differences of station positions to within 1e-5 rad.
         compiled: whether a kernel sums the sources in complex64 on the CPU, when the sky needs no gradient.
         dtype: complex128 or complex64. Phases are formed in double precision either way.
+
+    Example:
+        >>> from torchkf.radio import Clock, MeasurementEquation, Scenario, simulate
+        >>> run = simulate(Scenario(stations=4, channels=3, steps=2, effects="clock"))
+        >>> equation, given = MeasurementEquation(run.observation, run.sky, [Clock()]), run.tensors()
+        >>> equation({"clock": given["clock"]}, given["uvw"], given["time"]).shape
+        torch.Size([2, 6, 3, 4])
     """
 
     def __init__(
@@ -53,15 +72,23 @@ class MeasurementEquation(nn.Module):
         dtype: torch.dtype = torch.complex128,
     ) -> None:
         super().__init__()
-        self.observation, self.sky, self.factorise, self.dtype = observation, sky, factorise, dtype
-        self.compiled = compiled and dtype == torch.complex64
+        self.observation, self.factorise, self.dtype, self.compiled = observation, factorise, dtype, compiled
         self.terms: Sequence[JonesTerm] = nn.ModuleList(terms)  # type: ignore[assignment]
         names = [quantity.name for quantity in self.quantities]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise InputError(f"two terms have a quantity named '{min(repeated)}'")
-        self.division, self.directions = directions, self._divide(directions)
-        if sky is not None:
-            self._describe(sky)
+        self.division, self.sky = directions, sky
+        self.register_load_state_dict_post_hook(_describe_loaded)
+
+    @property
+    def sky(self) -> SkyModel | None:
+        """The sky model. It may be replaced."""
+        return None if self.sources is None else self.sources.sky
+
+    @sky.setter
+    def sky(self, sky: SkyModel | None) -> None:
+        self.sources = None if sky is None else SkyTensors(sky)
+        self._describe()
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -82,12 +109,54 @@ class MeasurementEquation(nn.Module):
         """The geometry of a step with ``uvw`` (baseline, 3) in metres at ``time``, UTC seconds since MJD 0."""
         return Frame(self.observation, self.directions, float(time), uvw.double(), dtype=self.dtype)
 
-    def forward(self, values: Values, uvw: Tensor, time: float = 0.0, *, model: Tensor | None = None) -> Tensor:
-        """Visibilities (..., baseline, channel, correlation) for ``values``, a tensor for each quantity's name.
+    def forward(
+        self, values: Values, uvw: Tensor, time: Tensor | float = 0.0, *, model: Tensor | None = None
+    ) -> Tensor:
+        """Predict visibilities. The leading axes of all arguments broadcast.
 
-        ``model`` (baseline, channel, correlation) stands in for the sky.
+        Args:
+            values: a tensor for each quantity's name.
+            uvw: (..., baseline, 3), metres.
+            time: a number or (...), UTC seconds since MJD 0.
+            model: (..., baseline, channel, correlation), to stand in for the sky.
+
+        Returns:
+            (..., baseline, channel, correlation), complex.
+
+        Raises:
+            InputError: a quantity has no values, or a shape does not fit the observation.
         """
-        return to_correlations(self.packed(values, self.frame(uvw, time), model), self.observation.hands)
+        if uvw.shape[-2:] != (len(self.observation.antenna1), 3):
+            raise InputError(f"uvw has shape {tuple(uvw.shape)}; expected (..., {len(self.observation.antenna1)}, 3)")
+        if uvw.ndim > 2 or (isinstance(time, Tensor) and time.ndim) or (model is not None and model.ndim > 3):
+            return self._each_geometry(values, uvw, torch.as_tensor(time, dtype=torch.float64), model)
+        return to_correlations(self.packed(values, self.frame(uvw, float(time)), model), self.observation.hands)
+
+    def _each_geometry(self, values: Values, uvw: Tensor, time: Tensor, model: Tensor | None) -> Tensor:
+        """Terms are written for the frame of one step, so the last axis of the batch is taken an entry at a time."""
+        sizes = len(self.observation.stations), self.directions.patches
+        own = {
+            part.name: (values[part.name], len(part.shape(*sizes))) for part in self.quantities if part.name in values
+        }
+        given = [(uvw, 2), (time, 0), *([] if model is None else [(model, 3)]), *own.values()]
+        try:
+            count = torch.broadcast_shapes(*(x.shape[: x.ndim - ndim] for x, ndim in given))[-1]
+        except RuntimeError as error:
+            raise InputError(f"the batches of uvw, time, model and values do not broadcast: {error}") from error
+
+        def entry(tensor: Tensor, ndim: int, number: int) -> Tensor:
+            return tensor if tensor.ndim <= ndim else tensor.select(-ndim - 1, number % tensor.shape[-ndim - 1])
+
+        results = [
+            self.forward(
+                {name: entry(*pair, number) for name, pair in own.items()},
+                entry(uvw, 2, number),
+                entry(time, 0, number),
+                model=None if model is None else entry(model, 3, number),
+            )
+            for number in range(count)
+        ]
+        return torch.stack(results, -4)
 
     def jones(self, values: Values, frame: Frame) -> Tensor:
         """The chain's product (..., station, direction or 1, channel, 1, 2 or 4): scalar, diagonal or full."""
@@ -101,85 +170,111 @@ class MeasurementEquation(nn.Module):
         """Visibilities as packed matrices (..., baseline, channel, 1 or 2 or 4), from `coherencies` if known."""
         jones = self.jones(values, frame)
         if self.direction_dependent and len(self._shaped) == 0 and self._factorisable(frame):
-            seen = jones if len(self.directions) == len(self._offsets) else jones[..., self.directions.member, :, :]
+            brightness, offsets, _ = self._derived(frame.dtype)
+            seen = jones if len(self.directions) == len(offsets) else jones[..., self.directions.member, :, :]
             order = self._source_of if seen is jones else slice(None)
-            return fourier.by_antenna(frame, self._offsets[order], self._brightness[order, frame.channels], seen)
+            return fourier.by_antenna(frame, offsets[order], brightness[order, frame.channels], seen)
         left, right = (jones[..., ends, :, :, :] for ends in (self.observation.antenna1, self.observation.antenna2))
         return sandwich(left, self.coherencies(frame, model) if coherencies is None else coherencies, right).sum(-3)
 
     def coherencies(self, frame: Frame, model: Tensor | None = None) -> Tensor:
         """The uncorrupted visibilities of each direction, (baseline, direction, channel, packed)."""
         if model is not None:
-            return from_correlations(model[:, None, frame.channels].to(self.dtype), self.observation.hands)
-        if self.sky is None:
-            raise InputError("there is neither a sky model nor model visibilities")
-        brightness, geometry = self._brightness[:, frame.channels], [frame.uvw, self._offsets, self._taper]
-        by_kernel = self.compiled and not (torch_is_watching() or need_gradient([brightness, *geometry]))
-        by_kernel = by_kernel and are_plain(geometry, torch.float64)
+            return from_correlations(model[:, None, frame.channels].to(frame.dtype), self.observation.hands)
+        sources = self._derived(frame.dtype)
+        sources = brightness, offsets, taper = sources._replace(brightness=sources.brightness[:, frame.channels])
+        by_kernel = self.compiled and frame.dtype == torch.complex64 and not torch_is_watching()
+        by_kernel = by_kernel and not need_gradient([frame.uvw, *sources])
+        by_kernel = by_kernel and are_plain([frame.uvw, offsets, taper], torch.float64)
         crowds, lone = self._parted[by_kernel]
         if not crowds or not self._factorisable(frame):
             crowds, lone = {}, self._points
-        total = (self._by_kernel if by_kernel else self._by_baseline)(frame, brightness, lone)
-        for direction, sources in crowds.items():
-            for part in sources.split(max(64, fourier.CHUNK_ELEMENTS // (frame.stations * brightness.shape[1]))):
-                total[:, direction] += fourier.by_antenna(frame, self._offsets[part], brightness[part])
+        total = (self._by_kernel if by_kernel else self._by_baseline)(frame, sources, lone)
+        for direction, members in crowds.items():
+            for part in members.split(max(64, fourier.CHUNK_ELEMENTS // (frame.stations * brightness.shape[1]))):
+                total[:, direction] += fourier.by_antenna(frame, offsets[part], brightness[part])
         return total
 
-    def _by_kernel(self, frame: Frame, brightness: Tensor, points: Tensor) -> Tensor:
-        sky = [self._offsets, self._taper, brightness, self.directions.member]
+    def _by_kernel(self, frame: Frame, sources: _Sources, points: Tensor) -> Tensor:
+        sky = [sources.offsets, sources.taper, sources.brightness, self.directions.member]
         if len(points) < len(self._points):
             sky = [values[torch.cat([points, self._shaped])] for values in sky]
         return summed_fringes(frame.uvw, frame.frequencies / SPEED_OF_LIGHT, *sky, directions=len(self.directions))
 
-    def _by_baseline(self, frame: Frame, brightness: Tensor, points: Tensor) -> Tensor:
+    def _by_baseline(self, frame: Frame, sources: _Sources, points: Tensor) -> Tensor:
         """The coherencies of these point sources and of all the Gaussians."""
-        total = brightness.new_zeros(len(frame.uvw), len(self.directions), *brightness.shape[1:])
+        brightness, offsets, _ = sources
+        total = frame.uvw.new_zeros(len(frame.uvw), len(self.directions), *brightness.shape[1:], dtype=frame.dtype)
         size = max(1, fourier.CHUNK_ELEMENTS // (len(frame.uvw) * brightness.shape[1]))
-        for sources, taper in ((points, None), (self._shaped, self._taper)):
-            for part in sources.split(size) if len(sources) else ():
-                fringes = fourier.by_baseline(frame, self._offsets[part], None if taper is None else taper[part])
+        for members, taper in ((points, None), (self._shaped, sources.taper)):
+            for part in members.split(size) if len(members) else ():
+                fringes = fourier.by_baseline(frame, offsets[part], None if taper is None else taper[part])
                 each = fringes[..., None] * brightness[part]
                 if len(self.directions) == 1:
-                    total += each.sum(1, keepdim=True)
-                elif len(part) == len(self._offsets) == len(self.directions) and self._in_order:
+                    total = total + each.sum(1, keepdim=True)
+                elif len(part) == len(offsets) == len(self.directions) and self._in_order:
                     total = each
                 else:
-                    total.index_add_(1, self.directions.member[part], each)
+                    total = total.index_add(1, self.directions.member[part], each)
         return total
 
     def _factorisable(self, frame: Frame) -> bool:
         if self.factorise is not None:
             return self.factorise
-        return bool(frame.remember("misfit", lambda: frame.uvw_misfit) * self._phase_per_metre < PHASE_TOLERANCE)
+        if torch_is_watching() or not frame.uvw.is_cpu:  # the test would read a value
+            return False
+        return float(frame.remember("misfit", lambda: frame.uvw_misfit)) * self._phase_per_metre < PHASE_TOLERANCE
 
-    def _divide(self, by: str) -> Directions:
+    def _divide(self, sky: SkyModel | None, by: str) -> Directions:
         if not self.direction_dependent:
-            return Directions.whole(self.sky, self.observation.frequencies.device)
-        if self.sky is None:
+            return Directions.whole(sky, self.observation.frequencies.device)
+        if sky is None:
             raise InputError("direction-dependent terms need a sky model; a model column has no directions")
         if by == "auto" and any(quantity.per == "patch" for quantity in self.quantities):
-            smooth = any(term.direction_dependent and term.quantities[0].per != "patch" for term in self.terms)
-            by = "source" if smooth and len(self.sky) <= len(self.sky.patch_names) * 4 else "patch"
+            smooth = any(
+                term.direction_dependent and all(part.per != "patch" for part in term.quantities) for term in self.terms
+            )
+            by = "source" if smooth and len(sky) <= len(sky.patch_names) * 4 else "patch"
         apart = [name for term in self.terms if isinstance(term, SourceTerm) for name in term.sources]
-        directions = Directions.divide(self.sky, self.observation.phase_centre, by=by, apart=apart)
+        directions = Directions.divide(sky, self.observation.phase_centre, by=by, apart=apart)
         if apart:
             directions.masks(apart)  # a mistyped name is refused now
         return directions
 
-    def _describe(self, sky: SkyModel) -> None:
-        centre, member = self.observation.phase_centre, self.directions.member
-        coherency = sky.coherency(self.observation.frequencies, circular=self.observation.circular).flatten(-2)
-        if not sky.polarised or self.observation.correlations == ("I",):
-            coherency = (coherency[..., :1] + coherency[..., 3:]) / 2
-        self._brightness = coherency.to(self.dtype)
-        lmn = sky.lmn(centre)
-        self._offsets, self._taper = lmn - lmn.new_tensor([0, 0, 1]), sky.taper(centre)
-        reach = self._offsets.norm(dim=-1).max() * self.observation.frequencies.max()
-        self._phase_per_metre = 2 * math.pi * reach / SPEED_OF_LIGHT
+    def _describe(self) -> None:
+        """Decide all that branches on the sky's values."""
+        sky = self.sky
+        self.directions = self._divide(sky and detached(sky), self.division)
+        self._kept: tuple[object, _Sources] | None = None
+        # A learned Q, U or V needs its gradient even while it is zero.
+        self.polarised = sky is not None and (sky.polarised or sky.stokes.requires_grad or sky.faraday.requires_grad)
+        if sky is None:
+            return
+        reach = self._derived(self.dtype).offsets.detach().norm(dim=-1).max() * self.observation.frequencies.max()
+        self._phase_per_metre, member = 2 * math.pi * float(reach) / SPEED_OF_LIGHT, self.directions.member
         self._shaped, self._points = sky.gaussian.nonzero()[:, 0], (~sky.gaussian).nonzero()[:, 0]
         self._source_of = member.argsort(stable=True)
         self._in_order = bool((member.diff() > 0).all())
         self._parted = self._crowds(_CROWD), self._crowds(_CROWD_FOR_KERNEL)
+
+    def _derived(self, dtype: torch.dtype) -> _Sources:
+        """Found afresh for every call while the sky is being learned, since a graph serves one `backward` only."""
+        if self.sources is None:
+            raise InputError("there is neither a sky model nor model visibilities")
+        stamp = self.sources.stamp()
+        key = stamp, dtype, torch.is_inference_mode_enabled()
+        if stamp is not None and self._kept is not None and self._kept[0] == key:
+            return self._kept[1]
+        sky, observation = self.sources.sky, self.observation
+        coherency = sky.coherency(observation.frequencies, circular=observation.circular).flatten(-2)
+        if not self.polarised or observation.correlations == ("I",):
+            coherency = (coherency[..., :1] + coherency[..., 3:]) / 2
+        lmn = sky.lmn(observation.phase_centre)
+        offsets = torch.cat([lmn[:, :2], lmn[:, 2:] - 1], -1)
+        found = _Sources(coherency.to(dtype), offsets, sky.taper(observation.phase_centre))
+        if stamp is not None and not torch_is_watching():
+            self._kept = key, found
+        return found
 
     def _crowds(self, fewest: int) -> tuple[dict[int, Tensor], Tensor]:
         """The point sources of each direction that has at least this many, and all the other point sources."""
@@ -187,3 +282,23 @@ class MeasurementEquation(nn.Module):
         crowded = member.bincount(minlength=len(self.directions)) >= fewest
         crowds = {direction: self._points[member == direction] for direction in crowded.nonzero()[:, 0].tolist()}
         return crowds, self._points[~crowded[member]]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        probe = fn(self.observation.frequencies.new_zeros(0, dtype=self.dtype.to_real()))
+        self.dtype = torch.complex128 if probe.dtype.to_real() == torch.float64 else torch.complex64
+        device, self._kept = probe.device, None
+        self.observation, self.directions = self.observation.to(device), self.directions.to(device)
+        if self.sources is not None:
+            self._shaped, self._points, self._source_of = (
+                index.to(device) for index in (self._shaped, self._points, self._source_of)
+            )
+            plain, kernel = (
+                ({direction: members.to(device) for direction, members in crowds.items()}, lone.to(device))
+                for crowds, lone in self._parted
+            )
+            self._parted = plain, kernel
+        return super()._apply(fn, recurse)
+
+
+def _describe_loaded(equation: MeasurementEquation, _: object) -> None:
+    equation._describe()

@@ -41,7 +41,7 @@ def by_antenna(frame: Frame, offsets: Tensor, brightness: Tensor, jones: Tensor 
     weighted = multiply(fields, brightness.transpose(0, 1)[:, None])  # (..., channel, station, source, packed)
     stations = frame.stations
     pairs = frame.observation.antenna1 * stations + frame.observation.antenna2
-    if fields.shape[-1] < 4 and weighted.shape[-1] < 4:
+    if fields.shape[-1] == 1 or (fields.shape[-1] < 4 and weighted.shape[-1] < 4):
         products = weighted.movedim(-1, -3) @ fields.movedim(-1, -3).mH
         return products.flatten(-2).gather(-1, pairs.expand(*products.shape[:-2], -1)).movedim(-1, -3).contiguous()
     left, right = (unpack(part).transpose(-3, -2).flatten(-2).flatten(-3, -2) for part in (weighted, fields))

@@ -1,5 +1,6 @@
 """The packing of a measurement equation's quantities into one state vector."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 
@@ -44,6 +45,17 @@ class StateLayout:
             if quantity.per != "array":
                 owners = torch.arange(stations, device=like.device)
                 self.station[self.slices[name]] = owners.repeat_interleave(self.index[name].numel() // stations)
+
+    def to(self, device: torch.device) -> "StateLayout":
+        """A copy on ``device``."""
+        moved = copy.copy(self)
+        moved.unit, moved.sigma, moved.station = (x.to(device) for x in (self.unit, self.sigma, self.station))
+        moved.index = {name: index.to(device) for name, index in self.index.items()}
+        return moved
+
+    def indices(self, numbers: Sequence[int]) -> Tensor:
+        """The numbers as a tensor on the layout's device."""
+        return torch.tensor(numbers, dtype=torch.long).to(self.unit.device)
 
     def unpack(self, state: Tensor) -> dict[str, Tensor]:
         """The values of a state (..., n or more), in their own units and shapes."""

@@ -86,6 +86,8 @@ def on_fake_cuda(item, done=None):
         return {key: on_fake_cuda(value, done) for key, value in item.items()}
     if type(item) is tuple:
         return tuple(on_fake_cuda(part, done) for part in item)
+    if hasattr(item, "_fields"):
+        return type(item)(*(on_fake_cuda(part, done) for part in item))
     if not type(item).__module__.startswith("torchkf") or isinstance(item, JonesTerm | Quantity | tuple):
         return item
     if id(item) not in done:

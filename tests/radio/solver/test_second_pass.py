@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.radio.solver.cases import Case, rms
-from torchkf import Gaussian, IntegratedRandomWalk
+from torchkf import Gaussian
 from torchkf.radio import Calibrator, MeasurementEquation, Phase
 from torchkf.radio.solver.locking.turns import Turns
 from torchkf.radio.solver.refining import record
-from torchkf.radio.solver.refining.dynamics import LocalTrend
-from torchkf.radio.solver.refining.smoothing import SecondPass
+from torchkf.radio.solver.refining.smoothing import SecondPass, Timeline
+from torchkf.radio.solver.refining.tuning import tune
 
 
 def second_pass(case, solve, trends=True):
@@ -21,26 +21,23 @@ def second_pass(case, solve, trends=True):
         for step in case.steps():
             calibrator.feed(step)
         steps = record.Record(calibrator._problem, calibrator._journal, calibrator._tracker.wrap_table(), None)
-        yield SecondPass(steps, trends=trends, checkpoint=None, scratch=None)
+        noise = tune(steps, trends=trends)
+        yield steps, noise, SecondPass(steps.layout, Timeline.of(steps), noise, trends=trends, compiled=True)
 
 
 @pytest.mark.parametrize(("solve", "trends"), [("clock,tec", True), ("clock,tec", False), ("gain,clock", True)])
 def test_the_kernel_equals_the_core_filter(solve, trends, monkeypatch):
     monkeypatch.setattr(record, "_RUN_ELEMENTS", 6000)
-    for second in second_pass(Case(jumps=1, gaps=1, gap_steps=3, steps=25), solve, trends):
+    for steps, _, second in second_pass(Case(jumps=1, gaps=1, gap_steps=3, steps=25), solve, trends):
         assert second.compiled
-        assert len(second.record.runs) > 1
-        quick, second.compiled = list(second.run(smooth=True)), False
-        for ours, core in zip(quick, second.run(smooth=True), strict=True):
+        assert len(steps.runs) > 1
+        quick, second.compiled = list(second.run(steps.__getitem__, steps.runs, smooth=True)), False
+        for ours, core in zip(quick, second.run(steps.__getitem__, steps.runs, smooth=True), strict=True):
             sigma = core.cov.diagonal(dim1=-2, dim2=-1).sqrt()
             assert ours[:2] == core[:2]
+            torch.testing.assert_close(ours.log_likelihood, core.log_likelihood, rtol=0, atol=1e-2)
             assert ((ours.mean - core.mean) / sigma).abs().max() < 1e-3
             assert ((ours.cov - core.cov) / (sigma[:, None] * sigma[..., None])).abs().max() < 1e-3
-
-
-def test_the_trend_without_level_noise_is_the_integrated_random_walk():
-    rate, dt = torch.tensor([0.5, 2.0]).double(), torch.tensor(3.0).double()
-    torch.testing.assert_close(LocalTrend(0 * rate, rate, torch.arange(2))(dt), IntegratedRandomWalk(rate)(dt))
 
 
 def test_each_station_gets_the_process_noise_that_it_has():
@@ -48,8 +45,8 @@ def test_each_station_gets_the_process_noise_that_it_has():
     sigma = torch.tensor([0, 0, 0, 0, 0.05, 0.05, 0.3, 0.3]).double()
     walk = (sigma * torch.randn(100, 8, generator=torch.Generator().manual_seed(0))).cumsum(0)
     case.observe(MeasurementEquation(case.observation, case.sky, [Phase()]), {"phase": walk}, case.simulation.noise)
-    for second in second_pass(case, "phase"):
-        found = second.level[:8].sqrt()
+    for steps, noise, _ in second_pass(case, "phase"):
+        found = (noise.level.diagonal()[:8] * steps.problem.tick).sqrt()
     assert found[1:4].max() < 0.004
     assert (found[4:] / sigma[4:]).log().abs().max() < math.log(1.6)
 

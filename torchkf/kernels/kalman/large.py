@@ -15,11 +15,12 @@ JITTER = 1e-12
 """Of J's diagonal: data may say nothing of some direction, and round-off must not turn that nothing into less."""
 
 
-def absorb_leading(mean: Matrix, cov: Matrix, J: Matrix, b: Matrix, at: Matrix) -> None:
+def absorb_leading(mean: Matrix, cov: Matrix, J: Matrix, b: Matrix, at: Matrix) -> Triangle:
     """Condition, in place, on information about the first k states, with b (1, k) linearised at ``at``.
 
     With P's first rows factored as U^T U and I + U J U^T = C^T C, the new covariance is W^T W for W = C^-T U, plus
     what the first states never explained of the others. Nothing is subtracted from a variance that the data shrink.
+    C is returned, for the likelihood.
     """
     space, k, n = cov.space, J.rows, cov.rows
     b.set(b - space.matrix(1, k).apply(operator.sub, mean.column(0, k), at) @ J)
@@ -30,7 +31,8 @@ def absorb_leading(mean: Matrix, cov: Matrix, J: Matrix, b: Matrix, at: Matrix) 
     space.multiply(inner, U.column(0, k) @ J.set_transposed(inner.set(U.column(0, k) @ J)), upper=True)
     for i in space.range(k):
         inner[i, i] = inner[i, i] + 1.0
-    W = Triangle(inner, k, above_one=True).solve_transposed(space.matrix(k, n).set(U))
+    factor = Triangle(inner, k, above_one=True)
+    W = factor.solve_transposed(space.matrix(k, n).set(U))
     mean.set(mean + space.matrix(k, 1).set(W.column(0, k) @ space.matrix(k, 1).set_transposed(b)).T @ W)
 
     space.multiply(cov.row(0, k), W.column(0, k).T @ W, upper=True)
@@ -40,6 +42,7 @@ def absorb_leading(mean: Matrix, cov: Matrix, J: Matrix, b: Matrix, at: Matrix) 
     space.multiply(tail, tail - U.column(*rest).T @ U.column(*columns), upper=True)
     space.multiply(tail, tail + W.column(*rest).T @ W.column(*columns), upper=True)
     space.mirror(cov)
+    return factor
 
 
 def smooth_back(

@@ -65,7 +65,7 @@ class Tec(ExponentialTerm):
 
     def __init__(self, *, sigma: float = 0.5) -> None:
         super().__init__()
-        self.quantities = (Quantity("tec", sigma, relative=True),)
+        self.quantities = (Quantity("tec", sigma, relative=True, spatial=True),)
 
     def slopes(self, frequencies: Tensor) -> list[Tensor]:
         return [1j * tec_slope(frequencies)]

@@ -28,6 +28,8 @@ class Quantity:
         relative: whether only differences between stations can be measured, as for a phase.
         table: the kind of its solution table; by default its name.
         logarithmic: whether the table holds the exponential of the values.
+        constant: whether it keeps one value for the whole run.
+        spatial: whether nearby stations have nearly the same value, as for the ionosphere.
     """
 
     name: str
@@ -38,12 +40,16 @@ class Quantity:
     relative: bool = False
     table: str | None = None
     logarithmic: bool = False
+    constant: bool = False
+    spatial: bool = False
 
     def __post_init__(self) -> None:
         if not self.sigma > 0 or self.per not in ("station", "patch", "array"):
             raise InputError(f"quantity '{self.name}' needs sigma > 0, and per = station, patch or array")
         if self.per == "array" and not self.labels:
             raise InputError(f"quantity '{self.name}' is shared, so it needs labels")
+        if self.spatial and (self.per != "station" or self.labels or not self.relative or self.constant):
+            raise InputError(f"quantity '{self.name}' is spatial, so it must be one relative, varying value a station")
 
     def shape(self, stations: int, patches: int) -> tuple[int, ...]:
         """The shape of its values."""

@@ -39,11 +39,10 @@ class Reduction:
             for start, left in vectors(space, channels):
                 place = baseline * channels + start
                 hands, models = self._hands(space, place, left), self._models(space, baseline, start, left)
-                if len(hands) == 2:
-                    _write_hand_noise(Buffer(space, "hand_noise", "float"), place, left, *hands)
                 if self.divided:
                     hands = [_divided(hand, model) for hand, model in zip(hands, models, strict=True)]
                 if self.merged and len(hands) == 2:
+                    _write_hand_noise(Buffer(space, "hand_noise", "float"), place, left, *hands)
                     hands = [_merged(*hands)]
                 for (y, w), u in zip(hands, models, strict=False):
                     cross, power = (y.real, 1.0) if self.divided else (y.times_conjugate(u).real, u.power())

@@ -19,12 +19,11 @@ from torchkf.kernels.kalman.large import absorb_leading, smooth_back
 class Leaps(NamedTuple):
     """The predictions that lead to some steps, ``dt`` (step,) after the ones before.
 
-    In unit time the values gain the variance ``level`` (k,) and the rates of those at the indices ``drifting`` (r,)
-    gain ``rate`` (r,). The values also gain ``extra`` (step, k).
+    The values at the indices ``drifting`` (r,) have rates. The process noise is the sum of ``powers`` (3, n, n) times
+    dt, dt^2 and dt^3, and the values also gain the variances ``extra`` (step, k).
     """
 
-    level: Tensor
-    rate: Tensor
+    powers: Tensor
     drifting: Tensor
     dt: Tensor
     extra: Tensor
@@ -33,17 +32,22 @@ class Leaps(NamedTuple):
         return self._replace(dt=self.dt[start:stop], extra=self.extra[start:stop])
 
     def sizes(self) -> dict[str, int]:
-        return {"steps": len(self.dt), "values": len(self.level), "states": len(self.level) + len(self.rate)}
+        return {"steps": len(self.dt), "values": self.extra.shape[-1], "states": self.powers.shape[-1]}
 
 
 def filter_steps(
     mean: Tensor, cov: Tensor, leaps: Leaps, matrix: Tensor, vector: Tensor, at: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The filtered means (step, n) and covariances, from those of the step before and each step's information."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The filtered means (step, n) and covariances, from those of the step before and each step's information.
+
+    Then, for the likelihood, the predicted values (step, k) and log det(I + P J) (step,).
+    """
+    predicted, pivots = at.new_empty(2, *at.shape)
     means, covs = mean.new_empty(len(at), *mean.shape), cov.new_empty(len(at), *cov.shape)
     inputs = {"mean": mean, "cov": cov, "matrix": matrix, "vector": vector, "at": at, **leaps._asdict()}
+    inputs |= {"predicted": predicted, "pivots": pivots}
     launch(_forward, leaps.sizes(), means=means, covs=covs, **{name: x.contiguous() for name, x in inputs.items()})
-    return means, covs
+    return means, covs, predicted, 2 * pivots.log().sum(-1)
 
 
 def smooth_steps(means: Tensor, covs: Tensor, leaps: Leaps, mean: Tensor, cov: Tensor) -> None:
@@ -58,22 +62,27 @@ def smooth_steps(means: Tensor, covs: Tensor, leaps: Leaps, mean: Tensor, cov: T
 def _forward(space: Space) -> None:
     k, n = space.size("values"), space.size("states")
     mean, cov = _moments(space, "mean", "cov", 0)
+    powers = _powers(space)
     for t in space.time_loop(0, space.argument("steps")):
-        _predict(mean, cov, space.matrix(n, n), t)
+        _predict(mean, cov, space.matrix(n, n), powers, t)
+        for i in space.range(k):
+            Buffer(space, "predicted")[t * k + i] = mean[0, i]
         shapes = {"matrix": k, "vector": 1, "at": 1}
-        absorb_leading(
+        factor = absorb_leading(
             mean, cov, *(Buffer(space, name).read(space.matrix(rows, k), t) for name, rows in shapes.items())
         )
+        for i in space.range(k):
+            Buffer(space, "pivots")[t * k + i] = factor.upper[i, i].at_least(1.0)
         _write(mean, cov, t)
 
 
 def _backward(space: Space) -> None:
     n = space.size("states")
-    later = _moments(space, "mean", "cov", 0)
+    later, powers = _moments(space, "mean", "cov", 0), _powers(space)
     for t in space.time_loop(space.argument("steps") - 1, -1, -1):
         filtered, cross = _moments(space, "means", "covs", t), space.matrix(n, n)
         predicted = space.matrix(1, n).set(filtered[0]), space.matrix(n, n).set(filtered[1])
-        _predict(*predicted, cross, t)
+        _predict(*predicted, cross, powers, t)
         smooth_back(later, filtered, predicted, cross)
         _write(*later, t)
 
@@ -83,15 +92,19 @@ def _moments(space: Space, mean: str, cov: str, t: Value | int) -> tuple[Matrix,
     return Buffer(space, mean).read(space.matrix(1, n), t), Buffer(space, cov).read(space.matrix(n, n), t)
 
 
+def _powers(space: Space) -> list[Matrix]:
+    n = space.size("states")
+    return [Buffer(space, "powers").read(space.matrix(n, n), power) for power in range(3)]
+
+
 def _write(mean: Matrix, cov: Matrix, t: Value) -> None:
     Buffer(mean.space, "means").write(mean, t)
     Buffer(mean.space, "covs").write(cov, t)
 
 
-def _predict(mean: Matrix, cov: Matrix, cross: Matrix, t: Value) -> None:
+def _predict(mean: Matrix, cov: Matrix, cross: Matrix, powers: list[Matrix], t: Value) -> None:
     """In place; ``cross`` becomes the transition times the covariance."""
     space, k, n = cov.space, cov.space.size("values"), cov.rows
-    level, rate, extra = (Buffer(space, name) for name in ("level", "rate", "extra"))
     dt, drifting = Buffer(space, "dt")[t], Buffer(space, "drifting", "i64")
 
     def carry(rows: Matrix) -> Matrix:
@@ -101,11 +114,9 @@ def _predict(mean: Matrix, cov: Matrix, cross: Matrix, t: Value) -> None:
         return rows
 
     carry(cov.set_transposed(carry(cross.set(cov))))
+    cov.apply(lambda own, first, second, third: own + (first + (second + third * dt) * dt) * dt, cov, *powers)
     for i in space.range(k):
-        cov[i, i] = cov[i, i] + level[i] * dt + extra[t * k + i]
+        cov[i, i] = cov[i, i] + Buffer(space, "extra")[t * k + i]
     for j in space.code.loop(k, n):
-        i, gained = drifting[j - k], rate[j - k] * dt
+        i = drifting[j - k]
         mean[0, i] = mean[0, i] + mean[0, j] * dt
-        cov[j, j] = cov[j, j] + gained
-        cov[i, j] = cov[j, i] = cov[i, j] + gained * dt / 2
-        cov[i, i] = cov[i, i] + gained * dt * dt / 3

@@ -3,7 +3,9 @@
 import itertools
 import os
 import warnings
+from collections import deque
 from collections.abc import Generator, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from types import TracebackType
 
@@ -13,28 +15,27 @@ from torch import Tensor
 from torchkf._support.ahead import ahead
 from torchkf._support.errors import InputError
 from torchkf._support.progress import track
-from torchkf.radio.jones.station import Tec
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.solver.evidence.noise import NoiseSampler
-from torchkf.radio.solver.evidence.snapshot import Snapshot
 from torchkf.radio.solver.evidence.sums import Tally
 from torchkf.radio.solver.history import History, referenced
+from torchkf.radio.solver.locking.lock_on import LockOn
 from torchkf.radio.solver.locking.tracker import Tracker
 from torchkf.radio.solver.problem import Problem
 from torchkf.radio.solver.ranks import Ranks
-from torchkf.radio.solver.refining.record import Record, anchors
-from torchkf.radio.solver.refining.smoothing import SecondPass
+from torchkf.radio.solver.refining.record import Record, anchors, usable_record
+from torchkf.radio.solver.refining.smoothing import SecondPass, Timeline, check_dynamics, chosen_evolution, fallen_back
+from torchkf.radio.solver.refining.tuning import tune
 from torchkf.radio.solver.result import Calibration, Estimate
 from torchkf.radio.solver.saved_state import SavedState, open_journal
 from torchkf.radio.solver.source import for_equation
 from torchkf.radio.solver.terms import build_terms
 from torchkf.radio.solver.unscented import UnscentedUpdate
 from torchkf.radio.solver.verdict import judge
+from torchkf.radio.sources import detached
 from torchkf.visibilities.data import Observation, Visibilities
 from torchkf.visibilities.sky.model import SkyModel
 
-_LONGEST_START = 32  # steps that may be summed to lock on to faint data
-_START_BYTES, _AHEAD_BYTES = 400_000_000, 20_000_000
+_AHEAD_BYTES = 20_000_000
 
 
 class Calibrator:
@@ -53,9 +54,6 @@ class Calibrator:
         compiled: whether compiled kernels are used on the CPU. Plain torch gives the same, more slowly.
         state: a folder for `save`. With ``resume``, go on from what is there; feed from step `steps` on.
         band: under `torch.distributed`, the frequencies of all ranks, ``observation`` having this rank's own.
-
-    Attributes:
-        time: that of the latest step.
     """
 
     def __init__(
@@ -77,7 +75,10 @@ class Calibrator:
             raise InputError(f"filter must be extended or unscented, not '{filter}'")
         if resume and state is None:
             raise InputError("--resume needs --state, the folder to resume from")
-        sky, ranks = None if sky is None else sky.to(observation.frequencies.device), Ranks(together=band is not None)
+        sky, ranks = (
+            None if sky is None else detached(sky).to(observation.frequencies.device),
+            Ranks(together=band is not None),
+        )
         self._problem = Problem(
             observation, sky, build_terms(solve), directions=directions, compiled=compiled, band=band, ranks=ranks
         )
@@ -88,57 +89,35 @@ class Calibrator:
         self._journal = (
             self._saved.open(resume=resume, overwrite=overwrite) if self._saved else open_journal(self._problem)
         )
-        self._waiting: list[Snapshot] = []
-        self.time = float(self._journal.read(slice(-1, None)).time) if self.steps else -torch.inf
+        self._lock_on = LockOn(self._tracker, self._journal)
+
+    @property
+    def time(self) -> float:
+        """That of the latest step."""
+        return self._lock_on.time
 
     @property
     def steps(self) -> int:
         """How many steps have been filtered. On faint data the first few wait until their sum is enough to lock on."""
         return len(self._journal)
 
-    @torch.no_grad()
     def feed(self, step: Visibilities) -> None:
         """Take the next time step."""
-        problem, tracker = self._problem, self._tracker
-        step = self._accepted(step)
-        usable = tracker.started or bool(self._waiting) or problem.find_units(step)
-        self._waiting.append(self._reduced(step, self.steps + len(self._waiting)))
-        count = len(self._waiting)
-        if usable and not tracker.started:
-            last = count >= _LONGEST_START or 2 * count * problem.snapshot_bytes > _START_BYTES
-            if count & (count - 1) or not tracker.start(self._waiting, last_chance=last):
-                return
-        self._filter_waiting()
+        deque(self._lock_on.take(step), 0)
 
     def feed_all(self, steps: Iterable[Visibilities], *, overlap: bool) -> Generator[None, None, None]:
         """`feed` each, yielding after it. With ``overlap``, a second thread reads and reduces the steps to come."""
-        steps, problem = iter(steps), self._problem
+        steps, problem, lock_on = iter(steps), self._problem, self._lock_on
         while not self._tracker.started and (step := next(steps, None)) is not None:
             self.feed(step)
             yield
         depth = max(2, _AHEAD_BYTES // problem.snapshot_bytes) if overlap else 0
-        with ahead(map(self._reduced, map(self._accepted, steps), itertools.count(self.steps)), depth) as snapshots:
+        reduced = map(lock_on.reduced, map(lock_on.accepted, steps), itertools.count(self.steps))
+        with ahead(reduced, depth) as snapshots:
             for snapshot in snapshots:
-                self._waiting.append(snapshot)
-                self._filter_waiting()
+                lock_on.waiting.append(snapshot)
+                deque(lock_on.flush(), 0)
                 yield
-
-    @torch.no_grad()
-    def _reduced(self, step: Visibilities, number: int) -> Snapshot:
-        return self._problem.reducer.reduce(step, sample_noise=NoiseSampler.samples(number))
-
-    def _accepted(self, step: Visibilities) -> Visibilities:
-        shape = self._problem.observation.shape
-        if not step.data.shape == step.weight.shape == shape or step.uvw.shape != (shape[0], 3):
-            raise InputError(
-                f"step {step.step} has data of shape {tuple(step.data.shape)}; the observation has {shape}"
-            )
-        if step.model is not None and step.model.shape != shape:
-            raise InputError(f"step {step.step} has a model of shape {tuple(step.model.shape)}, and data of {shape}")
-        if not step.time > self.time:
-            raise InputError(f"step {step.step}, at {step.time} s, is not later than the one before, at {self.time} s")
-        self.time = step.time
-        return for_equation(step, self._problem.equation)
 
     def matches(self, step: Visibilities) -> bool:
         """Whether this is the step that was filtered last: a check that a resumed state belongs to the data."""
@@ -147,20 +126,14 @@ class Calibrator:
         sums, saved = problem.ranks.add(raw.sum(0))[:2], last.tallies[0, :, Tally.SEEN : Tally.RAW_CROSS].sum(0) / 2
         return abs(step.time - float(last.time)) < 1e-3 and torch.allclose(sums, saved, rtol=1e-4, atol=0)
 
-    @torch.no_grad()
-    def _filter_waiting(self) -> None:
-        while self._waiting:
-            self._journal.append(self._tracker.step(self._waiting.pop(0), self.steps))
-
     def estimate(self) -> Estimate | None:
         """The values now, or None before the first lock. It is quick, and noisier than `finish`."""
         tracker, layout = self._tracker, self._problem.solved
         belief, locked = tracker.memory.belief, tracker.memory.locked & tracker.memory.slack.eq(0)
         if not tracker.started:
             return None
-        mean, variance = referenced(
-            self._problem, anchors(layout, int(locked.byte().argmax())), belief.mean, belief.cov
-        )
+        mean, variance = referenced(anchors(layout, int(locked.byte().argmax())), belief.mean, belief.cov)
+        mean = mean + self._problem.offset()
         settled = tracker.turns.settled | (tracker.wraps is None)
         return Estimate(self.time, layout.unpack(mean), layout.unpack(variance.sqrt()), locked & settled)
 
@@ -185,19 +158,47 @@ class Calibrator:
         The arguments are those of `calibrate`.
         """
         check_finish(self._problem.observation, self._problem.equation.terms, reference, dynamics, checkpoint)
-        if self._waiting:
-            self._tracker.start(self._waiting, last_chance=True)
-            self._filter_waiting()
-        record = usable_record(Record(self._problem, self._journal, self._tracker.wrap_table(), reference))
-        second = SecondPass(record, trends=dynamics == "trend", checkpoint=checkpoint, scratch=self._scratch)
-        filtered, misfit = History(record), record.layout.unit.new_zeros(len(record))
+        deque(self._lock_on.finish(), 0)
+        problem, record = self._problem, usable_record(self._lock_on.record(reference))
+        evolution, trends = (
+            chosen_evolution(problem.equation.quantities, dynamics, checkpoint),
+            dynamics != "random-walk",
+        )
+        second = partial(
+            SecondPass,
+            problem.solved,
+            Timeline.of(record),
+            tune(record, trends=trends),
+            trends=trends,
+            compiled=problem.compiled,
+            positions=problem.observation.positions,
+        )
+        filtered, final, misfit, scores = self._refined(record, second(), smooth, quiet)
+        if evolution is None:
+            return conclude(record, filtered, final, misfit)
+        *learned, learned_misfit, learned_scores = self._refined(record, second(evolution=evolution), smooth, quiet)
+        for ours, theirs in zip((filtered, final)[: 1 + smooth], learned, strict=False):
+            pair = (theirs.mean, theirs.variance, learned_scores), (ours.mean, ours.variance, scores)
+            (ours.mean, ours.variance, _), share = fallen_back(*pair)
+        result = conclude(record, filtered, final, misfit.lerp(learned_misfit.nan_to_num(0.0), share))
+        result.summary["learned_share"] = float(share.mean())
+        return result
+
+    def _refined(
+        self, record: Record, second: SecondPass, smooth: bool, quiet: bool
+    ) -> tuple[History, History, Tensor, Tensor]:
+        """The filtered and the final estimates, and each step's misfit at the final ones and its log-likelihood."""
+        filtered, (misfit, scores) = History(record), record.layout.unit.new_zeros(2, len(record))
         final, total = History(record) if smooth else filtered, len(record.runs) * (1 + smooth)
-        for steps, smoothed, mean, cov in track(second.run(smooth=smooth), "smoothing", total=total, quiet=quiet):
+        estimates = second.run(record.__getitem__, record.runs, smooth=smooth, scratch=self._scratch)
+        for steps, smoothed, mean, cov, log_likelihood in track(estimates, "smoothing", total=total, quiet=quiet):
             (final if smoothed else filtered).set(steps, mean, cov)
+            if log_likelihood is not None:
+                scores[steps] = log_likelihood
             if smoothed == smooth:
                 state, terms, noise = record[steps]
                 misfit[steps] = terms.shifted(mean - state).misfit * noise / 2
-        return conclude(record, filtered, final, misfit.clamp_min(0))
+        return filtered, final, misfit.clamp_min(0), scores
 
     def close(self) -> None:
         """Close the journal."""
@@ -217,21 +218,7 @@ def check_finish(
     stations = observation.stations
     if reference is not None and reference not in stations:
         raise InputError(f"there is no station '{reference}'; the stations are {', '.join(stations)}")
-    if dynamics not in ("trend", "random-walk"):
-        raise InputError(f"dynamics must be trend or random-walk, not '{dynamics}'")
-    if checkpoint is not None and (not any(isinstance(term, Tec) for term in terms) or dynamics != "trend"):
-        raise InputError(
-            "a checkpoint holds a model of the TEC and its rate: it needs --solve tec and --dynamics trend"
-        )
-
-
-def usable_record(record: Record) -> Record:
-    """The record, unless it has no data."""
-    if not record.locked.any():
-        raise InputError(
-            "there are no usable data: all are flagged, have zero weight or are zero, or the model is zero"
-        )
-    return record
+    check_dynamics([quantity for term in terms for quantity in term.quantities], dynamics, checkpoint)
 
 
 def conclude(record: Record, filtered: History, final: History, misfit: Tensor) -> Calibration:

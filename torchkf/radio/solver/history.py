@@ -1,24 +1,21 @@
 """Estimates step by step, and their layout as solution tables."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.term import Quantity
-from torchkf.radio.solver.problem import Problem
 from torchkf.radio.solver.refining.record import Record, relative
 from torchkf.visibilities.solutions.tables import Axis, Solutions, SolutionTable
 
 _MOST_SCREEN_DIRECTIONS = 256
 
 
-def referenced(problem: Problem, anchor: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
-    """The solved state's mean, in the data's own scale, and its variance (..., n), both relative to the reference."""
+def referenced(anchor: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+    """The solved state's mean and its variance (..., n), both relative to the reference."""
     own = torch.arange(len(anchor), device=anchor.device)
     variance = cov[..., own, own] + (cov[..., anchor, anchor] - 2 * cov[..., own, anchor]) * anchor.ge(0)
-    return relative(mean[..., own], anchor) + problem.offset(), variance.clamp_min(0)
+    return relative(mean[..., own], anchor), variance.clamp_min(0)
 
 
 class History:
@@ -38,7 +35,8 @@ class History:
 
     def set(self, steps: slice, mean: Tensor, cov: Tensor) -> None:
         """Take some steps' estimates of the solved state."""
-        self.mean[steps], self.variance[steps] = referenced(self.problem, self.record.anchor, mean, cov)
+        own, self.variance[steps] = referenced(self.record.anchor, mean, cov)
+        self.mean[steps] = own + self.problem.offset()
         if self.screen is not None:
             part, equation = self.layout.slices["screen"], self.problem.equation
             frames = (equation.frame(mean.new_zeros(0, 3), time) for time in self.record.times[steps].tolist())
@@ -54,7 +52,7 @@ class History:
     def solutions(self) -> Solutions:
         """The tables. Where a step has no data the weight is 0, and a station that never has any is NaN."""
         record, observation, sky = self.record, self.problem.observation, self.problem.equation.sky
-        values, sigmas = self.values(), self.layout.unpack((self.variance + self._doubt()).sqrt())
+        values, sigmas = self.values(), self.layout.unpack((self.variance + record.turn_variance()).sqrt())
         tables = [
             self._table(quantity, values[name], sigmas[name], record.measured[:, self.layout.index[name]])
             for name, quantity in self.layout.quantities.items()
@@ -80,15 +78,6 @@ class History:
             directions=directions,
             attributes=attributes,
         )
-
-    def _doubt(self) -> Tensor:
-        """(step, n) the variance that comes of not knowing a station's whole turns, which clock and TEC share."""
-        variance, names = torch.zeros_like(self.variance), {"clock", "tec", "screen"} & set(self.layout.index)
-        doubt = self.record.doubt + self.record.doubt[:, self.record.reference, None]
-        doubt[:, self.record.reference] = 0
-        for name in names - {"screen"}:
-            variance[:, self.layout.index[name]] = doubt * (math.tau / len(names)) ** 2
-        return variance
 
     def _directions(self, patches: list[int]) -> tuple[str, ...]:
         sky = self.problem.equation.sky

@@ -1,6 +1,6 @@
 """A calibration problem: the equation, its state, and the evaluation of data at a state."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add
 
@@ -54,6 +54,7 @@ class Problem:
         compiled: bool = True,
         band: Tensor | None = None,
         ranks: Ranks | None = None,
+        units: Mapping[str, float] | None = None,
     ) -> None:
         _check(observation)
         self.observation, self.ranks = observation, ranks or Ranks()
@@ -69,7 +70,7 @@ class Problem:
         wraps = bool(names & {"clock", "tec"}) and not names & set(FREE_PHASES)
         chain = [*self.equation.terms, *([Wrap()] if wraps else [])]
         self._check_memory(chain)
-        units = natural_units(self.equation, chain, self.band)
+        units = units or natural_units(self.equation, chain, self.band)
         sizes = len(observation.stations), self.equation.directions.patches
         self.solved = StateLayout(self.equation.quantities, *sizes, units, self.band)
         self.layout = StateLayout([part for term in chain for part in term.quantities], *sizes, units, self.band)
@@ -78,17 +79,9 @@ class Problem:
         outline = [self.channels, float(whole.sum()), len(observation.antenna1), self.layout.size]
         self.ranks.check_same(whole.new_tensor(outline), "channels, baselines or terms")
         self.reducer = Reducer(self.equation, divided=all(map(is_exponent, chain)), compiled=self.compiled)
-        self.engine = self._engine_for(chain)(chain, self.layout, self.reducer, self.band)
-        gaps = observation.times.diff()
-        usual = float(gaps.median()) if len(gaps) else 0.0
-        self.tick = max(usual, observation.interval) or 1.0
-
-    def _engine_for(self, chain: Sequence[JonesTerm]) -> type[Engine]:
-        if self.compiled and has_kernel(chain):
-            return CompiledEngine
-        if self.reducer.divided:
-            return ClosedFormEngine
-        return ColumnEngine if any(term.kind == "full" for term in chain) else DiagonalEngine
+        kind = CompiledEngine if self.compiled and has_kernel(chain) else _plain_kind(chain)
+        self.engine: Engine = kind(chain, self.layout, self.reducer, self.band)
+        self.tick = usual_step(observation.times, observation.interval)
 
     def _check_memory(self, chain: Sequence[JonesTerm]) -> None:
         baselines, channels, correlations = self.observation.shape
@@ -139,6 +132,25 @@ class Problem:
             self.engine.evaluate(part, state, locked, levels, spectra=spectra, sampler=sampler) for part in snapshots
         )
         return reduce(add, each).over(self.ranks)
+
+
+def usual_step(times: Tensor, interval: float) -> float:
+    """The usual time between steps, seconds."""
+    return max(float(times.diff().median()) if len(times) > 1 else 0.0, interval) or 1.0
+
+
+def plain_engine(equation: MeasurementEquation, layout: StateLayout, band: Tensor, dtype: torch.dtype) -> Engine:
+    """The twin of a `Problem`'s engine that autograd can follow, on the tracker's ``layout``. It reads no values."""
+    wrapped = len(layout.quantities) > len(equation.quantities)
+    chain = [*equation.terms, *([Wrap()] if wrapped else [])]
+    reducer = Reducer(equation, divided=all(map(is_exponent, chain)), compiled=False, dtype=dtype)
+    return _plain_kind(chain)(chain, layout, reducer, band)
+
+
+def _plain_kind(chain: Sequence[JonesTerm]) -> type[ClosedFormEngine | ColumnEngine]:
+    if all(map(is_exponent, chain)):
+        return ClosedFormEngine
+    return ColumnEngine if any(term.kind == "full" for term in chain) else DiagonalEngine
 
 
 def _check(observation: Observation) -> None:

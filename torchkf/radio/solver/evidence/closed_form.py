@@ -32,7 +32,7 @@ class ClosedFormEngine(ChunkedEngine):
         self.projection = torch.view_as_real(both).flatten(1).mT.contiguous()
 
     def linearise(self, state: Tensor, frame: Frame) -> Tensor:
-        return self.exponents.gains(state).unflatten(-1, (-1, len(self.hands)))
+        return self.exponents.gains(state, frame.dtype).unflatten(-1, (-1, len(self.hands)))
 
     def predict(self, stations: Tensor, snapshot: Snapshot, rows: slice) -> Tensor:
         left, right = stations.index_select(0, self.first[rows]), stations.conj_physical()

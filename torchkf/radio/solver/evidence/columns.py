@@ -55,7 +55,7 @@ class ColumnEngine(ChunkedEngine):
         values, exact = self.layout.unpack(state), replace(frame, dtype=torch.complex128)
         whole = partial(chain, self.terms, frame=exact)
         derivatives = {name: self._differences(whole, values, name) for name in values}
-        return Stations(whole(values).to(torch.complex64), derivatives)
+        return Stations(whole(values).to(self.reducer.dtype), derivatives)
 
     def _differences(self, function: Callable[[Values], Tensor], values: Values, name: str) -> Tensor:
         """Derivatives by each component of a quantity, nudged at all stations and patches at once."""
@@ -65,7 +65,7 @@ class ColumnEngine(ChunkedEngine):
             function({**values, name: values[name] + nudge}) - function({**values, name: values[name] - nudge})
             for nudge in (nudges if labels else nudges[0])
         ]
-        return (torch.stack(sides) / (2 * _NUDGE)).to(torch.complex64)
+        return (torch.stack(sides) / (2 * _NUDGE)).to(self.reducer.dtype)
 
     def predict(self, stations: Stations, snapshot: Snapshot, rows: slice) -> Tensor:
         return self._between(stations.jones, stations.jones, snapshot, rows)
@@ -84,10 +84,10 @@ class ColumnEngine(ChunkedEngine):
 
     def accumulate(self, gram: Tensor, stations: Stations, snapshot: Snapshot, rows: slice, fit: Fit) -> None:
         columns = torch.cat([*self.columns(stations, snapshot, rows, fit), fit.residual[:, None]], 1)
-        root = (fit.weight.sqrt() * fit.used[:, None, None])[..., None].expand(-1, -1, -1, 2).flatten(1)
+        weight = (fit.weight * fit.used[:, None, None])[..., None].expand(-1, -1, -1, 2).flatten(1)
         # The products are in double precision so that J stays positive along directions that the data hardly see.
-        white = torch.view_as_real(columns).flatten(2).mul_(root[:, None]).double()
-        blocks = white @ white.mT
+        real = torch.view_as_real(columns).flatten(2).double()
+        blocks = (real * weight[:, None]) @ real.mT
         blocks[:, -1, -1] = 0
         index = self.index[rows]
         gram.view(-1).index_add_(0, (index[:, :, None] * len(gram) + index[:, None]).flatten(), blocks.flatten())
@@ -106,7 +106,7 @@ class DiagonalEngine(ColumnEngine):
         values, exact = self.layout.unpack(state), replace(frame, dtype=torch.complex128)
         factors, derivatives = [], dict[str, Tensor]()
         for term in self.terms:
-            factors.append(term.packed(values, frame).to(torch.complex64))
+            factors.append(term.packed(values, frame).to(self.reducer.dtype))
             if isinstance(term, ExponentialTerm):
                 derivatives |= self._slopes(term, frame)
             elif not isinstance(term, TecScreen):
@@ -123,7 +123,7 @@ class DiagonalEngine(ColumnEngine):
         derivatives = {}
         for quantity, slope in zip(term.quantities, term.slopes(frame.frequencies), strict=True):
             feeds = torch.eye(max(1, len(quantity.labels)), device=slope.device)[:, None, None, None]
-            each = (slope * self.layout.units[quantity.name]).to(torch.complex64)[:, None]
+            each = (slope * self.layout.units[quantity.name]).to(self.reducer.dtype)[:, None]
             derivatives[quantity.name] = self._products(feeds * each)
         return derivatives
 
@@ -149,7 +149,7 @@ class DiagonalEngine(ColumnEngine):
     def _screen_columns(self, screen: TecScreen, frame: Frame, rows: slice, fit: Fit) -> Tensor:
         """The screen is linear in TEC, so its columns are one small real matrix product a baseline."""
         basis = screen.basis(frame) * self.layout.units["screen"]
-        difference = (basis[self.first[rows]] - basis[self.second[rows]]).float().mT
-        turned = fit.parts * (1j * tec_slope(frame.frequencies)).to(torch.complex64)[:, None]
+        difference = (basis[self.first[rows]] - basis[self.second[rows]]).to(fit.weight.dtype).mT
+        turned = fit.parts * (1j * tec_slope(frame.frequencies)).to(self.reducer.dtype)[:, None]
         columns = difference @ torch.view_as_real(turned.contiguous()).flatten(2)
         return torch.view_as_complex(columns.unflatten(-1, (*turned.shape[2:], 2)))

@@ -33,13 +33,13 @@ class Exponents:
             for quantity, slope in zip(term.quantities, term.slopes(frequencies), strict=True):
                 count = max(1, len(quantity.labels))
                 applies = [[[row % count == component for row, _ in hands]] for component in range(count)]
-                slopes.append(slope[:, None] * frequencies.new_tensor(applies) * layout.units[quantity.name])
+                slopes.append(slope[:, None] * torch.tensor(applies).to(frequencies) * layout.units[quantity.name])
                 index.append(layout.index[quantity.name].view(-1, count).expand(layout.stations, count))
                 shared += [quantity.per == "array"] * count
         self.slopes = torch.cat(slopes).flatten(1)
         self.index = torch.cat([layout.station.new_zeros(layout.stations, 0), *index], -1)
-        self.shared = frequencies.new_tensor(shared, dtype=torch.bool)
+        self.shared = torch.tensor(shared, dtype=torch.bool).to(frequencies.device)
 
-    def gains(self, state: Tensor) -> Tensor:
-        """(station, channel x product), complex64."""
-        return exponential(state[self.index].to(self.slopes.dtype) @ self.slopes).to(torch.complex64)
+    def gains(self, state: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """(station, channel x product)."""
+        return exponential(state[self.index].to(self.slopes.dtype) @ self.slopes).to(dtype)

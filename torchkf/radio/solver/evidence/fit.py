@@ -30,15 +30,15 @@ class Fit:
         self.residual = snapshot.data[rows] - self.model
         self.misfit = self.given * power(self.residual)
         strength = self.given * power(self.model)
-        self.kept = self.given.sign() * passes(self.misfit, strength, limit)
+        self.kept = self.given.detach().sign() * passes(self.misfit, strength, limit)
         self.weight = self.given * self.kept
         self.strength = strength * self.kept
         self.cross = torch.view_as_real((self.residual * self.model.conj()).mul_(self.weight))
 
     def tallies(self, noise: Tensor | None) -> Tensor:
         """(baseline, the first columns of `Tally`)."""
-        valid = self.given.sign()
-        logarithm = (self.misfit + LOG_FLOOR).log() * valid
+        valid = self.given.detach().sign()
+        logarithm = (self.misfit.detach() + LOG_FLOOR).log() * valid
         columns = (valid, logarithm, self.kept, self.misfit * self.kept, self.strength, self.cross[..., 0])
         table = torch.stack([column.sum((1, 2)) for column in columns], -1)
         return torch.cat([table, table.new_zeros(len(table), 6) if noise is None else noise], -1).double()

@@ -1,6 +1,7 @@
 """A time step reduced to sufficient statistics, with its model predicted once."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -50,12 +51,14 @@ class Reducer:
         scale: data over model in the first step, roughly; ``weight_unit`` likewise is the typical w |y|^2.
     """
 
-    def __init__(self, equation: MeasurementEquation, *, divided: bool, compiled: bool) -> None:
-        self.equation, self.divided = equation, divided
+    def __init__(
+        self, equation: MeasurementEquation, *, divided: bool, compiled: bool, dtype: torch.dtype = torch.complex64
+    ) -> None:
+        self.equation, self.divided, self.dtype = equation, divided, dtype
         kinds, hands = {term.kind for term in equation.terms}, equation.observation.hands
         self.columns = [i for i, (row, column) in enumerate(hands) if row == column or "full" in kinds]
         self.hands = tuple(hands[i] for i in self.columns)
-        unpolarised = equation.sky is not None and not equation.sky.polarised
+        unpolarised = equation.sky is not None and not equation.polarised
         self.merged = kinds <= {"scalar"} and (divided or unpolarised)
         self.scale = self.weight_unit = 1.0
         self._reduce = self._by_kernel if compiled and "full" not in kinds else self._by_torch
@@ -72,15 +75,15 @@ class Reducer:
     def set_units(self, sums: Tensor, *, free_scale: bool) -> None:
         """Geometric means are used because interference hardly moves them."""
         data, model, weight = (sums[1:] / sums[0]).exp().tolist()
-        self.scale = data / model if free_scale else 1.0
-        self.weight_unit = weight * data**2
+        self.scale = _rounded(data / model) if free_scale else 1.0
+        self.weight_unit = _rounded(weight * data**2)
 
     def reduce(self, step: Visibilities, *, sample_noise: bool) -> Snapshot:
         """The snapshot of a step."""
-        frame = self.equation.frame(step.uvw, step.time)
+        frame = replace(self.equation.frame(step.uvw, step.time), dtype=self.dtype)
         model = self.equation.coherencies(frame, step.model)
         sampled = sample_noise and self.merged and len(self.hands) == 2
-        return self._reduce(frame, step.data.to(torch.complex64), step.weight.float(), model, sampled)
+        return self._reduce(frame, step.data.to(self.dtype), step.weight.to(self.dtype.to_real()), model, sampled)
 
     def _by_kernel(self, frame: Frame, data: Tensor, weight: Tensor, model: Tensor, sampled: bool) -> Snapshot:
         baselines, directions, channels, packed = model.shape
@@ -106,32 +109,41 @@ class Reducer:
 
     def _by_torch(self, frame: Frame, data: Tensor, weight: Tensor, model: Tensor, sampled: bool) -> Snapshot:
         if len(self.columns) < data.shape[-1]:
-            data, weight = data[..., self.columns], weight[..., self.columns]
+            data, weight = (torch.stack([x[..., column] for column in self.columns], -1) for x in (data, weight))
         data, weight, model = (
             data / self.scale,
             weight * (self.scale**2 / self.weight_unit),
-            model.nan_to_num(0.0, 0.0, 0.0),
+            torch.view_as_complex(torch.view_as_real(model).nan_to_num(0.0, 0.0, 0.0)),
         )
         # A correlator writes exact zeros for data that it never received, and they are not always flagged.
-        strength = weight * power(data)
+        strength = weight.detach() * power(data.detach())
         usable = (strength > 0) & (strength < LARGEST)
         data, weight = torch.where(usable, data, 0), torch.where(usable, weight, 0)
         plain = model[:, 0] if model.shape[1] == 1 else model.sum(1)
         if plain.shape[-1] > 1 or not self.merged:
             plain = to_correlations(plain, self.hands)
+        if self.divided and plain.shape[-1] > 1:
+            data, weight = _divided(data, weight, plain)
         hand_noise = _hand_noise(data, weight) if sampled else None
-        if self.merged and plain.shape[-1] == 1:
-            data, weight = _merge(data, weight)
-        strength = power(plain)
+        data, weight = _merge(data, weight) if self.merged else (data, weight)
         if self.divided:
-            data, weight = data * plain.conj() * _reciprocal(strength), threshold(weight * strength, FAINTEST, 0.0)
-            data, weight = _merge(data, weight) if self.merged else (data, weight)
+            data, weight = _divided(data, weight, plain) if plain.shape[-1] == 1 else (data, weight)
             cross, model_power = data.real, weight
         else:
-            cross, model_power = (data * plain.conj()).real, weight * strength
+            cross, model_power = (data * plain.conj()).real, weight * power(plain)
         columns = (weight.sign(), weight * power(data), weight * cross, model_power)
-        raw = torch.stack([column.sum((1, 2)) for column in columns], -1).double()
+        raw = torch.stack([column.detach().sum((1, 2)) for column in columns], -1).double()
         return Snapshot(frame, data, weight, None if self.divided else model, raw, hand_noise)
+
+
+def _rounded(unit: float) -> float:
+    """To a sixteenth of an octave, so that a small change of the data leaves it as it is."""
+    return 2 ** (round(16 * math.log2(unit)) / 16)
+
+
+def _divided(data: Tensor, weight: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
+    strength = power(model)
+    return data * model.conj() * _reciprocal(strength), threshold(weight * strength, FAINTEST, 0.0)
 
 
 def _reciprocal(values: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The iterated extended update of one step, with the gate and the noise level found along the way."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,7 @@ from torchkf.radio.solver.evidence.sums import Sums, Tally
 from torchkf.radio.solver.problem import Problem
 
 _HISTORY = 200.0  # the last step's noise level counts as much as this many data
+_GRID = 256  # noise levels are rounded to this many an octave
 _FEWEST_TO_GATE = 6  # data a parameter; with fewer, the fit is too close to tell an outlier from the rest
 _LINEAR_PHASES = ("clock", "tec", "wrap", "screen")
 
@@ -33,12 +35,16 @@ def condition(belief: Gaussian, information: Information, at: Tensor, *, compile
 
 @dataclass(frozen=True)
 class Reading:
-    """``sums`` at ``state`` over the baselines between ``locked`` stations, and the residual ``levels`` found there."""
+    """``sums`` at ``state`` over the baselines between ``locked`` stations, and the residual ``levels`` found there.
+
+    ``gate`` holds the levels that the sums were taken with.
+    """
 
     state: Tensor
     locked: Tensor
     sums: Sums
     levels: Tensor
+    gate: Tensor
 
 
 @dataclass(frozen=True)
@@ -83,10 +89,10 @@ class Fitter:
                 found = torch.full_like(found, torch.inf)
             tight = (found > 1.5 * levels) & (kept < 0.97 * count)
             loose = (levels > 3 * found) & (sums[Tally.MISFIT] > 1.5 * found * kept)
-            levels = found
+            gate, levels = levels, found
             if not (tight | loose).any():
                 break
-        return Reading(state, locked, sums, levels)
+        return Reading(state, locked, sums, levels, gate)
 
     def converge(self, prior: Gaussian, reading: Reading, noise: float | None, *, passes: int = 25) -> Outcome:
         """Iterate from a first reading. ``noise`` is the last step's, if there was one."""
@@ -132,4 +138,5 @@ def next_noise(problem: Problem, reading: Reading, left: float, earlier: float |
     history = 0.0 if earlier is None else min(_HISTORY, 5 * freedom)
     # A level far above this step's own belongs to a fit that had not yet converged, or to other conditions.
     before = min(earlier or 0.0, 10 * left / freedom) if freedom > 10 else earlier or 0.0
-    return max((left + history * before) / (freedom + history), sums.floor, 1e-30)
+    level = max((left + history * before) / (freedom + history), sums.floor, 1e-30)
+    return 2 ** (round(math.log2(level) * _GRID) / _GRID) if math.isfinite(level) else level

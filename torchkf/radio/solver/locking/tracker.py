@@ -86,6 +86,7 @@ class Tracker:
             coherence=none.double() * torch.nan,
             levels=none.double() + torch.inf,
         )
+        self.gate = self.memory.levels  # the levels with which the last step's evidence was gated
 
     @property
     def started(self) -> bool:
@@ -198,6 +199,7 @@ class Tracker:
                 extra = extra + _NEW_ARC * (self.phases & broken[self.problem.layout.station])[:solved]
             belief = self.turns.settle(belief, self.wraps, locked)
         memory.belief, memory.new, self.heard = belief, hold.new, hold.heard
+        self.gate = outcome.reading.gate
         memory.locked, memory.slack = locked | (memory.locked & ~present), memory.slack * ~locked
         if locked.any():
             memory.noise = outcome.noise

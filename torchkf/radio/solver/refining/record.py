@@ -1,11 +1,13 @@
 """The journal as the second pass sees it: whole turns settled, and phases relative to one station."""
 
+import math
 import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchkf._support.errors import InputError
 from torchkf.models import Information
 from torchkf.radio.solver.evidence.sums import Tally
 from torchkf.radio.solver.journal import Journal
@@ -37,6 +39,21 @@ def relative(values: Tensor, anchor: Tensor) -> Tensor:
     return values - values[..., anchor] * anchor.ge(0)
 
 
+def at_whole_turns(state: Tensor, terms: Information, wraps: Tensor, anchor: Tensor) -> tuple[Tensor, Information]:
+    """Evidence (step, ...) on the tracker's state as evidence on the solved one, given ``wraps`` (step, station)."""
+    size = len(anchor)
+    if size < state.shape[-1]:
+        terms = terms.shifted(torch.nn.functional.pad(wraps - state[:, size:], (size, 0)))
+        terms = terms._replace(matrix=terms.matrix[:, :size, :size], vector=terms.vector[:, :size])
+    return relative(state[:, :size], anchor), terms
+
+
+def split_runs(steps: int, size: int) -> list[slice]:
+    """Slices of the steps, each few enough that their evidence on ``size`` elements can be taken at once."""
+    length = max(1, _RUN_ELEMENTS // size**2)
+    return [slice(start, min(start + length, steps)) for start in range(0, steps, length)]
+
+
 class Record:
     """The steps so far.
 
@@ -53,24 +70,32 @@ class Record:
         reference: the station to which phases are relative; ``anchor`` is from `anchors`.
     """
 
-    def __init__(self, problem: Problem, journal: Journal, wraps: Tensor, reference: str | None) -> None:
+    def __init__(
+        self, problem: Problem, journal: Journal, wraps: Tensor, reference: str | None, *, prefer: int | None = None
+    ) -> None:
         self.problem, self.layout, self.journal, self.wraps = problem, problem.solved, journal, wraps
-        length, steps = max(1, _RUN_ELEMENTS // self.layout.size**2), len(journal)
-        self.runs = [slice(start, min(start + length, steps)) for start in range(0, steps, length)]
+        self.runs = split_runs(len(journal), self.layout.size)
         self._survey()
-        self.reference = self._choose_reference(reference)
+        preferred = prefer is not None and bool(self.locked[:, prefer].any())
+        self.reference = prefer if prefer is not None and preferred else self._choose_reference(reference)
         self.anchor = anchors(self.layout, self.reference)
 
     def __len__(self) -> int:
         return len(self.times)
 
     def __getitem__(self, steps: slice) -> Evidence:
-        entry, size = self.journal.read(steps), self.layout.size
-        terms = entry.information
-        if size < entry.state.shape[-1]:
-            terms = terms.shifted(torch.nn.functional.pad(self.wraps[entry.arc, 0] - entry.state[:, size:], (size, 0)))
-            terms = terms._replace(matrix=terms.matrix[:, :size, :size], vector=terms.vector[:, :size])
-        return Evidence(relative(entry.state[:, :size], self.anchor), terms, torch.as_tensor(entry.noise))
+        entry = self.journal.read(steps)
+        state, terms = at_whole_turns(entry.state, entry.information, self.wraps[entry.arc, 0], self.anchor)
+        return Evidence(state, terms, torch.as_tensor(entry.noise))
+
+    def turn_variance(self) -> Tensor:
+        """(step, n) the variance that comes of not knowing a station's whole turns, which its phase slopes share."""
+        variance, names = torch.zeros_like(self.extra), {"clock", "tec", "screen"} & set(self.layout.index)
+        doubt = self.doubt + self.doubt[:, self.reference, None]
+        doubt[:, self.reference] = 0
+        for name in names - {"screen"}:
+            variance[:, self.layout.index[name]] = doubt * (math.tau / len(names)) ** 2
+        return variance
 
     def _survey(self) -> None:
         layout, count, like = self.layout, len(self.journal), self.layout.unit
@@ -104,3 +129,12 @@ class Record:
             return best if name is None else stations.index(name)
         warnings.warn(f"the reference station {name} has no solution; using {stations[best]}", stacklevel=2)
         return best
+
+
+def usable_record(record: Record) -> Record:
+    """The record, unless it has no data."""
+    if not record.locked.any():
+        raise InputError(
+            "there are no usable data: all are flagged, have zero weight or are zero, or the model is zero"
+        )
+    return record

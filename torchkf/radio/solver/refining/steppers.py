@@ -12,10 +12,10 @@ from torch.nn.functional import pad
 
 from torchkf.filters import ExtendedKalmanFilter
 from torchkf.kernels.kalman.large import JITTER
-from torchkf.linalg.covariance import Dense
+from torchkf.linalg.covariance import Dense, Diagonal
 from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
+from torchkf.models.processes import LocalTrend
 from torchkf.radio.kernels.trend import Leaps, filter_steps, smooth_steps
-from torchkf.radio.solver.refining.dynamics import LocalTrend
 from torchkf.radio.solver.refining.record import Evidence
 
 
@@ -24,8 +24,8 @@ class Recorded(StructuredObservation):
 
     def information(self, state: Tensor, y: tuple[Information, Tensor]) -> Information:
         terms, at = y
-        terms, rest = terms.shifted(state[: len(at)] - at), len(state) - len(at)
-        matrix = terms.matrix + torch.diag(JITTER * terms.matrix.diagonal())
+        terms, rest = terms.shifted(state[..., : at.shape[-1]] - at), state.shape[-1] - at.shape[-1]
+        matrix = terms.matrix + torch.diag_embed(JITTER * terms.matrix.diagonal(dim1=-2, dim2=-1))
         return terms._replace(matrix=pad(matrix, (0, rest, 0, rest)), vector=pad(terms.vector, (0, rest)))
 
 
@@ -37,31 +37,50 @@ class CoreStepper:
 
     def __init__(self, model: StateSpaceModel, prior: Gaussian, dt: Tensor, extra: Tensor) -> None:
         self.kf = ExtendedKalmanFilter(model, form="standard", validate=False)
-        self.belief, self.dt, self.extra = prior, dt.tolist(), pad(extra, (0, len(prior.mean) - extra.shape[1]))
+        self.belief, self.dt = prior, dt.unbind(-1)
+        self.extra = pad(extra, (0, prior.mean.shape[-1] - extra.shape[-1])).unbind(-2)
         self.memories: list[Mapping[str, Tensor]] = []
 
-    def filter(self, run: slice, evidence: Evidence) -> tuple[Tensor, Tensor]:
-        """The filtered means and covariances."""
-        beliefs = []
-        for step, (at, matrix, vector) in enumerate(
-            zip(evidence.state, *evidence.information[:2], strict=True), run.start
-        ):
+    def filter(self, run: slice, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
+        """The filtered means and covariances, and each step's log-likelihood."""
+        beliefs, terms, axis = [], [], evidence.state.ndim - 2
+        matrix, vector, misfit, _, log_det = evidence.information
+        cost = torch.as_tensor(misfit + log_det)
+        each = zip(*(x.unbind(axis) for x in (evidence.state, matrix, vector, cost)), strict=True)
+        for step, (at, *own) in enumerate(each, run.start):
             predicted = self.kf.predict(self.belief, **self._leap(step)) if step else self.belief
-            self.belief = self.kf.update(predicted, (Information(matrix, vector), at))
+            update = self.kf.assimilate(predicted, (Information(*own), at))
+            self.belief = update.belief
             beliefs.append(self.belief)
+            terms.append(update.log_likelihood)
         self.memories += [belief.memory for belief in beliefs]
-        return torch.stack([belief.mean for belief in beliefs]), torch.stack([belief.cov for belief in beliefs])
+        return *_stacked(beliefs), torch.stack(terms, -1)
 
-    def smooth(self, run: slice, means: Tensor, covs: Tensor) -> None:
-        """Replace the filtered means and covariances by the smoothed ones."""
-        for step in reversed(range(run.start, min(run.stop, len(self.dt) - 1))):
-            mean, cov = means[step - run.start], covs[step - run.start]
-            filtered = Gaussian.of(mean, Dense(cov), None, self.memories[step])
-            self.belief = self.kf.smooth_step(filtered, self.belief, **self._leap(step + 1))
-            mean[:], cov[:] = self.belief.mean, self.belief.cov
+    def smooth(self, run: slice, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
+        """The smoothed means and covariances, from the filtered ones."""
+        beliefs, each = [], zip(range(run.start, run.stop), means.unbind(-2), covs.unbind(-3), strict=True)
+        for step, mean, cov in reversed(list(each)):
+            if step + 1 < len(self.dt):
+                filtered = Gaussian.of(mean, Dense(cov), None, self.memories[step])
+                self.belief = self.kf.smooth_step(filtered, self.belief, **self._leap(step + 1))
+            beliefs.append(self.belief)
+        return _stacked(beliefs[::-1])
 
     def _leap(self, step: int) -> dict[str, Any]:
-        return {"dt": self.dt[step], "extra_noise": torch.diag(self.extra[step])}
+        return {"dt": self.dt[step], "extra_noise": Diagonal(self.extra[step])}
+
+
+def _stacked(beliefs: list[Gaussian]) -> tuple[Tensor, Tensor]:
+    return torch.stack([belief.mean for belief in beliefs], -2), torch.stack([belief.cov for belief in beliefs], -3)
+
+
+def _powers(process: LocalTrend) -> Tensor:
+    """The matrices (3, n, n) that dt, dt^2 and dt^3 multiply in the process noise."""
+    terms = [process.diffusion]
+    for power in (2, 3):
+        pushed = torch.zeros_like(terms[-1]).index_add(0, process.values, terms[-1][process.rates])
+        terms.append((pushed + pushed.mT) / power)
+    return torch.stack(terms)
 
 
 class CompiledStepper:
@@ -70,14 +89,18 @@ class CompiledStepper:
     def __init__(self, process: LocalTrend, prior: Gaussian, dt: Tensor, extra: Tensor) -> None:
         self.mean, self.cov = prior.mean, prior.cov
         # A last leap of no length, to a copy of the last step, lets that step be smoothed like the others.
-        self.leaps = Leaps(process.level, process.rate, process.drifting, pad(dt, (0, 1)), pad(extra, (0, 0, 0, 1)))
+        self.leaps = Leaps(_powers(process), process.values, pad(dt, (0, 1)), pad(extra, (0, 0, 0, 1)))
 
-    def filter(self, run: slice, evidence: Evidence) -> tuple[Tensor, Tensor]:
-        terms, leaps = evidence.information, self.leaps.during(run.start, run.stop)
-        means, covs = filter_steps(self.mean, self.cov, leaps, terms.matrix, terms.vector, evidence.state)
-        self.mean, self.cov = means[-1], covs[-1]
-        return means, covs
+    def filter(self, run: slice, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
+        terms, leaps, at = evidence.information, self.leaps.during(run.start, run.stop), evidence.state
+        means, covs, predicted, log_det = filter_steps(self.mean, self.cov, leaps, terms.matrix, terms.vector, at)
+        self.mean, self.cov, found = means[-1], covs[-1], means[:, : at.shape[-1]]
+        after = terms.shifted(found - at)
+        # At the optimum the prior pulls as hard as the data do, which gives its share of the cost.
+        cost = after.misfit + (after.vector * (found - predicted)).sum(-1) + log_det + terms.log_det
+        return means, covs, -cost / 2
 
-    def smooth(self, run: slice, means: Tensor, covs: Tensor) -> None:
+    def smooth(self, run: slice, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
         smooth_steps(means, covs, self.leaps.during(run.start + 1, run.stop + 1), self.mean, self.cov)
         self.mean, self.cov = means[0], covs[0]
+        return means, covs

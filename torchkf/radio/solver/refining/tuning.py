@@ -12,12 +12,13 @@ from torch import Tensor
 
 from torchkf.filters import KalmanFilter
 from torchkf.models import Gaussian, PerStep, StateSpaceModel
-from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, LocalTrend, drifts
+from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, ProcessNoise, drifts, local_trend
 from torchkf.radio.solver.refining.record import Record, relative
 from torchkf.radio.state import StateLayout
 
 LEVELS, RATES = (-12.0, 1.0), (-16.0, 0.0)  # log10 of the variances tried, in natural units and steps
 _LARGEST_BLOCK = 35
+_GRID = 64  # fitted variances are rounded to this many a decade
 _CHUNK_ELEMENTS = 1 << 22
 
 
@@ -39,8 +40,8 @@ class Series:
     extra: Tensor
 
 
-def tune(record: Record, *, trends: bool) -> tuple[Tensor, Tensor]:
-    """The variances (n,) that each element's value and rate gain in a step."""
+def tune(record: Record, *, trends: bool) -> ProcessNoise:
+    """The process noise that suits a record."""
     layout = record.layout
     level, rate = torch.full_like(layout.unit, 10 ** LEVELS[0]), torch.full_like(layout.unit, 10 ** RATES[0])
     ticks = (record.times.diff() / record.problem.tick).to(layout.unit)
@@ -51,8 +52,12 @@ def tune(record: Record, *, trends: bool) -> tuple[Tensor, Tensor]:
             series = Series(
                 series.index[informative], series.columns, series.drifting, *(x[informative] for x in fields)
             )
-            level[series.index], rate[series.index] = 10 ** _search(series, ticks)
-    return level, rate
+            level[series.index], rate[series.index] = 10 ** ((_search(series, ticks) * _GRID).round() / _GRID)
+    for name, quantity in layout.quantities.items():
+        if quantity.constant:
+            level[layout.slices[name]] = 0
+    tick = record.problem.tick
+    return ProcessNoise(torch.diag(level * layout.unit**2 / tick), torch.diag(rate * layout.unit**2 / tick**3))
 
 
 def _blocks(layout: StateLayout, trends: bool) -> list[tuple[Tensor, list[slice], bool]]:
@@ -136,7 +141,7 @@ def _scan(
 def _log_likelihood(series: Series, ticks: Tensor, variances: Tensor) -> Tensor:
     """(trial, block) for ``variances`` (trial, 2, block, k)."""
     blocks, steps, k = series.values.shape
-    drifting = torch.arange(k if series.drifting else 0, device=ticks.device)
+    drifting = range(k if series.drifting else 0)
     size = k + len(drifting)
     spread = 10 + 4 * series.values.nan_to_num(0.0).square().amax(1)
     prior = Gaussian.from_variance(
@@ -145,7 +150,9 @@ def _log_likelihood(series: Series, ticks: Tensor, variances: Tensor) -> Tensor:
     steady = bool((ticks - 1).abs().max() < 0.01) and not series.extra.any()
     results = []
     for part in variances.split(len(variances) if steady else max(1, _CHUNK_ELEMENTS // (blocks * steps * size**2))):
-        process = LocalTrend(part[:, 0, :, None], part[:, 1, :, None, : len(drifting)], drifting)
+        process = local_trend(
+            part[:, 0, :, None].diag_embed(), part[:, 1, :, None, : len(drifting)].diag_embed(), drifting
+        )
         transition, noise = process(ticks[:1] * 0 + 1 if steady else ticks)
         if not steady:
             noise.diagonal(dim1=-2, dim2=-1)[..., :k] += series.extra[:, 1:]

@@ -1,0 +1,118 @@
+"""What locking on decides for sequences in memory, and the evidence that follows from those decisions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchkf.models import Information
+from torchkf.radio.solver.evidence.engine import Engine
+from torchkf.radio.solver.evidence.likelihood import evidence_at, normaliser
+from torchkf.radio.solver.locking.lock_on import LockOn
+from torchkf.radio.solver.locking.tracker import Tracker
+from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.refining.dynamics import ProcessNoise
+from torchkf.radio.solver.refining.record import Evidence, at_whole_turns, usable_record
+from torchkf.radio.solver.refining.smoothing import Timeline
+from torchkf.radio.solver.refining.tuning import tune
+from torchkf.radio.solver.saved_state import open_journal
+from torchkf.radio.solver.verdict import judge
+from torchkf.visibilities.data import Visibilities
+
+# Like the noise level and the fitted process noise, the points of linearisation lie on a grid. A small change of the
+# inputs then changes no decision, and the gradient at fixed decisions is the gradient of the whole.
+_GRID = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Lock:
+    """The decisions for one sequence.
+
+    Attributes:
+        times: of the steps.
+        timeline, noise: for the second pass; the noise is zero unless it was to be fitted.
+        evidence: as the tracker found it, with `normaliser` as its ``log_det``.
+        points, wraps: (step, n) where that is linearised in the tracker's state, and (step, station) the whole turns.
+        tracked, gate: (step, station) whether its data were used, and the level of its outlier gate.
+        units: the reducer's ``scale`` and ``weight_unit``; ``offset`` (n,) is from `Problem.offset`.
+        doubt: (step, n) from `Record.turn_variance`.
+        locked: the verdict.
+    """
+
+    times: tuple[float, ...]
+    timeline: Timeline
+    noise: ProcessNoise
+    evidence: Evidence
+    points: Tensor
+    wraps: Tensor
+    tracked: Tensor
+    gate: Tensor
+    units: tuple[float, float]
+    offset: Tensor
+    doubt: Tensor
+    locked: Tensor
+
+    def to(self, device: torch.device | str) -> "Lock":
+        """A copy on ``device``."""
+        return combined([self], lambda tensors: tensors[0].to(device))
+
+
+def combined(items: Sequence[Any], combine: Any) -> Any:
+    """Something like the first of these dataclasses or tuples, with each tensor combined from those of all."""
+    first = items[0]
+    if isinstance(first, Tensor):
+        return combine(list(items))
+    if hasattr(first, "__dataclass_fields__"):
+        names = [part.name for part in fields(first)]
+        return replace(first, **{name: combined([getattr(x, name) for x in items], combine) for name in names})
+    if hasattr(first, "_fields"):
+        return type(first)(*(combined(parts, combine) for parts in zip(*items, strict=True)))
+    return first
+
+
+@torch.no_grad()
+def lock_sequence(problem: Problem, steps: Sequence[Visibilities], *, robust: bool, trends: bool, fit: bool) -> Lock:
+    """Lock on as `Calibrator` does, and with ``fit`` find the process noise."""
+    tracker, journal = Tracker(problem, robust=robust), open_journal(problem)
+    lock_on, seen = LockOn(tracker, journal, hand_noise=True), list[tuple[Tensor, ...]]()
+    with journal.spool.file:
+        for step in [*steps, None]:
+            for snapshot, entry in lock_on.finish() if step is None else lock_on.take(step):
+                own = steps[len(seen)]
+                log_det = normaliser(problem.engine, own, snapshot, entry.tallies, entry.locked, entry.noise)
+                left = entry.information.shifted(tracker.memory.belief.mean - entry.state).misfit * entry.noise / 2
+                seen.append((entry.state, entry.arc, tracker.gate, log_det, torch.as_tensor(left)))
+        points, arcs, gate, log_det, misfit = map(torch.stack, zip(*seen, strict=True))
+        record = usable_record(lock_on.record(None, prefer=0))
+        evidence, nothing = record[slice(None)], problem.solved.unit.new_zeros(2, *[problem.solved.size] * 2)
+        return Lock(
+            times=tuple(step.time for step in steps),
+            timeline=Timeline.of(record),
+            noise=tune(record, trends=trends) if fit else ProcessNoise(*nothing),
+            evidence=evidence._replace(information=evidence.information._replace(count=0.0, log_det=log_det)),
+            points=(points * _GRID).round() / _GRID,
+            wraps=record.wraps[arcs, 0],
+            tracked=record.locked,
+            gate=gate,
+            units=(problem.reducer.scale, problem.reducer.weight_unit),
+            offset=problem.offset(),
+            doubt=record.turn_variance(),
+            locked=record.locked.new_tensor(judge(record, misfit.clamp_min(0)).summary["locked"]),
+        )
+
+
+def evidence_of(lock: Lock, engine: Engine, steps: Sequence[Visibilities], anchor: Tensor) -> Evidence:
+    """`Lock.evidence` found again by autograd. Each step keeps only its result, and is repeated for the gradient."""
+
+    def one(number: int) -> Information:
+        engine.reducer.scale, engine.reducer.weight_unit = lock.units
+        decisions = lock.points[number], lock.tracked[number], lock.gate[number], lock.evidence.noise[number]
+        return evidence_at(engine, steps[number], *decisions)
+
+    each = partial(checkpoint, one, use_reentrant=False, preserve_rng_state=False) if torch.is_grad_enabled() else one
+    terms = combined([each(number) for number in range(len(steps))], torch.stack)
+    return Evidence(*at_whole_turns(lock.points, terms, lock.wraps, anchor), lock.evidence.noise)
