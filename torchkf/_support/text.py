@@ -50,8 +50,10 @@ def decode(data: bytes, name: str) -> str:
         if encoding:
             raise InputError(f"{name}: truncated or corrupt {encoding} text at byte {error.start}") from error
         text = codecs.charmap_decode(data, "strict", _WINDOWS_LATIN_1)[0]
+    if "\r" in text:
+        text = re.sub(r"\r+\n|\r", "\n", text)
     # A DOS end-of-file mark is not content, and joining files leaves byte-order marks in the middle.
-    text = re.sub(r"\r+\n|\r", "\n", text.rstrip("\x1a")).replace("\ufeff", "").replace("\xa0", " ")
+    text = text.rstrip("\x1a").replace("\ufeff", "").replace("\xa0", " ")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{name}, line {line}: binary data where text was expected")

@@ -21,6 +21,15 @@ class Layout:
     positions: Tensor
 
 
+@dataclass(frozen=True)
+class Field:
+    """A place on the sky that was observed: its number and name in the file, and its J2000 centre in radians."""
+
+    number: int
+    name: str
+    phase_centre: tuple[float, float]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observation:
     """What stays the same over an observation. Real tensors are float64.
@@ -36,6 +45,9 @@ class Observation:
         interval: integration time of a step, seconds.
         channel_widths: (channel,) Hz, positive.
         telescope: the array's name, which may be empty.
+        windows: (channel,) the spectral window of each channel, counted from 0 by lowest frequency. Windows that
+            overlap have their channels interleaved. None means a single window.
+        fields: the fields that were read from files, if any. ``phase_centre`` is that of the first.
     """
 
     stations: tuple[str, ...]
@@ -49,6 +61,13 @@ class Observation:
     interval: float
     channel_widths: Tensor
     telescope: str = ""
+    windows: Tensor | None = None
+    fields: tuple[Field, ...] = ()
+
+    @property
+    def channel_windows(self) -> Tensor:
+        """(channel,) ``windows``, or zeros if that is None."""
+        return torch.zeros_like(self.frequencies, dtype=torch.int64) if self.windows is None else self.windows
 
     @property
     def circular(self) -> bool:
@@ -67,8 +86,12 @@ class Observation:
 
     def to(self, device: torch.device | str) -> "Observation":
         """A copy on ``device``. The times stay on the host, where the loop over steps reads them."""
-        names = ("positions", "antenna1", "antenna2", "frequencies", "channel_widths")
-        return replace(self, **{name: getattr(self, name).to(device) for name in names})
+        names = ("positions", "antenna1", "antenna2", "frequencies", "channel_widths", "windows")
+        return replace(self, **{name: array.to(device) for name in names if (array := getattr(self, name)) is not None})
+
+    def for_field(self, index: int) -> "Observation":
+        """A copy whose phase centre is that of ``fields[index]``."""
+        return replace(self, phase_centre=self.fields[index].phase_centre) if self.fields or index else self
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +105,8 @@ class Visibilities:
         weight: same shape, real; relative inverse variance, 0 for flagged or missing data.
         uvw: (baseline, 3) metres, float64, as stored; 0 for a baseline that has no row at this step.
         model: like ``data``, from a model column, if one was asked for.
+        field: index into ``Observation.fields``.
+        scan: the scan's number in the file.
     """
 
     step: int
@@ -90,10 +115,12 @@ class Visibilities:
     weight: Tensor
     uvw: Tensor
     model: Tensor | None = None
+    field: int = 0
+    scan: int = 0
 
     def to(self, device: torch.device | str) -> "Visibilities":
         """A copy on ``device``."""
         model = None if self.model is None else self.model.to(device)
-        return Visibilities(
-            self.step, self.time, self.data.to(device), self.weight.to(device), self.uvw.to(device), model
+        return replace(
+            self, data=self.data.to(device), weight=self.weight.to(device), uvw=self.uvw.to(device), model=model
         )

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.radio.io.sets import random_observation, write
-from torchkf.visibilities.measurement_set import reader as ms_reader
+from torchkf.visibilities import reader as ms_reader
 
 
 @pytest.fixture(autouse=True)

@@ -14,8 +14,9 @@ from tests.radio.io.sets import assert_same, change, edit, read, stacked
 from tests.radio.reference_data import unpack
 from torchkf._support.errors import InputError
 from torchkf.radio.io import MeasurementSet
-from torchkf.visibilities.measurement_set import index as ms_index
-from torchkf.visibilities.measurement_set import reader as ms_reader
+from torchkf.visibilities import reader as ms_reader
+from torchkf.visibilities.data import Field
+from torchkf.visibilities.rows import index as ms_index
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +30,7 @@ def test_reads_what_was_written(ms, sample):
     observation, steps = read(ms)
     assert_same(steps, sample[1])
     assert [step.time for step in steps] == sample[0].times.tolist()
-    for name, expected in vars(sample[0]).items():
+    for name, expected in vars(replace(sample[0], fields=(Field(0, "field0", (1.0, -0.5)),))).items():
         assert np.array_equal(getattr(observation, name), expected), name
 
 

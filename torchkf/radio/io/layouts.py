@@ -9,7 +9,7 @@ import torch
 from torchkf._support.errors import InputError
 from torchkf._support.text import read_text
 from torchkf.visibilities.data import Layout
-from torchkf.visibilities.measurement_set.header import MAX_STATIONS
+from torchkf.visibilities.rows.file import MAX_STATIONS
 from torchkf.visibilities.sky.fields import is_number, number, shown, split_fields, unquote
 
 MAX_LAYOUT_BYTES = 16 << 20

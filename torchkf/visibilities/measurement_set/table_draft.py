@@ -16,28 +16,28 @@ from pathlib import Path
 from torchkf._support.errors import InputError
 from torchkf.visibilities.measurement_set.tables import Table, abandon, check_room, finish, open_table
 
-_PREFIX = ".torchkf-draft-"
+DRAFT_PREFIX = ".torchkf-draft-"
 _MANAGER_FILE = re.compile(r"table\.f([0-9]+)")
 
 
 class TableDraft:
-    """A writable stand-in, ``table``, for the table at ``path``. `discard` must follow, committed or not.
+    """A writable stand-in, ``table``, for the table at ``path``. `close` must follow, committed or not.
 
     Attributes:
-        set_aside: the new name of a replaced column that could not be removed, if there is one.
+        set_aside: the new names of replaced columns that could not be removed.
     """
 
     def __init__(self, path: Path) -> None:
         # casacore knows open tables by name, and an abandoned draft may still be open.
-        self._path, self._folder = path, path / (_PREFIX + secrets.token_hex(4))
+        self._path, self._folder = path, path / (DRAFT_PREFIX + secrets.token_hex(4))
         self._lock = _take_write_lock(path)
-        self.set_aside: str | None = None
+        self.set_aside: dict[str, str] = {}
         self.table: Table = None
 
     def open(self) -> None:
         """Make the draft."""
         # The lock is ours, so a draft that is already there was left by a killed run.
-        for stale in self._path.glob(f"{_PREFIX}*"):
+        for stale in self._path.glob(f"{DRAFT_PREFIX}*"):
             shutil.rmtree(stale, ignore_errors=True)
         self._folder.mkdir()
         check_room(self._folder)
@@ -62,21 +62,24 @@ class TableDraft:
         """Add a column in files of its own, in place of any of the same name."""
         (name,) = description
         if name in self.table.colnames():
-            self._drop(name)
+            self.drop(name)
         taken = {existing["NAME"] for existing in self.table.getdminfo().values()}
         self.table.addcols(description, manager | {"NAME": _unused(manager["NAME"], taken)})
 
-    def _drop(self, name: str) -> None:
+    def drop(self, name: str) -> None:
+        """Remove a column, or set it aside."""
         manager = next(found for found in self.table.getdminfo().values() if name in found["COLUMNS"])
         if len(manager["COLUMNS"]) > 1:
             # Removing it would rewrite, in place, files that hold other columns.
-            self.set_aside = _unused(f"{name}_REPLACED", set(self.table.colnames()))
-            self.table.renamecol(name, self.set_aside)
+            if not manager["TYPE"].startswith(("Standard", "Incremental", "Tiled", "StManAipsIO")):
+                raise InputError(f"{self._path}: {manager['TYPE']} holds {name}, which cannot be replaced; use -o NEW")
+            self.set_aside[name] = _unused(f"{name}_REPLACED", set(self.table.colnames()))
+            self.table.renamecol(name, self.set_aside[name])
             return
         # The links go first, because casacore would follow a symbolic one and delete the real file.
         for file, number in self._linked.items():
             if number == manager["SEQNR"]:
-                (self._folder / file).unlink()
+                (self._folder / file).unlink(missing_ok=True)
         self.table.removecols(name)
 
     def seal(self) -> None:
@@ -100,7 +103,7 @@ class TableDraft:
         for name in obsolete:
             (self._path / name).unlink()
 
-    def discard(self) -> None:
+    def close(self) -> None:
         """Delete what is left of the draft, and release the lock."""
         if self.table is not None:
             abandon(self.table)

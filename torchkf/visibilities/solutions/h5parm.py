@@ -17,6 +17,7 @@ from torchkf.visibilities.solutions.tables import Axis, Solutions, SolutionTable
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "torchkf_format_version"
+_ORDER_KEY = "torchkf_order"
 _OWN_PREFIX = "torchkf."
 _AXIS_ORDER = ("time", "freq", "ant", "dir", "pol")
 
@@ -32,6 +33,7 @@ def write_h5parm(path: str | os.PathLike[str], solutions: Solutions, *, overwrit
         solset = file.create_group("sol000")
         solset.attrs["h5parm_version"] = np.bytes_("1.0")
         solset.attrs[_VERSION_KEY] = FORMAT_VERSION
+        solset.attrs[_ORDER_KEY] = _bytes([",".join(solutions.tables)])[0]
         for key, value in solutions.attributes.items():
             solset.attrs[_OWN_PREFIX + key] = _bytes([value])[0] if isinstance(value, str) else float(value)
         positions = solutions.positions.numpy(force=True)
@@ -50,6 +52,8 @@ def _write_table(group: Any, table: SolutionTable) -> None:
     group.attrs["TITLE"] = _bytes([table.kind])[0]
     for name, labels in table.axes.items():
         group[name] = labels.double().numpy(force=True) if isinstance(labels, torch.Tensor) else _bytes(labels)
+    if table.spans is not None:
+        group["spans"] = table.spans.double().numpy(force=True)
     valid = table.valid
     arrays = {
         "val": table.values.double().where(valid, torch.nan),
@@ -106,6 +110,12 @@ def _read_set(solset: Any) -> Solutions:
     tables = {name: _read_table(group) for name, group in _groups(solset).items()}
     if not tables:
         raise InputError(f"{solset.name} holds no solution table")
+    # HDF5 lists names alphabetically. Where no order is stored, rotations are next to the sky, as DP3 has them.
+    order = _text(solset.attrs.get(_ORDER_KEY, "")).split(",")
+    places = {
+        name: order.index(name) if name in order else len(order) + ("rotation" in tables[name].kind) for name in tables
+    }
+    tables = {name: tables[name] for name in sorted(tables, key=places.__getitem__)}
     stations, positions = _read_records(solset, "antenna", "position", 3)
     sources, directions = _read_records(solset, "source", "dir", 2)
     own = {key: solset.attrs[key] for key in solset.attrs if key.startswith(_OWN_PREFIX)}
@@ -127,8 +137,8 @@ def _read_table(group: Any) -> SolutionTable:
     for name in _text(group["val"].attrs["AXES"]).split(","):
         labels = _array(group, name)
         axes[name] = tuple(map(_text, labels)) if labels.dtype.kind in "SO" else _numbers(labels)
-    sigmas, weights = (_numbers(_array(group, name)) if name in group else None for name in ("sigma", "weight"))
-    return SolutionTable(_text(group.attrs["TITLE"]), axes, values, sigmas=sigmas, weights=weights)
+    sigmas, weights, spans = (_numbers(_array(group, n)) if n in group else None for n in ("sigma", "weight", "spans"))
+    return SolutionTable(_text(group.attrs["TITLE"]), axes, values, sigmas=sigmas, weights=weights, spans=spans)
 
 
 def _read_records(solset: Any, name: str, key: str, width: int) -> tuple[tuple[str, ...], torch.Tensor]:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchkf.visibilities.measurement_set.catalogue import Band, Placement
-from torchkf.visibilities.measurement_set.tables import Rows
+from torchkf.visibilities.rows.catalogue import Band, Placement
+from torchkf.visibilities.rows.file import Block
 
 Index = slice | np.ndarray
 
@@ -31,24 +31,19 @@ class Chunk:
         self.invalid = 0
         self.unflagged = False
 
-    def add(self, band: Band, placement: Placement) -> None:
+    def add(self, band: Band, placement: Placement, block: Block) -> None:
         """Read these rows into their slots."""
-        stored = np.flatnonzero(np.isin(band.window.frequencies, self._frequencies))
+        stored = band.channels[np.isin(band.frequencies, self._frequencies)]
         channels = np.searchsorted(self._frequencies, band.window.frequencies[stored])
         cross = _simplest(np.flatnonzero(placement.slot >= 0))
         slot, flipped = placement.slot[cross], np.flatnonzero(placement.reversed[cross])
         if not len(slot):
             return
-        rows, shape = placement.rows, band.window.shape
-        arrays = [
-            _weights(rows, band),
-            _flags(rows, band),
-            *(rows.get(name, np.complex64, shape) for name in self.columns),
-        ]
+        arrays = [block.weights(), block.flags(), *map(block.values, self.columns)]
         weight, flag, *columns = self._arrange([x[cross] for x in arrays], stored, band.window.correlations, flipped)
         self._clean(weight, flag, columns)
         if not self._has_uvw[slot].all():
-            self._add_uvw(rows.get("UVW", np.float64, (3,))[cross], slot, flipped, weight, columns)
+            self._add_uvw(_north_up(block.uvw(), placement.turn)[cross], slot, flipped, weight, columns)
         if self._has_channel[channels].any() or _repeats(slot):
             self._average_in(slot, channels, weight, columns)
         elif weight.shape == self.weight.shape and _ascends(slot) and _ascends(channels):
@@ -131,27 +126,12 @@ class Chunk:
             self.weight[place] = total
 
 
-def _flags(rows: Rows, band: Band) -> np.ndarray:
-    flag = rows.get("FLAG", np.bool_, band.window.shape)
-    if "FLAG_ROW" in band.file.columns:
-        flag[np.flatnonzero(rows.get("FLAG_ROW", np.bool_))] = True
-    return flag
-
-
-def _weights(rows: Rows, band: Band) -> np.ndarray:
-    """WEIGHT_SPECTRUM where it is filled, and WEIGHT elsewhere."""
-    shape = band.window.shape
-    declared = "WEIGHT_SPECTRUM" in band.file.columns
-    if declared:
-        try:
-            return rows.get("WEIGHT_SPECTRUM", np.float32, shape)
-        except RuntimeError:
-            pass  # Empty cells end here. A damaged file fails again below.
-    weight = np.repeat(rows.get("WEIGHT", np.float32, shape[1:])[:, None], shape[0], axis=1)
-    if declared:
-        spectra, places = rows.get_filled("WEIGHT_SPECTRUM", np.float32, shape)
-        weight[places] = spectra
-    return weight
+def _north_up(uvw: np.ndarray, turn: np.ndarray | None) -> np.ndarray:
+    """The coordinates along J2000's east and north, from those whose v axis is at the position angle ``turn``."""
+    if turn is not None:
+        plane = (uvw[:, 0] + 1j * uvw[:, 1]) * np.exp(-1j * turn)
+        uvw[:, 0], uvw[:, 1] = plane.real, plane.imag
+    return uvw
 
 
 def _simplest(index: np.ndarray) -> Index:
