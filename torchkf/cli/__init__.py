@@ -3,6 +3,7 @@
 COMMANDS = {
     "demo": "simulate a small LOFAR observation, calibrate it and compare with the truth",
     "calibrate": "solve for gains, clocks, TEC, a TEC screen or pointing in Measurement Sets",
+    "apply": "take solutions out of Measurement Sets, UVFITS or uvh5 files",
     "simulate": "write a simulated Measurement Set and its true solutions",
     "image": "film the sky from LOFAR station, TART or .npz covariance data",
     "vlbi": "estimate Earth orientation from a geodetic VLBI session",

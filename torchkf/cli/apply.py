@@ -31,7 +31,7 @@ def main(argv: Sequence[str]) -> None:
         given["data"], given["solutions"] = _split(given["data"])
 
     with trial_read(given["data"]):
-        from torchkf.radio import apply
+        from torchkf.radio.applying import apply
 
     done = apply(**given)
     if not given["quiet"]:
