@@ -17,7 +17,6 @@ def variant(request, monkeypatch):
 def kernel_runs(monkeypatch):
     """Offer even the smallest job to the kernels. The list says of each offer whether a kernel's result was used."""
     monkeypatch.setattr(eligibility, "FEWEST_STEPS", 0)
-    monkeypatch.setattr(eligibility, "suits_nonlinear", lambda y, states: True)
     runs, through_kernel = [], shortcuts.through_kernel
 
     def watched(*arguments):

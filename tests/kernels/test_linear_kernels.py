@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.kernels.reference import NAMES, arguments, assert_same, kernel, problem, textbook, with_gradients
+from torchkf.filters.compiled.eligibility import Declined
 from torchkf.kernels.codegen import machine
 from torchkf.kernels.kalman import plan
 
@@ -130,7 +131,8 @@ def test_a_negative_variance_is_reported_only_if_it_is_returned():
 @pytest.mark.parametrize("change", [{"transition": (5, 3, 3)}, {"observation": (1, 3, 3)}, {"mean": (4, 3)}])
 def test_shapes_that_do_not_fit_never_reach_a_kernel(change):
     tensors = problem(3, 2, STEPS, (3,)) | {name: torch.ones(shape).double() for name, shape in change.items()}
-    assert kernel(tensors) is None
+    with pytest.raises(Declined):
+        kernel(tensors)
 
 
 @pytest.mark.parametrize("form", ["standard", "joseph"])

@@ -117,7 +117,7 @@ UNTRACEABLE = {
     "reads the step": lambda x, step: x * math.cos(step),
     "uses an unknown operator": lambda x: x.sinc(),
     "has its own derivative": lambda x: Rounded.apply(x) + 0.5 * x,
-    "is large": lambda x: (x @ torch.ones(2, 4000).double()).sin()[..., :2],
+    "is large": lambda x: torch.cat([x] * 1000, -1).cumsum(-1).sin().mean(-1, keepdim=True) + x,
 }
 
 

@@ -5,13 +5,13 @@ import pytest
 import torch
 from torch.nn import functional
 
-from torchkf.filters.compiled.formulas import run_in_torch
+from torchkf.filters.compiled import formulas
+from torchkf.filters.compiled.eligibility import Declined
 from torchkf.kernels.codegen.kernel import Kernel, Variant
 from torchkf.kernels.kalman.transforms import entries
 from torchkf.kernels.tracing import operations
 from torchkf.kernels.tracing.derivatives import gradient
 from torchkf.kernels.tracing.expressions import Program, leaves
-from torchkf.kernels.tracing.recorder import Recorder
 
 A = torch.tensor([[0.3, -1.0, 2.0], [0.5, 0.1, -0.7], [1.5, 0.2, 0.9]], dtype=torch.float64)
 
@@ -26,8 +26,13 @@ def written_in_place(x):
     return out + x.new_zeros(3) + torch.ones_like(x) * x.new_full((3,), 0.5) + x.clone().zero_()
 
 
+def of_positive(function):
+    return lambda x: function(x.abs())
+
+
 def of_two(name):
-    return lambda x: getattr(torch, name)(x.abs() + 0.1, x.roll(1, -1))
+    function = getattr(torch, name)
+    return lambda x: function(x.abs() + 0.1, x.roll(1, -1))
 
 
 ONE_ARGUMENT = (
@@ -35,8 +40,8 @@ ONE_ARGUMENT = (
 )
 FUNCTIONS = {
     **{name: getattr(torch, name) for name in ONE_ARGUMENT.split()},
-    **{name: lambda x, name=name: getattr(torch, name)(x.abs()) for name in ("log", "log10", "sqrt", "rsqrt")},
-    **{name: getattr(functional, name) for name in ("gelu", "silu", "softplus", "leaky_relu")},
+    **{name: of_positive(getattr(torch, name)) for name in ("log", "log10", "sqrt", "rsqrt")},
+    **{name: getattr(functional, name) for name in ("gelu", "silu", "softplus", "leaky_relu", "elu")},
     **{name: of_two(name) for name in ("atan2", "hypot", "maximum", "minimum", "pow", "remainder", "div")},
     "options": lambda x: functional.gelu(x, approximate="tanh") + functional.softplus(x, 3, 1) + x.sub(A[0], alpha=3),
     "arithmetic": lambda x: (
@@ -55,6 +60,13 @@ FUNCTIONS = {
     "views": lambda x: torch.cat(
         [x[..., [2, 0]], x.split([1, 2], -1)[1], torch.diag_embed(x).mT.flatten(-2), A[:1].expand(len(x), 3)], -1
     ),
+    "rounding": lambda x: torch.cat([(3 * x).round(), (0 * x + A[1]).round(), (0 * x + 1.5).round()], -1) * x[..., :1],
+    "extremes": lambda x: functional.pad(x, (1, 1), value=0.5) * (x.amax(-1) + x[..., [0, 0, 1]].amin(-1))[..., None],
+    "counts": lambda x: x * (x > 0.7).any(-1, keepdim=True) + x * x * (x > -0.5).all(-1, keepdim=True) + x.isnan(),
+    "solves": lambda x: (
+        torch.linalg.solve_triangular(A + torch.diag_embed(x), x[..., None], upper=False)[..., 0]
+        + torch.linalg.solve_triangular(A, x[..., None, :], upper=True, left=False)[..., 0, :]
+    ),
     "in place": written_in_place,
 }
 STATES = torch.tensor([[0.3, -0.7, 0.55], [-0.2, 0.9, 0.15], [0.6, 0.45, -0.8]], dtype=torch.float64)
@@ -62,9 +74,20 @@ STATES = torch.tensor([[0.3, -0.7, 0.55], [-0.2, 0.9, 0.15], [0.6, 0.45, -0.8]],
 
 def formula_of(functions):
     """The results, followed by the gradient of their sum; and the constants."""
-    recorder, x = Recorder(torch.float64, 100_000), leaves("x", 3)
-    results = [entry for function in functions for entry in recorder.entries(function(recorder.tensor([x]))).flat]
-    return Program.of([*results, *gradient(results, [1.0] * len(results), x)]), recorder.constants()
+
+    def call(source):
+        x = source("x", (3,), 3)
+        return {"all": (torch.cat([function(x) for function in functions], -1) + 0.0, 1)}
+
+    functions, x = tuple(functions), leaves("x", 3)
+    formula = formulas.formula_of(formulas.Subject("f", functions, call, (3,), None), STATES)
+    constants = formula.tensors["f_constants"][0]
+    results = formula.program.run({"x": x, "f_constants": leaves("constants", len(constants))})
+    return Program.of([*results, *gradient(results, [1.0] * len(results), x)]), constants
+
+
+def run_in_torch(formula, states, inputs):
+    return formulas.run_in_torch(formula, inputs | {"x": states}, states)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -100,8 +123,8 @@ def test_machine_code_has_the_values_of_the_formula():
 
 
 @pytest.mark.parametrize(
-    "function", [lambda x: x.float(), lambda x: x * A[0].float(), lambda x: x[x > 0], lambda x: x.norm(1, -1)]
+    "function", [lambda x: x.float(), lambda x: x.long(), lambda x: x[x > 0], lambda x: x.norm(1, -1)]
 )
 def test_what_would_be_recorded_wrongly_is_refused(function):
-    with pytest.raises(NotImplementedError):
+    with pytest.raises(Declined):
         formula_of([function])

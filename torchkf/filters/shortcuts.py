@@ -1,14 +1,22 @@
 """The paths that take the rest of a sequence in one piece: the compiled kernels and the parallel scan."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from torchkf._support.errors import InputError
 from torchkf.filters.compiled import eligibility
+from torchkf.filters.compiled.complex_values import as_complex, as_real
 from torchkf.filters.compiled.derivatives import Outputs
+from torchkf.filters.compiled.eligibility import Declined
+from torchkf.filters.compiled.factor_gradients import with_borrowed_gradients
 from torchkf.filters.compiled.linear import run_linear
-from torchkf.filters.compiled.operands import noise_factors, noise_matrices, nonlinear_parts, square_factor
+from torchkf.filters.compiled.operands import noise_factors, noise_matrices, square_factor
+from torchkf.filters.explain import announce
 from torchkf.filters.forms import named_form
 from torchkf.filters.linearisation import SigmaPoints
 from torchkf.filters.loop import Mode, Tail, record, walk
@@ -16,7 +24,9 @@ from torchkf.filters.parallel import run_parallel
 from torchkf.filters.readings import Readings, find_gaps
 from torchkf.filters.smoothing import filtered, smoothed
 from torchkf.filters.stepper import Method, Stepper
+from torchkf.linalg.basics import joint_shape
 from torchkf.linalg.covariance import Dense, Factor
+from torchkf.linalg.tracing import has_values
 from torchkf.models.bound import linear_system
 from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian
@@ -26,12 +36,10 @@ from torchkf.models.schedule import Schedule
 from torchkf.models.state_space import StateSpaceModel
 
 
-def _is_plain(stepper: Stepper) -> bool:
-    """Whether nothing in a step depends on earlier data except through the belief."""
-    return not (stepper.structured or stepper.method.robust is not None or stepper.model.recurrent_parts())
-
-
 def _is_linear(stepper: Stepper, y: Tensor) -> bool:
+    """Whether the model is matrices alone, and nothing in a step depends on earlier data except through the belief."""
+    if stepper.structured or stepper.method.robust is not None or stepper.model.recurrent_parts():
+        return False
     return stepper.evolution.is_linear and stepper.measurement(y).is_linear
 
 
@@ -40,67 +48,106 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
 
     The loop takes over from a breakdown or an infinite datum, to mend or explain it.
     """
-    if eligibility.torch_is_watching() or not eligibility.are_plain([y], belief.mean.dtype):
+    if eligibility.torch_is_watching():
+        announce("plain", start, "a torch.func transform, a tracer or a dispatch mode must see every operation")
         return None
-    if start + 1 == y.shape[-2] or not _is_plain(stepper):
+    try:
+        if stepper.structured:
+            raise Declined("a structured observation sums its own information at each step")
+        if not has_values(y):
+            raise Declined("y is not an ordinary tensor")
+        if start + 1 == y.shape[-2]:
+            raise Declined("only one step is left for it")
+        linear = _is_linear(stepper, y)
+        tail = (_linear_kernel if linear else _nonlinear_kernel)(y, mode, stepper, belief, start)
+        # Without validation a device is not waited for, so that a pass can be captured in a graph.
+        if (y.is_cpu or stepper.schedule.validate) and not is_finite(tail.log_likelihood):
+            raise Declined("the kernel broke down or lost digits on these data, and the plain path takes more care")
+    except Declined as reason:
+        announce("plain", start, str(reason))
         return None
-    run = _linear_kernel if _is_linear(stepper, y) else _nonlinear_kernel
-    outputs = run(y, mode, stepper, belief, start)
-    if outputs is None or not is_finite(outputs[2]):
-        return None
+    kind = "linear kernel" if linear else "kernel that holds the model's formulas"
+    announce("compiled", start, f"a {kind} takes the pass, in the {stepper.form.name} form on {y.device}")
+    return tail
+
+
+def _tail(outputs: Outputs, stepper: Stepper, memory: Mapping[str, Tensor]) -> Tail:
     means, covs, log_likelihood = outputs
     if means is None or covs is None:
         return Tail(None, log_likelihood, sound=True)
     spread = Factor(covs) if stepper.form.factored else Dense(covs)
-    return Tail(Gaussian.of(means, spread, None, belief.memory), log_likelihood, sound=True)
+    return Tail(Gaussian.of(means, spread, None, memory), log_likelihood, sound=True)
 
 
-def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Outputs | None:
+def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail:
     form, measurement, stop = stepper.form, stepper.measurement(y), y.shape[-2]
-    if not eligibility.suits_linear(form.name, y, belief.mean.shape[-1], woodbury=measurement.noise.is_tall):
-        return None
-    system = linear_system(
-        stepper.evolution, measurement, start, stop, noise_factors if form.factored else noise_matrices
-    )
-    spread = square_factor(belief.spread) if form.factored else belief.spread.matrix
-
-    def twin(system: LinearSystem, y: Tensor, mean: Tensor, cov: Tensor) -> Outputs:
-        return _twin(form.name, Method(), mode, system._asdict(), y, mean, cov)
-
     rest = y.narrow(-2, start, stop - start) if start else y
-    return run_linear(system, rest, belief.mean, spread, form=form.name, mode=mode, twin=twin)
+
+    def run(name: str, *, factored: bool, double: bool = False) -> Outputs:
+        def twin(system: LinearSystem, y: Tensor, mean: Tensor, cov: Tensor) -> Outputs:
+            return _twin(name, Method(), mode, system._asdict(), y, mean, cov)
+
+        system = linear_system(
+            stepper.evolution, measurement, start, stop, noise_factors if factored else noise_matrices
+        )
+        operands = system, rest, belief.mean, square_factor(belief.spread) if factored else belief.spread.matrix
+        if y.is_complex():
+            operands = as_real(*operands, factored=factored)
+        if double:
+            operands = tree_map_only(Tensor, Tensor.double, operands)
+        eligibility.check_linear(name, operands[1], operands[2].shape[-1], woodbury=measurement.noise.is_tall)
+        outputs = run_linear(*operands, form=name, mode=mode, twin=twin)
+        return as_complex(outputs, factored=factored) if belief.mean.is_complex() else outputs
+
+    eligibility.check_linear(form.name, y, belief.mean.shape[-1], woodbury=measurement.noise.is_tall)
+    if not form.factored:
+        return _tail(run(form.name, factored=False), stepper, belief.memory)
+    with torch.no_grad():
+        outputs = run(form.name, factored=True)
+    given = (
+        linear_system(stepper.evolution, measurement, start, stop, noise_matrices) if torch.is_grad_enabled() else ()
+    )
+    if eligibility.need_gradient([*given, y, belief.mean, *belief.spread.tensors]):
+        outputs = with_borrowed_gradients(outputs, run("standard", factored=False, double=True))
+    return _tail(outputs, stepper, belief.memory)
 
 
-def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Outputs | None:
-    method, n = stepper.method, belief.mean.shape[-1]
-    if stepper.form.name != "standard" or not eligibility.suits_nonlinear(y[..., start:, :], n):
-        return None
-    parts = nonlinear_parts(stepper.evolution, stepper.measurement(y), start, y.shape[-2])
-    if parts is None:
-        return None
-    functions, inputs = parts
+def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail:
+    method, n, kind = stepper.method, belief.mean.shape[-1], "for functions, outlier rules or memory"
+    if stepper.form.name != "standard":
+        raise Declined(f"kernels {kind} work in the standard form, not in the {stepper.form.name} form")
+    eligibility.check_size(y, n, eligibility.LARGEST_WITH_FORMULAS, kind)
     prior = {"prior_mean": belief.mean.unsqueeze(-2), "prior_cov": belief.spread.matrix.unsqueeze(-3)}
-    inputs |= {"y": y[..., start:, :], **prior}
+    inputs = {"y": y.narrow(-2, start, y.shape[-2] - start), **prior}
+    eligibility.check_plain(inputs, y)
+    eligibility.check_length(y.shape[-2] - start, math.prod(joint_shape(y.shape[:-2], belief.mean.shape[:-1])))
     if isinstance(rule := method.points, SigmaPoints):
-        inputs["sigma_constants"] = y.new_tensor([rule.constants(n)])
-    if not eligibility.are_plain([*inputs.values(), *(x for f in functions for x in f.inputs.values())], y.dtype):
-        return None
+        inputs["sigma_constants"] = torch.stack([y.new_full((1,), x) for x in rule.constants(n)], -1)
 
-    from torchkf.filters.compiled.nonlinear import run_nonlinear  # brings in LLVM
+    from torchkf.filters.compiled.formulas import split  # these bring in LLVM
+    from torchkf.filters.compiled.nonlinear import run_nonlinear
+    from torchkf.filters.compiled.subjects import TracedModel
 
-    def twin(named: dict[str, Any]) -> Outputs:
+    def twin(named: dict[str, Any], keeper: nn.Module | None) -> Outputs:
         y, mean, cov = named.pop("y"), named.pop("prior_mean").squeeze(-2), named.pop("prior_cov").squeeze(-3)
-        return _twin("standard", method, mode, named, y, mean, cov)
+        return _twin("standard", method, mode, named, y, mean, cov, keeper)
 
-    iterations = method.iterations if "observation" not in inputs else 1
-    return run_nonlinear(functions, inputs, iterations=iterations, mode=mode, twin=twin)
+    traced = TracedModel(stepper, y, belief, start)
+    iterations = 1 if "observation" in traced.tensors else method.iterations
+    means, covs, total = run_nonlinear(traced, inputs, iterations=iterations, angles=((), ()), mode=mode, twin=twin)
+    if means is None or not traced.memory:
+        return _tail((means, covs, total), stepper, belief.memory)
+    memory = split(means.select(-2, -1)[..., n:].clone(), traced.memory)
+    return _tail((means.narrow(-1, 0, n).contiguous(), covs, total), stepper, memory)
 
 
 def through_scan(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail | None:
     if start + 1 == y.shape[-2] or stepper.form.factored:
+        announce("plain", start, "the scan needs two steps, and a belief narrow enough for the standard form")
         return None
-    if not (_is_plain(stepper) and _is_linear(stepper, y)):
+    if not _is_linear(stepper, y):
         raise InputError("parallel=True needs a linear model whose parts do not depend on the state or on past data")
+    announce("parallel", start, "an associative scan takes the pass in torch, since parallel=True")
     system = linear_system(stepper.evolution, stepper.measurement(y), start, y.shape[-2])
     y = y.narrow(-2, start, y.shape[-2] - start)
     means, covs, log_likelihood = run_parallel(
@@ -110,15 +157,24 @@ def through_scan(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, star
 
 
 def _twin(
-    form: str, method: Method, mode: Mode, parts: dict[str, Any], y: Tensor, mean: Tensor, cov: Tensor
+    form: str,
+    method: Method,
+    mode: Mode,
+    parts: dict[str, Any],
+    y: Tensor,
+    mean: Tensor,
+    cov: Tensor,
+    keeper: nn.Module | None = None,
 ) -> Outputs:
-    """What a kernel computes, by the plain loop."""
+    """What a kernel computes, by the plain loop. ``keeper`` has the ``remember`` method, if there is one."""
     parts = dict(parts)
     for name, part in parts.items():
         if isinstance(part, Tensor):
             axis = -2 if name.endswith("offset") else -3
             parts[name] = part.squeeze(axis) if part.shape[axis] == 1 else PerStep(part)
     stepper = Stepper(StateSpaceModel(**parts), Schedule(y.shape[-2]), mean, method)
+    if keeper is not None:
+        stepper._recurrent = [keeper]
     readings = Readings(y, mean, structured=False, validate=False)
     passed = record(walk(stepper, readings, Gaussian.of(mean, Dense(cov)), named_form(form)), mode)
     if mode == "likelihood":

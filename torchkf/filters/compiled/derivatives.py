@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkf.filters.compiled.eligibility import are_plain, need_gradient, torch_is_watching
+from torchkf.linalg.basics import joint_shape
 
 if TYPE_CHECKING:
     from torchkf.filters.compiled.job import Job
@@ -52,8 +53,8 @@ class Differentiable(torch.autograd.Function):
         request, saved = ctx.request, ctx.saved_tensors
         inputs = dict(zip(request.names, saved, strict=False))
         wanted = [name for name, needed in zip(inputs, ctx.needs_input_grad[1:], strict=True) if needed]
-        gradients = None
-        if not torch.is_grad_enabled() and not torch_is_watching() and are_plain(incoming, saved[0].dtype):
+        gradients, like = None, inputs["y"]
+        if not torch.is_grad_enabled() and not torch_is_watching() and are_plain(incoming, like.dtype, like.device):
             moments = dict(zip(ctx.saved_names, saved[len(inputs) :], strict=True))
             gradients = _from_kernels(request, moments, incoming, wanted)
         if gradients is None:
@@ -96,5 +97,5 @@ def _from_twin(
 
 def _with_shape(output: Tensor, shape: torch.Size) -> Tensor:
     """The twin may repeat a covariance that the kernel gave once, or the other way round."""
-    output = output.expand(torch.broadcast_shapes(output.shape, shape))
+    output = output.expand(joint_shape(output.shape, shape))
     return output[tuple(slice(size) for size in shape)]

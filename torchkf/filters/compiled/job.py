@@ -4,21 +4,19 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
+from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchkf.filters.compiled.layout import Layout
-from torchkf.kernels.codegen.kernel import Recursion, allocate
+from torchkf.kernels.codegen.kernel import Recursion
 from torchkf.kernels.kalman.adjoint import filter_adjoint
 from torchkf.kernels.kalman.factored import factored_filter, factored_smoother
 from torchkf.kernels.kalman.forward import LinearFilter
-from torchkf.kernels.kalman.plan import make_plan
 from torchkf.kernels.kalman.smoother_adjoint import smoother_adjoint
 from torchkf.kernels.kalman.system import is_between_steps, is_vector
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, Any]  # as the layout holds them
 Tensors = dict[str, Tensor]
 
 
@@ -29,20 +27,19 @@ class Job(ABC):
         self._layout, self._gaps = layout, gaps
         self._shapes = {name: tensor.shape for name, tensor in inputs.items()}
         self._inputs = self._arrange(inputs)
-        self._dtype = self._inputs["y"].dtype
-        (steps, m), n = inputs["y"].shape[-2:], inputs["prior_mean"].shape[-1]
-        self._plan = make_plan(self._dtype, layout.groups, layout.members, steps, n, m, unrolled=unrolled)
+        (steps, m), n = inputs["y"].shape[-2:], inputs["prior_cov"].shape[-1]
+        self._plan = layout.plan(self._inputs["y"], steps, n, m, unrolled=unrolled)
 
     def forward(self, mode: str, *, for_gradient: bool) -> Tensors:
         """The log-likelihood (...), and the moments that the mode or a later backward pass needs."""
-        outputs = {"log_likelihood": allocate(self._dtype, self._plan.groups, self._plan.members, 1, 1)}
+        outputs = {"log_likelihood": self._allocate(self._plan.groups, self._plan.members, 1, 1)}
         if for_gradient or mode == "filter":
             outputs |= self._moments("filtered")
         if mode == "smooth":
             outputs |= self._moments("smoothed")
         self._forward(mode, outputs)
-        total = self._layout.restore_vectors(outputs.pop("log_likelihood")).reshape(self._layout.batch)
-        return self._restore(outputs) | {"log_likelihood": torch.from_numpy(total)}
+        tensors = self._restore(outputs)
+        return tensors | {"log_likelihood": tensors["log_likelihood"].view(self._layout.batch).detach()}
 
     def gradients(self, known: Tensors, wanted: Collection[str]) -> Tensors | None:
         """Those of the ``wanted`` inputs, from the moments and the outputs' "d_" arrays; None if no kernel can tell."""
@@ -63,18 +60,19 @@ class Job(ABC):
         self._plan.run(recursion, self._inputs | arrays, gaps=self._gaps, watch=watch)
 
     def _arrange(self, tensors: Mapping[str, Tensor]) -> Arrays:
-        vectors, matrices = self._layout.vectors, self._layout.matrices
-        return {name: (vectors if is_vector(name) else matrices)(x.numpy(force=True)) for name, x in tensors.items()}
+        return {name: self._layout.arrange(name, tensor) for name, tensor in tensors.items()}
 
     def _restore(self, arrays: Arrays) -> Tensors:
-        vectors, matrices = self._layout.restore_vectors, self._layout.restore_matrices
-        return {name: torch.from_numpy((vectors if is_vector(name) else matrices)(x)) for name, x in arrays.items()}
+        return {name: self._layout.restore(name, array) for name, array in arrays.items()}
+
+    def _allocate(self, *shape: int) -> Any:
+        return self._layout.allocate(self._inputs["y"], *shape)
 
     def _moments(self, name: str, copies: int = 1) -> Arrays:
         plan, n = self._plan, self._plan.states
         return {
-            f"{name}_mean": allocate(self._dtype, plan.groups, plan.members, plan.steps, n),
-            f"{name}_cov": allocate(self._dtype, plan.groups * copies, plan.steps, n, n),
+            f"{name}_mean": self._allocate(plan.groups, plan.members, plan.steps, self._shapes["prior_mean"][-1]),
+            f"{name}_cov": self._allocate(plan.groups * copies, plan.steps, n, n),
         }
 
     def _run_in_turn(self, filter: Recursion, smoother: Recursion, mode: str, outputs: Arrays) -> None:
@@ -82,7 +80,7 @@ class Job(ABC):
         if mode == "smooth" and "filtered_mean" not in outputs:
             cov = outputs["smoothed_cov"]
             if self._plan.tasks_per_group > 1:  # the group's other tasks would still read them
-                cov = allocate(self._dtype, *cov.shape)
+                cov = self._allocate(*cov.shape)
             outputs = outputs | {"filtered_mean": outputs["smoothed_mean"], "filtered_cov": cov}
         self._run(filter, outputs, watch=mode != "likelihood")
         if mode == "smooth":
@@ -92,12 +90,13 @@ class Job(ABC):
         plan, blanks = self._plan, {}
         for name in names:
             leading = (plan.groups, plan.members) if is_vector(name) else (plan.groups * plan.tasks_per_group,)
-            blanks[f"d_{name}"] = blank = allocate(self._dtype, *leading, *self._inputs[name].shape[len(leading) :])
+            blanks[f"d_{name}"] = blank = self._allocate(*leading, *self._inputs[name].shape[len(leading) :])
             # A transition from the last step is never used, so no kernel writes its gradient.
-            blank.swapaxes(0, len(leading))[-1] = 0
+            if is_between_steps(name) and blank.shape[len(leading)] == plan.steps:
+                blank.swapaxes(0, len(leading))[-1] = 0
         return blanks
 
-    def _sum_tasks(self, array: np.ndarray) -> np.ndarray:
+    def _sum_tasks(self, array: Any) -> Any:
         return (
             array if self._plan.tasks_per_group == 1 else array.reshape(self._plan.groups, -1, *array.shape[1:]).sum(1)
         )
@@ -121,7 +120,7 @@ class LinearJob(Job):
             onward = self._moments("d_filtered", self._plan.tasks_per_group)
             self._run(smoother_adjoint, arrays | direct | onward)
             # A singular step leaves NaN, which stays to the end.
-            if np.isnan(onward["d_filtered_cov"][:, -1]).any():
+            if self._layout.has_nan(onward["d_filtered_cov"][:, -1]):
                 return None
             arrays = arrays | onward | {"d_filtered_cov": self._sum_tasks(onward["d_filtered_cov"])}
         outputs = self._blank_gradients(wanted)

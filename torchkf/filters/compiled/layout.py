@@ -7,8 +7,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from torchkf.filters.compiled.eligibility import Declined, why_no_machine_code
+from torchkf.kernels.codegen.kernel import allocate
+from torchkf.kernels.kalman.plan import make_plan
+from torchkf.kernels.kalman.system import is_vector
 
 
 class Layout:
@@ -16,6 +24,8 @@ class Layout:
 
     Vectors, (..., S, size), become (groups, members, S, size). Matrices, (..., S, a, b), become (groups, S, a, b).
     """
+
+    on_host = True
 
     def __init__(self, batch: Sequence[int], cov_batch: Sequence[int]) -> None:
         self.batch, self.cov_batch = tuple(batch), (1,) * (len(batch) - len(cov_batch)) + tuple(cov_batch)
@@ -25,6 +35,21 @@ class Layout:
         self._in_order = self._order == sorted(self._order)
         self.groups = math.prod(self.cov_batch)
         self.members = math.prod(self.batch) // self.groups
+
+    def plan(self, like: Any, steps: int, states: int, observations: int, *, unrolled: bool) -> Any:
+        return make_plan(like.dtype, self.groups, self.members, steps, states, observations, unrolled=unrolled)
+
+    def allocate(self, like: Any, *shape: int) -> Any:
+        return allocate(like.dtype, *shape)
+
+    def arrange(self, name: str, tensor: Tensor) -> Any:
+        return (self.vectors if is_vector(name) else self.matrices)(tensor.numpy(force=True))
+
+    def restore(self, name: str, array: Any) -> Tensor:
+        return torch.from_numpy((self.restore_vectors if is_vector(name) else self.restore_matrices)(array))
+
+    def has_nan(self, *arrays: Any) -> bool:
+        return any(math.isnan(array.min()) for array in arrays)
 
     def vectors(self, array: np.ndarray) -> np.ndarray:
         rank, tail = len(self.batch), array.shape[-2:]
@@ -55,6 +80,15 @@ class Layout:
 
     def restore_matrices(self, array: np.ndarray) -> np.ndarray:
         return array.reshape(*self.cov_batch, *array.shape[-3:])
+
+
+def layout_for(y: Tensor, batch: Sequence[int], cov_batch: Sequence[int]) -> Layout:
+    """Raises `Declined` where no kernel can run."""
+    if not y.is_cpu:
+        raise Declined(f"there are no kernels for the device {y.device.type}")
+    if reason := why_no_machine_code():
+        raise Declined(reason)
+    return Layout(batch, cov_batch)
 
 
 def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -11,7 +11,6 @@ from torch import Size, Tensor
 
 from torchkf.filters.compiled import eligibility
 from torchkf.filters.compiled.derivatives import Outputs, Request
-from torchkf.filters.compiled.layout import Layout, gap_batch
 from torchkf.linalg.basics import joint_shape
 from torchkf.models.linear_system import LinearSystem
 
@@ -25,8 +24,8 @@ def run_linear(
     form: str,
     mode: Literal["filter", "smooth", "likelihood"],
     twin: Callable[[LinearSystem, Tensor, Tensor, Tensor], Outputs],
-) -> Outputs | None:
-    """Return the means (..., T, n), covariances (..., T, n, n) and log-likelihood (...), or None if no kernel applies.
+) -> Outputs:
+    """Return the means (..., T, n), covariances (..., T, n, n) and log-likelihood (...), or raise `Declined`.
 
     ``y`` is (..., T, m), with NaN for a missing entry; ``mean`` and ``cov`` are the state at its first step. The
     covariances have batch dimensions of 1 where they are shared. For the "sqrt" and "ud" forms every covariance,
@@ -35,28 +34,28 @@ def run_linear(
     The noises' matrices count by their symmetric parts. ``twin`` computes the same in plain torch.
     The caller sees to it that `eligibility.torch_is_watching` is false.
     """
-    tensors = [*system, y, mean, cov]
-    if not eligibility.are_plain(tensors, y.dtype):
-        return None
-    if form not in ("standard", "joseph") and (form not in ("sqrt", "ud") or eligibility.need_gradient(tensors)):
-        return None
     inputs = {name: part for name, part in system._asdict().items() if part is not None}
     inputs |= {"y": y, "prior_mean": mean.unsqueeze(-2), "prior_cov": cov.unsqueeze(-3)}
+    eligibility.check_plain(inputs, y)
+    if form not in ("standard", "joseph") and (
+        form not in ("sqrt", "ud") or eligibility.need_gradient(inputs.values())
+    ):
+        raise eligibility.Declined(f"no kernel gives this in the {form} form")
     shapes = _batch_shapes(tuple((name, tensor.shape) for name, tensor in inputs.items()))
     if shapes is None:
-        return None
+        raise eligibility.Declined("the shapes of the model's parts do not fit together")
     batch, model_batch = shapes
-    if y.shape[-2] < 2 or y.shape[-2] * math.prod(batch) < eligibility.FEWEST_STEPS:
-        return None
+    eligibility.check_length(y.shape[-2], math.prod(batch))
 
-    from torchkf.filters.compiled.job import LinearJob  # brings in LLVM
+    from torchkf.filters.compiled.job import LinearJob  # these bring in LLVM
+    from torchkf.filters.compiled.layout import gap_batch, layout_for
 
     def named_twin(named: dict[str, Tensor]) -> Outputs:
         parts = LinearSystem._make(named.get(name) for name in LinearSystem._fields)
         return twin(parts, named["y"], named["prior_mean"].squeeze(-2), named["prior_cov"].squeeze(-3))
 
-    gaps = gap_batch(y.numpy(force=True))
-    layout = Layout(batch, joint_shape(model_batch, gaps or ()))
+    gaps = gap_batch(y.numpy(force=True)) if y.is_cpu else batch
+    layout = layout_for(y, batch, joint_shape(model_batch, gaps or ()))
     job = LinearJob(layout, inputs, form, gaps=gaps is not None)
     return Request(job, tuple(inputs), mode, named_twin).run(inputs)
 

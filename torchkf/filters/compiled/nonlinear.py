@@ -1,120 +1,157 @@
-"""The extended and unscented filters on kernels that hold the formulas of the model's functions."""
+"""Filters on kernels that hold the formulas of the model's functions, outlier rule and memory."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchkf.filters.compiled.derivatives import Outputs, Request
-from torchkf.filters.compiled.formulas import Function, agrees, run_in_torch, trace
+from torchkf.filters.compiled.eligibility import Declined, check_plain
+from torchkf.filters.compiled.formulas import run_in_torch
 from torchkf.filters.compiled.job import Arrays, Job
-from torchkf.filters.compiled.layout import Layout
-from torchkf.kernels.kalman.nonlinear import NonlinearAdjoint, NonlinearFilter, NonlinearSmoother
+from torchkf.filters.compiled.layout import Layout, layout_for
+from torchkf.filters.compiled.subjects import TracedModel
+from torchkf.kernels.kalman.nonlinear import (
+    NonlinearAdjoint,
+    NonlinearFilter,
+    NonlinearSmoother,
+    NonlinearSmootherAdjoint,
+)
 from torchkf.kernels.kalman.nonlinear_steps import Model
-from torchkf.kernels.kalman.system import is_vector
+from torchkf.kernels.kalman.system import is_between_steps, is_vector
 from torchkf.kernels.tracing.expressions import Program
-from torchkf.kernels.tracing.recorder import Recorder
-from torchkf.linalg.basics import joint_shape
+from torchkf.models.update import Update
 
-MOST_OPERATIONS = 6000
-"""Of the functions in one step, counting each point or direction. The first compile then stays within seconds."""
+MOST_OPERATIONS = 12_000
+"""Of the formulas in one step, counting each point or direction. The first compile then stays within seconds."""
 
 
 class NonlinearJob(Job):
-    def __init__(self, batch: Sequence[int], inputs: Mapping[str, Tensor], model: Model) -> None:
-        super().__init__(Layout(batch, batch), inputs, gaps=True, unrolled=True)
+    def __init__(self, layout: Layout, inputs: Mapping[str, Tensor], model: Model) -> None:
+        super().__init__(layout, inputs, gaps=True, unrolled=True)
         self._model = model
 
     def _forward(self, mode: str, outputs: Arrays) -> None:
         self._run_in_turn(NonlinearFilter(self._model), NonlinearSmoother(self._model), mode, outputs)
 
     def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None:
+        direct = {}
         if "d_smoothed_mean" in arrays or "d_smoothed_cov" in arrays:
-            return None
+            between = tuple(filter(is_between_steps, wanted))
+            direct, arrays = self._blank_gradients(between), arrays | self._moments("d_filtered")
+            self._run(NonlinearSmootherAdjoint(self._model, between), arrays | direct)
         outputs = self._blank_gradients(wanted)
         self._run(NonlinearAdjoint(self._model, tuple(wanted)), arrays | outputs)
+        for name, gradient in direct.items():
+            outputs[name] += gradient
         # The first step differentiates a prediction that it does not use, where the function may be undefined.
-        return None if any(np.isnan(output.min()) for output in outputs.values()) else outputs
+        return None if self._layout.has_nan(*outputs.values()) else outputs
 
 
-class _FormulaInTorch:
-    """A formula as a function for the plain filters, so that their gradients reach the same inputs."""
+class _FormulasInTorch(nn.Module):
+    """The formulas as parts of a model for the plain filters, so that their gradients reach the same inputs.
 
-    def __init__(self, formula: Program, size: int, inputs: Mapping[str, Tensor]) -> None:
-        self._formula, self._size, self._inputs = formula, size, inputs
-        if len(formula.results) > size:
-            self.jacobian = self._jacobian
+    The memory is one tensor, "all".
+    """
 
-    def _results(self, x: Tensor, step: int) -> Tensor:
-        now = {name: value[..., min(step, value.shape[-2] - 1), :] for name, value in self._inputs.items()}
-        return run_in_torch(self._formula, x, now)
+    def __init__(self, model: Model, inputs: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self._formulas, self._model, self._inputs = dict(model.formulas), model, inputs
+        self.memories: list[Tensor] = []
 
-    def __call__(self, x: Tensor, step: int) -> Tensor:
-        return self._results(x, step)[..., : self._size]
+    def _results(self, name: str, step: int, memory: Mapping[str, Tensor], **given: Tensor) -> Tensor:
+        formula = self._formulas.get(f"opening_{name}" if step == 0 else name, self._formulas[name])
+        now = {
+            key: x.squeeze(0) if key.endswith("_weights") else x.select(-2, min(step, x.shape[-2] - 1))
+            for key, x in self._inputs.items()
+        }
+        return run_in_torch(formula, now | given | ({"memory": memory["all"]} if memory else {}), given["x"])
 
-    def _jacobian(self, x: Tensor, step: int) -> Tensor:
-        return self._results(x, step)[..., self._size :].unflatten(-1, (self._size, -1))
+    def parts(self) -> dict[str, Any]:
+        n, m = self._model.states, self._model.observations
+        makers = {"transition": (self._map, n), "observation": (self._map, m)}
+        makers |= {"process_noise": (self._noise, n), "observation_noise": (self._noise, m)}
+        return {name: make(name, size) for name, (make, size) in makers.items() if name in self._formulas}
+
+    def _map(self, name: str, size: int) -> Callable[..., Tensor]:
+        def value(x: Tensor, step: int, memory: Mapping[str, Tensor]) -> Tensor:
+            return self._results(name, step, memory, x=x).narrow(-1, 0, size)
+
+        def jacobian(x: Tensor, step: int, memory: Mapping[str, Tensor]) -> Tensor:
+            return self._results(name, step, memory, x=x)[..., size:].unflatten(-1, (size, -1))
+
+        if len(self._formulas[name].results) > size:
+            value.jacobian = jacobian  # type: ignore[attr-defined]
+        return value
+
+    def _noise(self, name: str, size: int) -> Callable[..., Tensor]:
+        def cov(x: Tensor, step: int, memory: Mapping[str, Tensor], innovation: Tensor | None = None) -> Tensor:
+            given = {"x": x} if innovation is None else {"x": x, "innovation": innovation}
+            return self._results(name, step, memory, **given).unflatten(-1, (size, size))
+
+        return cov
+
+    def remember(self, memory: Mapping[str, Tensor], update: Update, step: int) -> dict[str, Tensor]:
+        given = {"x": update.prior.mean, "prior_cov": update.prior.cov.flatten(-2), "mean": update.belief.mean}
+        given |= {name: getattr(update, name).unsqueeze(-1) for name in ("log_likelihood", "nis", "count")}
+        given |= {name: x for name in ("innovation", "weights") if (x := getattr(update, name)) is not None}
+        self.memories.append(self._results("remember", step, memory, cov=update.belief.cov.flatten(-2), **given))
+        return {"all": self.memories[-1]}
 
 
 def run_nonlinear(
-    functions: Sequence[Function],
+    traced: TracedModel,
     inputs: dict[str, Tensor],
     *,
     iterations: int,
+    angles: tuple[tuple[int, ...], tuple[int, ...]],
     mode: str,
-    twin: Callable[[dict[str, Any]], Outputs],
-) -> Outputs | None:
-    """As `run_linear`, or None if a function cannot be followed.
+    twin: Callable[[dict[str, Any], nn.Module | None], Outputs],
+) -> Outputs:
+    """As `run_linear`, but each mean is followed by the model's memory.
 
-    ``inputs`` has the model's tensors, "y" and the prior, by the kernels' names, with shapes already checked. With
-    "sigma_constants" (1, 2) the filter is the unscented one. ``twin`` takes those, and the functions by their names.
+    ``inputs`` has "y" and the prior, by the kernels' names, with shapes already checked. With "sigma_constants" (1, 2)
+    the filter is the unscented one. ``twin`` takes those and the model's parts by name, and what keeps its memory.
     """
-    for function in functions:
-        inputs = inputs | function.packed_inputs()
-    batch = joint_shape(*(x.shape[: -2 if is_vector(name) else -3] for name, x in inputs.items()))
-    unscented, n = "sigma_constants" in inputs, inputs["prior_mean"].shape[-1]
-    traced = _trace_all(functions, inputs["prior_mean"][..., 0, :].detach().expand(*batch, n), unscented, iterations)
-    if traced is None:
-        return None
-    formulas, constants = traced
-    inputs = inputs | {"constants": constants.unsqueeze(0)}
+    n, m, memory = inputs["prior_mean"].shape[-1], inputs["y"].shape[-1], sum(map(math.prod, traced.memory.values()))
+    inputs = traced.tensors | inputs
+    check_plain(inputs, inputs["y"])
+    if memory:
+        inputs["prior_mean"] = nn.functional.pad(inputs["prior_mean"], (0, memory))
     shapes = [(name, 1 if is_vector(name) else x.shape[-2], x.shape[-1]) for name, x in inputs.items()]
-    read = tuple(shape for shape in shapes if not shape[0].startswith("prior"))
-    m = inputs["y"].shape[-1]
-    model = Model(formulas.get("transition"), formulas.get("observation"), unscented, iterations, n, m, read)
+    layers = tuple(shape for shape in shapes if shape[0].endswith("_weights"))
+    read = tuple(shape for shape in shapes if not shape[0].startswith("prior") and shape not in layers)
+    formulas, unscented = {name: each.program for name, each in traced.formulas.items()}, "sigma_constants" in inputs
+    model = Model(tuple(formulas.items()), unscented, iterations, n, m, read, layers, memory, *angles)
+    operations = sum(_operations(name, program, model) for name, program in formulas.items())
+    if operations > MOST_OPERATIONS:
+        raise Declined(f"a step has {operations} operations, and a kernel at most {MOST_OPERATIONS}")
+    layout = layout_for(inputs["y"], traced.batch, traced.batch)
+    if layers and not layout.on_host:
+        raise Declined("a network's layers suit a GPU's own matrix products better than one thread")
 
     def named_twin(named: dict[str, Tensor]) -> Outputs:
-        own = {name: x for name, x in named.items() if name.endswith(("constants", "_inputs"))}
-        parts = {f.name: _FormulaInTorch(formulas[f.name], f.size, own) for f in functions}
-        return twin({name: x for name, x in named.items() if name not in own} | parts)
+        own = {name: x for name, x in named.items() if name.endswith(("constants", "_inputs", "_weights"))}
+        keeper, others = _FormulasInTorch(model, own), {name: x for name, x in named.items() if name not in own}
+        others["prior_mean"] = others["prior_mean"].narrow(-1, 0, n)
+        means, covs, total = twin(others | keeper.parts(), keeper if memory else None)
+        if memory and means is not None:
+            kept = torch.stack([each.expand(*means.shape[:-2], -1) for each in keeper.memories], -2)
+            means = torch.cat([means, kept], -1)
+        return means, covs, total
 
-    job = NonlinearJob(batch, inputs, model)
-    return Request(job, tuple(inputs), mode, named_twin).run(inputs)
+    return Request(NonlinearJob(layout, inputs, model), tuple(inputs), mode, named_twin).run(inputs)
 
 
-def _trace_all(
-    functions: Sequence[Function], mean: Tensor, unscented: bool, iterations: int
-) -> tuple[dict[str, Program], Tensor] | None:
-    n, formulas = mean.shape[-1], {}
-    recorder = Recorder(mean.dtype, MOST_OPERATIONS)
-    # A different state for each sequence, near the mean, in the shape that the plain filter would pass.
-    wobble = 1e-2 * torch.arange(1, mean.numel() + 1, dtype=mean.dtype, device="cpu").sin().view(mean.shape)
-    probe = (mean * (1 + wobble) + wobble.square())[(None,) * unscented]
-    try:
-        for function in functions:
-            # Autograd must be on: it splits composite operators into the ones that the recorder knows.
-            with torch.inference_mode(False), torch.enable_grad():
-                shape = (*[1] * (probe.ndim - 1), n)
-                formulas[function.name] = trace(function, recorder, shape, with_jacobian=not unscented)
-        constants = recorder.constants()
-        with torch.no_grad():
-            faithful = all(agrees(function, formulas[function.name], constants, probe) for function in functions)
-    except Exception:  # whatever stopped the recording, the plain filter will run the function or report its fault
-        return None
-    operations = math.prod([sum(len(formula.lines) for formula in formulas.values()), 2 * n + 1, iterations])
-    return (formulas, constants) if faithful and operations <= MOST_OPERATIONS else None
+def _operations(name: str, formula: Program, model: Model) -> int:
+    name, count = name.removeprefix("opening_"), len(formula.lines)
+    if name not in ("transition", "observation"):
+        return count
+    size, passes = (model.states, 1) if name == "transition" else (model.observations, model.iterations)
+    return (
+        count * passes * (2 * model.states + 1 if model.unscented else size + 1 if len(formula.results) == size else 1)
+    )

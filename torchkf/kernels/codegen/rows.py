@@ -24,7 +24,7 @@ class RowSpace(SharingSpace):
     def matrix(self, rows: Index, columns: Index) -> Matrix:
         with self.code.at_entry():
             stride = self._padded(columns)
-            storage = self._reserve(self._padded(rows) * stride, zeroed=True)
+            storage = self.reserve(self._padded(rows) * stride, zeroed=True)
         return Matrix(self, storage, rows, columns, stride)
 
     def history(self, rows: Index, columns: Index) -> Callable[[Value], Matrix]:

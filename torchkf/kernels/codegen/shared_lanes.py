@@ -31,7 +31,7 @@ class SharedLaneSpace(UnrolledSpace, SharingSpace):
         if rows is self.sequences:
             with self.code.at_entry():
                 length = self._padded(rows)
-                return self._by_columns(self._reserve(length * columns, zeroed=True), length, columns)
+                return self._by_columns(self.reserve(length * columns, zeroed=True), length, columns)
         entries = [self.code.variable(Type(self.code.real)) for _ in range(rows * columns)]
         return Matrix(self, entries, rows, columns, columns)
 

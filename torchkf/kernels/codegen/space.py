@@ -180,7 +180,7 @@ class Space(ABC):
         start = self.code.address(base, self._task_offset(owner, outer_stride, row_stride))
         return Array(start, time_stride, row_stride, base.differs(0))
 
-    def _reserve(self, count: Index, *, zeroed: bool) -> Value:
+    def reserve(self, count: Index, *, zeroed: bool) -> Value:
         """The address of ``count`` numbers of new workspace, which starts on a whole vector."""
         code, width = self.code, self.vector.width
         with code.at_entry():
@@ -195,7 +195,7 @@ class Space(ABC):
     def _reserve_for_steps(self, count: Index, spare: Index = 0) -> Callable[[Value], Value]:
         """From a step to the address of its ``count`` numbers. The last is followed by ``spare`` more."""
         with self.code.at_entry():
-            start = self._reserve(self.argument("steps") * count + spare, zeroed=False)
+            start = self.reserve(self.argument("steps") * count + spare, zeroed=False)
         return lambda step: self.code.address(start, step * count)
 
     def range(self, stop: Index) -> Iterator[Index]:

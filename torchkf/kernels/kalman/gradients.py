@@ -73,7 +73,7 @@ def add_symmetric_part(total: Matrix, term: Matrix) -> None:
 def add_incoming(d: Moments, name: str, t: Index) -> None:
     """Add the gradients that the caller gives for the moments ``name`` at step ``t``."""
     space = d.cov.space
-    incoming = Moments.empty(space)
+    incoming = Moments(*(space.matrix(part.rows, part.columns) for part in d))
     means, covs = space.array(f"d_{name}_mean", "sequence"), space.array(f"d_{name}_cov", "group")
     with space.when(means.present):
         d.mean.apply(operator.add, d.mean, incoming.mean.read(means, t))

@@ -158,6 +158,18 @@ def settle_variances(cov: Matrix, predicted: Matrix, R: Matrix) -> Value:
     return least[0, 0]
 
 
+def is_covariance(matrix: Matrix) -> Value:
+    """Whether a symmetric matrix is positive semi-definite, well within what the plain path's check allows."""
+    space, n = matrix.space, matrix.rows
+    raised, least = space.matrix(n, n).set(matrix), space.matrix(1, 1).set(math.inf)
+    for i in space.range(n):
+        raised[i, i] = raised[i, i] * (1 + float(space.limits.eps) ** 0.5 / 2) + float(space.limits.tiny) ** 0.5
+    pivots = Factors(raised, singular=False).pivots
+    for i in space.range(n):
+        least[0, 0] = (pivots[0, i] > 0.0).select(least[0, 0], 0.0)
+    return least[0, 0] > 0.0
+
+
 def joseph_form(target: Matrix, P: Matrix, Kt: Matrix, H: Matrix, R: Matrix) -> None:
     """(I - K H) P (I - K H)^T + K R K^T: a sum of two covariances, so errors in K cannot make it indefinite."""
     space, n = P.space, P.rows

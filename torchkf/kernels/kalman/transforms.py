@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from torchkf.kernels.codegen.space import Matrix
 from torchkf.kernels.kalman.steps import Moments, spread
 from torchkf.kernels.kalman.triangular import Factors
 from torchkf.kernels.tracing.derivatives import gradient
-from torchkf.kernels.tracing.expressions import Expression, Program, expression
+from torchkf.kernels.tracing.expressions import Expression, expression
 
 
 class _Cell:
@@ -49,11 +50,15 @@ def entries(*matrices: Matrix) -> list[Any]:
 
 
 class Image(NamedTuple):
-    """The mean (1, m) and covariance (m, m) of f(x), and its covariance with x, (m, n)."""
+    """The mean (1, m) and covariance (m, m) of f(x), and its covariance with x, (m, n).
+
+    ``value`` is the mean, unless that lies along a tangent at another point: then it is f there.
+    """
 
     mean: Matrix
     cov: Matrix
     cross: Matrix
+    value: Matrix
 
 
 class Map:
@@ -62,15 +67,22 @@ class Map:
     The formula's results are the ``size`` values, then their Jacobian if the function brought its own.
     """
 
-    def __init__(self, name: str, formula: Program | None, size: int, inputs: Mapping[str, list[Expression]]) -> None:
-        self._name, self._formula, self._size, self._inputs = name, formula, size, inputs
+    def __init__(
+        self,
+        name: str,
+        formula: Callable[[list[Expression]], list[Expression]] | None,
+        size: int,
+        inputs: Mapping[str, list[Expression]],
+        angles: tuple[int, ...],
+    ) -> None:
+        self._name, self._formula, self._size, self._inputs, self._angles = name, formula, size, inputs, angles
 
     def _run(self, x: list[Expression]) -> list[Any]:
         if self._formula is None:
             matrix, n = self._inputs[self._name], len(x)
             results = [sum(map(operator.mul, matrix[i * n : (i + 1) * n], x)) for i in range(self._size)] + matrix
         else:
-            results = self._formula.run({**self._inputs, "x": x})
+            results = self._formula(x)
         for i, offset in enumerate(self._inputs.get(f"{self._name}_offset", [])):
             results[i] = results[i] + offset
         return results
@@ -82,9 +94,12 @@ class Map:
         results, size = self._run(x), self._size
         slopes = results[size:] or [slope for value in results for slope in gradient([value], [1.0], x)]
         J, mean, cov = space.filled(size, slopes), space.filled(1, results[:size]), space.matrix(size, size)
+        value = mean
         if point is not belief.mean:
-            mean.set(mean + space.matrix(1, len(x)).apply(operator.sub, belief.mean, point) @ J.T)
-        return Image(mean, cov, spread(cov, J, belief.cov))
+            mean = space.matrix(1, size).set(
+                value + space.matrix(1, len(x)).apply(operator.sub, belief.mean, point) @ J.T
+            )
+        return Image(mean, cov, spread(cov, J, belief.cov), value)
 
     def unscented(self, space: ExpressionSpace, belief: Moments) -> Image:
         """The transform of `torchkf.filters.linearisation.SigmaPoints`, whose radius and stretch are an input."""
@@ -95,25 +110,41 @@ class Map:
         for k in range(len(x)):
             steps = [radius * entry for entry in entries(axes.row(k))]
             ahead, behind = (self._run(list(map(move, x, steps))) for move in (operator.add, operator.sub))
+            for side in ahead, behind:
+                for i in self._angles:
+                    side[i] = centre[i] + _wrapped(side[i] - centre[i])
             slopes += [(ahead[i] - behind[i]) * (0.5 / radius) for i in range(size)]
             bends += [((ahead[i] - centre[i]) + (behind[i] - centre[i])) * (0.5 / radius) for i in range(size)]
         slope, bend = space.filled(len(x), slopes), space.filled(len(x), bends)
         total = space.filled(1, [sum(bends[i::size]) for i in range(size)])
         bend.apply(lambda own, total: own + total * (stretch / len(x)), bend, total)
         cov = space.matrix(size, size)
-        return Image(
-            space.filled(1, [value + shift / radius for value, shift in zip(centre, entries(total), strict=False)]),
-            cov.set_symmetric(slope.T @ slope, cov + bend.T @ bend),
-            space.matrix(size, len(x)).set(slope.T @ axes),
-        )
+        mean = space.filled(1, [value + shift / radius for value, shift in zip(centre, entries(total), strict=False)])
+        cov.set_symmetric(slope.T @ slope, cov + bend.T @ bend)
+        return Image(mean, cov, space.matrix(size, len(x)).set(slope.T @ axes), mean)
+
+
+def _wrapped(angle: Any) -> Any:
+    return angle - (angle * (0.5 / math.pi) + 0.5).through("floor") * (2 * math.pi)
+
+
+def wrap_angles(row: Matrix, angles: tuple[int, ...]) -> Matrix:
+    """Bring these entries to within half a turn of zero."""
+    for i in angles:
+        row[0, i] = _wrapped(row[0, i])
+    return row
+
+
+def safe_root(x: Any) -> Any:
+    """A square root whose gradient at zero is zero."""
+    return x.equals(0.0).select(0.0, x.equals(0.0).select(1.0, x).through("sqrt"))
 
 
 def _upper_factor(cov: Matrix) -> Matrix:
     """The transposed Cholesky factor, with a zero row for each pivot lost in rounding."""
     factors, upper = Factors(cov, singular=True), cov.space.matrix(cov.rows, cov.rows)
     for i in cov.space.range(cov.rows):
-        lost = factors.pivots[0, i].equals(0.0)
-        upper[i, i] = root = lost.select(0.0, lost.select(1.0, factors.pivots[0, i]).through("sqrt"))
+        upper[i, i] = root = safe_root(factors.pivots[0, i])
         for j in cov.space.code.range(i + 1, cov.rows):
             upper[i, j] = root * factors.unit[i, j]
     return upper

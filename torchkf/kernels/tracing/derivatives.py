@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
-from torchkf.kernels.tracing.expressions import FLAGS, Expression, expression, in_order
+from torchkf.kernels.tracing.expressions import FLAGS, Expression, expression, in_order, through_layer
 
 # From the operands and the result, the derivative with respect to each operand.
 _SLOPES: dict[str, Callable[..., Sequence[Expression | float]]] = {
@@ -39,18 +39,41 @@ _FLAT = {"leaf", "number", "detach", "floor", *FLAGS}
 
 
 def gradient(
-    results: Sequence[Expression], weights: Sequence[Expression | float], inputs: Sequence[Expression]
+    results: Sequence[Expression],
+    weights: Sequence[Expression | float],
+    inputs: Sequence[Expression],
+    matrices: Collection[str] = (),
 ) -> list[Expression]:
-    """The derivatives of the weighted sum of the results. The inputs count as independent, and the weights as fixed."""
+    """The derivatives of the weighted sum of the results. The inputs count as independent, and the weights as fixed.
+
+    They are followed by an "outer" for each use of the ``matrices`` in a layer: its operands are a column and a row,
+    whose product adds to that matrix's gradient.
+    """
     zero, given = expression(0.0), set(inputs)
     totals: dict[Expression, Expression] = {}
     for result, weight in zip(results, weights, strict=True):
         totals[result] = totals.get(result, zero) + weight
+    of_layers: dict[Expression, list[Expression]] = {}
+    outers: list[Expression] = []
     for node in reversed(in_order(results, inputs)):
-        if node in totals and node not in given and node.operation not in _FLAT:
-            for operand, term in _terms(node, totals[node]):
-                totals[operand] = totals.get(operand, zero) + term
-    return [totals.get(node, zero) for node in inputs]
+        terms: Iterable[tuple[Expression, Expression]] = ()
+        if node in of_layers:
+            layer, incoming = node.detail, of_layers[node]
+            back = through_layer(layer._replace(transposed=not layer.transposed), incoming)
+            terms = zip(node.operands, back, strict=True)
+            if layer.name in matrices:
+                sides = (*incoming, *node.operands) if layer.transposed else (*node.operands, *incoming)
+                outers.append(Expression("outer", *sides, detail=(layer, len(outers))))
+        elif node not in totals or node in given or node.operation in _FLAT:
+            continue
+        elif node.operation == "entry":
+            incoming = of_layers.setdefault(node.operands[0], [zero] * node.operands[0].detail.size)
+            incoming[node.detail] = incoming[node.detail] + totals[node]
+        else:
+            terms = _terms(node, totals[node])
+        for operand, term in terms:
+            totals[operand] = totals.get(operand, zero) + term
+    return [totals.get(node, zero) for node in inputs] + outers
 
 
 def _terms(node: Expression, total: Expression) -> list[tuple[Expression, Expression]]:

@@ -106,6 +106,25 @@ def leaves(name: str, count: int, first: int = 0) -> list[Expression]:
     return [Expression("leaf", detail=(name, first + index)) for index in range(count)]
 
 
+class Layer(NamedTuple):
+    """The product x W of a row and the input matrix W (rows, columns) of this name; x W^T if ``transposed``."""
+
+    name: str
+    rows: int
+    columns: int
+    transposed: bool
+
+    @property
+    def size(self) -> int:
+        return self.rows if self.transposed else self.columns
+
+
+def through_layer(layer: Layer, row: Sequence[Expression]) -> list[Expression]:
+    """A "layer" has many values, of which an "entry" picks one."""
+    product = Expression("layer", *row, detail=layer)
+    return [Expression("entry", product, detail=index) for index in range(layer.size)]
+
+
 def _is(value: Expression | float, number: float) -> bool:
     return value.operation == "number" and value.detail == number if isinstance(value, Expression) else value == number
 
@@ -143,8 +162,12 @@ class Program(NamedTuple):
         inputs: Mapping[str, Sequence[Any]],
         number: Callable[[float], Any] = expression,
         apply: Callable[..., Any] | None = None,
+        layers: Callable[[str, Any, list[Any]], Any] | None = None,
     ) -> list[Any]:
-        """Evaluate on expressions or a kernel's values, or, with ``apply(operation, *operands)``, on anything."""
+        """Evaluate on expressions or a kernel's values, or, with ``apply(operation, *operands)``, on anything.
+
+        ``layers(operation, detail, operands)`` gives the values of a "layer", and carries out an "outer".
+        """
         values: list[Any] = []
         for operation, places, detail in self.lines:
             operands = [values[place] for place in places]
@@ -152,6 +175,12 @@ class Program(NamedTuple):
                 values.append(inputs[detail[0]][detail[1]])
             elif operation == "number":
                 values.append(number(detail))
+            elif operation in ("layer", "entry", "outer") and layers is None:
+                values.append(Expression(operation, *operands, detail=detail))
+            elif operation == "entry":
+                values.append(operands[0][detail])
+            elif operation in ("layer", "outer") and layers is not None:
+                values.append(layers(operation, detail, operands))
             elif operation in OPERATORS:
                 values.append(OPERATORS[operation](*operands))
             else:

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from torchkf.kernels.tracing import Untraceable
 from torchkf.kernels.tracing.expressions import FLAGS, Expression, expression
 
 # These only move entries about, or fill with zeros, so torch itself runs them, on the entries' serial numbers.
 REARRANGING = frozenset(
-    """alias cat clone diag_embed diagonal expand flip gather index index_select new_zeros permute repeat roll select
-    slice split split_with_sizes squeeze stack t transpose tril triu unbind unfold unsqueeze view _unsafe_view
-    zeros_like""".split()  # noqa: SIM905
+    """alias cat clone constant_pad_nd diag_embed diagonal expand flip gather index index_select new_zeros permute
+    repeat roll select slice split split_with_sizes squeeze stack t transpose tril triu unbind unfold unsqueeze view
+    _unsafe_view zeros_like""".split()  # noqa: SIM905
 )
 
 
@@ -59,6 +60,16 @@ def _gelu(x: Expression, approximate: str = "none") -> Expression:
     return 0.5 * x * (1.0 + (x * math.sqrt(0.5)).through("erf"))
 
 
+def _elu(x: Expression, alpha: Any = 1.0, scale: Any = 1.0, input_scale: Any = 1.0) -> Expression:
+    return (x > 0.0).select(x, (x.at_most(0.0) * input_scale).through("expm1") * alpha) * scale
+
+
+def _round(x: Expression) -> Expression:
+    """To the nearest whole number, and at a half to the even one."""
+    up = (x + 0.5).through("floor")
+    return (up - x).equals(0.5).select(2.0 * (0.5 * up).through("floor"), up)
+
+
 def _library(name: str) -> Callable[..., Expression]:
     return lambda x, *others: x.through(name, *others)
 
@@ -90,6 +101,8 @@ ELEMENTWISE: dict[str, Callable[..., Expression]] = {
     "minimum": lambda a, b: -_maximum(-a, -b),
     "relu": lambda x: (x <= 0.0).select(0.0, x),
     "leaky_relu": lambda x, negative_slope=0.01: (x > 0.0).select(x, x * negative_slope),
+    "elu": _elu,
+    "round": _round,
     "sigmoid": _sigmoid,
     "silu": lambda x: x * _sigmoid(x),
     "softplus": _softplus,
@@ -104,6 +117,7 @@ ELEMENTWISE: dict[str, Callable[..., Expression]] = {
 COMPARING: dict[str, Callable[..., Expression]] = {
     **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")},
     "eq": Expression.equals,
+    "isnan": lambda a: ~a.equals(a),
     "ne": lambda a, b: ~a.equals(b),
     **{f"{kind}_and": lambda a, b: _as_flag(a) & _as_flag(b) for kind in ("bitwise", "logical")},
     **{f"{kind}_or": lambda a, b: _as_flag(a) | _as_flag(b) for kind in ("bitwise", "logical")},
@@ -126,7 +140,7 @@ def _mean(x: np.ndarray, dim: Any = None, keepdim: bool = False) -> np.ndarray:
 
 def _norm(x: np.ndarray, ord: float = 2, dim: Any = None, keepdim: bool = False) -> np.ndarray:
     if ord != 2:
-        raise NotImplementedError("only the Euclidean norm is traced")
+        raise Untraceable("uses a norm other than the Euclidean")
 
     def root(square: Expression) -> Expression:  # with torch's gradient of 0 at the origin
         return square.equals(0.0).select(0.0, square.equals(0.0).select(1.0, square).through("sqrt"))
@@ -138,10 +152,42 @@ def _cross(a: np.ndarray, b: np.ndarray, dim: int = -1) -> np.ndarray:
     return np.roll(a, -1, dim) * np.roll(b, 1, dim) - np.roll(a, 1, dim) * np.roll(b, -1, dim)
 
 
+def _solve_triangular(
+    a: np.ndarray, b: np.ndarray, *, upper: bool, left: bool = True, unitriangular: bool = False
+) -> np.ndarray:
+    if not left:
+        return _solve_triangular(a.mT, b.mT, upper=not upper, unitriangular=unitriangular).mT
+    rows: dict[int, np.ndarray] = {}
+    for i in range(a.shape[-1])[:: -1 if upper else 1]:
+        row = functools.reduce(operator.sub, (a[..., i, j, None] * x for j, x in rows.items()), b[..., i, :])
+        rows[i] = row * (1.0 if unitriangular else 1.0 / a[..., i, i, None])
+    return np.stack(np.broadcast_arrays(*(rows[i] for i in sorted(rows))), -2)
+
+
+def _count_test(x: np.ndarray, dim: Any, keepdim: bool, *, every: bool) -> np.ndarray:
+    """Whether every entry is set, or else any, by counting those that would decide it."""
+    deciding = np.frompyfunc(lambda entry: as_number(entry.equals(0.0) if every else _as_flag(entry)), 1, 1)(x)
+    return np.frompyfunc(lambda count: count.equals(0.0) if every else count > 0.0, 1, 1)(_sum(deciding, dim, keepdim))
+
+
+def _extreme(of_two: Callable[..., Expression], x: np.ndarray, dim: Any = None, keepdim: bool = False) -> np.ndarray:
+    """The entries that tie share the gradient equally, as in torch."""
+    best = x
+    for axis in _axes(dim) or range(x.ndim):
+        best = np.frompyfunc(of_two, 2, 1).reduce(best, axis, keepdims=True)
+    ties = np.frompyfunc(lambda entry, best: as_number(entry.equals(best)), 2, 1)(x, best)
+    chosen = np.frompyfunc(lambda tie, entry: _as_flag(tie).select(entry, 0.0), 2, 1)(ties, x)
+    return _sum(chosen, dim, keepdim) / _sum(ties, dim, keepdim)
+
+
 # These see whole arrays, and their other arguments as they were given.
 CONTRACTING: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(["mm", "bmm", "mv", "dot"], np.matmul),
-    "addmm": lambda bias, a, b: bias + a @ b,
+    "dot": np.matmul,
+    "linalg_solve_triangular": _solve_triangular,
+    "any": lambda x, dim=None, keepdim=False: _count_test(x, dim, keepdim, every=False),
+    "all": lambda x, dim=None, keepdim=False: _count_test(x, dim, keepdim, every=True),
+    "amax": functools.partial(_extreme, _maximum),
+    "amin": functools.partial(_extreme, ELEMENTWISE["minimum"]),
     "sum": _sum,
     "mean": _mean,
     "prod": lambda x, dim=None, keepdim=False: x.prod(dim, keepdims=keepdim),

@@ -1,150 +1,214 @@
-"""Tensors whose entries are expressions. A torch function called on one leaves its formula behind."""
+"""Plays a tape on tensors whose entries are expressions, which leaves the function's formula."""
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchkf.kernels.tracing import operations
-from torchkf.kernels.tracing.expressions import Expression, expression, leaves
+from torchkf.kernels.tracing import Untraceable, operations
+from torchkf.kernels.tracing.expressions import Expression, Layer, Program, expression, leaves, through_layer
+from torchkf.kernels.tracing.tape import Applied, Constant, Integers, Slot, Source
 
+MOST_ENTRIES = 20_000
+"""For each sequence. It bounds the time of a recording that would be too large to compile anyway."""
+FEWEST_WEIGHTS = 100
+"""A product with a matrix of this many entries is a loop in the kernel, and is not unrolled."""
 _FILLING = {"empty_like": 0.0, "new_empty": 0.0, "ones_like": 1.0, "new_ones": 1.0, "full_like": None, "new_full": None}
 
 
-def _version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
+class Recording(NamedTuple):
+    """A formula for one sequence, and the shapes of its results.
 
-
-class Recorder:
-    """Records calls in one ``dtype``, and raises on anything it cannot follow, or after ``limit`` entries.
-
-    Every number and tensor that a function brings in becomes entries of the input "constants". So a formula stays the
-    same, and compiled, while its parameters change, and gradients find their way back to them.
+    It reads the sources by their names, the tape's ``constants`` one after another as "NAME_constants",
+    and those of ``layers`` as the matrices of these names.
     """
 
-    def __init__(self, dtype: torch.dtype, limit: int) -> None:
-        self.dtype, self._limit = dtype, limit
+    program: Program
+    shapes: tuple[tuple[int, ...], ...]
+    constants: tuple[Constant, ...]
+    layers: tuple[tuple[str, Constant], ...]
+
+
+class _Symbolic(NamedTuple):
+    """Holds its entries' serial numbers, so that views and writes behave as in torch."""
+
+    serials: Tensor
+
+
+@functools.lru_cache(maxsize=128)
+def recorded(
+    name: str, lines: tuple[Source | Applied, ...], results: tuple[tuple[Any, int], ...], lead: tuple[int, ...]
+) -> Recording | str:
+    """The formula of a tape, or why it has none. Each result comes with the number of its own last axes."""
+    try:
+        return _Recorder(name, MOST_ENTRIES * math.prod(lead)).play(lines, results, lead)
+    except Untraceable as reason:
+        return str(reason)
+
+
+class _Recorder:
+    def __init__(self, name: str, limit: int) -> None:
+        self._name, self._limit = name, limit
         self._entries = [expression(0.0)]
-        self._constants: list[tuple[Tensor, int]] = []
-        self._count = 0
-        self._known: dict[int, np.ndarray] = {}
+        self._slots: list[_Symbolic] = []
+        self._constants: dict[Constant, np.ndarray] = {}
+        self._layers: dict[str, Constant] = {}
 
-    def constants(self) -> Tensor:
-        """Their values, and a zero so that there is always one."""
-        if any(_version(value) != version for value, version in self._constants):
-            raise NotImplementedError("the function changed a tensor after using it")
-        parts = [value.to(self.dtype).flatten() for value, _ in self._constants]
-        return torch.cat([*parts, torch.zeros(1, dtype=self.dtype, device="cpu")])
+    def play(
+        self, lines: Sequence[Source | Applied], results: Sequence[tuple[Any, int]], lead: tuple[int, ...]
+    ) -> Recording:
+        sources: dict[str, tuple[Source, Tensor, Tensor]] = {}
+        for line in lines:
+            if isinstance(line, Source):
+                shape = line.lead + line.event
+                tensor = self._tensor(np.array(leaves(line.name, math.prod(shape))).reshape(shape))
+                sources[line.name] = line, tensor.serials, tensor.serials.clone()
+                self._slots.append(tensor)
+            else:
+                name = line.operator.overloadpacket.__name__
+                result = self._apply(name, line.operator, line.args, dict(line.kwargs))
+                self._slots += [] if name.endswith("_") else [result] if isinstance(result, _Symbolic) else result
+        if not all(torch.equal(now, before) for _, now, before in sources.values()):
+            raise Untraceable("changes its input in place")
+        arrays, shapes = [], []
+        for result, ndim in results:
+            array = self._array(result)
+            ndim = array.ndim - len(lead) if ndim < 0 else ndim
+            shapes.append(array.shape[array.ndim - ndim :])
+            if ndim < 0 or not _broadcasts(array.shape, lead + shapes[-1]):
+                raise Untraceable("has a batch of its own")
+            arrays.append(np.broadcast_to(array, lead + shapes[-1]).reshape(*lead, -1))
+        whole, known = np.concatenate(arrays, -1), {name: source for name, (source, _, _) in sources.items()}
+        first, *others = (_of_row(Program.of(list(whole[row])), known, row, lead) for row in np.ndindex(lead))
+        if any(other != first for other in others):
+            raise Untraceable("has a batch of its own, or treats the sequences of a batch differently")
+        return Recording(first, tuple(shapes), tuple(self._constants), tuple(self._layers.items()))
 
-    def tensor(self, entries: Any, dtype: torch.dtype | None = None) -> Symbolic:
+    def _tensor(self, entries: Any) -> _Symbolic:
         entries, first = np.asarray(entries, dtype=object), len(self._entries)
+        self._spend(entries.size)
         self._entries += [operations.as_number(expression(entry)) for entry in entries.flat]
-        self._spend(0)
-        serials = torch.arange(first, len(self._entries), device="cpu").view(entries.shape)
-        return Symbolic(self, serials, dtype or self.dtype)
-
-    def entries(self, value: Tensor | float) -> np.ndarray:
-        if not isinstance(value, Symbolic):
-            return self._constant(value)
-        if value.recorder is not self:
-            raise NotImplementedError("the function kept a tensor from an earlier call")
-        return np.array([self._entries[i] for i in value.serials.flatten().tolist()], dtype=object).reshape(value.shape)
-
-    def _constant(self, value: Tensor | float) -> np.ndarray:
-        if not isinstance(value, Tensor):
-            return self._new_constant(torch.tensor(float(value), dtype=self.dtype, device="cpu"))
-        promotes = value.is_floating_point() and value.ndim > 0 and value.dtype != self.dtype
-        if promotes or value.is_complex() or not value.is_cpu:
-            raise NotImplementedError("the function mixes precisions or devices")
-        if id(value) not in self._known:
-            self._known[id(value)] = self._new_constant(value)
-        return self._known[id(value)]
-
-    def _new_constant(self, value: Tensor) -> np.ndarray:
-        self._spend(value.numel())
-        self._constants.append((value, _version(value)))
-        self._count += value.numel()
-        return np.array(leaves("constants", value.numel(), self._count - value.numel())).reshape(value.shape)
+        return _Symbolic(torch.arange(first, len(self._entries), device="cpu").view(entries.shape))
 
     def _spend(self, count: int) -> None:
-        if len(self._entries) + self._count + count > self._limit:
-            raise NotImplementedError("the function is too large to unroll")
+        if len(self._entries) + count > self._limit:
+            raise Untraceable("is too large to unroll")
 
-    def record(self, name: str, operator: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        if not torch.is_grad_enabled():
-            raise NotImplementedError("the function has a derivative of its own making")
+    def _array(self, value: Any) -> np.ndarray:
+        if isinstance(value, Constant):
+            if value not in self._constants:
+                self._spend(count := math.prod(value.shape))
+                first = sum(each.size for each in self._constants.values())
+                entries = leaves(f"{self._name}_constants", count, first)
+                self._constants[value] = np.array(entries).reshape(value.shape)
+            return np.broadcast_to(self._constants[value], value.whole)
+        if isinstance(value, Integers):
+            return np.array([expression(each) for each in value.values]).reshape(value.shape)
+        if isinstance(value, int):
+            return np.array(expression(value))
+        serials = self._serials(value)
+        return np.array([self._entries[i] for i in serials.flatten().tolist()], dtype=object).reshape(serials.shape)
+
+    def _serials(self, value: Any) -> Any:
+        if isinstance(value, Slot):
+            return self._slots[value.number].serials
+        if type(value) is tuple:
+            return [self._serials(each) for each in value]
+        return self._tensor(self._array(value)).serials
+
+    def _apply(self, name: str, operator: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if name in operations.REARRANGING or name in _FILLING or name == "_to_copy":
             return self._rearrange(name, operator, args, kwargs)
+        if name.endswith("_") and name[:-1] in operations.REARRANGING:
+            return operator(self._serials(args[0]), *args[1:], **kwargs)
         if name.endswith("_"):
-            target, result = args[0], self.record(name[:-1], operator, args, kwargs)
-            target.serials.copy_(result.serials)
-            return target
-        if name in operations.CONTRACTING:
-            arrays = tree_map_only(Tensor, self.entries, list(args))
-            if name.endswith("mm"):
-                self._spend(arrays[-2].size * arrays[-1].shape[-1])
-            return self.tensor(operations.CONTRACTING[name](*arrays, **kwargs))
-        if name == "pow" and isinstance(args[1], int | float) and args[1] in range(-8, 9):
-            return self._elementwise(lambda x: operations.whole_power(x, int(args[1])), args[:1], {}, self.dtype)
-        if name in operations.COMPARING:
-            return self._elementwise(operations.COMPARING[name], args, kwargs, torch.bool)
-        if all(x.dtype == torch.bool for x in args if isinstance(x, Tensor)) and name in ("add", "sub"):
-            raise NotImplementedError("arithmetic on flags")
-        return self._elementwise(operations.ELEMENTWISE[name], args, kwargs, self.dtype)
+            self._serials(args[0]).copy_(self._apply(name[:-1], operator, args, kwargs).serials)
+            return None
+        try:
+            return self._tensor(self._compute(name, args, kwargs))
+        except TypeError as error:
+            raise Untraceable(f"uses the operator {name} with options that no kernel has") from error
 
-    def _elementwise(
-        self, function: Callable, args: Sequence[Any], kwargs: dict[str, Any], dtype: torch.dtype
-    ) -> Tensor:
-        arrays = [self.entries(x) if isinstance(x, Tensor | int | float) else x for x in [*args, *kwargs.values()]]
+    def _compute(self, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        if name in ("mm", "bmm", "mv", "addmm") and not kwargs:
+            product = self._product(*args[-2:])
+            return self._array(args[0]) + product if name == "addmm" else product
+        if name in operations.CONTRACTING:
+            return operations.CONTRACTING[name](*(self._array(x) if _is_tensor(x) else x for x in args), **kwargs)
+        if name == "pow" and isinstance(args[1], int) and args[1] in range(-8, 9):
+            return self._elementwise(lambda x: operations.whole_power(x, args[1]), args[:1], {})
+        function = operations.COMPARING.get(name) or operations.ELEMENTWISE.get(name)
+        if function is None:
+            raise Untraceable(f"uses the operator {name}, which no kernel has")
+        return self._elementwise(function, args, kwargs)
+
+    def _product(self, left: Any, right: Any) -> np.ndarray:
+        for weights, other, transposed in (right, left, False), (left, right, True):
+            whole = isinstance(weights, Constant) and weights.shape[-2:] == weights.whole[-2:]
+            size = math.prod(weights.shape[-2:]) if whole else 0
+            if size >= FEWEST_WEIGHTS and len(weights.shape) >= 2 and math.prod(weights.shape) == size:
+                name = f"{self._name}_{weights.place}_weights"
+                self._layers[name] = weights
+                layer, array = Layer(name, *weights.shape[-2:], transposed), self._array(other)
+                axis = -2 if transposed and array.ndim > 1 else -1
+                return np.apply_along_axis(lambda x: np.array(through_layer(layer, list(x))), axis, array)  # noqa: B023
+        a, b = self._array(left), self._array(right)
+        self._spend(a.size * b.shape[-1])
+        return a @ b
+
+    def _elementwise(self, function: Callable, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        arrays = [self._array(x) if _is_tensor(x) or isinstance(x, int) else x for x in [*args, *kwargs.values()]]
 
         def entry(*values: Any) -> Expression:
             return function(*values[: len(args)], **dict(zip(kwargs, values[len(args) :], strict=True)))
 
-        return self.tensor(np.frompyfunc(entry, len(arrays), 1)(*arrays), dtype)
+        return np.frompyfunc(entry, len(arrays), 1)(*arrays)
 
     def _rearrange(self, name: str, operator: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        source = next(x for x in tree_leaves(args) if isinstance(x, Symbolic))
-        dtype = kwargs.pop("dtype", None) or (self.dtype if name in ("cat", "stack") else source.dtype)
-        if dtype not in (self.dtype, source.dtype) or any(isinstance(x, torch.dtype) for x in args):
-            raise NotImplementedError("the function changes precision")
+        as_flags = kwargs.pop("dtype", None) == torch.bool
         if name in _FILLING:
-            shape = args[1] if name.startswith("new") else source.shape
-            value = self.entries(args[-1]).item() if _FILLING[name] is None else _FILLING[name]
-            return self.tensor(np.full(tuple(shape), value, dtype=object), dtype)
+            shape = args[1] if name.startswith("new") else self._serials(args[0]).shape
+            value = self._array(args[-1]).item() if _FILLING[name] is None else _FILLING[name]
+            return self._tensor(np.full(tuple(shape), value, dtype=object))
+        if name == "_to_copy" and as_flags:
+            return self._tensor(self._elementwise(operations.COMPARING["ne"], [args[0], 0], {}))
+        if name == "constant_pad_nd":  # the serial number of the value fills the margins
+            args = [*args[:2], int(self._serials(args[2])) if args[2:] else 0]
         # Only the first argument is data. Any other tensor is an index.
-        first = tree_map_only(Tensor, self._serials, args[0])
-        if any(isinstance(x, Symbolic) for x in tree_leaves(args[1:])):
-            raise NotImplementedError("an index depends on the state")
-        return tree_map_only(
-            Tensor, lambda serials: Symbolic(self, serials, dtype), operator(first, *args[1:], **kwargs)
-        )
-
-    def _serials(self, tensor: Tensor) -> Tensor:
-        return (tensor if isinstance(tensor, Symbolic) else self.tensor(self.entries(tensor))).serials
+        result = operator(self._serials(args[0]), *map(_index, args[1:]), **kwargs)
+        return _Symbolic(result) if isinstance(result, Tensor) else [_Symbolic(each) for each in result]
 
 
-class Symbolic(Tensor):
-    """Holds its entries' serial numbers, so that views and writes behave as in torch. It has no values to read."""
+def _is_tensor(value: Any) -> bool:
+    return isinstance(value, Slot | Constant | Integers)
 
-    recorder: Recorder
-    serials: Tensor
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+def _index(value: Any) -> Any:
+    if isinstance(value, Integers):
+        return torch.tensor(value.values, dtype=value.dtype, device="cpu").view(value.shape)
+    if _is_tensor(value) or isinstance(value, torch.dtype):
+        raise Untraceable("has an index that depends on the state")
+    return [_index(each) for each in value] if isinstance(value, tuple) else value
 
-    @staticmethod
-    def __new__(cls, recorder: Recorder, serials: Tensor, dtype: torch.dtype) -> Symbolic:
-        tensor = Tensor._make_wrapper_subclass(
-            cls, serials.shape, serials.stride(), serials.storage_offset(), dtype=dtype, device=serials.device
-        )
-        tensor.recorder, tensor.serials = recorder, serials
-        return tensor
 
-    @classmethod
-    def __torch_dispatch__(cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        recorder = next(x for x in tree_leaves((args, kwargs)) if isinstance(x, Symbolic)).recorder
-        return recorder.record(operator.overloadpacket.__name__, operator, args, dict(kwargs or {}))
+def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
+
+
+def _of_row(program: Program, sources: dict[str, Source], row: tuple[int, ...], lead: tuple[int, ...]) -> Program:
+    """One sequence's program, with its leaves counted from the start of that sequence's own entries."""
+    lines = []
+    for operation, operands, detail in program.lines:
+        if operation == "leaf" and (source := sources.get(detail[0])) is not None:
+            own, index = divmod(detail[1], math.prod(source.event))
+            if own != np.broadcast_to(np.arange(math.prod(source.lead)).reshape(source.lead), lead)[row]:
+                raise Untraceable("mixes the sequences or sample points of a batch")
+            detail = detail[0], index
+        lines.append((operation, operands, detail))
+    return Program(tuple(lines), program.results)

@@ -1,0 +1,135 @@
+"""Each feature that the kernels take, against the plain path: values, gradients and second derivatives."""
+
+import pytest
+import torch
+
+import torchkf
+from tests.kernels.reference import assert_same
+from torchkf.models.learnable import CorrectionNetwork, Residual
+
+KF, EKF, UKF = torchkf.KalmanFilter, torchkf.ExtendedKalmanFilter, torchkf.UnscentedKalmanFilter
+Model = torchkf.StateSpaceModel
+
+
+def draw(seed, *shape, dtype=torch.float64):
+    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def tensors(n=2, m=2, state=torch.float64, data=torch.float64):
+    y = draw(0, 3, 6, m, dtype=data) ** 3
+    y[0, 2], y[1, 3, 0] = torch.nan, torch.nan
+    shapes = {"F": (n, n), "q": (n, n), "mean": (n,)}
+    given = {name: draw(k + 1, *shape, dtype=state) / 2 for k, (name, shape) in enumerate(shapes.items())}
+    return given | {"H": draw(5, m, n, dtype=data), "r": draw(6, m, m + 2, dtype=data), "y": y}
+
+
+def linear(t, **parts):
+    return Model(t["F"], t["H"], t["q"] @ t["q"].mH, t["r"] @ t["r"].mH).replace(**parts)
+
+
+def bent(t, **parts):
+    F, H = t["F"], t["H"]
+    return linear(t, transition=lambda x: (x @ F.T).sin(), observation=lambda x: x.tanh() @ H.T, **parts)
+
+
+def noises(t):
+    q, r = t["q"], t["r"]
+    return {
+        "process_noise": lambda x: q @ q.T + torch.diag_embed(x**2),
+        "observation_noise": lambda x, innovation: (
+            r @ r.T * (1 + (x**2).sum(-1) + innovation[..., 0] ** 2)[..., None, None]
+        ),
+    }
+
+
+def layered(t):
+    first, second, F = draw(7, 2, 12) * t["q"][0, 0], draw(8, 12, 12) * t["q"][0, 1], t["F"]
+    return linear(t, transition=lambda x: x @ F.T + (second @ (x @ first).tanh()[..., None])[..., :2, 0].sin())
+
+
+COMPLEX = {"state": torch.complex128, "data": torch.complex128}
+FEATURES = {
+    "gate": (lambda t, **how: KF(linear(t), robust=torchkf.Gate(1.5), **how), {}),
+    "gate with redundant data": (lambda t, **how: KF(linear(t), robust=torchkf.Gate(1.5), **how), {"n": 1}),
+    "student": (lambda t, **how: UKF(bent(t), robust=torchkf.StudentT(3.0, iterations=2), **how), {}),
+    "iterated student": (lambda t, **how: EKF(bent(t), 2, robust=torchkf.StudentT(iterations=1), **how), {"n": 1}),
+    "adaptive": (
+        lambda t, **how: KF(linear(t, process_noise=torchkf.AdaptiveNoise(t["q"] @ t["q"].T, window=3)), **how),
+        {},
+    ),
+    "noise from the state": (lambda t, **how: KF(linear(t, **noises(t)), **how), {}),
+    "layers": (lambda t, **how: EKF(layered(t), **how), {}),
+    "complex": (lambda t, **how: KF(linear(t), **how), COMPLEX),
+    "complex data": (lambda t, **how: KF(linear(t), **how), {"data": torch.complex128}),
+    "factors": (lambda t, **how: KF(linear(t), "sqrt", **how), {}),
+    "complex factors": (lambda t, **how: KF(linear(t), "sqrt", **how), COMPLEX),
+}
+
+
+def outcome(feature, order=1, **how):
+    make, sizes = FEATURES[feature]
+    given = {name: x.requires_grad_() for name, x in tensors(**sizes).items()}
+    out = make(given, **how).smooth(given["y"], torchkf.Gaussian(given["mean"], 1.0))
+    results = [out.mean, out.cov, out.log_likelihood, *out.final.memory.values()]
+    loss = sum((x * draw(9, *x.shape)).real.sum() for x in results)
+    gradients = torch.autograd.grad(loss, list(given.values()), create_graph=order > 1)
+    if order > 1:
+        gradients = torch.autograd.grad(gradients[0].abs().square().sum(), [given["F"], given["q"]])
+    return [x.detach() for x in (*results, *gradients)]
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_values_and_gradients(kernel_runs, monkeypatch, feature):
+    monkeypatch.setattr("torchkf.filters.compiled.derivatives._from_twin", None)
+    assert_same(outcome(feature), outcome(feature, compiled=False), 1e-9)
+    assert kernel_runs == [True]
+
+
+@pytest.mark.parametrize("feature", ["adaptive", "noise from the state", "layers", "factors"])
+def test_second_derivatives(kernel_runs, feature):
+    assert_same(outcome(feature, 2), outcome(feature, 2, compiled=False), 1e-8)
+    assert kernel_runs == [True]
+
+
+def test_a_pass_goes_on_from_the_memory_of_the_last(kernel_runs):
+    t = tensors()
+    kf, prior = FEATURES["adaptive"][0](t), torchkf.Gaussian(t["mean"], 1.0)
+    whole, rest = kf(t["y"], prior), kf(t["y"][:, 3:], kf.predict(kf(t["y"][:, :3], prior).final))
+    assert_same([rest.mean, *rest.final.memory.values()], [whole.mean[:, 3:], *whole.final.memory.values()])
+    assert kernel_runs == [True] * 3
+
+
+def test_a_hybrid_is_trained_without_compiling_again(kernel_runs, monkeypatch):
+    torch.manual_seed(0)
+    t, network = tensors(), CorrectionNetwork(2, 2, hidden=(10, 10)).double()
+    model, prior = linear(t, transition=Residual(t["F"], network)), torchkf.Gaussian(t["mean"], 1.0)
+    for _ in range(3):
+        assert EKF(model).explain(t["y"], prior).startswith("compiled")
+        ours, plain = (
+            torch.autograd.grad(EKF(model, compiled=each).log_likelihood(t["y"], prior).sum(), list(model.parameters()))
+            for each in (True, False)
+        )
+        torch.testing.assert_close(ours, plain)
+        monkeypatch.setattr("torchkf.kernels.codegen.machine.load", None)
+        for parameter, gradient in zip(model.parameters(), ours, strict=True):
+            parameter.data += 0.01 * gradient
+    assert kernel_runs == [True] * 3
+
+
+def test_an_indefinite_noise_is_left_to_the_plain_path(kernel_runs):
+    t, noise = tensors(), torch.tensor([[1.0, 1.01], [1.01, 1.0]]).double()
+    with pytest.raises(torchkf.InputError, match="not positive semi-definite"):
+        KF(linear(t, process_noise=lambda x: noise))(t["y"], torchkf.Gaussian(t["mean"], 1.0))
+    assert kernel_runs == [False]
+
+
+def test_factors_keep_their_own_gradient_where_matrices_lose_digits(kernel_runs):
+    t = tensors(m=1)
+    KF(linear(t), "sqrt").log_likelihood(t["y"], torchkf.Gaussian(t["mean"].requires_grad_(), 1e15))
+    assert kernel_runs == [False]
+
+
+def test_a_smoother_whose_gain_magnifies_rounding_steps_aside(kernel_runs):
+    F, y = torch.tensor([[0.5, 0.4], [0.4, 0.5]]).double(), torch.arange(60.0).double().sin()[:, None]
+    kf = EKF(Model(lambda x: x @ F.T, torch.eye(1, 2).double(), 0.0, 1.0))
+    assert "lost digits" in kf.explain(y, torchkf.Gaussian(torch.zeros(2).double(), 1.0), method="smooth")

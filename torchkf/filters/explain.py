@@ -1,0 +1,50 @@
+"""Which path a call takes, and what keeps it off a faster one."""
+
+from __future__ import annotations
+
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+
+_METHODS = "forward", "smooth", "log_likelihood", "sample"
+_listening: ContextVar[bool] = ContextVar("listening", default=False)
+
+
+class _Answer(BaseException):
+    """Ends a pass as soon as its path is known. No handler on the way is meant to catch it."""
+
+
+def announce(path: str, start: int, why: str) -> None:
+    """Called by a path that is offered the steps from ``start`` on, once it has taken them or stepped aside."""
+    if not torch.compiler.is_compiling() and _listening.get():
+        before = f" The first {start} steps are plain, while the prior is diffuse or very wide." if start else ""
+        raise _Answer(f"{path}: {why}.{before if path != 'plain' else ''}")
+
+
+def explain(kf: Any, y: Any, prior: Any, method: str, /, **options: Any) -> str:
+    """One line that starts with "compiled", "parallel" or "plain". The pass is run until its path is known."""
+    if method not in _METHODS:
+        raise InputError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
+    if not hasattr(kf, "compiled"):
+        return f"plain: {type(kf).__name__} has no kernel, and takes each step in torch."
+    if not (kf.compiled or getattr(kf, "parallel", False)):
+        return "plain: the filter was made with compiled=False."
+    if not isinstance(y, Tensor | np.ndarray | list | tuple) and iter(y) is y:
+        return "plain: y is an iterator, whose steps are taken as they arrive; a kernel needs one tensor."
+    token = _listening.set(True)
+    try:
+        getattr(kf, method)(y, prior, **options)
+    except _Answer as answer:
+        return str(answer)
+    finally:
+        _listening.reset(token)
+    if isinstance(y, list | tuple):
+        return "plain: y is a list of steps; a kernel needs one tensor (..., T, m)."
+    if method == "sample" or options.get("lag") is not None or options.get("cross_cov"):
+        return "plain: sampling, lag= and cross_cov= are taken step by step for this model."
+    return "plain: the belief stays diffuse or very wide to the end, or the model has a manifold or bounds."

@@ -1,0 +1,195 @@
+"""Lists the operators that a function applies to its inputs. That is cheap, so it can be done at every call."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchkf.kernels.tracing import Untraceable
+
+MOST_OPERATORS = 5000
+
+
+@dataclass(frozen=True)
+class Slot:
+    """The tensor of this number: the inputs and the operators' results are counted as they arise."""
+
+    number: int
+
+
+@dataclass(frozen=True)
+class Constant:
+    """The real number or tensor at this place among those that the function brought in itself.
+
+    It has the shape ``whole``, and only repeats its first part of the shape ``shape``.
+    """
+
+    place: int
+    shape: tuple[int, ...] = ()
+    whole: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Integers:
+    """A tensor of indices or flags. Unlike real numbers, they are part of the formula."""
+
+    values: tuple[int, ...]
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+
+
+class Source(NamedTuple):
+    """An input, of shape ``lead + event``."""
+
+    name: str
+    lead: tuple[int, ...]
+    event: tuple[int, ...]
+
+
+class Applied(NamedTuple):
+    operator: Any
+    args: tuple[Any, ...]
+    kwargs: tuple[tuple[str, Any], ...]
+
+
+class Tape(TorchDispatchMode):
+    """Records inside a ``with`` block. Its ``lines`` hold no real number, so they stay while parameters change."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # no tape runs under the compiler, which would take a second to import
+
+    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if torch.Tag.nondeterministic_seeded in operator.tags:
+            raise Untraceable("draws random numbers")
+        return self._record(operator, args, kwargs or {}) if types else operator(*args, **kwargs or {})
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.like = like
+        self.lines: list[Source | Applied] = []
+        self.constants: list[Tensor | float] = []
+        self._known: dict[Hashable, Constant] = {}
+        self._versions: list[tuple[Tensor, int]] = []
+        self._count = 0
+
+    def source(self, name: str, lead: Sequence[int], *event: int) -> Tensor:
+        self.lines.append(Source(name, tuple(lead), event))
+        return self._new(self.like.new_ones((*lead, *event)))
+
+    def finish(self, results: Sequence[Tensor]) -> tuple[Any, ...]:
+        """What stands for the results in the lines."""
+        if any(_version(tensor) != version for tensor, version in self._versions):
+            raise Untraceable("changes a tensor after using it")
+        return tuple(map(self._described, results))
+
+    def _record(self, operator: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        name = operator.overloadpacket.__name__
+        if not torch.is_grad_enabled():
+            raise Untraceable("has a derivative of its own making")
+        if name in ("_local_scalar_dense", "equal", "allclose", "nonzero", "is_nonzero"):
+            raise Untraceable("reads a value, or branches on one")
+        if len(self.lines) > MOST_OPERATORS:
+            raise Untraceable("is too large to unroll")
+        in_place = name.endswith("_")
+        if "out" in kwargs or (in_place and not isinstance(args[0], Taped)):
+            raise Untraceable("writes into a tensor that was not made from the state (use x.new_zeros)")
+        given = list(args)
+        if name in ("pow", "linalg_vector_norm"):  # a whole exponent is part of the formula
+            given[1:2] = [int(x) if isinstance(x, float) and x.is_integer() else x for x in args[1:2]]
+        described = tuple((key, self._described(value)) for key, value in kwargs.items() if key != "device")
+        self.lines.append(Applied(operator, self._described(given), described))
+        result = operator(*_values(args), **{key: _values(value) for key, value in kwargs.items()})
+        if name in ("add", "add_", "sub", "sub_") and result.dtype == torch.bool:
+            raise Untraceable("does arithmetic on flags")
+        if torch.Tag.inplace_view in operator.tags:  # as in the product of a vector and a matrix
+            with torch._C._DisableTorchDispatch():
+                operator(*args, **kwargs)
+        if in_place:
+            return args[0]
+        if isinstance(result, Tensor):
+            return self._new(result if operator.is_view else result.contiguous())
+        return type(result)(self._new(each if operator.is_view else each.contiguous()) for each in result)
+
+    def _new(self, value: Tensor) -> Tensor:
+        if value.dtype not in (self.like.dtype, torch.bool) or value.device != self.like.device:
+            raise Untraceable(f"turns {self.like.dtype} into {value.dtype}, or changes the device")
+        self._count += 1
+        return Taped(self, self._count - 1, value)
+
+    def _described(self, value: Any) -> Any:
+        if isinstance(value, Taped):
+            if value.tape is not self:
+                raise Untraceable("keeps a tensor from an earlier call")
+            return Slot(value.number)
+        if isinstance(value, list | tuple):
+            return tuple(map(self._described, value))
+        if isinstance(value, float):
+            self.constants.append(value)
+            return Constant(len(self.constants) - 1)
+        if isinstance(value, complex) or (isinstance(value, Tensor) and value.is_complex()):
+            raise Untraceable("uses complex numbers")
+        if not isinstance(value, Tensor):
+            return value
+        if not value.is_floating_point():
+            return Integers(tuple(value.flatten().tolist()), tuple(value.shape), value.dtype)
+        # Each call of a layer makes a new view of the same weights.
+        base = value if value._base is None else value._base
+        key = id(base), value.storage_offset(), value.shape, value.stride(), value.requires_grad
+        if key not in self._known:
+            self._known[key] = Constant(len(self.constants), _distinct(value), tuple(value.shape))
+            self.constants.append(value)
+            self._versions.append((value, _version(value)))
+        return self._known[key]
+
+
+def _distinct(tensor: Tensor) -> tuple[int, ...]:
+    """The shape without the copies that a function makes of a constant for the two sequences of its batch."""
+    shape = [1 if stride == 0 else size for size, stride in zip(tensor.shape, tensor.stride(), strict=True)]
+    for axis, size in enumerate(() if tensor.requires_grad else shape):
+        if size > 2 or (size == 2 and not torch.equal(tensor.select(axis, 0), tensor.select(axis, 1))):
+            break
+        shape[axis] = 1
+    return tuple(shape)
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def _values(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_values(each) for each in value]
+    return value.value if isinstance(value, Taped) else value
+
+
+class Taped(Tensor):
+    """A tensor that the function cannot read. The stand-in ``value`` only tells the shapes of results."""
+
+    tape: Tape
+    number: int
+    value: Tensor
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    @staticmethod
+    def __new__(cls, tape: Tape, number: int, value: Tensor) -> Taped:
+        tensor = Tensor._make_wrapper_subclass(
+            cls, value.shape, value.stride(), value.storage_offset(), dtype=value.dtype, device=value.device
+        )
+        tensor.tape, tensor.number, tensor.value = tape, number, value
+        return tensor
+
+    def _unreadable(self, *_: Any, **__: Any) -> Any:
+        raise Untraceable("reads a value, or leaves torch")
+
+    numpy = tolist = __array__ = __dlpack__ = _unreadable
+
+    @classmethod
+    def __torch_dispatch__(cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        raise Untraceable("uses the state outside the call, or in another thread")
