@@ -12,6 +12,7 @@ from torchkf.linalg.cholesky import cholesky, solve_semidefinite
 from torchkf.linalg.covariance import Dense
 from torchkf.linalg.elimination import product_without_noise
 from torchkf.linalg.orthogonal import independent_rows, triangularise
+from torchkf.linalg.precision import in_full_precision
 from torchkf.linalg.tracing import has_values
 from torchkf.models import Gaussian, Update, checks
 
@@ -32,22 +33,29 @@ class Whiteness(NamedTuple):
     autocorrelation: Tensor  # (..., lags, m)
 
 
+@in_full_precision
 def innovations(
-    kf: Filter, y: Tensor, prior: Gaussian, *, times: Tensor | None = None, controls: Tensor | None = None
+    kf: Filter,
+    y: Tensor,
+    prior: Gaussian,
+    *,
+    times: Tensor | None = None,
+    controls: Tensor | None = None,
+    **inputs: Any,
 ) -> Innovations:
     """Run the filter and collect its innovations. This forms m x m matrices; `nis` does not."""
-    y = checks.as_tensor("y", y)
-    updates = kf.steps(y, prior, times=times, controls=controls)
-    residual, cov, standardised = zip(
-        *[_step(update, y.select(-2, t)) for t, update in enumerate(updates)], strict=True
-    )
+    updates = list(kf.steps(y, prior, times=times, controls=controls, **inputs))
+    if len({None if each.innovation is None else each.innovation.shape[-1] for each in updates}) > 1:
+        raise InputError("innovations need observations of one size, with NaN for a missing entry: or use nis()")
+    residual, cov, standardised = zip(*map(_step, updates), strict=True)
     return Innovations(stack_steps(residual, 1), stack_steps(cov, 2), stack_steps(standardised, 1))
 
 
-def _step(update: Update, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _step(update: Update) -> tuple[Tensor, Tensor, Tensor]:
     if update.expected is None or update.innovation is None:
         raise InputError("a structured observation has no innovations entry by entry: use nis()")
-    usable, cov, H = y.isnan().logical_not(), update.expected.cov, update.expected.jacobian
+    present, cov, H = update.equations[1], update.expected.cov, update.expected.jacobian
+    usable = torch.ones_like(update.innovation, dtype=torch.bool) if present is None else present
     if update.prior.flat is not None:
         usable = usable & (product_without_noise(H, update.prior.flat.to(H.dtype)) == 0).all(-1)
     residual = torch.where(usable, update.innovation, 0)
@@ -55,21 +63,27 @@ def _step(update: Update, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return torch.where(usable, residual, torch.nan), cov, torch.where(usable, standardised, torch.nan)
 
 
-def nis(kf: Filter, y: Any, prior: Gaussian, *, times: Tensor | None = None, controls: Tensor | None = None) -> Tensor:
+def nis(
+    kf: Filter, y: Any, prior: Gaussian, *, times: Tensor | None = None, controls: Tensor | None = None, **inputs: Any
+) -> Tensor:
     """The normalised innovation squared per datum (..., T). It averages 1, and is NaN at a step with no data."""
-    updates = kf.steps(y, prior, times=times, controls=controls)
+    updates = kf.steps(y, prior, times=times, controls=controls, **inputs)
     return stack_steps(
         [torch.where(each.count > 0, each.nis / each.count.clamp_min(1), torch.nan) for each in updates], 0
     )
 
 
+@in_full_precision
 def nees(estimate: FilterResult | Gaussian, truth: Tensor) -> Tensor:
     """The normalised estimation error squared ``e^H P^-1 e`` (..., T), which averages n for a full-rank P."""
     truth = checks.conform("truth", checks.as_tensor("truth", truth), estimate.mean, "the estimate")
     checks.check_shape("truth", truth, estimate.mean.shape[-1])
     checks.joint_batch({"truth": truth.shape[:-1], "the estimate": estimate.mean.shape[:-1]})
     # From the factor, since the covariance of an ill-conditioned estimate need not survive rounding.
-    lower, error = triangularise(estimate.scale), truth - estimate.mean
+    lower, error = (
+        triangularise(estimate.scale),
+        (estimate.states if isinstance(estimate, FilterResult) else estimate).minus(truth),
+    )
     sound = independent_rows(lower).all(-1)
     whitened = solve_lower_vector(torch.where(per_matrix(sound), lower, identity(lower.shape[-1], lower)), error)
     if has_values(sound) and sound.all():

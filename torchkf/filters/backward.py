@@ -39,7 +39,7 @@ class Reversal:
     flat: Tensor | None = None
 
     def _mean(self, later: Tensor) -> Tensor:
-        return self.prediction.origin.mean + matvec(self.gain, later - self.prediction.belief.mean)
+        return self.prediction.origin.plus(matvec(self.gain, self.prediction.belief.minus(later)))
 
     def smooth(self, later: Gaussian) -> Gaussian:
         """The belief given everything that ``later`` is given. The covariance is a sum of positive terms."""
@@ -65,7 +65,9 @@ class Reversal:
 
     def sample(self, later: Tensor, generator: torch.Generator | None) -> Tensor:
         """Draws (samples, ..., n) given draws of the successor."""
-        given = Gaussian.of(self._mean(later), Factor(joined_scale(self.remainder)), self.flat)
+        given = Gaussian.of(
+            self._mean(later), Factor(joined_scale(self.remainder)), self.flat, None, self.prediction.origin.manifold
+        )
         return bounded(given).sample(generator=generator)
 
 

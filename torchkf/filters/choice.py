@@ -25,7 +25,7 @@ def is_wide(stepper: Stepper, belief: Gaussian, y: object, step: int | None, *, 
         return False
     measurement = stepper.measurement(y)
     H, R = measurement.map.matrix, measurement.noise.track
-    if H is None or R is None:
+    if H is None or R is None or not all(each is None or each.only_angles for each in measurement.map.manifolds):
         return False
     variance, noise = _variance(belief.spread), _variance(measurement.noise.kind(R.at(step)))
     F = stepper.evolution.map.matrix if look_ahead else None

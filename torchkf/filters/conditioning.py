@@ -65,7 +65,7 @@ def conclude(prior: Gaussian, correction: Correction, count: Tensor | float) -> 
     if correction.flat is not None:
         count = count - correction.pinned
     cost = torch.add(nis + correction.log_det, count, alpha=math.log(math.pi if complex_state else 2 * math.pi))
-    belief = Gaussian.of(prior.mean + correction.shift, correction.spread, correction.flat, prior.memory)
+    belief = Gaussian.of(prior.plus(correction.shift), correction.spread, correction.flat, prior.memory, prior.manifold)
     return Update(prior, without_spent_flat(belief), cost * (-1.0 if complex_state else -0.5), nis, count)
 
 

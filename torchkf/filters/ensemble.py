@@ -89,14 +89,14 @@ class EnsembleKalmanFilter(Filter):
     def _form(self) -> Form:
         return _ENSEMBLE_FORM
 
-    def _checked(self, belief: Gaussian, name: str) -> Gaussian:
-        belief = super()._checked(belief, name)
+    def _checked(self, belief: Gaussian, name: str, like: object = None) -> Gaussian:
+        belief = super()._checked(belief, name, like)
         if belief.flat is not None:
             raise InputError("an ensemble cannot be drawn from a diffuse prior: give a finite one")
         if isinstance(belief.spread, Ensemble) and belief.spread.values.shape[-1] == self.members:
             return belief
         deviations = draw(belief.spread, self.members, tuple(belief.mean.shape[:-1]), None, self.generator)
-        return Gaussian.of(belief.mean, Ensemble(deviations), None, belief.memory)
+        return Gaussian.of(belief.mean, Ensemble(deviations), None, belief.memory, belief.manifold)
 
     def smooth_step(self, filtered: Gaussian, later: Gaussian, **_: object) -> Gaussian:
         """Not available: a backward step needs the very noise draws of the prediction. Use `smooth`."""
@@ -202,7 +202,7 @@ class _EnsembleReversal(Reversal):
 
     def _mean(self, later: Tensor) -> Tensor:
         origin, predicted = self.prediction.origin, self.prediction.belief
-        return origin.mean + matvec(origin.spread.scale, matvec(self.gain, later - predicted.mean))
+        return origin.plus(matvec(origin.spread.scale, matvec(self.gain, predicted.minus(later))))
 
     def _carried(self, later: Gaussian) -> Tensor:
         return self.prediction.origin.spread.scale @ (self.gain @ later.spread.scale)

@@ -8,6 +8,7 @@ from torchkf.linalg.covariance import Factor
 from torchkf.linalg.elimination import product_without_noise
 from torchkf.models.bound import Measurement
 from torchkf.models.gaussian import Gaussian, stack_beliefs
+from torchkf.models.manifold import canonical
 
 
 class Forecast(NamedTuple):
@@ -31,6 +32,9 @@ def forecast(stepper: Stepper, belief: Gaussian, steps: range) -> Forecast:
 
 def observed(stepper: Stepper, measurement: Measurement, belief: Gaussian, step: int) -> Gaussian:
     value, H, source, _ = stepper.expect(belief, measurement, step)
-    noise = measurement.noise.at(step, belief, factored=True, innovation=value.new_zeros(value.shape))
+    noise = measurement.noise.at(
+        step, belief, factored=True, innovation=value.new_zeros(*value.shape[:-1], H.shape[-2])
+    )
     flat = None if belief.flat is None else product_without_noise(H, belief.flat.to(H.dtype))
-    return Gaussian.of(value, Factor(beside(source.like(H).mapped_scale(H), noise.scale)), flat)
+    spread = Factor(beside(source.like(H).mapped_scale(H), noise.scale))
+    return Gaussian.of(canonical(measurement.manifold, value), spread, flat, None, measurement.manifold)

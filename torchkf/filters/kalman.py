@@ -1,18 +1,36 @@
 """The linear, extended and unscented filters."""
 
+from collections.abc import Callable
 from functools import partial
 
 from torch import Tensor
 
 from torchkf._support.errors import InputError
+from torchkf.filters import correlated
 from torchkf.filters.base import Filter
 from torchkf.filters.linearisation import SigmaPoints
-from torchkf.filters.loop import Mode, Shortcut
+from torchkf.filters.loop import Mode, Shortcut, Tail
 from torchkf.filters.robust import OutlierRule
 from torchkf.filters.shortcuts import through_kernel, through_scan
-from torchkf.filters.stepper import Method, check_linear
+from torchkf.filters.stepper import Method, Stepper, check_linear
 from torchkf.models import checks
+from torchkf.models.gaussian import Gaussian
 from torchkf.models.state_space import StateSpaceModel
+
+
+def _reduced(
+    path: Callable[..., Tail | None], y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int
+) -> Tail | None:
+    """Offer a path the rest of a sequence, as that of a model which has nothing that the path does not know."""
+    model = stepper.model
+    if model.state_bounds is not None or correlated.is_pending(belief):
+        return None
+    if model.state_manifold is not None or model.observation_manifold is not None:
+        return None
+    if model.noise_cross_cov is None:
+        return path(y, mode, stepper, belief, start)
+    plain = None if stepper.method.robust is not None else correlated.decorrelated(stepper, y)
+    return None if plain is None else path(y, mode, plain, belief, start)
 
 
 class _GaussianFilter(Filter):
@@ -23,7 +41,7 @@ class _GaussianFilter(Filter):
         self.compiled = compiled
 
     def _shortcut(self, y: Tensor, mode: Mode) -> Shortcut | None:
-        return partial(through_kernel, y, mode) if self.compiled else None
+        return partial(_reduced, through_kernel, y, mode) if self.compiled else None
 
     def extra_repr(self) -> str:
         return f"form={self.form!r}"
@@ -60,7 +78,7 @@ class KalmanFilter(_GaussianFilter):
         self.parallel = parallel
 
     def _shortcut(self, y: Tensor, mode: Mode) -> Shortcut | None:
-        return partial(through_scan, y, mode) if self.parallel else super()._shortcut(y, mode)
+        return partial(_reduced, through_scan, y, mode) if self.parallel else super()._shortcut(y, mode)
 
 
 class ExtendedKalmanFilter(_GaussianFilter):

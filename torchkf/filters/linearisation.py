@@ -1,6 +1,7 @@
 """Linear stand-ins for a map of an uncertain state: by its derivative, or by sample points."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -12,9 +13,11 @@ from torchkf._support.errors import InputError
 from torchkf.filters.rows import real_parts
 from torchkf.linalg.basics import beside, cut, with_batch
 from torchkf.linalg.covariance import Covariance
+from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.information import Information
+from torchkf.models.manifold import Manifold, minus, plus
 
 
 class Linearisation(NamedTuple):
@@ -33,6 +36,8 @@ class Linearisation(NamedTuple):
 class PointRule(ABC):
     """Where to evaluate a map, and how to turn its values into a linearisation."""
 
+    centred = False  # whether the first point is the mean
+
     def points(self, belief: Gaussian, batch: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """Points (p, *batch, n) and the frame (..., n, k)."""
         if belief.flat is not None:
@@ -40,7 +45,7 @@ class PointRule(ABC):
                 "sample points cannot cover a diffuse prior: give a finite one, or use ExtendedKalmanFilter"
             )
         offsets, frame = self.offsets(belief.spread.scale)
-        return belief.mean + with_batch(offsets, batch, 2).movedim(-1, 0), frame
+        return belief.plus(with_batch(offsets, batch, 2).movedim(-1, 0)), frame
 
     @abstractmethod
     def offsets(self, scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,6 +54,16 @@ class PointRule(ABC):
     @abstractmethod
     def moments(self, values: Tensor, *, complex_state: bool) -> tuple[Tensor, Tensor]:
         """From values (p, ..., m) at the points, their mean (..., m) and Jacobian (..., m, k)."""
+
+    def moments_on(self, manifold: Manifold | None, values: Tensor, *, complex_state: bool) -> tuple[Tensor, Tensor]:
+        """`moments` of values that lie on a manifold, through their deviations from the first."""
+        if manifold is None:
+            return self.moments(values, complex_state=complex_state)
+        mean = values.select(0, 0)
+        for _ in range(1 if self.centred else 3):
+            shift, jacobian = self.moments(minus(manifold, values, mean), complex_state=False)
+            mean = plus(manifold, mean, shift)
+        return mean, jacobian
 
 
 def sum_residuals(rule: PointRule, chunks: Iterable[Tensor], frame: Tensor) -> Information:
@@ -73,6 +88,8 @@ class SigmaPoints(PointRule):
     covariance is a product of factors, positive for any alpha.
     """
 
+    centred = True
+
     def __init__(self, alpha: float, beta: float, kappa: float) -> None:
         self.alpha, self.beta, self.kappa = checks.check_positive("alpha", alpha), beta, kappa
 
@@ -85,6 +102,16 @@ class SigmaPoints(PointRule):
             )
         radius = self.alpha * math.sqrt(n + self.kappa)
         return radius, math.sqrt(self.alpha**2 * self.kappa + n * self.beta) / radius - 1
+
+    def warn_if_folded(self, prior: Gaussian) -> None:
+        """Points more than half a turn from the mean come back on its other side, and the variance is lost."""
+        if prior.manifold is None or prior.flat is not None or not has_values(prior.mean):
+            return
+        with torch.no_grad():
+            offsets = with_batch(self.offsets(prior.spread.scale)[0], prior.mean.shape[:-1], 2).movedim(-1, 0)
+            if ((prior.minus(prior.plus(offsets)) - offsets).abs() > 1 + 0.01 * offsets.abs()).any():
+                message = "the prior's sigma points lie over half a turn from its mean: lower alpha, or its variance"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def offsets(self, scale: Tensor) -> tuple[Tensor, Tensor]:
         axes = beside(scale, 1j * scale) / math.sqrt(2) if scale.is_complex() else scale

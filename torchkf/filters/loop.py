@@ -47,7 +47,7 @@ def walk(
         if step:
             prediction = stepper.predict(belief, step - 1)
             belief = prediction.belief
-        stepper.replace(parts)
+        stepper.replace(parts, y=y)
         if starting and belief.flat is None:
             last = readings.steps is None or step + 1 == readings.steps
             wide = form is None and is_wide(stepper, belief, y, step, look_ahead=not last)

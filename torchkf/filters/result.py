@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import register_pytree_node
+from torch.utils._pytree import GetAttrKey, register_pytree_node
 
 from torchkf.linalg.basics import with_batch
 from torchkf.models.gaussian import Gaussian, step_of
@@ -17,7 +17,15 @@ class FilterResult:
     Attributes:
         log_likelihood: (...), of the whole sequence.
         cross_cov: Cov(x[t], x[t+1]) given all the data, (..., T - 1, n, n); from ``smooth(cross_cov=True)``.
+        predicted: Each step's belief before its observation, a `Gaussian` (..., T, n); from ``details=True``.
+        gain: The Kalman gains (..., T, n, m), with zeros for a missing entry; from ``details=True``. None if the
+            observation is structured, changes in size, or is complex while the state is real.
+        step_log_likelihood: Each step's share (..., T) of the log-likelihood; from ``details=True``.
     """
+
+    predicted: Gaussian | None = None
+    gain: Tensor | None = None
+    step_log_likelihood: Tensor | None = None
 
     def __init__(
         self, states: Gaussian, log_likelihood: Tensor, final: Gaussian | None, cross_cov: Tensor | None = None
@@ -34,7 +42,8 @@ class FilterResult:
     def cov(self) -> Tensor:
         """(..., T, n, n), formed when first read. Sequences that share it share its memory: clone before writing."""
         if self._cov is None:
-            with torch.enable_grad():  # a first look under no_grad must not cost later readers their gradient
+            # A first look with gradients switched off must not cost later readers theirs.
+            with torch.inference_mode(False), torch.enable_grad():
                 self._cov = self.states.cov
         return self._cov
 
@@ -52,7 +61,7 @@ class FilterResult:
     def final(self) -> Gaussian:
         """The belief at the last step, to go on from."""
         if self._final is None:
-            with torch.enable_grad():
+            with torch.inference_mode(False), torch.enable_grad():
                 self._final = step_of(self.states, -1)
         return self._final
 
@@ -69,13 +78,32 @@ def assemble(
     return FilterResult(states, with_batch(log_likelihood, batch, 0), final, cross_cov)
 
 
-def _flatten(result: FilterResult) -> tuple[list[Any], None]:
-    cross = [] if result.cross_cov is None else [result.cross_cov]
-    return [result.states, result.log_likelihood, result.final, *cross], None
+_OPTIONAL = ("cross_cov", "predicted", "gain", "step_log_likelihood")
 
 
-def _unflatten(children: Iterable[Any], _: None) -> FilterResult:
-    return FilterResult(*children)
+def _flatten_with_keys(result: FilterResult) -> tuple[list[tuple[Any, Any]], list[str]]:
+    present = [name for name in _OPTIONAL if getattr(result, name) is not None]
+    names = ["states", "log_likelihood", "final", *present]
+    return [(GetAttrKey(name), getattr(result, name)) for name in names], present
 
 
-register_pytree_node(FilterResult, _flatten, _unflatten)
+def _flatten(result: FilterResult) -> tuple[list[Any], list[str]]:
+    children, present = _flatten_with_keys(result)
+    return [child for _, child in children], present
+
+
+def _unflatten(children: Iterable[Any], present: list[str]) -> FilterResult:
+    states, log_likelihood, final, *others = children
+    result = FilterResult(states, log_likelihood, final)
+    for name, child in zip(present, others, strict=True):
+        setattr(result, name, child)
+    return result
+
+
+register_pytree_node(
+    FilterResult,
+    _flatten,
+    _unflatten,
+    serialized_type_name="torchkf.FilterResult",
+    flatten_with_keys_fn=_flatten_with_keys,
+)

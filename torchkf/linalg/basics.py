@@ -154,3 +154,12 @@ def standard_normal(shape: Sequence[int], like: Tensor, generator: torch.Generat
     """Unit normal draws (circular when complex), made on the generator's device and moved to ``like``'s."""
     device = like.device if generator is None else generator.device
     return torch.randn(tuple(shape), dtype=like.dtype, device=device, generator=generator).to(like.device)
+
+
+def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
+    """Matrices of any shapes along the diagonal of one; batches broadcast."""
+    total, before, rows = sum(block.shape[-1] for block in blocks), 0, []
+    for block in blocks:
+        rows.append(torch.nn.functional.pad(block, (before, total - before - block.shape[-1])))
+        before += block.shape[-1]
+    return above(*rows)

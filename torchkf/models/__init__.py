@@ -3,6 +3,7 @@
 from torchkf.models.adaptive import AdaptiveNoise
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.information import Information, StructuredObservation
+from torchkf.models.manifold import Manifold
 from torchkf.models.noise import DiagonalNoise, FactorNoise, Noise
 from torchkf.models.per_step import PerStep
 from torchkf.models.processes import (
@@ -28,6 +29,7 @@ __all__ = [
     "Information",
     "IntegratedRandomWalk",
     "LocalTrend",
+    "Manifold",
     "Noise",
     "PerStep",
     "Process",

@@ -13,10 +13,11 @@ from torchkf._support.errors import InputError
 from torchkf._support.outputs import atomic_output
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Ensemble, Factor, InverseFactor, WeightedFactor
 from torchkf.models import checks
+from torchkf.models.manifold import Manifold
 
 FORMAT, VERSION = "torchkf.Gaussian", 1
 
-_KINDS: dict[str, type[Covariance]] = {
+KINDS: dict[str, type[Covariance]] = {
     "dense": Dense,
     "diagonal": Diagonal,
     "factor": Factor,
@@ -25,36 +26,47 @@ _KINDS: dict[str, type[Covariance]] = {
     "information": InverseFactor,
 }
 _MEMORY = "memory/"
+_MANIFOLD = ("angles", "quaternions")
 
 
-class Parts(NamedTuple):
+class Fields(NamedTuple):
     mean: Tensor
     spread: Covariance
     flat: Tensor | None
     memory: Mapping[str, Tensor]
+    manifold: Manifold | None = None
 
 
-def to_arrays(parts: Parts) -> dict[str, np.ndarray]:
+def name_of(kind: type[Covariance]) -> str:
+    return next(name for name, known in KINDS.items() if known is kind)
+
+
+def to_arrays(parts: Fields) -> dict[str, np.ndarray]:
     """The archive's members, which a larger file may also embed."""
     tensors = {"mean": parts.mean, **dict(zip(("spread", "weights"), parts.spread.tensors, strict=False))}
     tensors |= {} if parts.flat is None else {"flat": parts.flat}
     tensors |= {_MEMORY + key: value for key, value in parts.memory.items()}
-    kind = next(name for name, kind in _KINDS.items() if type(parts.spread) is kind)
+    kind = name_of(type(parts.spread))
     header = {"format": np.array(FORMAT), "version": np.array(VERSION), "kind": np.array(kind)}
+    if parts.spread.size != parts.mean.shape[-1]:
+        header["dimension"] = np.array(parts.spread.size)
+    if parts.manifold is not None and parts.manifold.built_in:  # any other is code, which the filter brings again
+        header |= {name: np.array(getattr(parts.manifold, name), np.int64) for name in _MANIFOLD}
     return header | {key: tensor.numpy(force=True) for key, tensor in tensors.items()}
 
 
-def from_arrays(arrays: Mapping[str, np.ndarray]) -> Parts:
+def from_arrays(arrays: Mapping[str, np.ndarray]) -> Fields:
     """The inverse of `to_arrays`, with every member checked."""
     if str(arrays.get("format")) != FORMAT:
         raise InputError("not a saved Gaussian")
     if str(arrays.get("version")) != str(VERSION):
         raise InputError(f"format version {arrays.get('version')}; this torchkf reads version {VERSION}")
-    kind = _KINDS.get(str(arrays.get("kind")))
+    kind = KINDS.get(str(arrays.get("kind")))
     if kind is None:
         raise InputError(f"unknown kind of covariance '{arrays.get('kind')}'")
     mean = _member(arrays, "mean", None, "n")
-    n = mean.shape[-1]
+    n = int(arrays.get("dimension", mean.shape[-1]))
+    manifold = Manifold(*(arrays.get(name, ()) for name in _MANIFOLD)) if _MANIFOLD[0] in arrays else None
     columns: list[int | str] = [] if kind is Diagonal else ["k" if issubclass(kind, Factor) else n]
     tensors = [_member(arrays, "spread", mean, n, *columns)]
     if kind is WeightedFactor:
@@ -65,24 +77,24 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Parts:
         {"mean": mean.shape[:-1], "spread": spread.batch_shape, "flat": () if flat is None else flat.shape[:-2]}
     )
     memory = {key.removeprefix(_MEMORY): torch.tensor(arrays[key]) for key in arrays if key.startswith(_MEMORY)}
-    return Parts(mean, spread, flat, memory)
+    return Fields(mean, spread, flat, memory, manifold)
 
 
 def _member(arrays: Mapping[str, np.ndarray], name: str, like: Tensor | None, *shape: int | str) -> Tensor:
     if name not in arrays:
         raise InputError(f"'{name}' is missing")
-    tensor = checks.as_tensor(name, arrays[name])
+    tensor = checks.as_float_tensor(name, arrays[name])
     checks.check_shape(name, tensor, *shape)
     checks.check_finite(name, tensor)
     return tensor if like is None else checks.conform(name, tensor, like, "the mean")
 
 
-def write(path: str | os.PathLike[str], parts: Parts, *, overwrite: bool) -> None:
+def write(path: str | os.PathLike[str], parts: Fields, *, overwrite: bool) -> None:
     with atomic_output(path, overwrite=overwrite) as draft, draft.open("wb") as stream:
         np.savez(stream, allow_pickle=False, **to_arrays(parts))
 
 
-def read(path: str | os.PathLike[str]) -> Parts:
+def read(path: str | os.PathLike[str]) -> Fields:
     arrays = read_arrays(path, "a saved Gaussian")
     try:
         return from_arrays(arrays)

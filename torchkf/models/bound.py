@@ -8,12 +8,14 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf.linalg.basics import as_matrix, matvec
 from torchkf.linalg.covariance import Covariance
+from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.bound_noise import MOST_AT_ONCE, BoundNoise, added
 from torchkf.models.calls import needs
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.linear_system import LinearSystem
-from torchkf.models.maps import AffineMap, FunctionMap, Map
+from torchkf.models.manifold import Manifold, dimension
+from torchkf.models.maps import AffineMap, CurvedMap, FunctionMap, Map
 from torchkf.models.parts import Parts, is_function
 from torchkf.models.per_step import PerStep
 from torchkf.models.processes import Process
@@ -40,8 +42,12 @@ class BoundMap:
         size: int | None,
         *,
         windowed: bool = True,
+        manifolds: tuple[Manifold | None, Manifold | None] = (None, None),
     ) -> None:
         self.name, self.part, self.schedule, self.like, self.size, self.n = name, part, schedule, like, size, n
+        self.manifolds = manifolds  # of the state, and of the result
+        self.is_flat = manifolds[0] is None and manifolds[1] is None
+        self._calls = 0
         between_steps = name == "transition"
         owner = STATE if between_steps else "y"
         why = f" for {n} states" if between_steps else f" for {n} states and y of {size or 'm'} entries"
@@ -54,14 +60,28 @@ class BoundMap:
                 checks.check_shape(name, self.matrix.values, size or "m", n, why=why)
         if offset is not None:
             self.offset = schedule.track(f"{name}_offset", offset, 1, like, owner, between_steps=between_steps)
+            if self.offset.values.ndim == 0:
+                self.offset = self.offset.map(lambda number: number.expand(size or 1))
             checks.check_shape(self.offset.name, self.offset.values, size or "m", why=why)
 
     def at(self, step: int | None, memory: Mapping[str, Tensor], push: Tensor | None = None) -> Map:
         offset = _sum(None if self.offset is None else self.offset.at(step), push)
         if self.matrix is not None:
-            return AffineMap(self.matrix.at(step), offset)
+            return self.placed(AffineMap(self.matrix.at(step), offset))
         inputs = {**self.schedule.inputs(step, needs(self.part).named), "memory": memory}
-        return FunctionMap(self.name, self.part, inputs, offset, self.like, self.size)
+        # A function is examined at its first call, and where that is free at its 2nd, 4th, 8th and so on.
+        self._calls += 1
+        due = self._calls == 1 or (self.like.is_cpu and not self._calls & (self._calls - 1))
+        examined = due and self.schedule.validate and has_values(self.like)
+        return self.placed(FunctionMap(self.name, self.part, inputs, offset, self.like, self.size, examined))
+
+    def placed(self, plain: AffineMap | FunctionMap) -> Map:
+        """The map between the manifolds. Whole turns make no difference to a matrix."""
+        if self.is_flat:
+            return plain
+        if isinstance(plain, AffineMap) and all(each is None or each.only_angles for each in self.manifolds):
+            return plain
+        return CurvedMap(self.name, plain, *self.manifolds)
 
     def between(self, start: int, stop: int) -> Tensor:
         """The matrices (..., S, size, n)."""
@@ -89,11 +109,13 @@ class Evolution:
         if any(from_process):
             F, Q = self._discretise(transition if from_process[0] else noise)
             transition, noise = F if from_process[0] else transition, Q if from_process[1] else noise
-        offset = model.transition_offset
-        self.map = BoundMap("transition", transition, offset, schedule, n, state, n, windowed=not from_process[0])
-        self.noise = BoundNoise("process_noise", noise, own if from_process[1] else schedule, state, n)
+        self.manifold = model.state_manifold
+        offset, size, both = model.transition_offset, dimension(self.manifold, state), (self.manifold, self.manifold)
+        windowed = not from_process[0]
+        self.map = BoundMap("transition", transition, offset, schedule, n, state, n, windowed=windowed, manifolds=both)
+        self.noise = BoundNoise("process_noise", noise, own if from_process[1] else schedule, state, size)
         if schedule.extra_noise is not None:
-            extra = BoundNoise("extra_noise", schedule.extra_noise, own, state, n)
+            extra = BoundNoise("extra_noise", schedule.extra_noise, own, state, size)
             if self.process is None:
                 self.noise = self.noise.plus(extra)
             else:
@@ -120,6 +142,8 @@ class Evolution:
             raise InputError("the model has a control matrix: pass controls= (or control= to predict)")
         track = self.schedule.track("control", part, 2, self.state, STATE, between_steps=True)
         n, k = self.state.shape[-1], self.schedule.control.values.shape[-1]
+        if track.values.ndim == 0:
+            track = track.map(lambda number: as_matrix(number, n))
         checks.check_shape("control", track.values, n, k, why=f" for {n} states and inputs of {k} entries")
         return track
 
@@ -135,11 +159,13 @@ class Evolution:
         noise = self.noise.adopt(Q)
         if self.extra is not None:
             noise = added(noise, self.extra.at(step, belief, factored=factored))
-        return AffineMap(F.to(self.state.dtype), transition.offset), noise
+        plain = transition.inner if isinstance(transition, CurvedMap) else transition
+        return self.map.placed(AffineMap(F.to(self.state.dtype), plain.offset)), noise
 
     @property
     def is_linear(self) -> bool:
-        return self.process is None and self.map.matrix is not None and self.noise.track is not None
+        stored = self.process is None and self.map.matrix is not None and self.noise.track is not None
+        return stored and self.map.is_flat
 
     def offset_between(self, start: int, stop: int) -> Tensor | None:
         """The offsets (..., S, n), with the push of the control inputs."""
@@ -162,15 +188,31 @@ class Measurement:
     ) -> None:
         if schedule.dt is not None:  # it belongs between two steps
             schedule = schedule._replace(dt=None)
-        self.map = BoundMap("observation", model.observation, model.observation_offset, schedule, n, like, size)
+        self.manifold, offset = model.observation_manifold, model.observation_offset
+        both = model.state_manifold, self.manifold
+        self.map = BoundMap("observation", model.observation, offset, schedule, n, like, size, manifolds=both)
+        if self.manifold is not None and size is not None:
+            size = dimension(self.manifold, like.new_ones(size))
         self.noise = BoundNoise("observation_noise", model.observation_noise, schedule, like, size, states=n)
+        self.cross: Track | None = None  # the noise's covariance with the next step's process noise
+        cross = model.noise_cross_cov
+        if cross is not None and not (isinstance(cross, int | float) and cross == 0):
+            states = dimension(model.state_manifold, like.real.new_ones(n))
+            self.cross = schedule.track("noise_cross_cov", cross, 2, like, "y", between_steps=False)
+            if self.cross.values.ndim == 0 and states == size:
+                self.cross = self.cross.map(lambda number: as_matrix(number, states))
+            checks.check_shape(
+                "noise_cross_cov", self.cross.values, states, size or "m", why=", states by observations"
+            )
 
     @property
     def is_linear(self) -> bool:
-        return self.map.matrix is not None and self.noise.track is not None
+        stored = self.map.matrix is not None and self.noise.track is not None
+        return stored and self.map.is_flat and self.cross is None
 
     def batches(self) -> dict[str, tuple[int, ...]]:
-        return {**self.map.batches(), **self.noise.batches()}
+        cross = {} if self.cross is None else {self.cross.name: self.cross.batch_shape}
+        return {**self.map.batches(), **self.noise.batches(), **cross}
 
 
 def linear_system(

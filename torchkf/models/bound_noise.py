@@ -4,6 +4,7 @@ import copy
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
@@ -60,6 +61,7 @@ class BoundNoise:
         return Dense(hermitian(noise.values)) if isinstance(noise, Dense) else noise
 
     def _fitted(self, value: Any, states: int | None = None) -> Covariance:
+        value = checks.as_part(self.name, value)
         if isinstance(value, int | float):
             value = self.like.new_full((), value)
         if isinstance(value, Tensor):
@@ -84,21 +86,46 @@ class BoundNoise:
             return Diagonal(values.diagonal(dim1=-2, dim2=-1))
         return Dense(values)
 
-    def _checked(self, noise: Covariance) -> Covariance:
-        if self.schedule.validate and on_host(noise.values) and not isinstance(noise, Factor):
+    def _checked(self, noise: Covariance, *, may_wait: bool = True) -> Covariance:
+        """A function's result. Where its values cannot be looked at, one that is not valid becomes NaN."""
+        if not self.schedule.validate or isinstance(noise, Factor):
+            return noise
+        if on_host(noise.values) or (may_wait and has_values(noise.values)):
             check = checks.check_covariance if isinstance(noise, Dense) else checks.check_variance
             check(f"the result of {self.name}", noise.values)
-        return noise
+            return noise
+        invalid = checks.is_indefinite(noise.values) if isinstance(noise, Dense) else (noise.variance < 0).any(-1)
+        return noise.map(
+            lambda values: values.masked_fill(invalid.reshape(*invalid.shape, *[1] * noise.event_ndim), torch.nan)
+        )
+
+    def _evaluated(self, step: int | None, belief: Gaussian, innovation: Tensor | None) -> Any:
+        wanted = needs(self.part)
+        available = {**self.schedule.inputs(step, wanted.named), "memory": belief.memory, "innovation": innovation}
+        state, inputs = [belief.mean] if wanted.state else [], named_inputs(self.name, wanted, available)
+        try:
+            value = self.part(*state, **inputs)
+        except RuntimeError as error:
+            if any(inputs[key].ndim for key in ("dt", "time") if key in inputs):
+                error.add_note(f"{self.name} was given dt and time of shape (..., 1): scale a matrix by dt[..., None]")
+            raise
+        clocks = {key: inputs[key] for key in ("dt", "time") if key in inputs and inputs[key].ndim}
+        if not clocks or not isinstance(value, Tensor) or not value.ndim:
+            return value
+        clock = next(iter(clocks.values()))
+        if value.shape == clock.shape:  # a number for each sequence
+            return Diagonal(value)
+        # A matrix that lacks the batch of the times has either ignored them, or taken that batch for its rows.
+        if value.ndim == clock.ndim:
+            deeper = self.part(*state, **inputs | {key: each.unsqueeze(-1) for key, each in clocks.items()})
+            if deeper.ndim > value.ndim:
+                return deeper
+        return value
 
     def at(self, step: int | None, belief: Gaussian, *, factored: bool, innovation: Tensor | None = None) -> Covariance:
         """This step's covariance. With ``factored``, a stored matrix is factorised once for all steps."""
         if self.track is None:
-            wanted = needs(self.part)
-            inputs = {**self.schedule.inputs(step, wanted.named), "memory": belief.memory, "innovation": innovation}
-            state = [belief.mean] if wanted.state else []
-            noise = self.adopt(self.part(*state, **named_inputs(self.name, wanted, inputs)))
-            # A factorisation would drop a negative direction in silence, so every matrix bound for one is looked at.
-            return self._checked(noise) if factored or (step == 0 and not self.schedule.single) else noise
+            return self._checked(self.adopt(self._evaluated(step, belief, innovation)), may_wait=self.schedule.single)
         if not factored or self.kind is not Dense:
             return self.kind(self._exact().at(step))
         if self._factors is None:

@@ -1,6 +1,7 @@
 """Calling a user's function or module with the inputs that its signature names."""
 
 import inspect
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -58,8 +59,11 @@ def _inspect(function: Callable[..., Any]) -> Needs:
 
 
 def _is_step_size(parameter: inspect.Parameter) -> bool:
-    """In ``def rk4(x, step=0.01)`` the word does not ask for the index of the time step."""
-    return parameter.name == "step" and isinstance(parameter.default, float)
+    """In ``def rk4(x, step=0.01)``, or with ``step=1``, the word does not ask for the index of the time step."""
+    default = parameter.default
+    return (
+        parameter.name == "step" and isinstance(default, numbers.Real) and (default != 0 or isinstance(default, float))
+    )
 
 
 def named_inputs(name: str, wanted: Needs, available: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.linalg.basics import diagonal, hermitian, identity, joint_shape
-from torchkf.linalg.tracing import has_values
+from torchkf.linalg.tracing import has_values, on_host, readable
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _DTYPE_NAMES = "float32, float64, complex64 or complex128"
@@ -23,7 +23,64 @@ _ASYMMETRY = 1e-3
 _FEW = 1 << 14
 
 
-def as_tensor(name: str, value: object) -> Tensor:
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Accept a tensor, an array, a pandas object, a number or nested lists. None and a masked entry are NaN.
+
+    Integers, numbers and lists have no precision of their own: they are held in double, and marked `is_untyped`.
+    """
+    if isinstance(value, Tensor):
+        return (
+            as_float_tensor(name, value) if value.is_floating_point() or value.is_complex() else untyped(value.double())
+        )
+    if hasattr(value, "to_numpy"):
+        value = _from_pandas(name, value)
+    if isinstance(value, np.ndarray) and value.dtype.kind not in "biuO":
+        return as_float_tensor(name, value)
+    if not isinstance(value, np.ndarray | np.bool_ | numbers.Number | list | tuple | range):
+        raise InputError(f"{name} must be a tensor, an array or numbers, not {type(value).__name__}")
+    try:
+        if isinstance(value, list | tuple) and holds(value, Tensor):
+            return _stacked([as_tensor(name, each) for each in value])
+        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.array(value)
+        if array.dtype.kind not in "biufcO":
+            raise TypeError(f"it has dtype {array.dtype}")
+        return untyped(torch.from_numpy(array.astype(complex if array.dtype.kind == "c" else float)))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be numbers in rows of equal length ({error})") from error
+
+
+def holds(nested: Sequence[Any], kind: Any) -> bool:
+    return any(holds(each, kind) if isinstance(each, list | tuple) else isinstance(each, kind) for each in nested)
+
+
+def _stacked(tensors: list[Tensor]) -> Tensor:
+    typed = [tensor for tensor in tensors if not is_untyped(tensor)]
+    if not typed:
+        return untyped(torch.stack(tensors))
+    return torch.stack([conform("an entry", tensor, typed[0], "the others") for tensor in tensors])
+
+
+def _from_pandas(name: str, table: Any) -> np.ndarray:
+    array = np.asarray(table.to_numpy())
+    if array.dtype.kind != "O":
+        return array
+    try:  # columns of several dtypes, or of one that has its own mark for a missing value
+        return np.where(np.asarray(table.isna()), np.nan, array).astype(float)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold only numbers ({error})") from error
+
+
+def untyped(tensor: Tensor) -> Tensor:
+    tensor.torchkf_untyped = True  # type: ignore[attr-defined]
+    return tensor
+
+
+def is_untyped(tensor: Tensor) -> bool:
+    """Whether it takes the precision and the device of whatever it meets."""
+    return getattr(tensor, "torchkf_untyped", False)
+
+
+def as_float_tensor(name: str, value: object) -> Tensor:
     """Accept a tensor or a NumPy array, real or complex, in single or double precision. A masked entry is NaN."""
     if isinstance(value, np.ndarray):
         if value.dtype.char not in "fdFD":
@@ -37,9 +94,16 @@ def as_tensor(name: str, value: object) -> Tensor:
     return value
 
 
-def as_part(name: str, value: object) -> object:
-    """A part of a model: an array becomes a tensor, and anything else stays as it is."""
-    return as_tensor(name, value) if isinstance(value, Tensor | np.ndarray) else value
+def as_part(name: str, value: Any) -> Any:
+    """A part of a model: data become a tensor and a lone number a Python one; anything else stays as it is."""
+    if not isinstance(value, Tensor) and isinstance(value, (np.floating, np.integer)):
+        return value.item()
+    if not (isinstance(value, (Tensor, np.ndarray, list, tuple)) or hasattr(value, "to_numpy")):
+        return value
+    tensor = as_tensor(name, value)
+    if name == "observation" and tensor.ndim == 1 and not tensor.requires_grad:  # one row
+        return untyped(tensor.unsqueeze(0)) if is_untyped(tensor) else tensor.unsqueeze(0)
+    return tensor
 
 
 def check_shape(name: str, tensor: Tensor, *trailing: int | str, why: str = "") -> None:
@@ -60,6 +124,8 @@ def conform(name: str, tensor: Tensor, like: Tensor, owner: str) -> Tensor:
         return tensor
     if tensor.is_complex() and not like.is_complex():
         raise InputError(f"{name} has dtype {tensor.dtype}; expected {like.dtype}, as {owner} is real")
+    if tensor.ndim > 0 and is_untyped(tensor):
+        return tensor.to(like.device, like.dtype)
     if tensor.ndim > 0 and tensor.real.dtype != like.real.dtype:
         raise InputError(f"{name} has dtype {tensor.dtype}; expected {like.dtype}, the precision of {owner}")
     if tensor.ndim > 0 and tensor.device != like.device:
@@ -92,6 +158,8 @@ def check_finite(name: str, tensor: Tensor) -> None:
 
 def check_variance(name: str, variance: Tensor) -> None:
     check_finite(name, variance)
+    if on_host(variance) and not variance.is_complex() and not np.count_nonzero(readable(variance) < 0):
+        return
     if has_values(variance) and ((variance.real < 0).any() or (variance != variance.real).any()):
         raise InputError(f"{name} holds a negative or complex variance; a covariance must be positive semi-definite")
 
@@ -116,20 +184,33 @@ def check_covariance(name: str, matrix: Tensor) -> None:
         return None
     matrix = matrix.detach()
     check_finite(name, matrix)
+    if torch.equal(matrix, matrix.mH) and not torch.linalg.cholesky_ex(matrix).info.any():
+        return None
     if is_diagonal(matrix) and not matrix.is_complex() and (diagonal(matrix) >= 0).all():
         return None
-    tolerance = torch.finfo(matrix.dtype).eps ** 0.5
-    variance = diagonal(matrix)
-    # A variance that is zero up to round-off has no scale of its own, so it borrows a small one.
-    floor = (tolerance * variance.abs().amax(-1, keepdim=True)).clamp_min(torch.finfo(matrix.dtype).tiny ** 0.5)
-    deviation = torch.maximum(variance, floor).sqrt()
-    correlation = matrix / deviation.unsqueeze(-1) / deviation.unsqueeze(-2)
+    correlation = _correlation(matrix, diagonal(matrix))
     if (correlation - correlation.mH).abs().max() > _ASYMMETRY:
         raise InputError(f"{name} is not symmetric; a covariance must equal its conjugate transpose")
-    if torch.linalg.cholesky_ex(hermitian(correlation) + tolerance * identity(matrix.shape[-1], matrix)).info.any():
+    if is_indefinite(matrix).any():
         lowest = torch.linalg.eigvalsh(hermitian(matrix)).min().item()
         raise InputError(f"{name} is not positive semi-definite: it has the eigenvalue {lowest:.3g}")
     return None
+
+
+def _correlation(matrix: Tensor, variance: Tensor) -> Tensor:
+    # A variance that is zero up to round-off has no scale of its own, so it borrows a small one.
+    limits = torch.finfo(matrix.dtype)
+    floor = (limits.eps**0.5 * variance.abs().amax(-1, keepdim=True)).clamp_min(limits.tiny**0.5)
+    deviation = torch.maximum(variance, floor).sqrt()
+    return matrix / deviation.unsqueeze(-1) / deviation.unsqueeze(-2)
+
+
+def is_indefinite(matrix: Tensor, variance: Tensor | None = None) -> Tensor:
+    """Which matrices (...) have a negative direction beyond the round-off of ``variance``, by default their own."""
+    matrix = matrix.detach()
+    correlation = hermitian(_correlation(matrix, diagonal(matrix) if variance is None else variance.detach()))
+    tolerance = torch.finfo(matrix.dtype).eps ** 0.5
+    return torch.linalg.cholesky_ex(correlation + tolerance * identity(matrix.shape[-1], matrix)).info != 0
 
 
 def check_count(name: str, value: object, minimum: int) -> int:

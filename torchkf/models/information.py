@@ -41,11 +41,11 @@ class Information(NamedTuple):
         return self._replace(vector=vector, misfit=misfit)
 
 
-def checked_information(name: str, terms: Information, state: Tensor) -> Information:
-    """The terms in the dtype of ``state`` (..., n), once their shapes fit it."""
+def checked_information(name: str, terms: Information, state: Tensor, size: int | None = None) -> Information:
+    """The terms in the dtype of ``state`` (..., n), once their shapes fit it, or its deviations of ``size`` entries."""
     if not isinstance(terms, Information):
         raise InputError(f"{name} gave a {type(terms).__name__}; expected Information")
-    n = state.shape[-1]
+    n = size or state.shape[-1]
     checks.check_shape(f"the matrix of {name}", terms.matrix, n, n)
     checks.check_shape(f"the vector of {name}", terms.vector, n)
     matrix, vector = (checks.conform(name, term, state, "the prior's mean") for term in (terms.matrix, terms.vector))

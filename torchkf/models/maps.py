@@ -7,10 +7,16 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
-from torchkf.linalg.basics import cut, identity, joint_shape, matvec, with_batch
-from torchkf.linalg.tracing import on_host
+from torchkf.linalg.basics import as_matrix, joint_shape, matvec, per_matrix, with_batch
+from torchkf.linalg.tracing import has_values, on_host
 from torchkf.models import checks
 from torchkf.models.calls import named_inputs, needs
+from torchkf.models.jacobians import by_columns, by_rows
+from torchkf.models.manifold import Manifold, tangent_maps
+from torchkf.models.vigilance import Watch, misses_slope
+
+_LAST_AXIS = "it must act on the last axis alone: write x @ F.T, x[..., 0] and x.sum(-1, keepdim=True)"
+_CLOCKS = "each sequence has its own times, so dt and time are (..., 1): use them with x[..., :1], or take dt[..., 0]"
 
 
 class AffineMap(NamedTuple):
@@ -36,64 +42,116 @@ class FunctionMap(NamedTuple):
     offset: Tensor | None
     like: Tensor  # has the dtype of the result
     size: int | None
+    examined: bool = False  # whether values may be read at this step, to see that it keeps the sequences apart
 
-    def __call__(self, state: Tensor) -> Tensor:
-        value = self.function(state, **named_inputs(self.name, needs(self.function), self.inputs))
+    def __call__(self, state: Tensor, watches: list[Watch] | None = None) -> Tensor:
+        inputs = named_inputs(self.name, needs(self.function), self.inputs)
+        clocks = [key for key in ("dt", "time") if key in inputs and inputs[key].ndim]
+        for key in clocks:  # with as many axes as the state, one that meets a single entry of it adds an axis
+            state = with_batch(state, joint_shape(state.shape[:-1], inputs[key].shape[:-1]), 1)
+            inputs[key] = inputs[key].reshape((1,) * (state.ndim - inputs[key].ndim) + inputs[key].shape)
+        try:
+            value = self._watched(state, inputs, watches)
+        except (RuntimeError, IndexError) as error:
+            hint = _CLOCKS if clocks else _LAST_AXIS
+            error.add_note(f"{self.name} was called on states of shape {tuple(state.shape)}; {hint}")
+            raise
         label = f"the result of {self.name}"
-        value = checks.conform(label, checks.as_tensor(label, value), self.like, "its data")
+        value = checks.conform(label, checks.as_float_tensor(label, value), self.like, "its data")
         checks.check_shape(label, value, "m" if self.size is None else self.size)
-        if value.ndim < state.ndim:
-            raise InputError(
-                f"{self.name} turned shape {tuple(state.shape)} into {tuple(value.shape)}; "
-                "it must act on the last axis alone"
-            )
+        crossed = any(value.shape[:-1] == (*inputs[key].shape[:1], *value.shape[1:-1]) for key in clocks)
+        if value.ndim < state.ndim or (value.ndim == state.ndim + 1 and crossed):
+            hint = _CLOCKS if value.ndim > state.ndim else _LAST_AXIS
+            raise InputError(f"{self.name} turned shape {tuple(state.shape)} into {tuple(value.shape)}; {hint}")
         return value if self.offset is None else value + self.offset
+
+    def _watched(self, state: Tensor, inputs: Mapping[str, Any], watches: list[Watch] | None) -> Tensor:
+        if watches is None:
+            return self.function(state, **inputs)
+        watches.append(watch := Watch(state))
+        with watch:
+            value = self.function(state, **inputs)
+        self._refuse_mixing(watch.across)
+        return value
+
+    def _refuse_mixing(self, seen: bool) -> None:
+        if seen:
+            raise InputError(f"{self.name} mixes the states of a batch of sequences or sample points; {_LAST_AXIS}")
+
+    def at_points(self, points: Tensor, alone: Tensor, answer: Tensor) -> Tensor:
+        """The values at ``points`` (p, ..., n), held against the ``answer`` for a `lone_state` of the last of them."""
+        if not self.examined:
+            return self(points)
+        values = self(points.clone(), [])
+        first = (0,) * (answer.ndim - 1)
+        scale = values.detach().abs().amax(0)[first]
+        if ((answer[first] - values[-1][first]).abs() > torch.finfo(scale.dtype).eps ** 0.4 * scale).any():
+            with torch.no_grad():  # one that draws random numbers or counts its calls differs for another reason
+                self._refuse_mixing(torch.equal(self(alone.clone()), answer))
+        return values
 
     def linearise(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The value (..., m) and Jacobian (..., m, n): the function's own ``jacobian`` if it has one."""
         own = getattr(self.function, "jacobian", None)
         if own is not None:
-            value, label = self(state), f"the Jacobian of {self.name}"
+            value, label = self(state, [] if self.examined else None), f"the Jacobian of {self.name}"
             jacobian = own(state, **named_inputs(label, needs(own), self.inputs))
             checks.check_shape(label, jacobian, value.shape[-1], state.shape[-1])
             return value, checks.conform(label, jacobian, self.like, "its data")
+        watches: list[Watch] | None = [] if has_values(state) else None
+        mixing = self._refuse_mixing if self.examined else None
         # Reverse mode is the quicker on a CPU while the rows are few. A device takes all columns at once.
         if self.like.is_complex() or state.device.type != "cpu" or (self.size or 0) > 2 * state.shape[-1]:
-            return self._by_columns(state)
-        return self._by_rows(state)
+            value, jacobian, along_imaginary = by_columns(lambda x: self(x, watches), state, mixing)
+            jacobian = self._holomorphic(jacobian, along_imaginary) if state.is_complex() else jacobian
+        else:
+            value, jacobian = by_rows(lambda x: self(x, watches), state, mixing)
+        if watches and watches[-1].exit and misses_slope(self, state.detach(), value, jacobian):
+            raise InputError(
+                f"{self.name} leaves autograd through {watches[-1].exit}, so its Jacobian would be wrong: build the "
+                "result with torch.stack and torch's functions, give it a jacobian method, or use UnscentedKalmanFilter"
+            )
+        return value, jacobian
 
-    def _by_rows(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        value, pull = torch.func.vjp(self.__call__, state)[:2]
-        batch = joint_shape(value.shape[:-1], state.shape[:-1])
-        if batch != state.shape[:-1]:  # the function has a batch of its own, over which a gradient would sum
-            return self._by_rows(with_batch(state, batch, 1))
-        # vmap crashes on a negative out_dims when the function ignores its input, so the axis is moved afterwards.
-        (rows,) = torch.func.vmap(pull, in_dims=-2)(with_batch(identity(value.shape[-1], value), batch, 2))
-        return value, rows.movedim(0, -2)
-
-    def _by_columns(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        n, state = state.shape[-1], state.clone(memory_format=torch.contiguous_format)
-        directions = identity(n, state)
-        if state.is_complex():
-            directions = torch.cat([directions, 1j * directions])
-
-        def push(direction: Tensor) -> tuple[Any, ...]:
-            return torch.func.jvp(self.__call__, (state,), (direction.expand_as(state),))
-
-        values, columns = torch.func.vmap(push)(directions)
-        value, (along_real, along_imaginary) = values.select(0, 0), cut(columns.movedim(0, -1), n, -1)
-        if state.is_complex():
-            self._check_holomorphic(along_real, along_imaginary)
-        return value, along_real
-
-    def _check_holomorphic(self, along_real: Tensor, along_imaginary: Tensor) -> None:
-        if on_host(along_real):
-            mismatch = (along_imaginary - 1j * along_real).abs().max()
-            if mismatch > torch.finfo(along_real.dtype).eps ** 0.5 * along_real.abs().max():
-                raise InputError(
-                    f"{self.name} has no complex derivative (it uses abs, conj or real): "
-                    "hold the real and imaginary parts in a real state"
-                )
+    def _holomorphic(self, along_real: Tensor, along_imaginary: Tensor) -> Tensor:
+        """The complex derivative. Where there is none and that cannot be seen, NaN, which the call reports later."""
+        mismatch = (along_imaginary - 1j * along_real).detach().abs().amax((-2, -1))
+        failed = mismatch > torch.finfo(mismatch.dtype).eps ** 0.5 * along_real.detach().abs().amax((-2, -1))
+        if not (self.examined or on_host(failed)):
+            return along_real.masked_fill(per_matrix(failed), torch.nan)
+        if failed.any():
+            raise InputError(
+                f"{self.name} has no complex derivative (it uses abs, conj or real): "
+                "hold the real and imaginary parts in a real state"
+            )
+        return along_real
 
 
-Map = AffineMap | FunctionMap
+def lone_state(point: Tensor, mean: Tensor) -> Tensor:
+    """``point`` for the first sequence and ``mean`` for the others, so that only the first has stayed the same."""
+    first = torch.arange(point.numel(), device=point.device).reshape(point.shape) < point.shape[-1]
+    return torch.where(first, point, mean).detach()
+
+
+class CurvedMap(NamedTuple):
+    """A map from or to a manifold. Its Jacobian takes deviations to deviations."""
+
+    name: str
+    inner: AffineMap | FunctionMap
+    source: Manifold | None
+    target: Manifold | None
+
+    def __call__(self, state: Tensor) -> Tensor:
+        return self.inner(state)
+
+    def linearise(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        value, jacobian = self.inner.linearise(state)
+        jacobian = as_matrix(jacobian, state.shape[-1])
+        if self.source is not None and not self.source.only_angles:
+            jacobian = jacobian @ tangent_maps(self.source, state)[0].to(jacobian.dtype)
+        if self.target is not None and not self.target.only_angles:
+            jacobian = tangent_maps(self.target, value)[1] @ jacobian
+        return value, jacobian
+
+
+Map = AffineMap | FunctionMap | CurvedMap

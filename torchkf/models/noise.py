@@ -44,7 +44,7 @@ class DiagonalNoise(StoredNoise):
         if isinstance(variance, int | float):
             variance = torch.tensor(variance, dtype=torch.float64)
         store(self, "values", variance if isinstance(variance, PerStep) else checks.as_tensor("variance", variance))
-        checks.check_variance("DiagonalNoise's variance", stored_tensor(self.values))
+        checks.check_variance("DiagonalNoise's variance", known_values(self.values))
 
 
 class FactorNoise(StoredNoise):
@@ -56,8 +56,14 @@ class FactorNoise(StoredNoise):
         super().__init__()
         store(self, "values", scale if isinstance(scale, PerStep) else checks.as_tensor("scale", scale))
         checks.check_shape("FactorNoise's scale", stored_tensor(self.values), "n", "k")
-        checks.check_finite("FactorNoise's scale", stored_tensor(self.values))
+        checks.check_finite("FactorNoise's scale", known_values(self.values))
 
 
 def stored_tensor(part: Tensor | PerStep) -> Tensor:
     return part.values if isinstance(part, PerStep) else part
+
+
+def known_values(part: Tensor | PerStep) -> Tensor:
+    """The stored tensor, with zero for each NaN that a pass may find it has no use for."""
+    tensor = stored_tensor(part)
+    return tensor.masked_fill(tensor.isnan(), 0) if isinstance(part, PerStep) and part.has_gaps else tensor

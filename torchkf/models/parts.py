@@ -3,24 +3,30 @@
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError, did_you_mean
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal
+from torchkf.linalg.tracing import on_host
 from torchkf.models import checks
 from torchkf.models.calls import needs
 from torchkf.models.information import StructuredObservation
-from torchkf.models.noise import StoredNoise, stored_tensor
+from torchkf.models.manifold import Manifold
+from torchkf.models.noise import StoredNoise, known_values
 from torchkf.models.per_step import PerStep
 from torchkf.models.processes import Process
+from torchkf.models.schedule import used_entries
 
 MAPS = ("transition", "observation")
 NOISES = ("process_noise", "observation_noise")
 TENSORS = ("control", "transition_offset", "observation_offset")
-NAMES = MAPS + NOISES + TENSORS
+STORED = (*MAPS, *NOISES, *TENSORS, "noise_cross_cov")
+MANIFOLDS = ("state_manifold", "observation_manifold")
+NAMES = (*STORED, *MANIFOLDS, "state_bounds")
 # What a single call may replace.
 OF_PREDICTION = ("transition", "process_noise", "transition_offset")
-OF_UPDATE = ("observation", "observation_noise", "observation_offset")
+OF_UPDATE = ("observation", "observation_noise", "observation_offset", "observation_manifold", "noise_cross_cov")
 
 
 class Parts:
@@ -33,6 +39,10 @@ class Parts:
     control: Any
     transition_offset: Any
     observation_offset: Any
+    noise_cross_cov: Any
+    state_manifold: Manifold | None
+    observation_manifold: Manifold | None
+    state_bounds: Tensor | None
 
     def __init__(self, parts: Mapping[str, Any]) -> None:
         for name in NAMES:
@@ -56,9 +66,24 @@ class Parts:
             changed.process_noise = self.transition
         if not isinstance(changed.observation, StructuredObservation):
             check_noise_given("observation_noise", changed.observation_noise, changed.observation, False)
-        elif any(parts.get(name) is not None for name in ("observation_noise", "observation_offset")):
-            raise InputError(f"{type(changed.observation).__name__} brings its own noise, and takes no offset")
+        elif clashing := [name for name in OF_UPDATE[1:] if parts.get(name) is not None]:
+            raise InputError(f"{clashing[0]} cannot be used with a structured observation")
         return changed
+
+    def typical(self) -> Tensor | None:
+        """A tensor with the precision and the device that the model was given in, if any part tells them."""
+        for name in STORED:
+            part = getattr(self, name)
+            for tensor in (*part.parameters(), *part.buffers()) if isinstance(part, nn.Module) else (part,):
+                typed = isinstance(tensor, Tensor) and tensor.ndim and not checks.is_untyped(tensor)
+                if typed and (tensor.is_floating_point() or tensor.is_complex()):
+                    return tensor
+        return None
+
+    def observes(self, name: str) -> bool:
+        """Whether an update reads this per-step input."""
+        update = Parts({each: getattr(self, each) if each in OF_UPDATE else None for each in NAMES})
+        return update.uses(name) or any(name in needs(part.remember).named for part in self.recurrent_parts())
 
     def uses(self, *inputs: str) -> bool:
         """Whether any part reads one of these per-step inputs."""
@@ -98,11 +123,20 @@ def checked_part(name: str, part: Any, *, validate: bool) -> Any:
             check = {Dense: checks.check_covariance, Diagonal: checks.check_variance}.get(type(part))
             (check or checks.check_finite)(name, part.values)
         return part
+    if name in MANIFOLDS:
+        return checked_manifold(name, part)
     part = checks.as_part(name, part)
     check_kind(name, part)
     if validate:
         check_values(name, part)
     return part
+
+
+def checked_manifold(name: str, manifold: object) -> Manifold | None:
+    """None for one that names nothing."""
+    if manifold is not None and not isinstance(manifold, Manifold):
+        raise InputError(f"{name} must be a Manifold, not {type(manifold).__name__}")
+    return None if manifold is None or (manifold.only_angles and not manifold.angles) else manifold
 
 
 def check_kind(name: str, part: object) -> None:
@@ -112,8 +146,8 @@ def check_kind(name: str, part: object) -> None:
         )
     if isinstance(part, Tensor | PerStep) or (part is None and name not in MAPS):
         return
-    if name in TENSORS:
-        raise InputError(f"{name} must be a tensor or PerStep, not {type(part).__name__}")
+    if name not in MAPS and not name.endswith("noise") and not isinstance(part, int | float):
+        raise InputError(f"{name} must be a tensor, a number or PerStep, not {type(part).__name__}")
     if not (isinstance(part, int | float) or callable(part)):
         raise InputError(f"{name} must be a tensor, PerStep, number, function or module, not {type(part).__name__}")
     if isinstance(part, Process) and name != "transition":
@@ -132,6 +166,27 @@ def check_values(name: str, part: object) -> None:
     if isinstance(part, int | float) and (not abs(part) < float("inf") or (noise and part < 0)):
         raise InputError(f"{name} is {part}; expected a finite number, and for a variance not a negative one")
     if isinstance(part, StoredNoise):
-        (checks.check_variance if part.kind is Diagonal else checks.check_finite)(name, stored_tensor(part.values))
+        (checks.check_variance if part.kind is Diagonal else checks.check_finite)(name, known_values(part.values))
     elif isinstance(part, Tensor | PerStep):
-        (checks.check_covariance if noise else checks.check_finite)(name, stored_tensor(part))
+        tensor = known_values(part)
+        covariance = checks.check_variance if tensor.ndim == 1 else checks.check_covariance
+        (covariance if noise else checks.check_finite)(name, tensor)
+
+
+def without_unused(parts: Mapping[str, Any], y: Any) -> Mapping[str, Any]:
+    """An update's own parts, with zero for each NaN that belongs to a missing entry of ``y``."""
+    if not isinstance(y, Tensor) or not on_host(y) or checks.is_finite(y):
+        return parts
+
+    def cleared(name: str, part: Any) -> Any:
+        if isinstance(part, Diagonal):
+            return Diagonal(zeroed(name, part.values, 1))
+        part, event_ndim = checks.as_part(name, part), 1 if name.endswith("offset") else 2
+        return zeroed(name, part, event_ndim) if isinstance(part, Tensor) else part
+
+    def zeroed(name: str, part: Tensor, event_ndim: int) -> Tensor:
+        if part.ndim < event_ndim or checks.is_finite(part):
+            return part
+        return torch.where(part.isnan() & used_entries(name, part, event_ndim, y).logical_not(), 0, part)
+
+    return {name: cleared(name, part) for name, part in parts.items()}

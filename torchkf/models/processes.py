@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
-from torchkf.linalg.basics import above, beside, cut, hermitian, identity, per_matrix
-from torchkf.linalg.tracing import on_host
+from torchkf.linalg.basics import above, beside, block_diagonal, cut, hermitian, identity, per_matrix
+from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.per_step import store
 
@@ -76,7 +76,8 @@ class ContinuousProcess(Process):
         n = A.shape[-1]
         F, coupling = cut(torch.linalg.matrix_exp(block).narrow(-2, 0, n), n, -1)
         Q = coupling @ F.mH * size
-        for done in range(int(doublings.max()) if on_host(doublings) and doublings.numel() else _MAX_DOUBLINGS):
+        # The exponential has waited for a device already, so looking costs nothing more.
+        for done in range(int(doublings.max()) if has_values(doublings) and doublings.numel() else _MAX_DOUBLINGS):
             unfinished = doublings > done
             Q, F = torch.where(unfinished, F @ Q @ F.mH + Q, Q), torch.where(unfinished, F @ F, F)
         return F, hermitian(Q)
@@ -216,15 +217,7 @@ class IndependentProcesses(Process):
 
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         transitions, noises = zip(*[process(dt) for process in self.processes], strict=True)
-        return _block_diagonal(transitions), _block_diagonal(noises)
-
-
-def _block_diagonal(blocks: tuple[Tensor, ...]) -> Tensor:
-    total, before, rows = sum(block.shape[-1] for block in blocks), 0, []
-    for block in blocks:
-        rows.append(nn.functional.pad(block, (before, total - before - block.shape[-1])))
-        before += block.shape[-1]
-    return above(*rows)
+        return block_diagonal(transitions), block_diagonal(noises)
 
 
 def _non_negative(name: str, value: Tensor | float) -> Tensor:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
+from torchkf.models.clocks import in_units, step_lengths, ticks, warn_if_rounded
 from torchkf.models.per_step import PerStep
 
 STATE = "the prior's mean"
@@ -72,34 +72,61 @@ class Schedule(NamedTuple):
     first: int | None = None  # where this call's step 0 lies in the model's per-step parts, if it is a window on them
     extra_noise: Any = None  # a noise part that adds to the process noise; its steps count from this call's first
     streamed: bool = False  # whether the steps are sure to be taken one at a time
+    active: Tensor | None = None  # (..., T): which steps lie within each sequence's length; None for all
+    data: Tensor | None = None  # (..., T, m) or a single step's (..., m), to tell which rows of a part are used
 
     @staticmethod
-    def of_sequence(like: Tensor, steps: int | None, times: Any, controls: Any, *, validate: bool = True) -> "Schedule":
-        """From ``times`` (..., T) and ``controls`` (..., T or T - 1, k). A stream has no known ``steps``."""
-        schedule = Schedule(steps, validate=validate)
+    def of_sequence(
+        like: Tensor,
+        steps: int | None,
+        times: Any,
+        controls: Any,
+        *,
+        validate: bool = True,
+        active: Tensor | None = None,
+        observed: bool = True,
+    ) -> "Schedule":
+        """From ``times`` (..., T) and ``controls`` (..., T or T - 1, k). A stream has no known ``steps``.
+
+        ``observed`` says whether the controls are read at the observations too, and not only between them.
+        """
+        schedule = Schedule(steps, validate=validate, active=active)
         if times is not None:
-            times = _clock("times", times, like)
-            checks.check_shape("times", times, "T" if steps is None else steps, why=", one for each observation")
-            # Differences are taken before any rounding to the state's precision.
-            dt = _lengths("the steps between times", times.diff(dim=-1), like)
-            schedule = schedule._replace(time=Track("times", times, 0, True), dt=Track("times", dt, 0, True))
+            time, dt = _timing(times, steps, like, active)
+            schedule = schedule._replace(time=Track("times", time, 0, True), dt=Track("times", dt, 0, True))
         if controls is not None:
-            control = Track("controls", _control("controls", controls, like), 1, True)
-            schedule = schedule._replace(control=schedule.checked(control, between_steps=True))
+            values = _control("controls", controls, like, 2)
+            schedule.checked(Track("controls", values, 1, True), between_steps=True)
+            if active is not None:
+                values = _held(values, active.narrow(-1, 0, values.shape[-2]).unsqueeze(-1), -2)
+            schedule = schedule._replace(
+                control=Track("controls", schedule._known_controls(values, observed=observed), 1, True)
+            )
         return schedule
+
+    def _known_controls(self, values: Tensor, *, observed: bool) -> Tensor:
+        """A sequence's last input drives no step, so it may be NaN, unless an observation reads it."""
+        if not has_values(values) or checks.is_finite(values):
+            return values
+        if observed:
+            checks.check_finite("controls", values)
+        moving = self._moving(values.shape[-2], values).unsqueeze(-1)
+        known = torch.where(values.isnan() & moving.logical_not(), 0, values)
+        checks.check_finite("controls", known)
+        return known
 
     @staticmethod
     def of_step(
         like: Tensor, step: int | None, time: Any, dt: Any, control: Any, *, validate: bool = True
     ) -> "Schedule":
-        return Schedule(
-            time=None if time is None else Track("time", _clock("time", time, like), 0),
-            dt=None if dt is None else Track("dt", _lengths("dt", _clock("dt", dt, like), like), 0),
-            control=None if control is None else Track("control", _control("control", control, like), 1),
-            single=True,
-            step=step,
-            validate=validate,
-        )
+        if time is not None:
+            time = Track("time", in_units("time", *ticks("time", time, like.device)), 0)
+        if dt is not None:
+            dt = Track("dt", step_lengths("dt", in_units("dt", *ticks("dt", dt, like.device)), like), 0)
+        if control is not None:
+            control = Track("control", _control("control", control, like, 1), 1)
+            checks.check_finite("control", control.values)
+        return Schedule(None, time, dt, control, single=True, step=step, validate=validate)
 
     def starting_at(self, step: int | None) -> "Schedule":
         """The same inputs for steps that begin at index ``step`` of the model's per-step parts."""
@@ -119,13 +146,39 @@ class Schedule(NamedTuple):
             return Track(name, like.new_full((), part), event_ndim)
         if not isinstance(part, PerStep):
             return Track(name, checks.conform(name, part, like, owner), event_ndim)
-        track = Track(name, part.values, event_ndim, True)
+        values = part.values
+        track = Track(name, values.reshape(-1, *[1] * event_ndim) if values.ndim == 1 else values, event_ndim, True)
         if self.single:
             track = Track(name, track.at(self.step), event_ndim)
         elif self.first is not None:
             track = self._window(track, self.first, between_steps=between_steps)
         self.checked(track, between_steps=between_steps)
-        return track.map(lambda values: checks.conform(name, values, like, owner))
+        if part.has_gaps:
+            track = self._filled(track, between_steps=between_steps)
+        mark = checks.untyped if checks.is_untyped(values) else lambda tensor: tensor
+        return track.map(lambda values: checks.conform(name, mark(values), like, owner))
+
+    def _moving(self, length: int, like: Tensor) -> Tensor:
+        """Which of ``length`` entries (..., length) lead to a further step."""
+        if self.active is not None:
+            return torch.nn.functional.pad(self.active, (-1, length + 1 - self.active.shape[-1]))
+        return torch.arange(length, device=like.device) < (length if self.steps is None else self.steps - 1)
+
+    def _filled(self, track: Track, *, between_steps: bool) -> Track:
+        """Zero for each NaN, none of which may be used. Where that is not known yet they stay, and break the step."""
+        gaps = track.values.isnan()
+        if between_steps and track.varying:
+            used = self._moving(track.length, gaps)
+            used = used.reshape(*used.shape, *[1] * track.event_ndim)
+        elif between_steps:
+            used = gaps
+        elif self.data is None:
+            return track
+        else:
+            used = used_entries(track.name, track.values, track.event_ndim, self.data)
+        if has_values(gaps) and (gaps & used.to(gaps.device)).any():
+            raise InputError(f"{track.name} holds NaN in an entry that is used; expected finite values")
+        return track.map(lambda values: values.masked_fill(gaps, 0))
 
     def _window(self, track: Track, first: int, *, between_steps: bool) -> Track:
         length = max(track.length - first, 0) if self.steps is None else self.steps - between_steps
@@ -136,7 +189,8 @@ class Schedule(NamedTuple):
         return Track(track.name, track.between(first, first + length), track.event_ndim, True)
 
     def batches(self) -> dict[str, tuple[int, ...]]:
-        return {track.name: track.batch_shape for track in (self.time, self.dt, self.control) if track is not None}
+        batches = {track.name: track.batch_shape for track in (self.time, self.dt, self.control) if track is not None}
+        return batches if self.active is None else {"lengths": tuple(self.active.shape[:-1])} | batches
 
     def inputs(self, step: int | None, names: tuple[str, ...]) -> dict[str, Any]:
         """The named inputs of one step. Batched times get a last axis of 1, to broadcast against a state."""
@@ -148,27 +202,48 @@ class Schedule(NamedTuple):
         return values
 
 
-def _clock(name: str, value: Any, like: Tensor) -> Tensor:
-    if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
-        value = value.astype(np.float64, order="C")  # torch takes neither another byte order nor a reversed view
-    try:
-        tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device=like.device)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be real numbers, in the model's unit of time ({error})") from error
-    if tensor.is_complex():
-        raise InputError(f"{name} has dtype {tensor.dtype}; expected real numbers")
-    checks.check_finite(name, tensor)
-    return (tensor if tensor.is_floating_point() else tensor.double()).to(like.device)
+def used_entries(name: str, part: Tensor, event_ndim: int, y: Tensor) -> Tensor:
+    """Which entries of an observation's ``part`` belong to data in ``y`` that are there."""
+    present = y.isnan().logical_not()
+    if part.shape[-1 if name == "noise_cross_cov" else -event_ndim] != y.shape[-1]:
+        present = present.any(-1, keepdim=True)
+    if event_ndim == 1:
+        return present
+    if name == "noise_cross_cov":
+        return present.unsqueeze(-2)
+    both = name == "observation_noise" and part.shape[-1] == part.shape[-2]
+    return present.unsqueeze(-1) & present.unsqueeze(-2) if both else present.unsqueeze(-1)
 
 
-def _lengths(name: str, dt: Tensor, like: Tensor) -> Tensor:
-    if has_values(dt) and (dt < 0).any():
-        raise InputError(f"{name} must not be negative: time has to run forwards")
-    return dt.to(like.dtype.to_real())
+def _timing(times: Any, steps: int | None, like: Tensor, active: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The times and the steps between them, which are taken before any rounding."""
+    stamps, rate = ticks("times", times, like.device)
+    checks.check_shape("times", stamps, "T" if steps is None else steps, why=", one for each observation")
+    # Stamps that all sequences share are used by the longest, and so are sound.
+    ragged = active is not None and stamps.ndim > 1
+    if active is not None:
+        stamps = _held(stamps, active if ragged else active.reshape(-1, active.shape[-1]).any(0), -1)
+    time, dt = in_units("times", stamps, rate), in_units("times", stamps.diff(dim=-1), rate)
+    if active is None:
+        warn_if_rounded(stamps, dt)
+    elif dt.numel():  # past the end any step will do but none, by which a function may divide
+        moving = active.narrow(-1, 1, dt.shape[-1])
+        moving = moving if ragged else moving.reshape(-1, dt.shape[-1]).any(0)
+        warn_if_rounded(stamps, dt.masked_select(moving) if has_values(dt) else dt)
+        dt = _held(dt, moving, -1)
+    return time, step_lengths("the steps between times", dt, like)
 
 
-def _control(name: str, value: Any, like: Tensor) -> Tensor:
+def _held(values: Tensor, active: Tensor, axis: int) -> Tensor:
+    """The values, with the last ``active`` one along ``axis`` in place of all that follow it."""
+    checks.joint_batch({"lengths": active.shape[:axis], "the times or controls": values.shape[:axis]})
+    values, active = torch.broadcast_tensors(values, active)
+    return values.gather(axis, (active.cumsum(axis) - 1).clamp_min(0))
+
+
+def _control(name: str, value: Any, like: Tensor, ndim: int) -> Tensor:
     tensor = checks.as_tensor(name, value)
-    checks.check_shape(name, tensor, "k")
-    checks.check_finite(name, tensor)
-    return checks.conform(name, tensor, like if tensor.is_complex() else like.real, STATE)
+    tensor = checks.conform(name, tensor, like if tensor.is_complex() else like.real, STATE)
+    tensor = tensor.unsqueeze(-1) if tensor.ndim == ndim - 1 else tensor  # a single input
+    checks.check_shape(name, tensor, *("T", "k")[-ndim:])
+    return tensor

@@ -42,3 +42,4 @@ class Update(NamedTuple):
     expected: Expectation | None = None  # None for a structured observation
     weights: Tensor | None = None  # (..., m), given by the filter's outlier rule
     evidence: Any = None  # the observation in compact form, for the smoother
+    equations: Any = None  # the last linearisation and the entries that were present, from which the gain follows

@@ -1,0 +1,66 @@
+"""What a pass's result needs whichever path made it: its manifold, bounds, ends, and a final belief of its own."""
+
+import torch
+from torch import Tensor
+
+from torchkf.filters import correlated, ragged
+from torchkf.filters.loop import Record
+from torchkf.filters.readings import single_reading
+from torchkf.filters.result import FilterResult
+from torchkf.filters.stepper import Stepper
+from torchkf.linalg.basics import stack_steps, with_batch
+from torchkf.models.gaussian import Gaussian, stack_beliefs, within, without_spent_flat
+from torchkf.models.manifold import canonical
+from torchkf.models.update import Update
+
+
+def finished(result: FilterResult, stepper: Stepper, record: Record, y: Tensor | None) -> FilterResult:
+    states, active = result.states, stepper.schedule.active
+    manifold, bounds = stepper.model.state_manifold, stepper.model.state_bounds
+    if manifold is not None:
+        states = Gaussian.of(canonical(manifold, states.mean), states.spread, states.flat, states.memory, manifold)
+    if bounds is not None:
+        states = within(states, bounds.unsqueeze(-3))
+    if active is not None:
+        states = ragged.held(states, active)
+    if record.tail is None:
+        final = record.beliefs[-1] if active is None else ragged.at_ends(record.beliefs.__getitem__, active)
+    else:
+        assert y is not None
+        final = _final_of_tail(stepper, _own_last_step(states).with_memory(record.tail.memory), y)
+    return FilterResult(states, result.log_likelihood, final, result.cross_cov)
+
+
+def _own_last_step(states: Gaussian) -> Gaussian:
+    """A copy, so that it neither changes with the pass nor keeps the pass in memory."""
+    spread = states.spread.map(lambda values: values.select(-3, -1).clone())
+    flat = None if states.flat is None else states.flat.select(-3, -1).clone()
+    return without_spent_flat(Gaussian.of(states.mean.select(-2, -1).clone(), spread, flat, None, states.manifold))
+
+
+def _final_of_tail(stepper: Stepper, last: Gaussian, y: Tensor) -> Gaussian:
+    """With correlated noise, the belief also carries what the last data say of the next step."""
+    if stepper.model.noise_cross_cov is None or stepper.measurement(y).cross is None:
+        return last
+
+    def after(step: int) -> Gaussian:
+        reading = single_reading(y.select(-2, step), last.mean, structured=False, validate=False)
+        noise = stepper.measurement(y).noise.at(step, last, factored=False)
+        return correlated.remembered(stepper, last, reading, step, noise, None)
+
+    active = stepper.schedule.active
+    return after(y.shape[-2] - 1) if active is None else ragged.at_ends(after, active)
+
+
+def add_details(result: FilterResult, stepper: Stepper, updates: list[Update]) -> None:
+    """Fill the fields that tell how each step went."""
+    batch = result.mean.shape[:-2]
+    predicted = stack_beliefs([update.prior for update in updates])
+    mean = with_batch(predicted.mean, batch, 2)
+    result.predicted = Gaussian.of(mean, predicted.spread, predicted.flat, None, predicted.manifold)
+    result.step_log_likelihood = with_batch(stack_steps([update.log_likelihood for update in updates], 0), batch, 1)
+    gains = [stepper.gain(update) for update in updates]
+    known = [gain for gain in gains if gain is not None]
+    if known and all(gain.shape[-1] == known[0].shape[-1] for gain in known):
+        stacked = stack_steps([torch.zeros_like(known[0]) if gain is None else gain for gain in gains], 2)
+        result.gain = with_batch(stacked, batch, 3)

@@ -1,0 +1,110 @@
+"""The distribution that a constant linear model settles to when nothing is observed."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf.linalg.basics import hermitian, identity, matvec
+from torchkf.linalg.covariance import Covariance, Dense
+from torchkf.linalg.tracing import has_values
+from torchkf.models import checks
+from torchkf.models.bound import Evolution
+from torchkf.models.calls import needs
+from torchkf.models.gaussian import Gaussian
+from torchkf.models.noise import StoredNoise, stored_tensor
+from torchkf.models.parts import is_function
+from torchkf.models.per_step import PerStep
+from torchkf.models.processes import Process
+from torchkf.models.schedule import Schedule
+from torchkf.models.state_space import StateSpaceModel
+
+_DOUBLINGS = 60
+
+
+def stationary(model: StateSpaceModel, dt: Any, diffuse: Any) -> Gaussian:
+    if not isinstance(model, StateSpaceModel):
+        raise InputError(f"model must be a StateSpaceModel, not {type(model).__name__}")
+    parts = model.parts()
+    parts.control = parts.state_manifold = None
+    state = _a_state(model)
+    if dt is None and isinstance(parts.transition, Process):
+        dt = 1.0  # the limit is the same for steps of any length
+    varying = [each for name in ("transition", "process_noise") for each in _modules(getattr(parts, name))]
+    if any(isinstance(each, PerStep) for each in varying):
+        raise InputError("a stationary prior needs a transition and a process noise that do not vary in time")
+    evolution = Evolution(parts, Schedule.of_step(state, 0, None, dt, None), state)
+    if not evolution.is_linear:
+        raise InputError("a stationary prior needs a matrix or a process as the transition, and a constant noise")
+    F, Q = evolution.map.between(0, 1).squeeze(-3), evolution.noise.between(0, 1).matrix.squeeze(-3)
+    unbounded = _unbounded(F, diffuse)
+    kept = unbounded.logical_not()
+    F, cov = F * (kept.unsqueeze(-1) & kept.unsqueeze(-2)), Dense(Q).keeping(kept).matrix
+    mean = state
+    if evolution.map.offset is not None:
+        offset = (evolution.map.offset.values * kept).unsqueeze(-1)
+        mean = matvec(torch.linalg.inv(identity(F.shape[-1], F) - F), offset.squeeze(-1))
+    for _ in range(_DOUBLINGS):  # the sum of F^k Q F^kH, twice as long at each turn
+        cov, F = cov + F @ cov @ F.mH, F @ F
+        if has_values(F) and not F.detach().abs().max() > torch.finfo(F.dtype).tiny ** 0.5:
+            break
+    flat = torch.diag_embed(unbounded.to(cov.dtype)) if not has_values(F) or unbounded.any() else None
+    return Gaussian.of(mean, Dense(hermitian(cov)), flat, None, model.state_manifold)
+
+
+def _modules(part: Any) -> list[Any]:
+    return list(part.modules()) if isinstance(part, torch.nn.Module) else []
+
+
+def _a_state(model: StateSpaceModel) -> Tensor:
+    """Zeros with the size and dtype of the state, as the model's tensors tell them."""
+    noise, shaped = model.process_noise, [model.transition, model.observation, model.transition_offset]
+    if isinstance(model.transition, Process):
+        shaped.append(model.transition.discretise(1.0)[0])
+    if isinstance(noise, StoredNoise):
+        noise = noise.kind(stored_tensor(noise.values))
+    elif is_function(noise) and not any(needs(noise)):
+        noise = noise()
+    if isinstance(noise, Covariance):
+        noise = noise.matrix if noise.values.ndim else None
+    tensors = [stored_tensor(part) for part in (*shaped, noise) if isinstance(part, Tensor | PerStep)]
+    tensors = [tensor for tensor in tensors if tensor.ndim]
+    like = model.parts().typical()
+    if like is None:
+        like = torch.zeros((), dtype=torch.float64)
+    evolving = [part for part in (model.transition, noise, model.transition_offset) if isinstance(part, Tensor)]
+    dtype = like.dtype.to_complex() if any(part.is_complex() for part in evolving) else like.dtype.to_real()
+    return like.new_zeros(max((tensor.shape[-1] for tensor in tensors), default=1), dtype=dtype)
+
+
+def _unbounded(F: Tensor, given: Any) -> Tensor:
+    """The states (..., n) that never settle: those given or with a unit root, and all that they drive."""
+    n = F.shape[-1]
+    chosen = np.isin(np.arange(n), checks.check_indices("diffuse", () if given is None else given, n))
+    if not has_values(F):
+        return torch.tensor(chosen, device=F.device)
+    matrices = F.numpy(force=True).reshape(-1, n, n)
+    found = [_unbounded_in(matrix, chosen, torch.finfo(F.dtype).eps) for matrix in matrices]
+    return torch.tensor(np.reshape(found, F.shape[:-1]), device=F.device)
+
+
+def _unbounded_in(F: np.ndarray, chosen: np.ndarray, eps: float) -> np.ndarray:
+    reaches = (F != 0) | np.eye(len(F), dtype=bool)  # whether state j drives state i
+    for _ in range(len(F).bit_length()):
+        reaches = reaches @ reaches
+    rooted = chosen.copy()
+    for block in np.unique(reaches & reaches.T, axis=0):  # the states that all drive each other
+        radius = np.abs(np.linalg.eigvals(F[np.ix_(block, block)].astype(complex))).max()
+        # Rounding moves a repeated unit root by a root of the precision.
+        if radius > 1 + eps**0.25 and not (reaches @ chosen)[block].any():
+            raise InputError(
+                f"states {np.flatnonzero(block).tolist()} grow by a factor {radius:.4g} a step, and so have no "
+                "stationary distribution: list them in diffuse="
+            )
+        rooted |= block & (radius > 1 - 8 * len(F) * eps)
+    unbounded = reaches @ rooted
+    if unbounded.all() and not chosen.any():
+        raise InputError("no state of this model is stationary, as all follow a unit root: use Gaussian.diffuse")
+    return unbounded
