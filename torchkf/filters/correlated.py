@@ -150,6 +150,8 @@ def decorrelated(stepper: Stepper, y: Tensor) -> Stepper | None:
 def _can_fold(stepper: Stepper, evolution: Evolution, measurement: Measurement, y: Tensor) -> bool:
     if evolution.process is not None or evolution.noise.track is None or measurement.noise.track is None:
         return False
+    if stepper.method.robust is not None or stepper.model.recurrent_parts():
+        return False
     if y.shape[-2] < 2 or y.dtype != stepper.state.dtype or not measurement.map.is_flat:
         return False
     if stepper.method.points is not None and measurement.map.matrix is None:  # the loop gives each its own points

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf.filters import correlated
 from torchkf.filters.base import Filter
+from torchkf.filters.explain import announce
 from torchkf.filters.linearisation import SigmaPoints
 from torchkf.filters.loop import Mode, Shortcut, Tail
 from torchkf.filters.robust import OutlierRule
@@ -22,15 +23,21 @@ def _reduced(
     path: Callable[..., Tail | None], y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int
 ) -> Tail | None:
     """Offer a path the rest of a sequence, as that of a model which has nothing that the path does not know."""
-    model = stepper.model
-    if model.state_bounds is not None or correlated.is_pending(belief):
-        return None
-    if model.state_manifold is not None or model.observation_manifold is not None:
-        return None
-    if model.noise_cross_cov is None:
+    model, reason = stepper.model, None
+    if model.state_bounds is not None:
+        reason = "the state is moved within its bounds at each step"
+    elif model.state_manifold is not None or model.observation_manifold is not None:
+        reason = "the model has a manifold"
+    elif correlated.is_pending(belief):
+        reason = "the prior has been updated with correlated noise, and not yet predicted"
+    elif stepper.schedule.active is not None and model.recurrent_parts():
+        reason = "each sequence's memory is wanted at its own end"
+    elif model.noise_cross_cov is None:
         return path(y, mode, stepper, belief, start)
-    plain = None if stepper.method.robust is not None else correlated.decorrelated(stepper, y)
-    return None if plain is None else path(y, mode, plain, belief, start)
+    elif (plain := correlated.decorrelated(stepper, y)) is not None:
+        return path(y, mode, plain, belief, start)
+    announce("plain", start, reason or "this model's correlated noise cannot be folded into its transition")
+    return None
 
 
 class _GaussianFilter(Filter):
