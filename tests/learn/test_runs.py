@@ -12,12 +12,14 @@ import numpy as np
 import pytest
 import torch
 
+from torchkf import InputError
 from torchkf.cli.main import main
+from torchkf.cli.training import training_parser
 from torchkf.learn import fit, load_evolution
-from torchkf.learn.checkpoint import read_checkpoint
+from torchkf.learn.checkpoint import read_checkpoint, write_checkpoint
 from torchkf.learn.training.assembly import Assembly
 from torchkf.learn.training.recorder import Recorder
-from torchkf.learn.training.settings import load_settings
+from torchkf.learn.training.settings import load_settings, preset_names
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -76,6 +78,59 @@ def test_an_interrupted_run_resumes_to_the_same_weights(project, monkeypatch):
     assert Path("broken/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
 
 
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"data.seed": 1}, "data.seed was 0 and is now 1"),
+        ({"data.batch_size": 4}, "data.batch_size was 8 and is now 4"),
+        ({"model.loss": "state_error"}, "model.loss was innovation_likelihood and is now state_error"),
+        ({"model.filter.recurrent": 5}, "model.filter.recurrent was 4"),
+        ({"trainer.accumulate_grad_batches": 2}, "trainer.accumulate_grad_batches"),
+        ({"data.path": "other.npz"}, r"the content of data.path \(other.npz\)"),
+    ],
+)
+def test_resuming_with_anything_else_is_refused_by_name(project, change, named):
+    fit("run.yaml", output="run", overrides={"trainer.max_steps": 1}, quiet=True)
+    arrays = dict(np.load("data.npz"))
+    arrays["y"][3, 2, 1] += 1e-9
+    np.savez("other.npz", **arrays)
+    before = {path: path.read_bytes() for path in Path("run").iterdir()}
+    with pytest.raises(InputError, match=named):
+        fit("run.yaml", output="run", overrides=change, resume=True, quiet=True)
+    assert {path: path.read_bytes() for path in Path("run").iterdir()} == before
+
+
+def test_resuming_starts_a_run_that_has_no_epoch_and_takes_moved_data_and_spelt_out_defaults(project):
+    once = {"output": "run", "resume": True, "quiet": True, "overrides": {"trainer.max_epochs": 1}}
+    fit("run.yaml", **once)
+    Path("run/last.ckpt").unlink()  # as if killed just before it was written
+    fit("run.yaml", **once)
+    Path("data.npz").rename("moved.npz")
+    same = {"overrides": {"data.path": "moved.npz", "data.seed": 0, "model.clip": 1, "trainer.max_epochs": 2}}
+    fit("run.yaml", **once | same)
+    assert epochs("run") == [1, 2]
+    Path("run/last.ckpt").unlink()
+    with pytest.raises(InputError, match=r"no last.ckpt to resume from"):
+        fit("run.yaml", **once | same)
+
+
+def test_a_run_of_the_first_release_is_compared_with_its_config_file(project):
+    fit("run.yaml", output="run", overrides={"trainer.max_steps": 1}, quiet=True)
+    content = read_checkpoint("run/last.ckpt")
+    del content["callbacks"]["torchkf.metrics"]["origin"]
+    write_checkpoint("run/last.ckpt", content, overwrite=True)
+    with pytest.raises(InputError, match=r"model.learning_rate was 0.003 and is now 0.1"):
+        fit("run.yaml", output="run", overrides={"model.learning_rate": 0.1}, resume=True, quiet=True)
+
+
+def test_a_preset_trains_and_tests_from_any_folder(project, capsys):
+    small = "--data.sequences [4,2,2] --data.steps [4,4,4] --model.warm_start 2 --trainer.max_epochs 1 --quiet"
+    assert main(f"fit --config lorenz {small}".split()) == main(f"test --config lorenz {small}".split()) == 0
+    assert "mse_db" in capsys.readouterr().out
+    assert epochs("results/lorenz") == [1]
+    assert all(name in training_parser("fit").epilog for name in preset_names())
+
+
 def epochs(folder):
     return [int(row["epoch"]) for row in csv.DictReader(Path(folder, "metrics.csv").read_text().splitlines())]
 
@@ -126,6 +181,8 @@ def test_the_stored_run_still_resumes(project):
         quiet=True,
     )
     assert epochs("run") == [1, 2, 3, 4, 5]
+    stored = read_checkpoint(Path(__file__).parent / "fixtures" / "version_1.ckpt")
+    assert read_checkpoint("run/last.ckpt")["global_step"] == stored["global_step"] + 2 * (4 - stored["epoch"])
 
 
 def test_two_processes_equal_one_with_twice_the_batch(project):
@@ -165,7 +222,9 @@ def test_two_processes_equal_one_with_twice_the_batch(project):
         ("fit --config run.yaml --model.filter.transition [[1,2]]", "transition has shape"),
         ("fit --config run.yaml --model.filter.class_path no.such_thing", "no.such_thing"),
         ("fit --config run.yaml --data.path run.yaml", "not an .npz file"),
-        ("fit --config run.yaml --resume", "last.ckpt"),
+        ("fit --config lorentz", "did you mean 'lorenz'"),
+        ("fit --config nclt", "path"),
+        ("fit --config measurement_set", "path"),
         ("test --config run.yaml", "run 'torchkf fit' first"),
         ("test --config run.yaml --checkpoint data.npz", "not a torchkf checkpoint"),
     ],
@@ -219,7 +278,7 @@ def test_a_mistyped_key_in_the_file_is_an_error(project, capsys):
     assert "did you mean 'output'" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("path", sorted(CONFIGS.glob("fit_*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", [*sorted(CONFIGS.glob("fit_*.yaml")), "ionosphere"], ids=lambda path: Path(path).stem)
 def test_the_shipped_configurations_build(path):
     run = Assembly(load_settings(path, None), str(path), {"callbacks": [], "plugins": [], "accelerator": "cpu"})
     assert run.model.configure_optimizers().param_groups

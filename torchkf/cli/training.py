@@ -12,6 +12,8 @@ _SECTIONS = ("model.", "data.", "trainer.")
 def training_parser(command: str) -> CommandParser:
     parser = CommandParser(command)
     parser.epilog = (
+        "--config takes a file or the name of a preset: lorenz, lorenz_true, lorenz_rotated, lorenz_decimated, nclt, "
+        "ionosphere, visibilities, visibilities_unsupervised or measurement_set. "
         "Any key of the file's sections model, data and trainer can be set by its path, "
         "as in --trainer.max_epochs 5 or --data.batch_size 16."
     )

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from torchkf.learn.datasets.data import SequenceData, TensorData
     from torchkf.learn.datasets.file_data import FileData
     from torchkf.learn.datasets.lorenz import LorenzData, lorenz_filter
+    from torchkf.learn.datasets.nclt import NcltData
+    from torchkf.learn.datasets.odometry import odometry_filter
     from torchkf.learn.datasets.sequences import Sequences
     from torchkf.learn.datasets.simulated import SimulatedData
     from torchkf.learn.estimators.autocovariance import autocovariance_least_squares
@@ -26,6 +28,7 @@ _HOMES = {
     "FilterModule": "training.module",
     "LearnedGainFilter": "gain",
     "LorenzData": "datasets.lorenz",
+    "NcltData": "datasets.nclt",
     "SequenceData": "datasets.data",
     "Sequences": "datasets.sequences",
     "SimulatedData": "datasets.simulated",
@@ -39,6 +42,7 @@ _HOMES = {
     "load_weights": "checkpoint",
     "lorenz_filter": "datasets.lorenz",
     "maximum_likelihood": "estimators.likelihood",
+    "odometry_filter": "datasets.odometry",
     "save_weights": "checkpoint",
 }
 
@@ -47,6 +51,7 @@ __all__ = [
     "FilterModule",
     "LearnedGainFilter",
     "LorenzData",
+    "NcltData",
     "SequenceData",
     "Sequences",
     "SimulatedData",
@@ -60,6 +65,7 @@ __all__ = [
     "load_weights",
     "lorenz_filter",
     "maximum_likelihood",
+    "odometry_filter",
     "save_weights",
 ]
 

@@ -5,16 +5,17 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
+import yaml
 from jsonargparse import ArgumentError
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from torchkf._support.errors import InputError, MissingExtraError
-from torchkf.learn.datasets.data import SequenceData
+from torchkf.learn.training.base import TrainingModule
 from torchkf.learn.training.module import FilterModule
 from torchkf.learn.training.settings import SECTIONS
 
@@ -36,12 +37,13 @@ class Assembly(LightningCLI):
     """Builds ``model``, ``datamodule`` and ``trainer``, and runs nothing. Every complaint is one `InputError`."""
 
     def __init__(self, settings: Mapping[str, Any], source: str, forced: dict[str, Any]) -> None:
-        self._forced = forced
+        self._forced, chosen = forced, "class_path" in settings["model"]
         try:
             with _importing_from_working_folder():
                 super().__init__(
-                    FilterModule,
-                    SequenceData,
+                    TrainingModule if chosen else FilterModule,
+                    LightningDataModule,
+                    subclass_mode_model=chosen,
                     subclass_mode_data=True,
                     save_config_callback=None,
                     trainer_defaults=_TRAINER_DEFAULTS,
@@ -56,6 +58,14 @@ class Assembly(LightningCLI):
             raise
         except (ValueError, TypeError, SyntaxError, ArgumentError, MisconfigurationException) as error:
             raise InputError(f"{source}: {_one_line(str(error))}") from error
+        self.model._suit(self.datamodule)
+
+    def completed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The seed and the sections with every default filled in, or as they are if this run could not take them."""
+        sections = {key: copy.deepcopy(settings[key]) for key in SECTIONS if key in settings}
+        with _importing_from_working_folder(), suppress(ValueError, TypeError, ArgumentError):
+            sections = yaml.safe_load(self.parser.dump(self.parser.parse_object(copy.deepcopy(sections))))
+        return {key: sections.get(key) for key in SECTIONS} | {"seed": settings.get("seed", 0)}
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.config = parser.parse_object(args)

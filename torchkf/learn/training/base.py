@@ -56,6 +56,9 @@ class TrainingModule(LightningModule):
         self._repeated: _Passage | None = None
         self._weight, self._skipped, self._finite = 0.0, 0, True
 
+    def _suit(self, data: Any) -> None:
+        """Build whatever depends on the data module."""
+
     def _prepared(self, batch: Any) -> Any:
         """The batch in the form that `_score` takes."""
         raise NotImplementedError
@@ -71,6 +74,11 @@ class TrainingModule(LightningModule):
         """The parameters that are logarithms of scales, and so take the larger learning rate."""
         noises = (module for module in self.modules() if isinstance(module, Noise))
         return {parameter for noise in noises for parameter in noise.parameters(recurse=False)}
+
+    def _summary(self, split: str, total: Scores) -> dict[str, float]:
+        """What is logged of an epoch's scores."""
+        values = {"loss": float(total.loss(self.loss)), **total.report()}
+        return values | ({"rms": float(total.run_error / total.runs)} if split != "train" and total.runs > 0 else {})
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         passage = self._repeated or self._enter(batch)
@@ -148,6 +156,7 @@ class TrainingModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         read_both_formats(self.trainer.strategy)
+        self._suit(getattr(self.trainer, "datamodule", None))
         self._totals, self._passages, self._repeated, self._weight = {}, [], None, 0.0
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
@@ -271,8 +280,7 @@ class TrainingModule(LightningModule):
     def _publish(self, split: str, loader: int | None, suffix: str = "") -> None:
         if (split, loader) in self._totals:
             total = Scores(*self.trainer.strategy.reduce(torch.stack(self._totals.pop((split, loader)))))
-            values = {"loss": float(total.loss(self.loss)), **total.report()}
-            named = {f"{split}/{name}{suffix}": value for name, value in values.items()}
+            named = {f"{split}/{name}{suffix}": value for name, value in self._summary(split, total).items()}
             self.log_dict(
                 named, on_step=False, on_epoch=True, batch_size=1, sync_dist=True, add_dataloader_idx=not suffix
             )

@@ -26,8 +26,9 @@ class FilterModule(TrainingModule):
 
     A batch is a `Sequences`, a tensor ``y``, a pair ``(y, x)``, or a dictionary with the fields of `Sequences`.
     ``predict`` gives the filter's output for each batch. For each epoch it logs ``train/``, ``validation/`` and
-    ``test/`` followed by ``loss``, ``mse_db``, ``coverage`` (of the 95 % intervals), ``state_nll`` and
-    ``innovation_nll`` (per entry), as far as the filter and the data define them; for each step, ``train/loss_step``.
+    ``test/`` followed by ``loss``, ``mse_db``, ``rms`` (the mean over the sequences of each one's rms error),
+    ``coverage`` (of the 95 % intervals), ``state_nll`` and ``innovation_nll`` (per entry), as far as the filter and
+    the data define them. For each step it logs ``train/loss_step``.
 
     Args:
         filter: Any filter whose model has learnable parts, or a `LearnedGainFilter`.
@@ -105,7 +106,7 @@ class FilterModule(TrainingModule):
             scores, belief = self._unroll(batch, belief, steps)
             total = total if scores is None else scores.plus(total)
         assert total is not None
-        return total
+        return total.pooled()
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> FilterResult:
         batch = self._prepared(batch)
@@ -145,7 +146,7 @@ class FilterModule(TrainingModule):
                 carried = self._unroll(batch, batch.prior, range(window.start))[1]
         scores, belief = self._unroll(batch, batch.prior if carried is None else carried, window)
         assert scores is not None
-        return scores, belief.detach()
+        return scores.pooled(), belief.detach()
 
     def _unroll(self, batch: Sequences, belief: Gaussian, steps: range) -> tuple[Scores | None, Gaussian]:
         options: dict[str, Any] = {name: getattr(self, name) for name in ("burn_in", "recompute_every", "smoothed")}

@@ -3,14 +3,17 @@
 import math
 import sys
 import time
+import zlib
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from torchkf._support.outputs import atomic_output, write_csv
 
 BEST, LAST, METRICS, CONFIG = "best.ckpt", "last.ckpt", "metrics.csv", "config.yaml"
+STATE_KEY = "torchkf.metrics"
 
 _REPORT_INTERVAL_SECONDS = 10.0
 
@@ -21,6 +24,7 @@ class Recorder(Callback):
     def __init__(self, folder: Path, config: str, *, quiet: bool) -> None:
         self.folder, self.config, self.quiet = folder, config, quiet
         self.rows: list[dict[str, float]] = []
+        self.origin: dict[str, Any] = {}  # what the run was started with
         self.started = False
         self._validated: dict[str, float] = {}
         self._reported = time.monotonic()
@@ -28,10 +32,10 @@ class Recorder(Callback):
     @property
     def state_key(self) -> str:
         """Its entry in a checkpoint, which by default would be the class's name."""
-        return "torchkf.metrics"
+        return STATE_KEY
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rows": self.rows}
+        return {"rows": self.rows, "origin": self.origin}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.rows = [{str(key): float(value) for key, value in row.items()} for row in state_dict["rows"]]
@@ -43,6 +47,11 @@ class Recorder(Callback):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         self.started = True
+
+    def on_train_batch_start(self, trainer: Trainer, module: LightningModule, batch: Any, index: int) -> None:
+        # So a filter that draws random numbers draws the same in a resumed run.
+        place = (self.origin["settings"].get("seed", 0), trainer.current_epoch, index, trainer.global_rank)
+        torch.manual_seed(zlib.crc32(repr(place).encode()))
 
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int

@@ -24,7 +24,8 @@ from torchkf.filters import Filter
 from torchkf.learn.checkpoint import load_weights
 from torchkf.learn.training.assembly import Assembly
 from torchkf.learn.training.recorder import BEST, CONFIG, LAST, METRICS, Recorder, metrics_of
-from torchkf.learn.training.settings import SECTIONS, Config, load_settings, name_of
+from torchkf.learn.training.resuming import origin_of, resume_from
+from torchkf.learn.training.settings import SECTIONS, Config, file_of, load_settings, name_of
 from torchkf.learn.training.storage import PlainCheckpoints
 
 PathName = str | os.PathLike[str]
@@ -52,14 +53,22 @@ def fit(
     """Train the filter that a configuration describes. An argument that is given wins over the file's key.
 
     Args:
-        config: A YAML file, or a mapping with the same content.
+        config: A YAML file, a mapping with the same content, or the name of a shipped preset, such as "lorenz".
         output: The folder for best.ckpt, last.ckpt, metrics.csv and config.yaml; by default results/<file's name>.
         initial: Start a new run from the weights in this checkpoint.
-        resume: Go on from the folder's last.ckpt, as if the run had never stopped.
+        resume: Go on from the folder's last.ckpt, as if the run had never stopped; without one, start.
+            Only the trainer's limits, the device and the logging may differ from what the run was started with.
         overwrite: Replace an earlier run's files.
         overrides: Values by their path in the file, such as ``{"trainer.max_epochs": 5}``.
         device: A torch device; by default the CPU.
         quiet: Show no progress.
+
+    Returns:
+        The ``filter`` with the best epoch's weights, the path of their ``checkpoint``, and that epoch's ``metrics``.
+
+    Raises:
+        InputError: A setting is wrong, the folder holds another run, or ``resume`` meets other settings or data.
+        NumericalError: No gradient of a whole epoch was finite.
     """
     given = {"output": output, "initial": initial, "resume": resume, "overwrite": overwrite, "quiet": quiet}
     settings = _settings(config, overrides, given | {"device": device})
@@ -72,9 +81,11 @@ def fit(
     recorder = Recorder(folder, yaml.safe_dump(kept, sort_keys=False), quiet=bool(settings.get("quiet")))
     with _calm(name_of(config)):
         run = _assemble(config, settings, [recorder])
-        if resume or settings.get("initial"):
-            load_weights(run.model.filter, folder / LAST if resume else settings["initial"])
-        _train(run, recorder, folder / LAST if resume else None)
+        recorder.origin = origin_of(settings, run)
+        last = resume_from(folder, recorder.origin, run, overwrite=bool(settings.get("overwrite"))) if resume else None
+        if weights := last or settings.get("initial"):
+            load_weights(run.model.filter, weights)
+        _train(run, recorder, last)
     if not recorder.rows:
         raise InputError(f"{name_of(config)}: the trainer's limits leave nothing to train")
     if run.trainer.is_global_zero:
@@ -96,6 +107,12 @@ def evaluate(
     """Score the filter on the test set, "untrained" and "trained", and write both to any JSON ``summary``.
 
     ``checkpoint`` defaults to the best.ckpt in ``output``. The other arguments are those of `fit`.
+
+    Returns:
+        The scores that `FilterModule` logs, by name, under "untrained" and "trained".
+
+    Raises:
+        InputError: A setting is wrong, or the checkpoint is missing or does not fit the filter.
     """
     given = {"output": output, "checkpoint": checkpoint, "summary": summary, "overwrite": overwrite, "quiet": quiet}
     settings = _settings(config, overrides, given | {"device": device})
@@ -104,7 +121,7 @@ def evaluate(
     if not Path(weights).exists():
         raise InputError(f"{weights}: no such checkpoint; run 'torchkf fit' first, or pass --checkpoint")
     if summary and check_output(summary, overwrite=overwrite).exists():
-        inputs = [weights] if isinstance(config, Mapping) else [weights, config]
+        inputs = [weights] if isinstance(config, Mapping) else [weights, file_of(config)]
         if os.path.isdir(summary) or any(os.path.samefile(summary, each) for each in inputs):
             raise InputError(f"cannot write {summary}: it is a folder or an input")
     report = {}

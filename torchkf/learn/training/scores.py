@@ -13,10 +13,14 @@ Loss = Literal["state_error", "state_likelihood", "innovation_likelihood"]
 
 # The squared standardised error that a consistent filter stays under 95 % of the time, for real and complex states.
 _INTERVAL = {False: 1.959964**2, True: -math.log(0.05)}
+_STEPS = (-2, -1)
 
 
 class Scores(NamedTuple):
-    """Sums over the true states' known entries, and over the observed entries."""
+    """Sums over the true states' known entries, and over the observed entries.
+
+    `score` gives them for each sequence, and `pooled` adds those up once the sequences are complete.
+    """
 
     squared_error: Tensor
     state_surprise: Tensor  # minus the log-likelihood of the true states under the filtered beliefs
@@ -24,6 +28,12 @@ class Scores(NamedTuple):
     known: Tensor
     data_surprise: Tensor  # minus the log-likelihood of the innovations
     observed: Tensor
+    run_error: Tensor  # the sum over sequences of each one's rms error
+    runs: Tensor
+
+    def pooled(self) -> "Scores":
+        run_error = (self.squared_error.detach() / self.known.clamp_min(1)).sqrt()
+        return Scores(*(part.sum() for part in (*self[:-2], run_error, (self.known > 0).to(run_error))))
 
     def plus(self, other: "Scores | None") -> "Scores":
         return self if other is None else Scores(*(a + b for a, b in zip(self, other, strict=True)))
@@ -55,19 +65,19 @@ class Scores(NamedTuple):
 
 
 def score(mean: Tensor, cov: Tensor, log_likelihood: Tensor, y: Tensor, x: Tensor | None) -> Scores:
-    """Score filtered means (..., T, n) and covariances (..., T, n, n) against data and true states."""
-    data = -log_likelihood.sum(), (~y.isnan()).sum().to(log_likelihood.dtype)
+    """Score filtered means (..., T, n) and covariances (..., T, n, n) against data and true states, by sequence."""
+    zero = torch.zeros_like(log_likelihood)
+    rest = -log_likelihood, zero + (~y.isnan()).sum(_STEPS), zero, zero
     if x is None:
-        zero = log_likelihood.new_zeros(())
-        return Scores(zero, zero, zero, zero, *data)
+        return Scores(zero, zero, zero, zero, *rest)
     known = ~x.isnan()
     error = torch.where(known, x.nan_to_num() - mean, 0)
-    squares, count = abs2(error), known.sum().to(log_likelihood.dtype)
+    squares, count = abs2(error), zero + known.sum(_STEPS)
     lower = Dense(cov).decoupled(known).lower
-    surprise = (abs2(solve_lower_vector(lower, error)).sum(-1) + log_det_from_lower(lower)).sum()
+    surprise = (abs2(solve_lower_vector(lower, error)).sum(-1) + log_det_from_lower(lower)).sum(-1)
     surprise = (
         surprise + count * math.log(math.pi) if error.is_complex() else (surprise + count * math.log(math.tau)) / 2
     )
     limit = _INTERVAL[error.is_complex()] * diagonal(cov).detach()
-    covered = torch.where(limit.isnan(), limit, known & (squares <= limit)).sum()
-    return Scores(squares.sum(), surprise, covered, count, *data)
+    covered = torch.where(limit.isnan(), limit, known & (squares <= limit)).sum(_STEPS)
+    return Scores(squares.sum(_STEPS), surprise, covered, count, *rest)

@@ -1,15 +1,18 @@
 """The configuration of a training run, as plain data."""
 
 import os
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from torchkf._support.config import fold_key, match_key, read_config
-from torchkf._support.errors import InputError
+from torchkf._support.errors import InputError, did_you_mean
 
 Config = str | os.PathLike[str] | Mapping[str, Any]
 
 SECTIONS = ("model", "data", "trainer")
+PRESETS = Path(__file__).parents[1] / "presets"
 
 # One file serves both commands, so each ignores the other's keys.
 _KEYS: dict[str, type] = {
@@ -24,7 +27,7 @@ _KINDS = {dict: "a section of keys and values", str: "text", bool: "true or fals
 def load_settings(config: Config, overrides: Mapping[str, Any] | None) -> dict[str, Any]:
     """The file's content with ``overrides``, whose keys are paths such as "trainer.max_epochs", put in."""
     source = name_of(config)
-    settings = _tidied(config if isinstance(config, Mapping) else _read(config), source)
+    settings = _tidied(config if isinstance(config, Mapping) else _read(file_of(config)), source)
     for path, value in (overrides or {}).items():
         _assign(settings, path, value)
     settings = {match_key(key, _KEYS, source): value for key, value in settings.items() if value is not None}
@@ -35,6 +38,23 @@ def load_settings(config: Config, overrides: Mapping[str, Any] | None) -> dict[s
         if key not in settings:
             raise InputError(f"{source}: the section '{key}' is missing")
     return settings
+
+
+def preset_names() -> list[str]:
+    """The configurations that the package ships."""
+    return sorted(path.stem for path in PRESETS.glob("*.yaml"))
+
+
+def file_of(config: str | os.PathLike[str]) -> Path:
+    """The file of that name or, where there is none, the shipped preset."""
+    name, presets = os.fspath(config), preset_names()
+    if os.path.isfile(name) or not re.fullmatch(r"[\w-]+", name):
+        return Path(name)
+    if fold_key(name) not in presets:
+        raise InputError(
+            f"{name}: no such file, nor one of the presets {', '.join(presets)}{did_you_mean(name, presets)}"
+        )
+    return PRESETS / f"{fold_key(name)}.yaml"
 
 
 def name_of(config: Config) -> str:

@@ -88,11 +88,42 @@ class CorrectionNetwork(nn.Module):
 
     def _standardised(self, x: Tensor) -> Tensor:
         if x.is_complex() or x.shape[-1] != len(self.centre):
-            raise InputError(f"the network takes {len(self.centre)} real inputs, not {x.shape[-1]} of {x.dtype}")
+            advice = "; pass controls= for the others" if x.shape[-1] < len(self.centre) else ""
+            raise InputError(
+                f"the network takes {len(self.centre)} real inputs, not {x.shape[-1]} of {x.dtype}{advice}"
+            )
         return ((x - self.centre) / self.spread).to(self.centre.dtype)
 
     def _joined(self, parts: Tensor, axis: int) -> Tensor:
         return torch.complex(*parts.chunk(2, axis)) if self.complex_outputs else parts
+
+
+def with_controls(
+    network: CorrectionNetwork, x: Tensor, control: Tensor | None, columns: Sequence[int] | None
+) -> Tensor:
+    """A network's whole input: ``x``, then these columns of the control. None means all, if the network has room."""
+    spare = len(network.centre) - x.shape[-1]
+    if columns is None and (spare <= 0 or control is None):
+        return x
+    if columns is not None and not columns:
+        return x
+    if control is None:
+        raise InputError("this network takes controls: pass controls= (or control= to a single step)")
+    if columns is not None and max(columns) >= control.shape[-1]:
+        raise InputError(f"the network takes column {max(columns)} of the controls, which have {control.shape[-1]}")
+    side = control if columns is None else control[..., list(columns)]
+    if side.shape[-1] != spare:
+        raise InputError(
+            f"the network has {len(network.centre)} inputs, and is given {x.shape[-1]} of its own and {side.shape[-1]} "
+            "controls; choose among those with controls="
+        )
+    batch = torch.broadcast_shapes(x.shape[:-1], side.shape[:-1])
+    return torch.cat([x.expand(*batch, -1), side.to(x.dtype).expand(*batch, -1)], -1)
+
+
+def checked_columns(controls: Sequence[int] | None) -> tuple[int, ...] | None:
+    """The ``controls`` argument of a part that has a network."""
+    return None if controls is None else tuple(checks.check_count("a column of controls", each, 0) for each in controls)
 
 
 def bounded(log_scale: Tensor) -> Tensor:

@@ -1,5 +1,9 @@
-"""A learned evolution of the ionosphere: its training data, and its place in a calibration model."""
+"""Training for calibration: a learned evolution of the ionosphere, and training through the measurement equation.
 
+The names that need Lightning load on first use, since calibration does without it.
+"""
+
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchkf.radio.learned.evolution import ionosphere_filter
@@ -7,13 +11,27 @@ from torchkf.radio.learned.ionosphere import Weather
 
 if TYPE_CHECKING:
     from torchkf.radio.learned.data import IonosphereData
+    from torchkf.radio.learned.module import CalibrationModule
+    from torchkf.radio.learned.visibilities import MeasurementSetData, SimulatedVisibilities
 
-__all__ = ["IonosphereData", "Weather", "ionosphere_filter"]
+_HOMES = {
+    "CalibrationModule": "module",
+    "IonosphereData": "data",
+    "MeasurementSetData": "visibilities",
+    "SimulatedVisibilities": "visibilities",
+}
+
+__all__ = [
+    "CalibrationModule",
+    "IonosphereData",
+    "MeasurementSetData",
+    "SimulatedVisibilities",
+    "Weather",
+    "ionosphere_filter",
+]
 
 
 def __getattr__(name: str) -> Any:
-    if name != "IonosphereData":
+    if name not in _HOMES:
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-    from torchkf.radio.learned.data import IonosphereData  # it brings Lightning, which calibration does without
-
-    return IonosphereData
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

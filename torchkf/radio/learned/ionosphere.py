@@ -85,6 +85,12 @@ def wander(seconds: Tensor, count: int, periods: tuple[float, float], generator:
     return terms.unflatten(-1, (count, _GUST_TERMS)).sum(-1) * (2 / _GUST_TERMS) ** 0.5
 
 
+def ground_plane(positions: Tensor) -> Tensor:
+    """Geocentric positions (stations, 3) as (stations, 2) in the plane that fits them best."""
+    centred = positions - positions.mean(0)
+    return centred @ torch.linalg.svd(centred, full_matrices=False).Vh[:2].mT
+
+
 def random_layout(stations: int, generator: torch.Generator | None = None) -> Tensor:
     """Ground positions (stations, 2) in metres: a core 0.2 to 3 km wide, and up to 60 % outliers out to 60 km."""
     core = log_uniform((100.0, 1500.0), 1, generator) * log_uniform((0.1, 2.0), stations, generator)
