@@ -72,7 +72,8 @@ def test_options_come_from_a_file_too(here):
 
 def test_every_argument_of_the_function_has_a_flag():
     flags = {name for group in command._OPTIONS.values() for name in group} | set(command._SWITCHES_OFF)
-    always = {"data", "output", "overwrite", "resume", "device", "quiet", "distributed"}
+    always = {"data", "output", "overwrite", "resume", "device", "quiet", "distributed", "beam", "apply"}
+    always |= {"field", "scan", "window", "channel", "time", "baseline", "uv_range", "feed"}
     assert flags | always == set(inspect.signature(calibrate).parameters)
 
 

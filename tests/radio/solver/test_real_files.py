@@ -84,6 +84,7 @@ def test_the_oracle_at_snr_2(test_data, tmp_path):
     assert rms(result.values["tec"] - truth["tec"].values) < 2e-3
 
 
+@pytest.mark.filterwarnings("ignore:not locked")
 @pytest.mark.parametrize(("name", "bound"), [("lofar_hba_raw_demix", 0.6), ("wsrt_3c343", 0.24)])
 def test_gains_against_a_central_source(test_data, tmp_path, name, bound):
     """Least squares at each step leaves 0.594 and 0.214."""

@@ -1,34 +1,41 @@
-"""`calibrate`: from Measurement Sets and a sky model to solutions."""
+"""`calibrate`: from visibilities to solutions, a verdict and corrected data."""
 
 import os
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, nullcontext
-from functools import partial
-from typing import Any
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from time import perf_counter
 
 import torch
 from torch import Tensor
 
 from torchkf._support.devices import resolve_device
 from torchkf._support.errors import InputError
-from torchkf._support.outputs import write_json
 from torchkf._support.progress import track
-from torchkf.radio.command.outputs import File, Outputs
+from torchkf.radio.command.ledger import Ledger
+from torchkf.radio.command.options import File, Filtering, Finishing, Inputs, PaperParts, TermOptions, grouped
+from torchkf.radio.command.outputs import Outputs
 from torchkf.radio.command.paper_route import run_plainly
-from torchkf.radio.io import MeasurementSet, read_sky_model
+from torchkf.radio.command.passes import Passes
+from torchkf.radio.command.targets import targets_of
+from torchkf.radio.io import read_sky_model
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.solver.calibrator import Calibrator, check_finish
-from torchkf.radio.solver.evidence.noise import SAMPLING_PERIOD
+from torchkf.radio.solver.auto import Request
+from torchkf.radio.solver.calibrator import check_finish
+from torchkf.radio.solver.fields import Target, joined
 from torchkf.radio.solver.problem import Problem
-from torchkf.radio.solver.ranks import Ranks, joined
+from torchkf.radio.solver.ranks import Ranks
+from torchkf.radio.solver.ranks import joined as joined_ranks
 from torchkf.radio.solver.result import Calibration
+from torchkf.radio.solver.solving import Solving
 from torchkf.radio.solver.source import Source
-from torchkf.radio.solver.terms import build_terms
-from torchkf.visibilities.data import Observation
+from torchkf.radio.solver.verdict import MODEL_ERROR, messages
+from torchkf.visibilities.reader import VisibilityReader
+from torchkf.visibilities.selection import Choice, Selection
 from torchkf.visibilities.sky.model import SkyModel
-
-_PARTS = ("representation", "regularisation", "adaptive_noise", "evolution")
+from torchkf.visibilities.solutions.sources import SolutionSource
+from torchkf.visibilities.solutions.tables import Solutions
 
 
 def calibrate(
@@ -44,7 +51,7 @@ def calibrate(
     overwrite: bool = False,
     column: str = "DATA",
     model_column: str | None = None,
-    field: int | str | None = None,
+    field: Choice = None,
     per_patch: str | Sequence[str] = (),
     solve_flux: str | Sequence[str] = (),
     solve_position: str | Sequence[str] = (),
@@ -70,17 +77,37 @@ def calibrate(
     compiled: bool = True,
     device: str | torch.device = "cpu",
     quiet: bool = False,
+    scan: Choice = None,
+    window: Choice = None,
+    channel: Choice = None,
+    time: Choice = None,
+    baseline: Choice = None,
+    uv_range: Choice = None,
+    feed: Choice = None,
+    apply: SolutionSource | Sequence[SolutionSource] | None = None,
+    beam: bool = False,
+    model_error: float = MODEL_ERROR,
+    corrected_output: File | None = None,
 ) -> Calibration:
-    """Solve for Jones terms at every time step, with no tuning, and warn if the fit is not credible.
+    """Solve for the terms that corrupt visibilities, with no tuning, and warn if the fit is not credible.
 
     Args:
-        data: one or several Measurement Sets, or an object with ``observation`` and ``steps(start, stop)``.
-        sky, model_column: a sky model or its file; or else the column that holds the model.
-        solve: any of gain, phase, clock, tec, screen and pointing, or `JonesTerm` objects.
+        data: one or several Measurement Sets, UVFITS or uvh5 files, or an object with ``observation`` and
+            ``steps(start, stop)``.
+        sky, model_column: a sky model or its file; or else the column that holds the model. With neither, the
+            model is a point source at the phase centre, with its published spectrum if it is a standard calibrator.
+        solve: ``auto`` for the terms that the data need; or any of gain, window-gain, phase, delay, clock, tec, screen,
+            faraday, pointing, bandpass and leakage; or `JonesTerm` objects.
         output, summary, plot: where to write the H5parm, a JSON summary and a page of figures.
         corrected_column, residual_column: new columns to write to the Measurement Sets.
+        corrected_output: a corrected copy to write, in the data's own format.
         overwrite: replace those files and columns if they exist.
-        column, field: the visibilities to read; the field's name or number, if there are several.
+        column, field: the visibilities to read; the field's name or number, or several as ``"0,1"``, whose flux
+            scale then comes from those with a known model.
+        scan, window, channel, time, baseline, uv_range, feed: the part of the data to use; see `Selection`.
+        apply: earlier solutions to take out of the data first, in this order.
+        beam: see the sky through the LOFAR station beam.
+        model_error: the rms error of the model, as a share of the signal, that the verdict allows beyond the noise.
         per_patch: ``gain`` or ``phase``, to give that term a solution for each patch of the sky model.
         solve_flux, solve_position: names of sources or patches whose flux or position is solved too.
         screen_degree, screen_height: see `TecScreen`.
@@ -90,7 +117,8 @@ def calibrate(
         reference: the station whose phases are zero. By default the first of those with the most data.
         robust: leave out outliers such as interference.
         smooth: use later steps as well as earlier ones.
-        dynamics: ``trend``, a random walk about a wandering drift, or ``random-walk``. Their sizes are fitted.
+        dynamics: ``trend``, a random walk about a wandering drift, or ``random-walk``, whose sizes are fitted; or
+            ``learned``, the trained model of the TEC that comes with the package.
         checkpoint: a trained model of the TEC's evolution, to take the place of those dynamics.
         filter: ``extended`` (iterated) or ``unscented``.
         representation, regularisation, adaptive_noise, evolution, acquire: the parts of Tasse 2014; see
@@ -99,101 +127,104 @@ def calibrate(
         distributed: under ``torchrun`` or an initialised process group, share the files' sub-bands out among the
             ranks, which must all make the same call. Rank 0 writes the outputs.
         compiled: use compiled kernels on the CPU. Plain torch gives the same, more slowly.
+
+    Returns:
+        The solutions, the summary with its verdict, and the means to correct data.
+
+    Raises:
+        InputError: An option or a file cannot be used, an output exists, or there are no usable data.
+
+    Example:
+        >>> from torchkf.radio import Scenario, calibrate, simulate
+        >>> simulation = simulate(Scenario(stations=6, channels=8, steps=4, effects="gain"))
+        >>> result = calibrate(simulation, simulation.sky, "auto", quiet=True)
+        >>> result.locked, result.summary["solved"]
+        (True, ['gain'])
     """
-    began, in_memory = time.perf_counter(), isinstance(data, Source)
-    terms = build_terms(
-        solve,
-        per_patch=per_patch,
-        flux=solve_flux,
-        position=solve_position,
-        screen_degree=screen_degree,
-        screen_height=screen_height,
-        clock_sigma=clock_sigma,
-        tec_sigma=tec_sigma,
-    )
-    if (sky is None) == (model_column is None) and not (in_memory and sky is None):
-        raise InputError("give a sky model (--sky) or a model column (--model-column), and not both")
-    paths: list = [] if in_memory else [data] if isinstance(data, str | os.PathLike) else list(data)  # type: ignore[arg-type]
-    reopen = (
-        None if in_memory else partial(MeasurementSet, paths, column=column, model_column=model_column, field=field)
-    )
-    outputs = Outputs(output, summary, plot, corrected_column, residual_column, overwrite, reopen)
-    outputs.check([*paths, *(file for file in (sky, checkpoint) if isinstance(file, str | os.PathLike))])
+    given, began = dict(locals()), perf_counter()
+    in_memory = data if isinstance(data, Source) else None
+    paths = [] if isinstance(data, Source) else [data] if isinstance(data, str | os.PathLike) else list(data)
+    if not paths and in_memory is None:
+        raise InputError("no visibilities were given")
+    earlier = [] if apply is None else [apply] if isinstance(apply, str | os.PathLike | Solutions) else list(apply)
+    inputs = grouped(Inputs, given | {"paths": paths, "select": grouped(Selection, given), "apply": earlier})
+    request = Request.parse(solve, grouped(TermOptions, given).build, robust=robust, model_error=model_error)
+    outputs = grouped(Outputs, given | {"inputs": inputs, "ledger": Ledger(state, resume=resume)})
+    outputs.check([] if checkpoint is None else [checkpoint])
     model = sky if sky is None or isinstance(sky, SkyModel) else read_sky_model(sky)
-    parts = dict(zip(_PARTS, (representation, regularisation, adaptive_noise, evolution), strict=True))
-    plain = not acquire or any(part is not None for part in parts.values())
-    tracking: dict[str, Any] = {
-        "directions": directions,
-        "filter": filter,
-        "robust": robust,
-        "compiled": compiled,
-        "state": state,
-        "resume": resume,
-    }
-    finishing: dict[str, Any] = {
-        "reference": reference,
-        "smooth": smooth,
-        "dynamics": dynamics,
-        "checkpoint": checkpoint,
-    }
-    with _opened(reopen or data, terms, resolve_device(device), distributed) as (source, observation, ranks, band):  # type: ignore[arg-type]
-        quiet = quiet or ranks.rank > 0
-        check_finish(observation, terms, reference, dynamics, checkpoint)
-        if plain and (band is not None or state is not None or checkpoint is not None):
-            raise InputError("the paper's parts run in one process, without --state or --checkpoint")
-        if plain:
-            problem = Problem(
-                observation,
-                model and model.to(observation.frequencies.device),
-                terms,
-                directions=directions,
-                compiled=compiled,
+    filtering, finishing, paper = (grouped(Filtering, given), grouped(Finishing, given), grouped(PaperParts, given))
+    with _opened(in_memory, inputs, request, resolve_device(device), distributed) as (source, own, ranks, band):
+        targets, quiet = targets_of(source, model, inputs), quiet or ranks.rank > 0
+        finishing = _checked(finishing, source, request)
+        if (paper.chosen or band is not None) and (request.constant or len(targets) > 1):
+            route = "the paper's parts" if paper.chosen else "several ranks"
+            raise InputError(
+                f"{route} solve one field, without auto, bandpass or leakage; solve those first and --apply"
             )
-            steps = track(source.steps(0, None), "tracking", total=len(observation.times), quiet=quiet)
-            result = run_plainly(problem, steps, acquire=acquire, reference=reference, parts=parts | {"filter": filter})
+        if paper.chosen:
+            if band is not None or state is not None or checkpoint is not None:
+                raise InputError("the paper's parts run in one process, without --state or --checkpoint")
+            result = _by_the_paper(targets[0], request, paper, filtering, finishing, own, quiet)
         else:
-            _check_checkpoint(checkpoint)
-            with Calibrator(observation, model, terms, overwrite=overwrite, band=band, **tracking) as calibrator:
-                _feed(calibrator, source, saves=state is not None, quiet=quiet)
-                result = calibrator.finish(quiet=quiet, **finishing)
+            overlap = isinstance(source, VisibilityReader) and torch.get_num_threads() > 1
+            passes = Passes(filtering, finishing, state=state, device=own, band=band, overlap=overlap, quiet=quiet)
+            if band is None:
+                result = Solving(targets, source.observation.to(own), request, passes).run()
+            else:
+                result = joined(
+                    targets, [passes(targets[0].source, targets[0].sky, request.terms(request.items), None)]
+                )
+            for message in messages(result.summary) if ranks.rank == 0 else ():
+                warnings.warn(message, stacklevel=2)
     if ranks.rank == 0:
-        outputs.write(result, source, quiet=quiet)
-    result.summary["seconds"] = time.perf_counter() - began
-    if ranks.rank == 0 and summary is not None:
-        write_json(summary, result.summary, overwrite=overwrite)
+        outputs.write(result, in_memory, model)
+    result.summary["seconds"] = perf_counter() - began
+    if ranks.rank == 0:
+        outputs.write_summary(result)
     return result
 
 
 @contextmanager
 def _opened(
-    data: Source | Callable[..., MeasurementSet], terms: Sequence[JonesTerm], device: torch.device, distributed: bool
-) -> Iterator[tuple[Source, Observation, Ranks, Tensor | None]]:
-    """This process's part of the data, its observation on its device, the job, and the whole band if that is shared."""
-    if isinstance(data, Source):
-        yield data, data.observation.to(device), Ranks(), None
+    in_memory: Source | None, inputs: Inputs, request: Request, device: torch.device, distributed: bool
+) -> Iterator[tuple[Source, torch.device, Ranks, Tensor | None]]:
+    """This process's part of the data, its device, the job, and the whole band if that is shared."""
+    if in_memory is not None:
+        yield in_memory, device, Ranks(), None
         return
-    crossed = any(term.kind == "full" for term in terms)
+    crossed = request.auto or request.leakage or any(term.kind == "full" for term in request.terms(request.items))
     with (
-        joined(device) if distributed else nullcontext((Ranks(), device)) as (ranks, own),
-        data(part=(ranks.rank, ranks.size), parallel_hands=not crossed) as part,
+        joined_ranks(device) if distributed else nullcontext((Ranks(), device)) as (ranks, own),
+        inputs.open((ranks.rank, ranks.size), parallel_hands=not crossed) as part,
     ):
-        yield part, part.observation.to(own), ranks, part.all_frequencies if ranks.size > 1 else None
+        yield part, own, ranks, part.all_frequencies if ranks.size > 1 else None
 
 
-def _check_checkpoint(checkpoint: File | None) -> None:
-    """It is not needed until the second pass, which is too late to hear that it is unreadable."""
-    if checkpoint is not None:
+def _checked(finishing: Finishing, source: Source, request: Request) -> Finishing:
+    """These options are not needed until the end, which is too late to hear that they are wrong."""
+    stations, reference = source.observation.stations, finishing.reference
+    if reference is not None and reference not in stations:
+        reference = next((name for name in stations if name.strip() == reference.strip()), reference)
+    check_finish(source.observation, request.terms(request.items), reference, finishing.dynamics, finishing.checkpoint)
+    if finishing.checkpoint is not None:
         from torchkf.radio.learned.evolution import load_ionosphere
 
-        load_ionosphere(checkpoint)
+        load_ionosphere(finishing.checkpoint)
+    return replace(finishing, reference=reference)
 
 
-def _feed(calibrator: Calibrator, source: Source, *, saves: bool, quiet: bool) -> None:
-    done = calibrator.steps
-    if done and not any(map(calibrator.matches, source.steps(done - 1, done))):
-        raise InputError(f"the {done} steps of the saved state are not from these data; start again with --overwrite")
-    overlap = isinstance(source, MeasurementSet) and torch.get_num_threads() > 1
-    with closing(calibrator.feed_all(source.steps(done, None), overlap=overlap)) as fed:
-        for _ in track(fed, "tracking", total=len(source.observation.times) - done, quiet=quiet):
-            if saves and calibrator.steps and calibrator.steps % SAMPLING_PERIOD == 0:
-                calibrator.save()
+def _by_the_paper(
+    target: Target,
+    request: Request,
+    paper: PaperParts,
+    filtering: Filtering,
+    finishing: Finishing,
+    device: torch.device,
+    quiet: bool,
+) -> Calibration:
+    observation, sky = target.source.observation.to(device), target.sky and target.sky.to(device)
+    terms = request.terms(request.items)
+    problem = Problem(observation, sky, terms, directions=filtering.directions, compiled=filtering.compiled)
+    steps = track(target.source.steps(0, None), "tracking", total=len(observation.times), quiet=quiet)
+    parts = paper.parts | {"filter": filtering.filter}
+    return run_plainly(problem, steps, acquire=paper.acquire, reference=finishing.reference, parts=parts)

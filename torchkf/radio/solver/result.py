@@ -1,6 +1,7 @@
 """What a calibration returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -9,9 +10,11 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf.radio.directions import Directions
 from torchkf.radio.equation import MeasurementEquation
-from torchkf.radio.jones.algebra import from_correlations, inverse, sandwich, to_correlations
+from torchkf.radio.frame import Frame
+from torchkf.radio.jones.algebra import from_correlations, inverse, multiply, sandwich, to_correlations
 from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.term import chain
+from torchkf.radio.solver.constant.terms import Constants, by_feed
 from torchkf.radio.solver.source import for_equation
 from torchkf.radio.solver.terms import Scale
 from torchkf.visibilities.data import Observation, Visibilities
@@ -32,6 +35,8 @@ class Calibration:
         times: (step,) UTC seconds since MJD 0.
         tracked: (step, station) whether the station was locked.
         chi2_before, chi2_after: (step,) reduced; NaN for a step with no data.
+        constants: the bandpass and leakage as they are applied, if any were solved. ``solutions`` has their tables.
+        fields: with several fields, the calibration of each by its name. ``equation`` is then the first one's.
     """
 
     solutions: Solutions
@@ -43,6 +48,8 @@ class Calibration:
     tracked: Tensor
     chi2_before: Tensor
     chi2_after: Tensor
+    constants: Constants | None = None
+    fields: dict[str, "Calibration"] = field(default_factory=dict)
 
     @property
     def locked(self) -> bool:
@@ -50,43 +57,95 @@ class Calibration:
         return bool(self.summary["locked"])
 
     def for_observation(self, observation: Observation) -> "Calibration":
-        """The same solutions, to be applied to other channels or correlations of the same stations."""
-        old = self.equation
-        moved = observation.to(self.tracked.device)
+        """The same solutions, to be applied to other channels or correlations of the same stations.
+
+        Raises:
+            InputError: A bandpass or leakage was solved on other channels. `torchkf.radio.apply` interpolates them.
+        """
+        old, moved = self.equation, observation.to(self.tracked.device)
+        if self.constants is not None and not torch.equal(self.constants.frequencies, moved.frequencies):
+            raise InputError("these solutions are for other channels; torchkf.radio.apply interpolates in frequency")
+        moved = replace(moved, phase_centre=old.observation.phase_centre)
         equation = MeasurementEquation(moved, old.sky, list(old.terms), directions=old.division, dtype=old.dtype)
-        return replace(self, equation=equation)
+        fields = {name: part.for_observation(observation) for name, part in self.fields.items()}
+        return replace(self, equation=equation, fields=fields)
+
+    def predicted(self, step: Visibilities) -> Tensor:
+        """The corrupted model, like ``step.data``, and NaN where there is no solution."""
+        own = self._field_of(step)
+        number, step = own._find(step)
+        receiver, model = own._tracked_model(number, step)
+        if own.constants is not None:
+            jones, observation = own.constants.jones(number, receiver), own.equation.observation
+            model = sandwich(jones[observation.antenna1], model, jones[observation.antenna2])
+        return own._marked(to_correlations(model, own.equation.observation.hands), number)
 
     def residuals(self, step: Visibilities) -> Tensor:
         """The data minus the corrupted model, like ``step.data``: 0 where flagged, and NaN with no solution."""
-        number, step = self._find(step)
-        values = {name: series[number] for name, series in self.values.items()}
-        return self._marked(step.data - self.equation(values, step.uvw, step.time, model=step.model), step, number)
+        step = step.to(self.tracked.device)
+        return torch.where(step.weight > 0, step.data - self.predicted(step), 0)
 
     def corrected(self, step: Visibilities) -> Tensor:
-        """The data with the direction-independent terms removed, and a screen as it is toward the phase centre."""
-        number, step = self._find(step)
-        observation, values = self.equation.observation, {name: series[number] for name, series in self.values.items()}
-        frame = replace(self.equation.frame(step.uvw, step.time), directions=Directions.whole(None, step.uvw.device))
+        """The data with the direction-independent terms removed, and a screen as it is toward the phase centre.
+
+        They are 0 where flagged, and NaN with no solution.
+        """
+        own = self._field_of(step)
+        number, step = own._find(step)
+        observation, values, constants = own.equation.observation, own._values_at(number), own.constants
+        frame = replace(own.equation.frame(step.uvw, step.time), directions=Directions.whole(None, step.uvw.device))
         terms = [
             term
-            for term in self.equation.terms
+            for term in own.equation.terms
             if isinstance(term, TecScreen) or not (term.direction_dependent or isinstance(term, Scale))
         ]
-        undo = inverse(chain(terms, values, frame))[:, 0].to(step.data.dtype)
-        data = from_correlations(step.data, observation.hands)
-        fixed = sandwich(undo[observation.antenna1], data, undo[observation.antenna2])
-        return self._marked(to_correlations(fixed, observation.hands), step, number)
+        jones, usable = chain(terms, values, frame)[:, 0], step.weight > 0
+        if constants is not None:
+            jones = multiply(constants.jones(number, own._receiver(values, frame)), jones)
+        undo, data = inverse(jones).to(step.data.dtype), from_correlations(step.data, observation.hands)
+        fixed = to_correlations(
+            sandwich(undo[observation.antenna1], data, undo[observation.antenna2]), observation.hands
+        )
+        if jones.shape[-1] == 4:
+            # A cross hand cannot be freed of the parallel hands that leak into it if those are missing.
+            parallel = usable.new_tensor([row == column for row, column in observation.hands])
+            fixed = fixed.where(parallel | usable[..., parallel].all(-1, keepdim=True), torch.nan)
+        return torch.where(usable, own._marked(fixed, number), 0)
 
     def _find(self, step: Visibilities) -> tuple[int, Visibilities]:
+        """The number of this step's solution, and the step as the equation takes it."""
         distance, number = (self.times - step.time).abs().min(0)
         if distance > 1e-3:
             raise InputError(f"there is no solution for the time {step.time}")
         return int(number), for_equation(step, self.equation)
 
-    def _marked(self, values: Tensor, step: Visibilities, number: int) -> Tensor:
-        observation = self.equation.observation
-        solved = self.tracked[number, observation.antenna1] & self.tracked[number, observation.antenna2]
-        return torch.where(step.weight > 0, torch.where(solved[:, None, None], values, torch.nan), 0)
+    def _field_of(self, step: Visibilities) -> "Calibration":
+        return min(self.fields.values(), key=lambda part: float((part.times - step.time).abs().min()), default=self)
+
+    def _values_at(self, number: int) -> dict[str, Tensor]:
+        return {name: series[number] for name, series in self.values.items()}
+
+    def _receiver(self, values: dict[str, Tensor], frame: Frame) -> Tensor:
+        """(station, channel, 2) the product of the diagonal terms that come before any that mixes the hands."""
+        leading = takewhile(lambda term: term.kind != "full", self.equation.terms)
+        terms = [term for term in leading if term.kind == "diagonal" and not term.direction_dependent]
+        return by_feed(chain(terms, values, frame)[:, 0])
+
+    def _tracked_model(self, number: int, step: Visibilities) -> tuple[Tensor, Tensor]:
+        """`_receiver`, and the packed visibilities that the tracked terms alone give."""
+        values, frame = self._values_at(number), self.equation.frame(step.uvw, step.time)
+        model = self.equation.packed(values, frame, step.model)
+        if self.constants is None:
+            return model.new_ones(2), model
+        return self._receiver(values, frame), model * self.constants.spectrum[:, None]
+
+    def _marked(self, values: Tensor, number: int) -> Tensor:
+        observation, solved = self.equation.observation, self.tracked[number, :, None, None]
+        solved = by_feed(solved) if self.constants is None else solved & self.constants.valid
+        rows, columns = ([hand[end] for hand in observation.hands] for end in (0, 1))
+        return values.where(
+            solved[..., rows][observation.antenna1] & solved[..., columns][observation.antenna2], torch.nan
+        )
 
 
 @dataclass(frozen=True, eq=False)

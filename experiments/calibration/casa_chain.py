@@ -1,0 +1,17 @@
+"""CASA's chain of tasks on a calibrator, run by an interpreter that has `casatasks`: DATA REFANT VARIANT [RAW].
+
+The solutions from DATA are applied to RAW, or else to DATA. It imports nothing of torchkf.
+"""
+
+import sys
+
+from casatasks import applycal, bandpass, gaincal
+
+data, reference, variant, *rest = sys.argv[1:]
+common = {"vis": data, "refant": reference, "minblperant": 2} | ({} if variant == "bright" else {"minsnr": 0})
+interval = "int" if variant in ("bright", "every-step") else "inf"
+gaincal(caltable="K", gaintype="K", solint="inf", **common)
+gaincal(caltable="P", calmode="p", solint=interval, gaintable=["K"], **common)
+bandpass(caltable="B", solint="inf,8ch" if variant == "binned" else "inf", gaintable=["K", "P"], **common)
+gaincal(caltable="G", calmode="ap", solint=interval, gaintable=["K", "B"], **common)
+applycal(vis=rest[0] if rest else data, gaintable=["K", "B", "G"], flagbackup=False)

@@ -1,0 +1,73 @@
+"""The tracker's passes over the data, with their progress saved."""
+
+import shutil
+import warnings
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchkf._support.errors import InputError
+from torchkf._support.progress import track
+from torchkf.radio.command.options import File, Filtering, Finishing
+from torchkf.radio.jones.term import JonesTerm
+from torchkf.radio.solver.calibrator import Calibrator
+from torchkf.radio.solver.evidence.noise import SAMPLING_PERIOD
+from torchkf.radio.solver.result import Calibration
+from torchkf.radio.solver.source import Source
+from torchkf.visibilities.sky.model import SkyModel
+
+
+class Passes:
+    """Runs a `Calibrator` each time it is called. The first pass saves to ``state``, and later ones to folders in it.
+
+    Args:
+        band: the frequencies of all ranks, if there are several.
+        overlap: whether the steps may be read by a second thread.
+    """
+
+    def __init__(
+        self,
+        filtering: Filtering,
+        finishing: Finishing,
+        *,
+        state: File | None,
+        device: torch.device,
+        band: Tensor | None,
+        overlap: bool,
+        quiet: bool,
+    ) -> None:
+        self._filtering, self._finishing, self._state = filtering, finishing, None if state is None else Path(state)
+        self._device, self._band, self._overlap, self._quiet, self._count = device, band, overlap, quiet, 0
+
+    def __call__(
+        self, source: Source, sky: SkyModel | None, terms: Sequence[JonesTerm], reference: str | None
+    ) -> Calibration:
+        """Track a field. ``reference`` takes the place of the user's choice."""
+        self._count += 1
+        state = self._state if self._state is None or self._count == 1 else self._state / f"pass-{self._count}"
+        finishing = self._finishing if reference is None else replace(self._finishing, reference=reference)
+        observation = source.observation.to(self._device)
+        with Calibrator(observation, sky, terms, state=state, band=self._band, **vars(self._filtering)) as calibrator:
+            if state is not None and self._count == 1 and self._filtering.overwrite and not self._filtering.resume:
+                for stale in state.glob("pass-*/tracker.npz"):
+                    shutil.rmtree(stale.parent, ignore_errors=True)
+            self._feed(calibrator, source)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "not locked|the stations have phase")
+                return calibrator.finish(quiet=self._quiet, **vars(finishing))
+
+    def _feed(self, calibrator: Calibrator, source: Source) -> None:
+        done = calibrator.steps
+        if done and not any(map(calibrator.matches, source.steps(done - 1, done))):
+            raise InputError(
+                f"the {done} steps of the saved state are not from these data; start again with --overwrite"
+            )
+        label = "tracking" if self._count == 1 else f"tracking, pass {self._count}"
+        with closing(calibrator.feed_all(source.steps(done, None), overlap=self._overlap)) as fed:
+            for _ in track(fed, label, total=len(source.observation.times) - done, quiet=self._quiet):
+                if self._state is not None and calibrator.steps and calibrator.steps % SAMPLING_PERIOD == 0:
+                    calibrator.save()

@@ -1,0 +1,178 @@
+"""Each feed's constant leakage in every channel, from the cross hands of data whose gains are known.
+
+With d the leakage of a station's first feed and e that of its second, the first cross hand over the total intensity
+is d_p + conj(e_q), and the conjugate of the second is conj(e_p) + d_q. Adding c to every d and taking it from every
+conj(e) changes nothing, so the means of the two over the stations are made equal.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchkf.radio.jones.algebra import from_correlations, sandwich, unpack
+from torchkf.radio.solver.constant.band import Segment
+from torchkf.radio.solver.constant.baselines import Baselines, quotient
+from torchkf.radio.solver.constant.ratios import baselines_of
+from torchkf.radio.solver.constant.smoothing import smooth_spectra
+from torchkf.radio.solver.evidence.snapshot import power
+from torchkf.radio.solver.evidence.sums import NOISE_FLOOR
+from torchkf.radio.solver.result import Calibration
+from torchkf.visibilities.data import Visibilities
+
+_ITERATIONS = 12
+_RIDGE = 1e-4  # of a feed's own precision; it settles what a few baselines leave open
+_POLARISED = 6.0  # the power of the common part over what the mean of random leakages would have
+_GATE = 25.0  # times a step's median square
+
+
+@dataclass(frozen=True)
+class Leakage:
+    """Arrays are (station, channel, feed).
+
+    Attributes:
+        values, variance: the leakage, and the mean square of its error.
+        measured: whether there are data.
+        cross_phase: (step,) see `Constants`; None if it does not vary.
+        detected: whether leakage is significant, and explains most of the cross hands' signal.
+        polarisation: the share of the intensity that was taken for the source's polarisation and not for leakage.
+    """
+
+    values: Tensor
+    variance: Tensor
+    measured: Tensor
+    cross_phase: Tensor | None
+    detected: bool
+    polarisation: float
+
+
+@dataclass
+class _CrossSums:
+    """(baseline, channel, 2) over time, of the two ratios x above with weights w: of 1, w, w x and w |x|^2."""
+
+    count: Tensor | int = 0
+    weight: Tensor | int = 0
+    cross: Tensor | int = 0
+    squares: Tensor | int = 0
+
+    def add(self, ratios: Tensor, weight: Tensor) -> None:
+        self.count, self.weight = self.count + weight.sign(), self.weight + weight
+        self.cross, self.squares = self.cross + weight * ratios, self.squares + weight * power(ratios)
+
+
+def solve_leakage(
+    steps: Iterable[Visibilities],
+    result: Calibration,
+    segments: Sequence[Segment],
+    previous: Leakage | None = None,
+    *,
+    polarisation_known: bool = True,
+) -> Leakage:
+    """The leakage that ``result``, which has none, leaves in these steps of all four correlations.
+
+    Given a ``previous`` solution, products of leakages are allowed for and the cross-hand phase is followed.
+    """
+    baselines = baselines_of(result.equation.observation)
+    fixed, turning = _CrossSums(), _CrossSums()
+    phases, certainty = result.times.new_zeros(2, len(result.times), device=result.tracked.device)
+    for step in steps:
+        number, data, weight, model = _uncalibrated(step, result)
+        intensity = (model[..., :1] + model[..., 3:]) / 2
+        weight, scale = weight * power(intensity), quotient(intensity.conj(), power(intensity))
+        data, expected = _pair(data * scale), _pair(model[..., 1:3] * scale)
+        known = expected
+        if previous is not None:
+            one = torch.ones_like(previous.values[..., :1])
+            jones = torch.cat([one, previous.values, one], -1)
+            expected = _pair(sandwich(jones[baselines.first], model, jones[baselines.second])[..., 1:3] * scale)
+            known = expected - _summed(_pair(previous.values), baselines)
+            squares = weight * power(data - expected)
+            weight = weight * (
+                squares <= _GATE * squares[squares > 0].median().nan_to_num(0.0) + weight * power(expected)
+            )
+            phases[number] = -(weight * data * expected.conj()).sum().angle()
+            certainty[number] = 2 * (weight * power(expected)).sum()
+            turning.add(data * torch.exp(1j * phases[number]).to(data.dtype) - known, weight)
+        fixed.add(data - known, weight)
+    found, noise = _solved(fixed, baselines, segments, polarisation_known)
+    used = int(certainty.count_nonzero())
+    if float((certainty * phases**2).sum()) > noise * (3 * used + 20):
+        found = replace(_solved(turning, baselines, segments, polarisation_known)[0], cross_phase=phases)
+    return found
+
+
+def _uncalibrated(step: Visibilities, result: Calibration) -> tuple[int, Tensor, Tensor, Tensor]:
+    """The step's number; its cross hands and their weights, then its whole model, all without the receivers' gains."""
+    number, step = result._find(step)
+    observation, constants = result.equation.observation, result.constants
+    assert constants is not None
+    baselines, (receiver, tracked) = baselines_of(observation), result._tracked_model(number, step)
+    undo = receiver.reciprocal()
+    model = sandwich(undo[baselines.first], unpack(tracked).flatten(-2), undo[baselines.second])
+    gains = receiver * constants.response * (constants.valid.all(-1) & result.tracked[number, :, None])[..., None]
+    factor = gains[baselines.first] * gains[baselines.second].flip(-1).conj()
+    data, weight = (from_correlations(values, observation.hands)[..., 1:3] for values in (step.data, step.weight))
+    strength = power(factor)
+    return (
+        number,
+        quotient(data.to(factor.dtype) * factor.conj(), strength),
+        weight.float() * strength * data.ne(0),
+        model,
+    )
+
+
+def _pair(values: Tensor) -> Tensor:
+    """(..., 2) with the second conjugated."""
+    return torch.stack([values[..., 0], values[..., 1].conj()], -1)
+
+
+def _summed(pairs: Tensor, baselines: Baselines) -> Tensor:
+    return pairs[baselines.first] + pairs[baselines.second].flip(-1)
+
+
+def _gathered(values: Tensor, baselines: Baselines) -> Tensor:
+    total = values.new_zeros(baselines.stations, *values.shape[1:])
+    return total.index_add_(0, baselines.first, values).index_add_(0, baselines.second, values.flip(-1))
+
+
+def _solved(
+    sums: _CrossSums, baselines: Baselines, segments: Sequence[Segment], polarisation_known: bool
+) -> tuple[Leakage, float]:
+    """The solution, and the variance of a datum of unit weight."""
+    count, weight, cross, squares = map(torch.as_tensor, (sums.count, sums.weight, sums.cross, sums.squares))
+    precision = _gathered(weight, baselines)
+    pairs, seen = torch.zeros_like(precision, dtype=cross.dtype), precision.sign()
+    for feed in (0, 1) * _ITERATIONS:
+        pull = _gathered(cross - weight * _summed(pairs, baselines), baselines) - _RIDGE * precision * pairs
+        pairs[..., feed] += quotient(pull, precision)[..., feed]
+    means = quotient((pairs * seen).sum(0), seen.sum(0))
+    pairs = (pairs - (means - means.flip(-1)) / 2) * seen
+    fitted = _summed(pairs, baselines)
+    total, data = float(squares.double().sum()), float(count.sum())
+    explained = float((2 * (cross * fitted.conj()).real - weight * power(fitted)).double().sum())
+    freedom = float(seen.sum() - seen.amax((0, 2)).sum())
+    noise = (total - explained) / (data - freedom) if data > freedom + 20 else total / max(data, 1)
+    noise = max(noise, NOISE_FLOOR * float(weight.sum()) / max(data, 1), 1e-30)
+    precision, polarisation = precision / noise, 0.0
+    common, stations = means.mean(-1, keepdim=True), seen.sum(0).clamp_min(2)
+    scatter = (power(pairs - common) * seen).sum(0) / (stations - 1) / stations
+    if not polarisation_known and 4 * power(common).sum() > _POLARISED * scatter.sum():
+        pairs, polarisation = (pairs - common) * seen, 2 * float(power(common)[seen.amax((0, 2)) > 0].mean().sqrt())
+    values, variance = torch.empty_like(pairs), torch.empty_like(precision)
+    for segment in segments:
+        own, certainty = (x[:, segment.channels].mT.flatten(0, 1) for x in (pairs, precision))
+        # The reference station's delay between its feeds turns all the leakages alike.
+        lags = segment.lags(4)
+        turned = segment.turned(lags[power(segment.transform(own * certainty.sqrt(), 4)).sum(0).argmax()])
+        smooth = smooth_spectra(own * turned.conj(), certainty)
+        for whole, part in ((values, smooth.values * turned), (variance, smooth.variance)):
+            whole[:, segment.channels] = part.unflatten(0, (-1, 2)).mT
+    measured = variance < 1
+    values = values * measured
+    gained = float((precision * (power(pairs) - power(pairs - values))).sum())
+    parameters = float((precision * variance).nan_to_num(0.0).clamp_max(1).sum())
+    # Without leakage the cross hands' own scatter in time would be all that is left.
+    lasting = float(quotient(power(cross), weight).double().sum()) - float(weight.count_nonzero()) * noise
+    detected = gained > 3 * parameters + 20 and explained - freedom * noise > lasting / 2
+    return Leakage(_pair(values), variance, measured, None, detected, polarisation), noise

@@ -1,0 +1,130 @@
+"""The noise of raw data, which their weights seldom give, and the outliers among them.
+
+Everything here works on whitened residuals (baseline, step, channel, hand), which are 0 where there are no data.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from torchkf.radio.solver.constant.baselines import Baselines, quotient
+from torchkf.radio.solver.evidence.snapshot import power
+
+_GATE = 25.0  # times the usual square, which normal noise exceeds once in 1e11
+_LAG = 3  # channels; Hanning smoothing, the usual kind, shares noise over two
+_PRIOR_COUNT = 20  # data's worth of belief that a baseline is like the others
+_CHANNEL_COUNT = 200  # data that measure a channel's noise well enough
+
+
+def outliers(squares: Tensor, baselines: Baselines) -> Tensor:
+    """The squares that are far above both their baseline's usual one and their channel's.
+
+    What affects most of a station's data in a channel is its response or its noise, and so is no outlier.
+    """
+    seen = squares.sign()
+    logarithm = squares.log().nan_to_num_(0.0, 0.0, 0.0)
+    by_baseline = quotient(logarithm.sum((1, 2), keepdim=True), seen.sum((1, 2), keepdim=True))
+    counts = seen.sum((0, 1), keepdim=True)
+    by_channel = quotient(logarithm.addcmul_(by_baseline, seen, value=-1).sum((0, 1), keepdim=True), counts)
+    # The mean of an exponential variable is 1.78 times its geometric mean.
+    found = squares > 1.78 * _GATE * (by_baseline + by_channel.clamp_min(0)).exp()
+    if not found.any():
+        return found
+    lasting = 2 * baselines.gather(found.sum(1, dtype=seen.dtype)) > baselines.gather(seen.sum(1))
+    return found & ~(lasting[baselines.first] | lasting[baselines.second])[:, None]
+
+
+def whitened(residuals: Tensor, weight: Tensor) -> Tensor:
+    """Residuals of ratios times the roots of their weights."""
+    return residuals * weight.sqrt()
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The mean square of a whitened residual, as a factor for each baseline times one for each channel.
+
+    Attributes:
+        thermal: (baseline, hand) from differences between channels, which an error of the model hardly raises.
+        excess: (hand,) what the residuals have beyond that.
+        spectrum: (channel, hand), about 1.
+        sharing: by how much the noise that neighbouring channels share raises the variance of their sum.
+    """
+
+    thermal: Tensor
+    excess: Tensor
+    spectrum: Tensor
+    sharing: float
+
+    @property
+    def weighting(self) -> Tensor:
+        """(baseline, channel, hand) the factor that makes weights inverse variances.
+
+        Where the model's errors outweigh the noise, it tends to a constant and so leaves the weights as they came.
+        """
+        return (self.thermal + self.excess).reciprocal()[:, None] * self.spectrum.reciprocal()
+
+    @property
+    def thermal_share(self) -> Tensor:
+        """(hand,) the part of the usual variance that is noise."""
+        usual = self.thermal.median(0).values
+        return usual / (usual + self.excess)
+
+
+def measure_levels(runs: Iterable[Tensor], floor: float, fitted: float = 0.0) -> Levels:
+    """The levels, at least ``floor``, of the residuals of a fit that took up the share ``fitted`` of the noise."""
+    sums: list[Tensor] = []
+    for white in runs:
+        parts = _sums(white)
+        sums = [total + part for total, part in zip(sums, parts, strict=True)] if sums else parts
+    squares, counts, *lagged = (values.double() for values in sums)
+    spectrum = _spectrum(squares, counts)
+    total = _by_baseline(squares / spectrum, counts)
+    thermal, sharing = total, 1.0
+    if lagged and lagged[-1].sum(dim=(0, 1)).min() >= _PRIOR_COUNT:
+        differences = [
+            _by_baseline(square / (spectrum[lag:] + spectrum[:-lag]), pairs)
+            for lag, square, pairs in zip((1, _LAG), lagged[::2], lagged[1::2], strict=True)
+        ]
+        thermal = torch.minimum(differences[1], total)
+        # The correlation is 2/3 after Hanning smoothing, and that of the next channel but one is then 1/6.
+        correlation = min(1 - float(quotient(differences[0], differences[1]).median()), 2 / 3)
+        sharing = 1 + 2.5 * correlation if correlation > 0.1 else 1.0
+    scale = 1 / (1 - min(fitted, 0.9))
+    share = counts.sum(1)
+    excess = quotient(((total - thermal) * share).sum(0), share.sum(0))
+    return Levels((scale * thermal).clamp_min(floor).float(), (scale * excess).float(), spectrum.float(), sharing)
+
+
+def _sums(white: Tensor) -> list[Tensor]:
+    """Over the steps: the squares and their count, then the same for differences between near channels."""
+    squares = power(white)
+    seen = squares.sign()
+    sums = [squares.sum(1), seen.sum(1)]
+    for lag in (1, _LAG) if white.shape[2] > 2 * _LAG else ():
+        pairs = seen[:, :, lag:] * seen[:, :, :-lag]
+        sums += [power(white[:, :, lag:] - white[:, :, :-lag]).mul_(pairs).sum(1), pairs.sum(1)]
+    return sums
+
+
+def _by_baseline(squares: Tensor, counts: Tensor) -> Tensor:
+    squares, counts = squares.sum(1), counts.sum(1)
+    usual = (squares / counts).nanmedian(0).values if counts.max() > _PRIOR_COUNT else squares.sum(0) / counts.sum(0)
+    return (squares + _PRIOR_COUNT * usual.nan_to_num(0.0)) / (counts + _PRIOR_COUNT)
+
+
+def _spectrum(squares: Tensor, counts: Tensor) -> Tensor:
+    """A channel's level is averaged with its neighbours' until it is well measured, unless it stands out."""
+    own, count = quotient(squares, _by_baseline(squares, counts)[:, None]).sum(0), counts.sum(0)
+    own = quotient(own, count)
+    reach = min(int(_CHANNEL_COUNT / count.max().clamp_min(1)) // 2, len(own))
+
+    def averaged(weights: Tensor) -> Tensor:
+        top, bottom = (avg_pool1d(x.T[None], 2 * reach + 1, 1, reach)[0].T for x in (own * weights, weights))
+        return quotient(top, bottom)
+
+    apart = own > averaged(count) * (1 + 5 / count.sqrt())
+    level = torch.where(apart, own, averaged(count * ~apart))
+    return torch.where(level > 0, level.clamp_min(1e-4), 1.0)

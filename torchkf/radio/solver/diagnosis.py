@@ -1,0 +1,147 @@
+"""What the residuals of a calibration follow, and so which term would take them up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchkf.radio.solver.constant.baselines import Baselines, BaselineSums, quotient
+from torchkf.radio.solver.constant.fringes import bin_lengths, binned
+from torchkf.radio.solver.constant.levels import measure_levels, outliers, whitened
+from torchkf.radio.solver.constant.ratios import Ratios, baselines_of
+from torchkf.radio.solver.evidence.snapshot import power
+from torchkf.radio.solver.evidence.sums import NOISE_FLOOR
+from torchkf.visibilities.data import Observation
+
+_SIGNIFICANT = 5.0  # standard deviations
+_LEVEL_ERROR = 0.5  # by how much the noise that a fit takes up may exceed what its level predicts
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Sums of weighted squares over a sample of the data. A pattern's is what fitting it would remove beyond noise.
+
+    Attributes:
+        signal, misfit, noise: of the model, of the residuals, and of the thermal noise alone.
+        explained: of the data, less the residuals'.
+        level: the noise of one datum.
+        channels: of the pattern that is constant in time and free for each feed and channel.
+        baselines: of what is constant in time and belongs to no station.
+        steps, windows: of a factor for each feed that varies in time; of what one for each window adds to that.
+        shapes: of what each phase spectrum that `diagnose` was given adds, varying in time, to those before it.
+        dead: (station, hand) the feeds that have no signal, though the station's other feed has plenty.
+    """
+
+    signal: float
+    misfit: float
+    noise: float
+    explained: float
+    level: float
+    channels: float
+    baselines: float
+    steps: float
+    windows: float
+    shapes: tuple[float, ...]
+    dead: Tensor
+
+
+def diagnose(
+    runs: Sequence[Ratios], observation: Observation, shapes: Sequence[Tensor] = (), *, robust: bool = True
+) -> Diagnosis:
+    """``runs`` are data over their fitted model. ``shapes`` are phases (channel,) that a tracked term could add."""
+    baselines, runs = baselines_of(observation), list(runs)
+    if robust:
+        found = (outliers(run.weight * power(run.values - 1), baselines) for run in runs)
+        runs[:] = [replace(run, weight=run.weight.masked_fill(bad, 0)) for run, bad in zip(runs, found, strict=True)]
+    counts, squares, weight, cross = (sum(parts[1:], parts[0]) for parts in zip(*map(_over_time, runs), strict=True))
+    count, misfit, signal = (float(values.double().sum()) for values in (counts, squares, weight))
+    levels = measure_levels(
+        (whitened(run.values - 1, run.weight) for run in runs), NOISE_FLOOR * signal / max(count, 1)
+    )
+    variance = levels.thermal[:, None] * levels.spectrum
+    noise = float((variance * counts).double().sum())
+    thermal = noise / max(count, 1)
+
+    sums = BaselineSums(cross + weight, weight)
+    factors, _, precision = baselines.factorise(sums, cross.new_ones(baselines.stations, *cross.shape[1:]))
+    mean, cells = quotient(cross, weight), int(weight.count_nonzero())
+    lasting = float((weight * power(mean)).double().sum())
+    left = float((weight * power(mean + 1 - baselines.product(factors))).double().sum())
+    freedom = min(float(precision.sign().sum() - precision.any(0).sum() / 2), cells)
+    level = max(thermal, left / (cells - freedom)) if cells > freedom + 20 else thermal
+    shared = levels.sharing
+    channels = _excess(lasting - left, freedom, level, shared)
+    closure = _excess(left, cells - freedom, max(thermal, (misfit - lasting) / max(count - cells, 1)), shared)
+
+    spectra = [_station_spectra(run, mean, baselines) for run in runs]
+    patterns = _in_time(spectra, observation.channel_windows, shapes)
+    changing, rest = misfit - lasting, max(count - cells, 1)
+    explained = sum(trials[0][0] for trials in patterns)
+    level = max(thermal * shared, (changing - explained) / rest)
+    steps, windows, *each = (max(_excess(*trial, level) for trial in trials) for trials in patterns)
+    whole = signal + 2 * float(cross.real.double().sum())
+    dead = _dead_feeds(sums, variance, baselines, sum(run.steps for run in runs))
+    return Diagnosis(signal, misfit, noise, whole, thermal, channels, closure, steps, windows, tuple(each), dead)
+
+
+def _over_time(run: Ratios) -> tuple[Tensor, ...]:
+    residuals = run.values - 1
+    squares = power(residuals).mul_(run.weight).sum(1)
+    return run.weight.sign().sum(1), squares, run.weight.sum(1), residuals.mul_(run.weight).sum(1)
+
+
+def _excess(explained: float, freedom: float, level: float, sharing: float = 1.0) -> float:
+    """What a fit of this many complex parameters explains beyond noise, or 0 if that is not significant."""
+    excess = explained - freedom * level
+    margin = _SIGNIFICANT * (sharing * (freedom + 1)) ** 0.5 + _LEVEL_ERROR * freedom
+    return excess if freedom > 0 and excess > margin * level else 0.0
+
+
+def _station_spectra(run: Ratios, mean: Tensor, baselines: Baselines) -> tuple[Tensor, Tensor]:
+    """(station, step, channel, hand) weighted residuals less their mean over time, and their weights."""
+    return baselines.gather((run.values - (1 + mean[:, None])).mul_(run.weight)), baselines.gather(run.weight)
+
+
+def _in_time(
+    spectra: Sequence[tuple[Tensor, Tensor]], windows: Tensor, shapes: Sequence[Tensor]
+) -> list[list[tuple[float, float]]]:
+    """For each pattern and each length of bin, what a free fit in every bin explains, and its freedom."""
+    lengths = bin_lengths(max(weight.shape[1] for _, weight in spectra))
+    table = torch.zeros(2 + len(shapes), len(lengths), 2, dtype=torch.float64)
+    for number, length in enumerate(lengths):
+        for pair in spectra:
+            weighted, weight = (binned(values, length) for values in pair)
+            whole = _fitted(weighted.sum(2), weight.sum(2))
+            apart = (x.new_zeros(*x.shape[:2], int(windows.max()) + 1, x.shape[3]) for x in (weighted, weight))
+            by_window = _fitted(*(x.index_add_(2, windows, y) for x, y in zip(apart, (weighted, weight), strict=True)))
+            table[:, number] += torch.stack([whole, by_window - whole, *_phases(weighted.imag, weight, shapes)]).cpu()
+    return [[(explained, freedom) for explained, freedom in trials] for trials in table.tolist()]
+
+
+def _fitted(weighted: Tensor, weight: Tensor) -> Tensor:
+    return torch.stack([quotient(power(weighted), weight).double().sum(), weight.count_nonzero()])
+
+
+def _phases(weighted: Tensor, weight: Tensor, shapes: Sequence[Tensor]) -> list[Tensor]:
+    """Each shape is first made orthogonal to a constant for each feed, and to the shapes before it."""
+    done: list[Tensor] = []
+    found, weighted, weight = [], weighted.double(), weight.double()
+    for shape in shapes:
+        basis = (shape - shape.mean())[:, None].expand_as(weight)
+        size = (weight * basis**2).sum((2, 3))
+        basis = basis - quotient((weight * basis).sum(2, keepdim=True), weight.sum(2, keepdim=True))
+        for other in done:
+            basis = basis - other * (weight * basis * other).sum((2, 3), keepdim=True)
+        norm = (weight * basis**2).sum((2, 3))
+        norm = norm * (norm > 1e-14 * size)
+        done.append(quotient(basis, norm.sqrt()[..., None, None]))
+        found.append(torch.stack([(weighted * done[-1]).sum((2, 3)).square().sum(), norm.count_nonzero() / 2]))
+    return found
+
+
+def _dead_feeds(sums: BaselineSums, variance: Tensor, baselines: Baselines, steps: int) -> Tensor:
+    """A gain that follows noise explains about one unit of chi-square a step."""
+    explained = baselines.gather(((2 * sums.cross.real - sums.weight) / variance).sum(1))
+    limit = 3 * steps + 20
+    return (explained < limit) & (explained.flip(-1) > 30 * limit) & (baselines.gather(sums.weight.sum(1)) > 0)
