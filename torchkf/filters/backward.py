@@ -1,7 +1,7 @@
 """The backward step that smoothing and posterior sampling share (Rauch, Tung and Striebel)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -11,11 +11,16 @@ from torchkf._support.errors import InputError
 from torchkf.filters.forms.form import Evidence, Form, Term, joined_scale, joseph_terms
 from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.linearisation import Linearisation
-from torchkf.linalg.basics import above, as_matrix, matvec, product
-from torchkf.linalg.covariance import Covariance, Factor, InverseFactor
+from torchkf.filters.strain import is_strained
+from torchkf.linalg.basics import above, as_matrix, hermitian, identity, lower_blocks, matvec, product, solve_lower
+from torchkf.linalg.covariance import Covariance, Dense, Factor
 from torchkf.linalg.elimination import eliminate, product_without_noise
+from torchkf.linalg.orthogonal import independent_rows, triangularise
 from torchkf.linalg.tracing import has_values, on_host
 from torchkf.models.gaussian import Gaussian, without_spent_flat
+
+# News must be this many times the round-off of a single operation.
+_MARGIN = 30
 
 
 class Prediction(NamedTuple):
@@ -37,12 +42,22 @@ class Reversal:
     gain: Tensor
     remainder: Sequence[Term]
     flat: Tensor | None = None
+    regular: bool = False  # whether the prediction is known to be safe to invert
+
+    def trusted(self) -> "Reversal":
+        return replace(self, regular=True)
 
     def _mean(self, later: Tensor) -> Tensor:
         return self.prediction.origin.plus(matvec(self.gain, self.prediction.belief.minus(later)))
 
     def smooth(self, later: Gaussian) -> Gaussian:
         """The belief given everything that ``later`` is given. The covariance is a sum of positive terms."""
+        predicted = self.prediction.belief
+        unknown = not self.regular and self.flat is None and on_host(self.gain)
+        if unknown and is_strained(
+            [Dense(predicted.spread.matrix) if isinstance(later.spread, Dense) else predicted.spread]
+        ):
+            return _smooth_above_round_off(self.prediction, later)
         spread = self.prediction.form.combine([*self.remainder, (self.gain, later.spread)])
         flat = self.flat
         if flat is not None and later.flat is not None:  # the two use orthogonal directions of the same flat variable
@@ -50,14 +65,7 @@ class Reversal:
         return without_spent_flat(Gaussian.of(self._mean(later.mean), spread, flat, self.prediction.origin.memory))
 
     def is_strained(self) -> bool:
-        """Whether the prediction is so nearly singular that the gain magnifies the round-off of a covariance."""
-        predicted = self.prediction.belief.spread
-        if self.prediction.form.factored or not on_host(self.gain):
-            return False
-        with torch.no_grad():
-            varying = predicted.decoupled(predicted.variance > 0)
-            precision = InverseFactor(varying.lower).variance
-            return not bool((precision * varying.variance < torch.finfo(precision.dtype).eps ** -0.4).all())
+        return False
 
     def cross_cov(self, later: Gaussian) -> Tensor:
         """The covariance of the state with its successor, given everything that ``later`` is given."""
@@ -65,10 +73,9 @@ class Reversal:
 
     def sample(self, later: Tensor, generator: torch.Generator | None) -> Tensor:
         """Draws (samples, ..., n) given draws of the successor."""
-        given = Gaussian.of(
-            self._mean(later), Factor(joined_scale(self.remainder)), self.flat, None, self.prediction.origin.manifold
-        )
-        return bounded(given).sample(generator=generator)
+        shift = matvec(self.gain, self.prediction.belief.minus(later))
+        given = Gaussian.of(shift, Factor(joined_scale(self.remainder)), self.flat)
+        return self.prediction.origin.plus(bounded(given).sample(generator=generator))
 
 
 def bounded(belief: Gaussian) -> Gaussian:
@@ -87,3 +94,30 @@ def reverse(prediction: Prediction) -> Reversal:
     gain = form.backward_gain(source, F, Q, predicted.spread)
     remainder = [(product(frame, matrix), spread) for matrix, spread in joseph_terms(source, F, Q, gain)]
     return Reversal(prediction, product(frame, gain), remainder)
+
+
+def _smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian:
+    """The backward step for a prediction that is nearly singular, where the observations are no longer at hand.
+
+    In coordinates that whiten the prediction, ``later`` differs from it by news and by magnified round-off. What
+    does not stand clear of the round-off is dropped, which leaves about half of the digits.
+    """
+    predicted, origin, (_, F, source, frame), Q, form = prediction[:5]
+    n, eps = predicted.spread.size, torch.finfo(later.mean.dtype).eps
+    root, cross, rest = lower_blocks(triangularise(joint_scale(source, as_matrix(F, source.size), Q)), n)
+    eye, sound = identity(n, root), independent_rows(root).unsqueeze(-1)
+    whiten = solve_lower(torch.where(sound, root, eye), eye) * sound
+    sigma = predicted.spread.variance.detach().abs().sqrt()
+    stretch = matvec(whiten.detach().abs(), sigma).unsqueeze(-1)
+
+    move = matvec(whiten, predicted.minus(later.mean))
+    size = sigma + (later.mean.detach().abs() if later.mean.shape[-1] == n else 1)
+    move = move * (move.abs() > _MARGIN * eps * matvec(whiten.detach().abs(), size))
+    dense = isinstance(later.spread, Dense) or isinstance(origin.spread, Dense)
+    noise = _MARGIN * eps * (stretch * stretch.mT if dense else stretch + stretch.mT)
+    whitened = later.spread.mapped_matrix(whiten)
+    news = ((whitened - eye).abs() > noise) & sound & sound.mT
+    carried = Dense(torch.where(news, hermitian(whitened), eye))
+    cross, rest = product(frame, cross), product(frame, rest)
+    spread = form.combine([(None, Factor(rest)), (cross, carried)])
+    return Gaussian.of(origin.plus(matvec(cross, move)), spread, None, origin.memory)

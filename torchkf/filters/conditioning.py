@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torchkf.filters.forms import SQUARE_ROOT
-from torchkf.filters.forms.form import Correction, Form
+from torchkf.filters.forms.form import Correction, Evidence, Form
 from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.rows import Rows
-from torchkf.linalg.basics import above, abs2, beside, cut, matvec, negligible
-from torchkf.linalg.cholesky import semidefinite_cholesky, solve_semidefinite
+from torchkf.filters.slack import with_slack_of_information, with_slack_of_rows
+from torchkf.linalg.basics import above, abs2, beside, cut, diagonal, matvec, negligible
+from torchkf.linalg.cholesky import cholesky, semidefinite_cholesky, solve_semidefinite
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor, white
 from torchkf.linalg.elimination import eliminate, product_without_noise
 from torchkf.linalg.orthogonal import triangularise
@@ -24,38 +25,54 @@ from torchkf.models.update import Update
 
 def condition(form: Form, spread: Covariance, flat: Tensor | None, rows: Rows) -> Correction:
     """Condition u ~ N(0, spread), flat along ``flat`` if that is given, on the rows."""
-    variance = rows.noise.variance
-    visible = on_host(variance)
-    exact = visible and not readable(variance).all()
-    if isinstance(rows.noise, Diagonal) and is_tall(*rows.jacobian.shape[-2:]) and not exact:
-        rows = rows._replace(log_det=rows.log_det + variance.log().sum(-1))
+    exact = _may_be_exact(rows.noise)
+    if (
+        isinstance(rows.noise, Diagonal)
+        and is_tall(*rows.jacobian.shape[-2:])
+        and not (exact and on_host(rows.noise.values))
+    ):
+        if exact and (form.factored or flat is not None):
+            rows = _with_least_noise(rows, spread)
+        rows = rows._replace(log_det=rows.log_det + rows.noise.variance.log().sum(-1))
         if not form.factored and flat is None:
             return _woodbury(form, spread, rows)
-        rows = _compressed(rows, denoise=flat is not None)
+        rows, exact = _compressed(rows, denoise=flat is not None), False
     if flat is not None:
         correction = _diffuse(spread, flat, rows)
     else:
         correction = form.update(form.hold(spread), rows.jacobian, rows.noise, rows.residual)
-    if exact or not visible:
-        correction = _with_exact_zeros(correction, spread, variance, factored=form.factored)
-    return _with_log_det(correction, rows.log_det)
+    factored = form.factored or flat is not None
+    if exact:
+        correction = _after_exact(correction, spread, flat, rows, factored=factored)
+    if factored:
+        correction = with_slack_of_rows(correction, spread, flat, rows)
+    return _with_log_det(correction._replace(terms=rows), rows.log_det)
 
 
 def condition_on_information(form: Form, spread: Covariance, flat: Tensor | None, terms: Information) -> Correction:
     """The same for observations that arrive already summed."""
     if flat is not None:
-        root = semidefinite_cholesky(terms.matrix)
-        residual = matvec(root.mH, solve_semidefinite(terms.matrix, terms.vector.unsqueeze(-1)).squeeze(-1))
-        correction = _diffuse(spread, flat, Rows(root.mH, residual, white(root), 0))
-        nis = correction.nis + terms.misfit - abs2(residual).sum(-1)
-        return _with_log_det(correction._replace(nis=nis), terms.log_det)
+        rows = rows_of(terms)
+        correction = with_slack_of_rows(_diffuse(spread, flat, rows), spread, flat, rows)
+        nis = correction.nis + terms.misfit - abs2(rows.residual).sum(-1)
+        return _with_log_det(correction._replace(nis=nis, terms=rows), terms.log_det)
     if not form.factored and (direct := solve_by_inverses(spread.matrix, terms.matrix, terms.vector)):
         step, cov, log_det = direct
         nis = terms.misfit - (terms.vector.conj() * step).real.sum(-1)
-        return Correction(step, Dense(cov), nis, log_det + terms.log_det)
+        return Correction(step, Dense(cov), nis, log_det + terms.log_det, terms=terms)
     solution = solve_woodbury(spread.scale, terms.matrix, terms.vector)
     nis, log_det = terms.misfit - solution.explained, solution.log_det + terms.log_det
-    return Correction(solution.step, form.hold(Factor(solution.scale)), nis, log_det)
+    correction = Correction(solution.step, form.hold(Factor(solution.scale)), nis, log_det, terms=terms)
+    return with_slack_of_information(correction, spread, terms)
+
+
+def rows_of(terms: Rows | Information) -> Rows:
+    """As many rows of unit noise as there are states, which hold the same information."""
+    if isinstance(terms, Rows):
+        return terms
+    root = semidefinite_cholesky(terms.matrix)
+    residual = matvec(root.mH, solve_semidefinite(terms.matrix, terms.vector.unsqueeze(-1)).squeeze(-1))
+    return Rows(root.mH, residual, white(root), 0)
 
 
 def conclude(prior: Gaussian, correction: Correction, count: Tensor | float) -> Update:
@@ -65,8 +82,10 @@ def conclude(prior: Gaussian, correction: Correction, count: Tensor | float) -> 
     if correction.flat is not None:
         count = count - correction.pinned
     cost = torch.add(nis + correction.log_det, count, alpha=math.log(math.pi if complex_state else 2 * math.pi))
-    belief = Gaussian.of(prior.plus(correction.shift), correction.spread, correction.flat, prior.memory, prior.manifold)
-    return Update(prior, without_spent_flat(belief), cost * (-1.0 if complex_state else -0.5), nis, count)
+    belief = Gaussian.of(prior.plus(correction.shift), correction.spread, correction.flat, prior.memory)
+    evidence = None if correction.terms is None else Evidence(correction.terms, correction.frame)
+    log_likelihood = cost * (-1.0 if complex_state else -0.5)
+    return Update(prior, without_spent_flat(belief), log_likelihood, nis, count, evidence=evidence)
 
 
 def whitened_information(rows: Rows) -> Information:
@@ -88,8 +107,9 @@ def _woodbury(form: Form, spread: Covariance, rows: Rows) -> Correction:
     solution = solve_woodbury(spread.scale, terms.matrix, terms.vector)
     # The misfit minus its explained part would cancel when the data are far more precise than the prior.
     left = (abs2(rows.residual - matvec(rows.jacobian, solution.step)) / rows.noise.variance).sum(-1)
-    spread = form.hold(Factor(solution.scale))
-    return Correction(solution.step, spread, left + solution.prior_cost, solution.log_det + rows.log_det)
+    posterior, log_det = form.hold(Factor(solution.scale)), solution.log_det + rows.log_det
+    correction = Correction(solution.step, posterior, left + solution.prior_cost, log_det, terms=terms)
+    return with_slack_of_information(correction, spread, terms)
 
 
 def _compressed(rows: Rows, *, denoise: bool) -> Rows:
@@ -114,8 +134,46 @@ def _diffuse(spread: Covariance, flat: Tensor, rows: Rows) -> Correction:
     return Correction(matvec(done.gain, rows.residual), posterior, nis, log_det, done.flat, done.infinite.sum(-1))
 
 
-def _with_exact_zeros(correction: Correction, prior: Covariance, noise: Tensor, *, factored: bool) -> Correction:
-    """A noise-free observation leaves round-off for a variance, which may be negative and would derail a smoother."""
-    floor = prior.variance * negligible(noise) ** (2 if factored else 1)
-    kept = (correction.spread.variance.abs() <= floor).logical_not() | (noise != 0).all(-1, keepdim=True)
-    return correction._replace(spread=correction.spread.keeping(kept))
+def _may_be_exact(noise: Covariance) -> bool:
+    """Whether some combination of the entries has no noise, or there is no telling without a wait."""
+    if not on_host(noise.values):
+        return True
+    if isinstance(noise, Diagonal) or (isinstance(noise, Dense) and noise.size == 1):
+        return not readable(noise.values).all()
+    return bool(noise.is_singular().any())
+
+
+def _with_least_noise(rows: Rows, prior: Covariance) -> Rows:
+    """Rows that can be whitened: an exact entry gets a noise that is lost in the round-off of its innovation."""
+    variance = rows.noise.variance
+    least = torch.finfo(variance.dtype).eps * prior.mapped_variance(rows.jacobian).detach()
+    return rows._replace(noise=Diagonal(rows.noise.values + least * (variance == 0)))
+
+
+def _after_exact(
+    correction: Correction, prior: Covariance, flat: Tensor | None, rows: Rows, *, factored: bool
+) -> Correction:
+    """An observation without noise leaves round-off where there should be zeros, and that must not count as real.
+
+    A variance that is only round-off becomes zero. An entry that was already known exactly has no likelihood, and
+    its gain would be one round-off divided by another: that gives NaN.
+    """
+    noise, tolerance = rows.noise.map(Tensor.detach), negligible(rows.residual) ** (2 if factored else 1)
+    singular, variance = noise.is_singular().unsqueeze(-1), prior.variance.detach()
+    lost = (correction.spread.variance.detach().abs() <= variance * tolerance) & singular
+    H, fixed = rows.jacobian.detach(), prior.map(Tensor.detach)
+    reach = matvec(H.abs(), variance.abs().sqrt()).square() + noise.variance
+    if flat is not None:
+        done = eliminate(beside(H @ fixed.scale, noise.scale), product_without_noise(H, flat.detach()), H.shape[-2])
+        pivots = done.variance.masked_fill(done.infinite, torch.inf)
+    elif factored:
+        pivots = diagonal(triangularise(beside(H @ fixed.scale, noise.scale))).square()
+    else:
+        pivots = diagonal(cholesky(fixed.mapped_matrix(H) + noise.matrix)).square()
+    repeated = ((pivots <= reach * tolerance) & singular).any(-1)
+    poison = correction.nis.new_zeros(repeated.shape).masked_fill(repeated, torch.nan)
+    return correction._replace(
+        shift=correction.shift + poison.unsqueeze(-1),
+        spread=correction.spread.rounded_off(lost.logical_not()),
+        nis=correction.nis + poison,
+    )

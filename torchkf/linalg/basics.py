@@ -145,6 +145,16 @@ def safe_reciprocal(tensor: Tensor, usable: Tensor) -> Tensor:
     return torch.where(usable, tensor, 1).reciprocal() * usable
 
 
+def derivative_of(tensor: Tensor) -> Tensor:
+    """Zeros that have the tensor's derivatives."""
+    return tensor - tensor.detach()
+
+
+def zeroed(tensor: Tensor, kept: Tensor) -> Tensor:
+    """Exact zeros in place of the round-off that is not ``kept``. An entry that is zero may still have a slope."""
+    return tensor - tensor.detach() * kept.logical_not()
+
+
 def negligible(like: Tensor) -> float:
     """The relative size below which a length counts as round-off: far above one rounding, far below real use."""
     return float(torch.finfo(like.dtype).eps ** 0.75)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchkf.linalg.basics import (
     abs2,
     beside,
+    derivative_of,
     diagonal,
     hermitian,
     identity,
@@ -18,9 +19,11 @@ from torchkf.linalg.basics import (
     real_part,
     safe_sqrt,
     solve_lower,
+    zeroed,
 )
-from torchkf.linalg.cholesky import cholesky, semidefinite_cholesky
-from torchkf.linalg.orthogonal import triangularise
+from torchkf.linalg.cholesky import cholesky, semidefinite_cholesky, strict_cholesky
+from torchkf.linalg.orthogonal import independent_rows, triangularise
+from torchkf.linalg.tracing import is_differentiated, on_host, readable
 
 
 class Covariance(ABC):
@@ -96,6 +99,14 @@ class Covariance(ABC):
         """The covariance with zero rows and columns where ``kept`` (..., n) is false."""
         return type(self)(self.values * kept.unsqueeze(-1), *self.tensors[1:])
 
+    def rounded_off(self, kept: Tensor) -> "Covariance":
+        """`keeping`, for rows and columns that hold only round-off: their derivatives stay."""
+        return type(self)(zeroed(self.values, kept.unsqueeze(-1)), *self.tensors[1:])
+
+    def is_singular(self) -> Tensor:
+        """(...): whether some direction has no variance beyond round-off."""
+        return independent_rows(triangularise(self.scale.detach())).all(-1).logical_not()
+
     def decoupled(self, kept: Tensor) -> "Covariance":
         """The covariance with the entries that are not ``kept`` made independent, of unit variance."""
         return Factor(
@@ -121,6 +132,19 @@ class Dense(Covariance):
     @property
     def lower(self) -> Tensor:
         return cholesky(self.values)
+
+    @property
+    def slack(self) -> Tensor | None:
+        if not is_differentiated(self.values) or (on_host(self.values) and not self.is_singular().any()):
+            return None
+        scale = self.scale
+        return derivative_of(self.values - scale @ scale.mH)
+
+    def is_singular(self) -> Tensor:
+        return diagonal(strict_cholesky(self.values.detach())).isnan().any(-1)
+
+    def rounded_off(self, kept: Tensor) -> Covariance:
+        return Dense(zeroed(self.values, kept.unsqueeze(-1) & kept.unsqueeze(-2)))
 
     def mapped_matrix(self, matrix: Tensor | None) -> Tensor:
         if matrix is None:
@@ -164,6 +188,15 @@ class Diagonal(Covariance):
     def lower(self) -> Tensor:
         return self.scale
 
+    @property
+    def slack(self) -> Tensor | None:
+        if not is_differentiated(self.values) or (on_host(self.values) and readable(self.values).all()):
+            return None
+        return torch.diag_embed(self.values * (self.values == 0))
+
+    def is_singular(self) -> Tensor:
+        return (self.values == 0).any(-1)
+
     def mapped_scale(self, matrix: Tensor | None) -> Tensor:
         if matrix is None or matrix.ndim == 0:
             return product(matrix, self.scale)
@@ -192,9 +225,33 @@ def white(frame: Tensor) -> Diagonal:
 class Factor(Covariance):
     """A factor (..., n, k) of any width."""
 
+    def __init__(self, values: Tensor, slack: Tensor | None = None) -> None:
+        super().__init__(values)
+        self._slack = slack
+
     @property
     def scale(self) -> Tensor:
         return self.values
+
+    @property
+    def slack(self) -> Tensor | None:
+        return self._slack
+
+    @property
+    def matrix(self) -> Tensor:
+        return super().matrix if self._slack is None else super().matrix + hermitian(self._slack)
+
+    @property
+    def variance(self) -> Tensor:
+        return super().variance if self._slack is None else super().variance + diagonal(self._slack)
+
+    def mapped_matrix(self, matrix: Tensor | None) -> Tensor:
+        mapped = super().mapped_matrix(matrix)
+        return mapped if self._slack is None else mapped + Dense(self._slack).mapped_matrix(matrix)
+
+    def decoupled(self, kept: Tensor) -> Covariance:
+        slack = None if self._slack is None else Dense(self._slack).keeping(kept).values
+        return Factor(super().decoupled(kept).values, slack)
 
 
 class Ensemble(Factor):
@@ -223,6 +280,9 @@ class InverseFactor(Covariance):
     @property
     def scale(self) -> Tensor:
         return solve_lower(self.values, identity(self.size, self.values)).mH
+
+    def rounded_off(self, kept: Tensor) -> Covariance:
+        return self
 
     def keeping(self, kept: Tensor) -> Covariance:
         """Finite information cannot stand for a zero variance, so there is nothing to set to zero."""

@@ -15,6 +15,7 @@ from torchkf.linalg.basics import (
     lower_blocks,
     negligible,
     safe_reciprocal,
+    zeroed,
 )
 from torchkf.linalg.orthogonal import independent_rows, triangularise
 from torchkf.linalg.tracing import on_host
@@ -59,7 +60,7 @@ def eliminate(scale: Tensor, flat: Tensor, count: int) -> Elimination:
     return Elimination(
         gain=-carried,
         scale=scale,
-        flat=flat * (abs2(flat) > cut(flat_floors, count, -2)[1]),
+        flat=zeroed(flat, abs2(flat) > cut(flat_floors, count, -2)[1]),
         decorrelation=torch.cat(rows, -2),
         variance=torch.cat(variances, -1).squeeze(-2),
         infinite=torch.cat(infinite, -1).squeeze(-2),
@@ -80,4 +81,4 @@ def regression(target: Tensor, source: Tensor) -> Tensor:
 def product_without_noise(matrix: Tensor, other: Tensor) -> Tensor:
     """``matrix @ other`` with exact zeros where the terms cancel to round-off."""
     result = matrix @ other
-    return result * (result.abs() > negligible(result) * (matrix.abs() @ other.abs()))
+    return zeroed(result, result.abs() > negligible(result) * (matrix.abs() @ other.abs()))

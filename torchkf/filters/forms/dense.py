@@ -25,7 +25,7 @@ class StandardForm(Form):
     def hold(self, spread: Covariance) -> Covariance:
         return spread if isinstance(spread, Dense) else Dense(spread.matrix)
 
-    def combine(self, terms: Sequence[Term]) -> Covariance:
+    def add(self, terms: Sequence[Term]) -> Covariance:
         first, *others = [spread.mapped_matrix(matrix) for matrix, spread in terms]
         for other in others:
             first = first + other
@@ -51,4 +51,4 @@ class JosephForm(StandardForm):
     name = "joseph"
 
     def posterior(self, P: Covariance, H: Tensor, R: Covariance, half_gain: Tensor, root: Tensor) -> Covariance:
-        return self.combine(joseph_terms(P, H, R, divide_by_lower(half_gain, root)))
+        return self.add(joseph_terms(P, H, R, divide_by_lower(half_gain, root)))

@@ -17,7 +17,7 @@ from torchkf.linalg.basics import (
     product,
     solve_lower_vector,
 )
-from torchkf.linalg.covariance import Covariance
+from torchkf.linalg.covariance import Covariance, Dense, Factor
 from torchkf.linalg.elimination import regression
 from torchkf.models.information import Information
 
@@ -50,15 +50,24 @@ class Form(ABC):
 
     name: ClassVar[str]
     factored: ClassVar[bool] = True
-    limits: ClassVar[str] = "the innovation covariance H P H^H + R is singular"
+    limits: ClassVar[str] = (
+        "the innovation covariance H P H^H + R is singular, as when an observation without noise repeats "
+        "what is already known exactly (drop it, or give it some noise)"
+    )
 
     @abstractmethod
     def hold(self, spread: Covariance) -> Covariance:
         """The covariance in this form's own representation."""
 
-    @abstractmethod
     def combine(self, terms: Sequence[Term]) -> Covariance:
         """The covariance of a sum of independent terms, ``sum(A P A^H)``."""
+        total = self.add(terms)
+        slack = joined_slack(terms) if self.factored else None
+        return total if slack is None else Factor(total.scale, slack)
+
+    @abstractmethod
+    def add(self, terms: Sequence[Term]) -> Covariance:
+        """`combine` in this form's own representation, which may not hold the terms' `Covariance.slack`."""
 
     @abstractmethod
     def update(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction:
@@ -80,6 +89,12 @@ def gain_correction(half_gain: Tensor, root: Tensor, residual: Tensor, spread: C
 def joined_scale(terms: Sequence[Term]) -> Tensor:
     """A wide factor of the covariance of the terms' sum."""
     return beside(*[spread.mapped_scale(matrix) for matrix, spread in terms])
+
+
+def joined_slack(terms: Sequence[Term]) -> Tensor | None:
+    """The `Covariance.slack` of the terms' sum."""
+    parts = [Dense(slack).mapped_matrix(matrix) for matrix, spread in terms if (slack := spread.slack) is not None]
+    return sum(parts[1:], parts[0]) if parts else None
 
 
 def joseph_terms(P: Covariance, H: Tensor, R: Covariance, gain: Tensor) -> list[tuple[Tensor, Covariance]]:

@@ -30,9 +30,9 @@ class InformationForm(Form):
     )
 
     def hold(self, spread: Covariance) -> Covariance:
-        return spread if isinstance(spread, InverseFactor) else self.combine([(None, spread)])
+        return spread if isinstance(spread, InverseFactor) else self.add([(None, spread)])
 
-    def combine(self, terms: Sequence[Term]) -> Covariance:
+    def add(self, terms: Sequence[Term]) -> Covariance:
         # Inverting the predicted factor, not the transition, allows a singular or non-square transition.
         upper = triangularise(joined_scale(terms).flip(-2)).flip(-2, -1)
         return InverseFactor(solve_lower(upper.mH, identity(upper.shape[-1], upper)))

@@ -29,7 +29,7 @@ class SquareRootForm(Form):
         scale = spread.scale
         return Factor(scale if scale.shape[-1] == scale.shape[-2] else triangularise(scale))
 
-    def combine(self, terms: Sequence[Term]) -> Covariance:
+    def add(self, terms: Sequence[Term]) -> Covariance:
         return Factor(triangularise(joined_scale(terms)))
 
     def update(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction:
@@ -45,9 +45,9 @@ class SvdForm(SquareRootForm):
 
     name = "svd"
 
-    def combine(self, terms: Sequence[Term]) -> Covariance:
+    def add(self, terms: Sequence[Term]) -> Covariance:
         return Factor(principal_axes(joined_scale(terms)))
 
     def update(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction:
         correction = super().update(P, H, R, residual)
-        return correction._replace(spread=self.combine([(None, correction.spread)]))
+        return correction._replace(spread=self.add([(None, correction.spread)]))

@@ -18,9 +18,9 @@ class UdForm(Form):
     name = "ud"
 
     def hold(self, spread: Covariance) -> Covariance:
-        return spread if isinstance(spread, WeightedFactor) else self.combine([(None, spread)])
+        return spread if isinstance(spread, WeightedFactor) else self.add([(None, spread)])
 
-    def combine(self, terms: Sequence[Term]) -> Covariance:
+    def add(self, terms: Sequence[Term]) -> Covariance:
         columns, weights = [], []
         for matrix, spread in terms:
             factor = spread.values if isinstance(spread, WeightedFactor) else spread.scale

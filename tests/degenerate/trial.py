@@ -1,0 +1,129 @@
+"""Every form and path on one degenerate model, against the oracle.
+
+``python -m tests.degenerate.trial FIRST LAST`` runs a range of seeds and prints what went wrong.
+"""
+
+import collections
+import sys
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+import torchkf
+from tests.degenerate import models, oracle
+
+TOLERANCE = 1e-6
+PATHS = {
+    f"{form or 'default'}{suffix}": {"form": form, **options}
+    for form in (None, "standard", "joseph", "sqrt", "ud", "svd", "information")
+    for suffix, options in (("", {}), (" plain", {"compiled": False}), (" parallel", {"parallel": True}))
+    if not (suffix == " parallel" and form not in (None, "standard"))
+    and not (suffix and form in ("svd", "information"))
+}
+
+
+class Outcome(NamedTuple):
+    errors: dict  # of each result, over its scale
+    complaint: str | None  # the error or the warning, if there was one
+
+    @property
+    def silently_wrong(self):
+        return self.complaint is None and max(self.errors.values(), default=0) > TOLERANCE
+
+
+def _watched(compute):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            errors = compute()
+        except torchkf.NumericalError as error:
+            return Outcome({}, str(error))
+    return Outcome(errors, str(caught[0].message) if caught else None)
+
+
+def _results(case, path, tensors=None, *, cross_cov=False):
+    model, y, prior = case.build(tensors)
+    kf = torchkf.KalmanFilter(model, **PATHS[path])
+    out = kf.smooth(y, prior, cross_cov=cross_cov)
+    found = {"mean": out.mean, "cov": out.cov, "log_likelihood": out.log_likelihood}
+    if cross_cov:
+        return found | {"cross_cov": out.cross_cov}
+    out = kf(y, prior)
+    return found | {"filtered_mean": out.mean, "filtered_cov": out.cov}
+
+
+def values(case, path, *, cross_cov=False):
+    def compute():
+        found = {name: value.numpy() for name, value in _results(case, path, cross_cov=cross_cov).items()}
+        return {"no density": np.inf} if case.right is None else models.errors(found, case.right)
+
+    return _watched(compute)
+
+
+def direction(case, seed):
+    """A move of every part. Covariances grow, and a diffuse state keeps to the places that it reaches now."""
+    rng, moves = np.random.default_rng(seed), {}
+    for name, part in case.tensors().items():
+        move = rng.normal(size=part.shape)
+        moves[name] = move @ move.T if name in "QRP" else move
+    if case.flat.any():
+        moves |= {"F": moves["F"] * (case.F != 0), "H": moves["H"] * (case.H != 0)}
+        moves["P"] = np.diag(np.diag(moves["P"]) * ~case.flat)
+    return moves
+
+
+def gradients(case, path, moves, right, *, cross_cov=False):
+    """Compares the slope of a random sum of each result's entries."""
+
+    def compute():
+        size, errors = torch.zeros((), dtype=torch.float64, requires_grad=True), {}
+        tensors = {name: part + size * torch.tensor(moves[name]) for name, part in case.tensors().items()}
+        rng = np.random.default_rng(0)
+        for name, value in _results(case, path, tensors, cross_cov=cross_cov).items():
+            exact, held = getattr(right, name), getattr(case.right, name)
+            if (
+                not exact.size
+                or np.abs(getattr(case.right, "filtered_cov" if "filtered" in name else "cov")).max() > 1e25
+            ):
+                continue
+            weights = np.asarray(rng.normal(size=exact.shape))
+            (found,) = torch.autograd.grad((value * torch.tensor(weights)).sum(), size, retain_graph=True)
+            scale = (np.abs(exact).max() + np.abs(held).max() + 1e-6) * np.sqrt(exact.size)
+            errors[name] = float(np.nan_to_num(abs(found.item() - (exact * weights).sum()) / scale, nan=np.inf))
+        return errors
+
+    return _watched(compute)
+
+
+def faults(seed, paths=PATHS, *, slopes=False, tally=None):
+    """What is wrong without a word in any path, and where the default complains of a well-posed model."""
+    case, found, tally = models.draw(seed), [], collections.Counter() if tally is None else tally
+    tally["well posed" if case.well_posed else "no density" if case.right is None else "ill posed"] += 1
+    if slopes and not case.well_posed:
+        return found
+    moves = direction(case, seed)
+    right = oracle.slope(case.parts(), case.y, moves) if slopes else None
+    for path in paths:
+        for cross_cov in (False, True) if path in ("default", "sqrt") else (False,):
+            outcome = (
+                gradients(case, path, moves, right, cross_cov=cross_cov)
+                if slopes
+                else values(case, path, cross_cov=cross_cov)
+            )
+            refused = outcome.complaint is not None and case.well_posed
+            tally[f"{path} refused or warned"] += refused and not cross_cov
+            if outcome.silently_wrong or (refused and path.startswith("default") and not slopes):
+                wrong = {name: f"{error:.0e}" for name, error in outcome.errors.items() if error > TOLERANCE}
+                found.append((path + " with cross_cov" * cross_cov, outcome.complaint or wrong))
+    tally["with a fault"] += bool(found)
+    return found
+
+
+if __name__ == "__main__":
+    total = collections.Counter()
+    for seed in range(int(sys.argv[1]), int(sys.argv[2])):
+        for fault in faults(seed, slopes="--gradients" in sys.argv, tally=total):
+            print(seed, *fault, flush=True)
+    print(*(f"{name}: {count}" for name, count in sorted(total.items())), sep="\n")

@@ -1,0 +1,138 @@
+"""A square-root smoother that never inverts a state's covariance.
+
+Write a filtered state as ``mean + L u + flat @ v``, with u standard normal and v flat. A step of the square-root
+filter rotates u and the two noises into the whitened innovation, the next u, and a rest that no later datum depends
+on. The same rotation takes news of the next u back to this one. It cannot magnify an error, whatever the rank of L,
+and covariances are only ever added. The factors must come from those very rotations, so they are worked out again
+here, from the linear models that the filter used. The news is a Gaussian over (u, v).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchkf.filters.backward import Prediction, bounded
+from torchkf.filters.smoothers.recursion import Link, Recursion, link
+from torchkf.linalg.basics import (
+    above,
+    abs2,
+    beside,
+    cut,
+    identity,
+    lower_blocks,
+    matvec,
+    negligible,
+    solve_lower_vector,
+)
+from torchkf.linalg.covariance import Dense, Factor
+from torchkf.linalg.elimination import eliminate, product_without_noise, regression
+from torchkf.linalg.orthogonal import triangularise
+from torchkf.models.gaussian import Gaussian, without_spent_flat
+
+
+class _Rotation(NamedTuple):
+    """A step's coordinates given the next step's: ``shift + gain @ next + rest @ normal + flat @ anything``."""
+
+    shift: Tensor
+    gain: Tensor
+    rest: Tensor
+    flat: Tensor | None
+
+
+class OrthogonalSmoother(Recursion):
+    """Gives values only: its results have no derivatives."""
+
+    def __init__(self, beliefs: Sequence[Gaussian], predictions: Sequence[Prediction], later: Gaussian | None) -> None:
+        super().__init__([each.detach() for each in beliefs], predictions, None if later is None else later.detach())
+        self._scales, self._rotations = [triangularise(self.beliefs[0].spread.scale)], []
+        for step, prediction in enumerate(predictions):
+            scale, rotation = _rotate(self._scales[-1], prediction, unbounded=self.beliefs[step + 1].flat is not None)
+            self._scales.append(scale)
+            self._rotations.append(rotation)
+
+    def _frame(self, step: int) -> Tensor:
+        scale, flat = self._scales[step], self.beliefs[step].flat
+        return scale if flat is None else beside(scale, flat)
+
+    def start(self, step: int) -> Gaussian:
+        scale, flat = self._scales[step], self.beliefs[step].flat
+        eye = identity(scale.shape[-1], scale)
+        if self.later is not None:
+            inverse = regression(eye, scale)
+            mean = matvec(inverse, self.beliefs[step].minus(self.later.mean))
+            return Gaussian.of(mean, Factor(beside(inverse @ self.later.spread.scale, eye - inverse @ scale)))
+        if flat is None:
+            return Gaussian.of(eye.new_zeros(eye.shape[-1]), Factor(eye))
+        n, d = flat.shape[-2:]
+        return Gaussian.of(eye.new_zeros(n + d), Factor(pad(eye, (0, 0, 0, d))), pad(identity(d, eye), (0, 0, n, 0)))
+
+    def back(self, step: int, news: Gaussian) -> Gaussian:
+        shift, gain, rest, flat = self._rotations[step]
+        scale = triangularise(beside(gain @ news.spread.scale, rest))
+        flat = flat if news.flat is None else product_without_noise(gain, news.flat)
+        return without_spent_flat(Gaussian.of(shift + matvec(gain, news.mean), Factor(scale), flat))
+
+    def belief(self, step: int, news: Gaussian) -> Gaussian:
+        frame, prediction = self._frame(step), self.predictions[step]
+        flat = None if news.flat is None else product_without_noise(frame, news.flat)
+        scale = frame @ news.spread.scale
+        spread = Factor(triangularise(scale)) if prediction.form.factored else Dense(Factor(scale).matrix)
+        mean = self.beliefs[step].plus(matvec(frame, news.mean))
+        return without_spent_flat(Gaussian.of(mean, spread, flat, self.beliefs[step].memory))
+
+    def cross_cov(self, step: int, news: Gaussian) -> Tensor:
+        scale = news.spread.scale
+        return (self._frame(step) @ self._rotations[step].gain @ scale) @ (self._frame(step + 1) @ scale).mH
+
+    def deviations(self, count: int, generator: torch.Generator | None) -> list[Tensor]:
+        """For each step, draws (count, ..., n) of the state's difference from its smoothed mean."""
+        last = len(self.predictions)
+        batch = self.beliefs[last].mean.shape[:-1]
+
+        def noise(scale: Tensor) -> Tensor:
+            zero = scale.new_zeros(*batch, scale.shape[-2])
+            return Gaussian.of(zero, Factor(scale)).sample((count,), generator=generator)
+
+        for belief in self.whole(cross_cov=False).beliefs if self.beliefs[0].flat is not None else []:
+            bounded(belief)
+        draws = [noise(self.start(last).spread.scale)]
+        for rotation in reversed(self._rotations):
+            draws.append(matvec(rotation.gain, draws[-1]) + noise(rotation.rest))
+        return [matvec(self._frame(step), draw) for step, draw in enumerate(reversed(draws))]
+
+
+def _rotate(scale: Tensor, prediction: Prediction, *, unbounded: bool) -> tuple[Tensor, _Rotation]:
+    """The next filtered factor, and the way back. ``unbounded`` says whether the next belief still has a flat part."""
+    transition, noise, rows = _fixed(link(prediction))
+    n, flat = scale.shape[-1], prediction.belief.flat
+    ahead = beside(transition @ scale, noise.scale)
+    joint = above(ahead, pad(identity(n, scale), (0, ahead.shape[-1] - n)))  # the next state, above u
+    H, error = rows.jacobian, rows.noise.scale
+    m, joint = H.shape[-2], above(beside(H @ ahead, error), pad(joint, (0, error.shape[-1])))
+    unseen = None
+    if flat is None:
+        root, half_gain, lower = lower_blocks(triangularise(joint), m)
+        shift = matvec(cut(half_gain, n, -2)[1], solve_lower_vector(root, rows.residual))
+    else:
+        flat, d = flat.detach(), flat.shape[-1]
+        flats = above(product_without_noise(H, flat), flat, pad(identity(d, flat), (0, 0, n, 0)))
+        done = eliminate(pad(joint, (0, 0, 0, d)), flats, m)
+        shift, unseen = matvec(cut(done.gain, n, -2)[1], rows.residual), cut(done.flat, n, -2)[1]
+        lower = triangularise(done.scale)
+    after, gain, rest = lower_blocks(lower, n)
+    # As the filter does after an observation without noise.
+    lost = abs2(after).sum(-1) <= abs2(ahead).sum(-1) * negligible(after) ** 2
+    after = after * (lost & rows.noise.is_singular().unsqueeze(-1)).logical_not().unsqueeze(-1)
+    if unseen is not None and unbounded:
+        return after, _Rotation(shift, beside(gain, unseen), rest, None)
+    return after, _Rotation(shift, gain, rest, unseen)
+
+
+def _fixed(step: Link) -> Link:
+    transition, noise, rows = step
+    error = rows.noise.map(Tensor.detach)
+    rows = rows._replace(jacobian=rows.jacobian.detach(), residual=rows.residual.detach(), noise=error)
+    return Link(transition.detach(), noise.map(Tensor.detach), rows)
