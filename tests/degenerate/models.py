@@ -130,7 +130,7 @@ def errors(found, right, values=None):
     for name, value in found.items():
         exact, prefix = getattr(right, name), "filtered_" if name.startswith("filtered") else ""
         variance = np.diagonal(getattr(values, prefix + "cov"), axis1=-2, axis2=-1)
-        bounded = variance < 1e25
+        bounded = variance < oracle.UNBOUNDED
         spread = np.abs(variance[bounded]).max(initial=0) + 1e-9
         if name == "log_likelihood":
             kept, size = np.array(True), 1.0
@@ -143,6 +143,6 @@ def errors(found, right, values=None):
             size += np.abs(exact[kept]).max(initial=0) + np.abs(getattr(values, name)[kept]).max(initial=0)
             error = np.abs(np.asarray(value)[kept] - exact[kept]).max(initial=0) / size
             if name in ("cov", "filtered_cov") and values is right:
-                error += ((np.diagonal(value, axis1=-2, axis2=-1) < 1e25) != bounded).any()
+                error += ((np.diagonal(value, axis1=-2, axis2=-1) < oracle.UNBOUNDED) != bounded).any()
             result[name] = float(np.nan_to_num(error, nan=np.inf))
     return result

@@ -1,4 +1,4 @@
-"""The Kalman filter and smoother in 250-digit decimal arithmetic, sharing no code with the package."""
+"""The Kalman filter and smoother in 480-digit decimal arithmetic, sharing no code with the package."""
 
 import decimal
 import math
@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-CONTEXT = decimal.Context(prec=250)
-FLAT = decimal.Decimal(10) ** 40  # stands for an infinite variance
-STEP = decimal.Decimal(10) ** -70  # of a one-sided difference
+CONTEXT = decimal.Context(prec=480)
+FLAT = decimal.Decimal(10) ** 150  # stands for an infinite variance
+UNBOUNDED = 1e40  # what is left of it, however far the dynamics have shrunk it
+STEP = decimal.Decimal(10) ** -60  # of a one-sided difference
 
 
 class Exact(NamedTuple):
@@ -46,9 +47,9 @@ def solve(parts, y):
             if seen.any():
                 inverse, pivots = _invert(G @ P @ G.T + R[np.ix_(seen, seen)])
                 score, curvature, misfit = G.T @ inverse @ e, G.T @ inverse @ G, misfit + e @ inverse @ e
-                flat = sum(pivot > FLAT.sqrt() for pivot in pivots)
+                flat = sum(pivot > UNBOUNDED for pivot in pivots)
                 log_det, count = (
-                    log_det + (math.prod(pivots) / FLAT**flat).ln(decimal.Context(prec=110)),
+                    log_det + (math.prod(pivots) / FLAT**flat).ln(decimal.Context(prec=90)),
                     count + len(e) - flat,
                 )
                 m, P = m + P @ score, P - P @ curvature @ P

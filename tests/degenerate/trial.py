@@ -85,7 +85,7 @@ def gradients(case, path, moves, right, *, cross_cov=False):
             exact, held = getattr(right, name), getattr(case.right, name)
             if (
                 not exact.size
-                or np.abs(getattr(case.right, "filtered_cov" if "filtered" in name else "cov")).max() > 1e25
+                or np.abs(getattr(case.right, "filtered_cov" if "filtered" in name else "cov")).max() > oracle.UNBOUNDED
             ):
                 continue
             weights = np.asarray(rng.normal(size=exact.shape))

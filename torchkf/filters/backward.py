@@ -73,9 +73,9 @@ class Reversal:
 
     def sample(self, later: Tensor, generator: torch.Generator | None) -> Tensor:
         """Draws (samples, ..., n) given draws of the successor."""
-        shift = matvec(self.gain, self.prediction.belief.minus(later))
-        given = Gaussian.of(shift, Factor(joined_scale(self.remainder)), self.flat)
-        return self.prediction.origin.plus(bounded(given).sample(generator=generator))
+        origin = self.prediction.origin
+        given = Gaussian.of(origin.minus(self._mean(later)), Factor(joined_scale(self.remainder)), self.flat)
+        return origin.plus(bounded(given).sample(generator=generator))
 
 
 def bounded(belief: Gaussian) -> Gaussian:

@@ -1,5 +1,6 @@
 """The linear filter and smoother as associative scans: O(log T) rounds of batched operations."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -10,20 +11,34 @@ from torchkf.filters.forms import STANDARD
 from torchkf.filters.forms.form import joseph_terms
 from torchkf.filters.loop import Mode
 from torchkf.filters.rows import Rows, make_rows
-from torchkf.linalg.basics import hermitian, identity, joint_shape, matvec, solve_lower, with_batch
+from torchkf.filters.strain import inflated
+from torchkf.linalg.basics import (
+    abs2,
+    diagonal,
+    hermitian,
+    identity,
+    joint_shape,
+    matvec,
+    per_matrix,
+    solve_lower,
+    with_batch,
+)
 from torchkf.linalg.cholesky import cholesky
 from torchkf.linalg.covariance import Dense
+from torchkf.linalg.tracing import on_host
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.linear_system import LinearSystem
 
 # Matrices (..., T, a, b), with vectors as columns.
 Elements = tuple[Tensor, ...]
+# The share of its digits that a result must keep for the scan to stand.
+_DIGITS_KEPT = 0.5
 
 
 def run_parallel(
     system: LinearSystem, y: Tensor, present: Tensor | None, prior: Gaussian, mode: Mode
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Means (..., T, n), covariances (..., T, n, n) and the log-likelihood (...)."""
+    """Means (..., T, n), covariances (..., T, n, n) and the log-likelihood (...), or NaN if digits were lost."""
     steps, n = y.shape[-2], prior.mean.shape[-1]
     offset = prior.mean.new_zeros(1, n) if system.transition_offset is None else system.transition_offset
     # The prior is a step from anywhere: no transition, its mean as the offset and its covariance as the noise.
@@ -40,14 +55,59 @@ def run_parallel(
     correction = STANDARD.update(predicted, rows.jacobian, rows.noise, innovation)
     correction = correction._replace(log_det=correction.log_det + rows.log_det)
     log_likelihood = conclude(Gaussian.of(predicted_mean.squeeze(-1), predicted), correction, rows.count).log_likelihood
+    # Joining long spans can cancel where single steps do not, so each result is held against a step from the one before.
+    variance = diagonal(cov).detach().amax(-2, keepdim=True)
+    slips = [
+        (cov - correction.spread.matrix, (variance.unsqueeze(-1) * variance.unsqueeze(-2)).sqrt()),
+        (
+            mean - predicted_mean - correction.shift.unsqueeze(-1),
+            mean.abs().amax(-3, True) + variance.sqrt().unsqueeze(-1),
+        ),
+    ]
+    tolerance = torch.finfo(mean.dtype).eps ** _DIGITS_KEPT
+    lost = [(slip.abs() <= tolerance * size).flatten(-3).all(-1).logical_not() for slip, size in slips]
     if mode == "smooth":
         # Rolling back puts the prior's step, which has no transition, last: there the smoother starts from the filter.
         F, Q, predicted_mean, ahead = (part.roll(-1, -3) for part in (F, Q, predicted_mean, predicted.matrix))
-        gain = STANDARD.backward_gain(Dense(cov), F, Dense(Q), Dense(ahead))
-        remainder = STANDARD.combine(joseph_terms(Dense(cov), F, Dense(Q), gain)).matrix
-        backwards = tuple(part.flip(-3) for part in (gain, mean - gain @ predicted_mean, remainder))
-        _, mean, cov = (part.flip(-3) for part in scan(_join_backwards, backwards))
-    return mean.squeeze(-1), cov, log_likelihood.sum(-1)
+        strained = inflated(Dense(ahead.narrow(-3, 0, steps - 1))).any(-1)
+        moments = _by_regression(mean, cov, F, Q, predicted_mean, ahead)
+        if not on_host(strained) or strained.any():
+            *others, cancelled = _by_adjoint(
+                mean, cov, F, predicted.matrix, rows._replace(residual=innovation), tolerance
+            )
+            chosen = per_matrix(strained).unsqueeze(-1)
+            moments = tuple(torch.where(chosen, *pair) for pair in zip(others, moments, strict=True))
+            lost.append(strained & cancelled)
+        mean, cov = moments
+    total = log_likelihood.sum(-1)
+    return mean.squeeze(-1), cov, torch.where(functools.reduce(torch.logical_or, lost), torch.nan, total)
+
+
+def _by_regression(
+    mean: Tensor, cov: Tensor, F: Tensor, Q: Tensor, predicted_mean: Tensor, predicted_cov: Tensor
+) -> Elements:
+    """The smoother of Rauch, Tung and Striebel, for predictions that are well conditioned."""
+    gain = STANDARD.backward_gain(Dense(cov), F, Dense(Q), Dense(predicted_cov))
+    remainder = STANDARD.combine(joseph_terms(Dense(cov), F, Dense(Q), gain)).matrix
+    return _backwards(gain, mean - gain @ predicted_mean, remainder)
+
+
+def _by_adjoint(mean: Tensor, cov: Tensor, F: Tensor, prior_cov: Tensor, rows: Rows, tolerance: float) -> Elements:
+    """The smoother of Bryson and Frazier, which inverts no prediction, and whether (...) its subtraction cancelled."""
+    H = rows.jacobian
+    root = cholesky(H @ prior_cov @ H.mH + rows.noise.matrix)
+    seen, whitened = solve_lower(root, H), solve_lower(root, rows.residual.unsqueeze(-1))
+    score, curvature = (seen.mH @ whitened).roll(-1, -3), (seen.mH @ seen).roll(-1, -3)
+    carry = F.mH - F.mH @ curvature @ prior_cov.roll(-1, -3)
+    r, N = _backwards(carry, F.mH @ score, F.mH @ curvature @ F)
+    smoothed = hermitian(cov - cov @ N @ cov)
+    error = torch.finfo(cov.dtype).eps * matvec(abs2(cov), diagonal(N).amax(-2, keepdim=True)).amax(-2)
+    return mean + cov @ r, smoothed, (error <= tolerance * diagonal(smoothed).amax(-2)).all(-1).logical_not()
+
+
+def _backwards(*elements: Tensor) -> Elements:
+    """Solve ``x = gain @ x' + mean`` and ``X = gain @ X' @ gain^H + cov`` from the last step to the first."""
+    return tuple(part.flip(-3) for part in scan(_join_backwards, tuple(part.flip(-3) for part in elements))[1:])
 
 
 def _after(first: Tensor, others: Tensor, steps: int) -> Tensor:

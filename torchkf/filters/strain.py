@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchkf.linalg.basics import abs2, diagonal, identity, negligible, solve_lower, stack_steps
+from torchkf.linalg.basics import abs2, identity, solve_lower, stack_steps
 from torchkf.linalg.cholesky import cholesky
-from torchkf.linalg.covariance import Covariance, Dense
-from torchkf.linalg.orthogonal import triangularise
+from torchkf.linalg.covariance import Covariance, Dense, Factor
+from torchkf.linalg.orthogonal import independent_rows, triangularise
+from torchkf.linalg.tracing import is_differentiated, on_host
 
 _NUMBERS_AT_ONCE = 1 << 22
 
@@ -21,36 +22,42 @@ def largest_inflation(like: Tensor, *, factored: bool) -> float:
     return float(torch.finfo(like.dtype).eps ** (-0.8 if factored else -0.4))
 
 
+def inflated(spread: Covariance) -> Tensor:
+    """(...): whether it is singular or nearly so."""
+    spread = spread.map(Tensor.detach)
+    factored = not isinstance(spread, Dense)
+    return _exceeds(triangularise(spread.scale) if factored else cholesky(spread.values), spread, factored=factored)
+
+
 def is_strained(spreads: Sequence[Covariance]) -> bool:
-    """Whether any of them is singular or nearly so. A device is waited for once."""
+    """Whether any of them is `inflated`. A device is waited for once."""
+    dense = [each.values.detach() for each in spreads if isinstance(each, Dense)]
+    scales = [each.scale.detach() for each in spreads if not isinstance(each, Dense)]
+    scales = [scale if scale.shape[-1] == scale.shape[-2] else triangularise(scale) for scale in scales]
     verdicts = []
-    for factored in (False, True):
-        alike = [each for each in spreads if isinstance(each, Dense) != factored]
-        length = max(_NUMBERS_AT_ONCE // max([each.values.numel() for each in alike], default=1), 1)
-        for start in range(0, len(alike), length):
-            verdicts.append(_is_sound(alike[start : start + length], factored=factored))
-    return not torch.stack(verdicts).all()
+    for kind, matrices in (Dense, dense), (Factor, scales):
+        length = max(_NUMBERS_AT_ONCE // max(map(Tensor.numel, matrices), default=1), 1)
+        for start in range(0, len(matrices), length):
+            verdicts.append(inflated(kind(stack_steps(matrices[start : start + length], 2))).any())
+    return bool(torch.stack(verdicts).any())
 
 
-def is_nearly_singular(spread: Covariance) -> bool:
-    """Whether some direction has a variance that is too small to invert, and too large to be mere round-off."""
-    matrix = spread.matrix.detach()
-    lower = Dense(matrix).scale if isinstance(spread, Dense) else triangularise(spread.scale.detach())
-    lost = (diagonal(lower) <= negligible(lower) * diagonal(matrix).sqrt()).unsqueeze(-1)
-    inverse = solve_lower(torch.where(lost, identity(spread.size, lower), lower), identity(spread.size, lower)) * ~lost
-    inflation = abs2(inverse).sum(-2) * diagonal(matrix)
-    return not (inflation < largest_inflation(matrix, factored=not isinstance(spread, Dense))).all()
+def can_be_joined(predicted: Covariance) -> bool:
+    """Whether the steps before a prediction can be smoothed from its smoothed belief, which another path gives.
+
+    Without a derivative, a variance that is plainly zero does no harm: it is the small ones that do.
+    """
+    if not on_host(predicted.values) or not inflated(predicted).any():
+        return True
+    if is_differentiated(predicted.values) or is_differentiated(predicted.variance):
+        return False
+    factored = not isinstance(predicted, Dense)
+    lower = triangularise(predicted.scale) if factored else predicted.scale
+    return not _exceeds(lower, predicted, factored=factored, sound=independent_rows(lower).unsqueeze(-1)).any()
 
 
-def _is_sound(spreads: Sequence[Covariance], *, factored: bool) -> Tensor:
-    with torch.no_grad():
-        if factored:
-            scales = [each.scale.detach() for each in spreads]
-            square = all(scale.shape[-1] == scale.shape[-2] for scale in scales)
-            lower = triangularise(stack_steps(scales if square else list(map(triangularise, scales)), 2))
-            variance = abs2(lower).sum(-1)
-        else:
-            matrix = stack_steps([each.values.detach() for each in spreads], 2)
-            lower, variance = cholesky(matrix), diagonal(matrix)
-        inflation = abs2(solve_lower(lower, identity(lower.shape[-1], lower))).sum(-2) * variance
-        return (inflation < largest_inflation(lower, factored=factored)).all()
+def _exceeds(lower: Tensor, spread: Covariance, *, factored: bool, sound: Tensor | None = None) -> Tensor:
+    eye = identity(spread.size, lower)
+    inverse = solve_lower(lower, eye) if sound is None else solve_lower(torch.where(sound, lower, eye), eye) * sound
+    inflation = abs2(inverse).sum(-2) * spread.variance
+    return (inflation < largest_inflation(lower, factored=factored)).all(-1).logical_not()

@@ -16,7 +16,7 @@ def smoother_adjoint(space: Space) -> None:
     """From the gradients of the "smoothed" moments to those of the "filtered" ones and of the transition.
 
     Differentiates x + J (x' - F x - c) and P + J (P' - F P F^T - Q) J^T, with the gain J = P F^T (F P F^T + Q)^-1.
-    Where that inverse does not exist this says nothing of the gradient, and writes NaN.
+    Where that inverse would magnify round-off too much this writes NaN.
     """
     last, c, n = space.argument("steps") - 1, space.sequences, space.size("states")
     of_transition, d = TransitionGradients(space, final=last - 1), Moments.zeros(space)
@@ -29,8 +29,9 @@ def smoother_adjoint(space: Space) -> None:
             transition = Transition(space, t, t.equals(0))
             cross = predict(predicted, filtered, transition)
             factors = Factors(predicted.cov, singular=True)
-            inverse = factors.reciprocals
-            inverse.apply(lambda entry: (entry > 0.0).select(entry, math.nan), inverse)
+            for i in space.range(n):
+                sound = factors.pivots[0, i] > predicted.cov[i, i] * float(space.limits.eps) ** 0.4
+                factors.reciprocals[0, i] = sound.select(factors.reciprocals[0, i], math.nan)
             Jt = factors.solve(space.matrix(n, n).set(cross))
             J = space.matrix(n, n).set_transposed(Jt)
 

@@ -12,7 +12,7 @@ from torchkf.kernels.codegen.values import Value
 class Factors:
     """The factors of a symmetric matrix. Only the part of ``unit`` above its diagonal means anything.
 
-    A pivot that is not positive gives NaN. With ``singular``, a pivot lost in rounding is 0 instead, and so is its
+    A pivot that is negative or lost in rounding gives NaN. With ``singular`` it is 0 instead, and so is its
     reciprocal, which makes `solve` apply a generalised inverse.
     """
 
@@ -31,7 +31,7 @@ class Factors:
                 usable = ~(pivot <= _rounding_level(matrix[i, i], float(space.limits.eps), float(space.limits.tiny)))
                 pivot, reciprocal = usable.select(pivot, 0.0), usable.select(1.0 / pivot, 0.0)
             else:
-                pivot = (pivot > 0.0).select(pivot, math.nan)
+                pivot = (pivot > matrix[i, i] * (4 * float(space.limits.eps))).select(pivot, math.nan)
                 reciprocal = 1.0 / pivot
             self.pivots[0, i], self.reciprocals[0, i] = pivot, reciprocal
             self.unit.row(i).apply(operator.mul, scaled.row(i), reciprocal)
