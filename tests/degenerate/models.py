@@ -121,28 +121,26 @@ def _transition(rng, n):
     return F if kind == "seasonal" or radius < 0.9 else F * rng.uniform(0.6, 1.02) / radius
 
 
-def errors(found, right, values=None):
-    """For each result that was found, its largest error over its scale. States that stay diffuse do not count.
-
-    Derivatives are measured against the scale of their ``values`` as well as their own.
-    """
-    result, values = {}, values or right
+def errors(found, right):
+    """For each result that was found, its largest error over its scale. States that stay diffuse do not count."""
+    result = {}
     for name, value in found.items():
         exact, prefix = getattr(right, name), "filtered_" if name.startswith("filtered") else ""
-        variance = np.diagonal(getattr(values, prefix + "cov"), axis1=-2, axis2=-1)
+        variance = np.diagonal(getattr(right, prefix + "cov"), axis1=-2, axis2=-1)
         bounded = variance < oracle.UNBOUNDED
-        spread = np.abs(variance[bounded]).max(initial=0) + 1e-9
+        # Each state has its own scale, down to a small share of that of the others.
+        sigma = np.sqrt(np.abs(variance * bounded).max(0))
+        sigma = sigma + 0.03 * min(sigma.max(), 1) + 1e-4
         if name == "log_likelihood":
-            kept, size = np.array(True), 1.0
+            kept, size = np.array(True), 1 + abs(right.log_likelihood)
         elif name.endswith("mean"):
-            kept, size = bounded, min(spread**0.5, 1.0)
+            kept, size = bounded, sigma + np.abs(getattr(right, name) * bounded).max()
         else:
             rows, columns = (bounded[:-1], bounded[1:]) if name == "cross_cov" else (bounded, bounded)
-            kept, size = rows[:, :, None] & columns[:, None, :], spread
+            kept, size = rows[:, :, None] & columns[:, None, :], np.outer(sigma, sigma)
         if exact.size:
-            size += np.abs(exact[kept]).max(initial=0) + np.abs(getattr(values, name)[kept]).max(initial=0)
-            error = np.abs(np.asarray(value)[kept] - exact[kept]).max(initial=0) / size
-            if name in ("cov", "filtered_cov") and values is right:
+            error = np.max(np.abs(np.where(kept, value, exact) - exact) / size)
+            if name in ("cov", "filtered_cov"):
                 error += ((np.diagonal(value, axis1=-2, axis2=-1) < oracle.UNBOUNDED) != bounded).any()
             result[name] = float(np.nan_to_num(error, nan=np.inf))
     return result

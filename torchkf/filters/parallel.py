@@ -38,7 +38,7 @@ _DIGITS_KEPT = 0.5
 def run_parallel(
     system: LinearSystem, y: Tensor, present: Tensor | None, prior: Gaussian, mode: Mode
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Means (..., T, n), covariances (..., T, n, n) and the log-likelihood (...), or NaN if digits were lost."""
+    """Means (..., T, n), covariances (..., T, n, n) and the log-likelihood (...): NaN if digits were lost."""
     steps, n = y.shape[-2], prior.mean.shape[-1]
     offset = prior.mean.new_zeros(1, n) if system.transition_offset is None else system.transition_offset
     # The prior is a step from anywhere: no transition, its mean as the offset and its covariance as the noise.

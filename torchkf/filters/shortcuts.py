@@ -16,6 +16,7 @@ from torchkf.filters.compiled.eligibility import Declined
 from torchkf.filters.compiled.factor_gradients import with_borrowed_gradients
 from torchkf.filters.compiled.linear import run_linear
 from torchkf.filters.compiled.operands import noise_factors, noise_matrices, square_factor
+from torchkf.filters.compiled.smoothing import backward_kernel
 from torchkf.filters.explain import announce
 from torchkf.filters.forms import named_form
 from torchkf.filters.linearisation import SigmaPoints
@@ -24,6 +25,7 @@ from torchkf.filters.parallel import run_parallel
 from torchkf.filters.readings import Readings, find_gaps
 from torchkf.filters.smoothing import filtered, smoothed
 from torchkf.filters.stepper import Method, Stepper
+from torchkf.filters.strain import can_be_joined
 from torchkf.linalg.basics import joint_shape
 from torchkf.linalg.covariance import Dense, Factor
 from torchkf.linalg.tracing import has_values
@@ -34,6 +36,8 @@ from torchkf.models.linear_system import LinearSystem
 from torchkf.models.per_step import PerStep
 from torchkf.models.schedule import Schedule
 from torchkf.models.state_space import StateSpaceModel
+
+_CANNOT_JOIN = "the covariance after the wide or diffuse start is too nearly singular to smooth back through"
 
 
 def _is_linear(stepper: Stepper, y: Tensor) -> bool:
@@ -58,8 +62,15 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
             raise Declined("y is not an ordinary tensor")
         if start + 1 == y.shape[-2]:
             raise Declined("only one step is left for it")
+        if mode == "smooth" and start and not can_be_joined(belief.spread):
+            raise Declined(_CANNOT_JOIN)
         linear = _is_linear(stepper, y)
-        tail = (_linear_kernel if linear else _nonlinear_kernel)(y, mode, stepper, belief, start)
+        if (wanted := getattr(stepper, "wanted", None)) is not None:
+            if not linear:
+                raise Declined("only linear models have kernels for cross-covariances, a fixed lag and samples")
+            tail = backward_kernel(y, wanted, stepper, belief, start)
+        else:
+            tail = (_linear_kernel if linear else _nonlinear_kernel)(y, mode, stepper, belief, start)
         # Without validation a device is not waited for, so that a pass can be captured in a graph.
         if (y.is_cpu or stepper.schedule.validate) and not is_finite(tail.log_likelihood):
             raise Declined("the kernel broke down or lost digits on these data, and the plain path takes more care")
@@ -145,14 +156,23 @@ def through_scan(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, star
     if start + 1 == y.shape[-2] or stepper.form.factored:
         announce("plain", start, "the scan needs two steps, and a belief narrow enough for the standard form")
         return None
+    if getattr(stepper, "wanted", None) is not None:
+        announce("plain", start, "the scan gives no cross-covariances, fixed lag or samples")
+        return None
+    if mode == "smooth" and start and not can_be_joined(belief.spread):
+        announce("plain", start, _CANNOT_JOIN)
+        return None
     if not _is_linear(stepper, y):
         raise InputError("parallel=True needs a linear model whose parts do not depend on the state or on past data")
-    announce("parallel", start, "an associative scan takes the pass in torch, since parallel=True")
     system = linear_system(stepper.evolution, stepper.measurement(y), start, y.shape[-2])
     y = y.narrow(-2, start, y.shape[-2] - start)
     means, covs, log_likelihood = run_parallel(
         system, y, find_gaps(y, 2, validate=stepper.schedule.validate), belief, mode
     )
+    if has_values(y) and (y.is_cpu or stepper.schedule.validate) and not is_finite(log_likelihood):
+        announce("plain", start, "the scan broke down or lost digits on this model, and single steps take more care")
+        return None
+    announce("parallel", start, "an associative scan takes the pass in torch, since parallel=True")
     return Tail(Gaussian.of(means, Dense(covs), None, belief.memory), log_likelihood)
 
 

@@ -1,11 +1,22 @@
-"""Cholesky factors without jitter, so that results do not depend on the units."""
+"""Cholesky factors with no absolute jitter, so that results do not depend on the units."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchkf.linalg.basics import diagonal, identity, lower_blocks, per_matrix, safe_reciprocal, safe_sqrt, solve_lower
+from torchkf.linalg.basics import (
+    cut,
+    diagonal,
+    identity,
+    lower_blocks,
+    per_matrix,
+    safe_reciprocal,
+    safe_sqrt,
+    solve_lower,
+)
 from torchkf.linalg.tracing import on_host, readable
+
+_FEW_COLUMNS = 4
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -19,7 +30,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 def strict_cholesky(matrix: Tensor) -> Tensor:
     """`cholesky`, but also NaN where a pivot is so small that it is only round-off, whatever its sign."""
     lower, failure = torch.linalg.cholesky_ex(matrix)
-    if _looks_sound(matrix, lower, failure):
+    if _looks_sound(matrix, lower, failure, _pivot_tolerance(matrix)):
         return lower
     lost = (diagonal(lower).square() <= _smallest_pivots(matrix)).any(-1)
     return lower.masked_fill(per_matrix(lost.logical_or(failure)), torch.nan)
@@ -28,7 +39,7 @@ def strict_cholesky(matrix: Tensor) -> Tensor:
 def semidefinite_cholesky(matrix: Tensor) -> Tensor:
     """A lower factor of a positive semi-definite matrix, with a zero column for each pivot lost in round-off."""
     lower = _if_well_conditioned(matrix)
-    return _by_columns(matrix) if lower is None else lower
+    return _singular_factor(matrix) if lower is None else lower
 
 
 def solve_semidefinite(matrix: Tensor, right: Tensor) -> Tensor:
@@ -37,7 +48,7 @@ def solve_semidefinite(matrix: Tensor, right: Tensor) -> Tensor:
     if lower is not None:
         half = solve_lower(lower, right)
     else:
-        lower = _by_columns(matrix)
+        lower = _singular_factor(matrix)
         lost = (diagonal(lower) == 0).unsqueeze(-1)
         lower = lower + lost * identity(lower.shape[-1], lower)
         half = solve_lower(lower, right).masked_fill(lost, 0)
@@ -52,29 +63,57 @@ def _pivot_tolerance(matrix: Tensor) -> float:
     return 2 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps
 
 
+def _widest_tolerance(matrix: Tensor) -> float:
+    return max(_pivot_tolerance(matrix), float(torch.finfo(matrix.dtype).eps) ** 0.8)
+
+
 def _if_well_conditioned(matrix: Tensor) -> Tensor | None:
     """LAPACK's factor where it is free to see that `_by_columns` would give the same."""
     if not on_host(matrix):
         return None
     lower, failure = torch.linalg.cholesky_ex(matrix)
-    return lower if _looks_sound(matrix, lower, failure) else None
+    return lower if _looks_sound(matrix, lower, failure, _widest_tolerance(matrix)) else None
 
 
-def _looks_sound(matrix: Tensor, lower: Tensor, failure: Tensor) -> bool:
+def _looks_sound(matrix: Tensor, lower: Tensor, failure: Tensor, tolerance: float) -> bool:
     """Whether it is free to see that no pivot of the factor is lost, and none is."""
     if not on_host(matrix) or np.count_nonzero(readable(failure)):
         return False
     roots, entries = (readable(each).diagonal(0, -2, -1).real for each in (lower, matrix))
-    return bool((roots * roots > entries * _pivot_tolerance(matrix)).all())
+    return bool((roots * roots > entries * tolerance).all())
+
+
+def _singular_factor(matrix: Tensor) -> Tensor:
+    return _by_columns(matrix) if matrix.is_cpu or matrix.shape[-1] <= _FEW_COLUMNS else _by_raised_diagonal(matrix)
 
 
 def _by_columns(matrix: Tensor) -> Tensor:
-    columns = []
-    for j, floor in enumerate(_smallest_pivots(matrix).unbind(-1)):
+    """A pivot holds the round-off of the earlier rows too, magnified by its regression on them: ``reach`` bounds it."""
+    columns, tolerance = [], _pivot_tolerance(matrix)
+    variances = diagonal(matrix).detach().abs()
+    reach = variances.sqrt().unsqueeze(-1)
+    for j, widest in enumerate((variances * _widest_tolerance(matrix)).unbind(-1)):
         corner, below, matrix = lower_blocks(matrix, 1)
-        usable = corner.real > per_matrix(floor)
+        own, reach = cut(reach, 1, -2)
+        usable = (corner.real > own * own * tolerance) | (corner.real > per_matrix(widest))
         root = safe_sqrt(corner.real * usable)
-        below = below * safe_reciprocal(root, usable)
-        matrix = matrix - below * below.mH
+        inverse = safe_reciprocal(root, usable)
+        below = below * inverse
+        matrix, reach = matrix - below * below.mH, reach + (below * inverse).detach().abs() * own
         columns.append(torch.nn.functional.pad(torch.cat([root, below], -2), (0, 0, j, 0)))
     return torch.cat(columns, -1)
+
+
+def _by_raised_diagonal(matrix: Tensor) -> Tensor:
+    """A fixed number of launches for a device: each variance grows by the least share of itself that will do.
+
+    The first shares are of the size of round-off, so the product of the factor is as near to the matrix as ever.
+    """
+    eye, variances, eps = identity(matrix.shape[-1], matrix), diagonal(matrix).detach(), torch.finfo(matrix.dtype).eps
+    present = (variances > 0).unsqueeze(-1)
+    matrix = torch.where(present & present.mT, matrix, eye)
+    shares = [0.0, _pivot_tolerance(matrix), _widest_tolerance(matrix) * 10, eps**0.5]
+    steps = torch.stack([torch.diag_embed(variances.clamp_min(0) * share) for share in shares])
+    fails = torch.linalg.cholesky_ex(matrix.detach() + steps).info.bool()
+    first = fails.logical_not() & (fails.logical_not().cumsum(0) == 1)
+    return cholesky(matrix + (steps * per_matrix(first)).sum(0)) * present

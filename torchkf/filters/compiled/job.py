@@ -11,9 +11,10 @@ from torch import Tensor
 from torchkf.filters.compiled.layout import Layout
 from torchkf.kernels.codegen.kernel import Recursion
 from torchkf.kernels.kalman.adjoint import filter_adjoint
-from torchkf.kernels.kalman.factored import factored_filter, factored_smoother
+from torchkf.kernels.kalman.factored import factored_filter
 from torchkf.kernels.kalman.forward import LinearFilter
 from torchkf.kernels.kalman.smoother_adjoint import smoother_adjoint
+from torchkf.kernels.kalman.smoother_factored import factored_smoother
 from torchkf.kernels.kalman.system import is_between_steps, is_vector
 
 Arrays = dict[str, Any]  # as the layout holds them
@@ -56,8 +57,8 @@ class Job(ABC):
     @abstractmethod
     def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None: ...
 
-    def _run(self, recursion: Recursion, arrays: Arrays, *, watch: bool = False) -> None:
-        self._plan.run(recursion, self._inputs | arrays, gaps=self._gaps, watch=watch)
+    def _run(self, recursion: Recursion, arrays: Arrays, *, watch: bool = False, **sizes: int) -> None:
+        self._plan.run(recursion, self._inputs | arrays, gaps=self._gaps, watch=watch, **sizes)
 
     def _arrange(self, tensors: Mapping[str, Tensor]) -> Arrays:
         return {name: self._layout.arrange(name, tensor) for name, tensor in tensors.items()}
@@ -111,7 +112,7 @@ class LinearJob(Job):
         if self._form in ("standard", "joseph"):
             self._run(LinearFilter(self._form == "joseph", mode == "smooth"), outputs, watch=mode != "likelihood")
         else:
-            self._run_in_turn(factored_filter, factored_smoother, mode, outputs)
+            self._run(factored_smoother if mode == "smooth" else factored_filter, outputs)
 
     def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None:
         direct = {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from torch import Size, Tensor
 
@@ -13,6 +13,9 @@ from torchkf.filters.compiled import eligibility
 from torchkf.filters.compiled.derivatives import Outputs, Request
 from torchkf.linalg.basics import joint_shape
 from torchkf.models.linear_system import LinearSystem
+
+if TYPE_CHECKING:
+    from torchkf.filters.compiled.layout import Layout
 
 
 def run_linear(
@@ -34,30 +37,42 @@ def run_linear(
     The noises' matrices count by their symmetric parts. ``twin`` computes the same in plain torch.
     The caller sees to it that `eligibility.torch_is_watching` is false.
     """
-    inputs = {name: part for name, part in system._asdict().items() if part is not None}
-    inputs |= {"y": y, "prior_mean": mean.unsqueeze(-2), "prior_cov": cov.unsqueeze(-3)}
-    eligibility.check_plain(inputs, y)
+    inputs = named_inputs(system, y, mean, cov)
     if form not in ("standard", "joseph") and (
         form not in ("sqrt", "ud") or eligibility.need_gradient(inputs.values())
     ):
         raise eligibility.Declined(f"no kernel gives this in the {form} form")
-    shapes = _batch_shapes(tuple((name, tensor.shape) for name, tensor in inputs.items()))
-    if shapes is None:
-        raise eligibility.Declined("the shapes of the model's parts do not fit together")
-    batch, model_batch = shapes
-    eligibility.check_length(y.shape[-2], math.prod(batch))
+    layout, gaps = laid_out(inputs)
 
-    from torchkf.filters.compiled.job import LinearJob  # these bring in LLVM
-    from torchkf.filters.compiled.layout import gap_batch, layout_for
+    from torchkf.filters.compiled.job import LinearJob  # brings in LLVM
 
     def named_twin(named: dict[str, Tensor]) -> Outputs:
         parts = LinearSystem._make(named.get(name) for name in LinearSystem._fields)
         return twin(parts, named["y"], named["prior_mean"].squeeze(-2), named["prior_cov"].squeeze(-3))
 
+    return Request(LinearJob(layout, inputs, form, gaps=gaps), tuple(inputs), mode, named_twin).run(inputs)
+
+
+def named_inputs(system: LinearSystem, y: Tensor, mean: Tensor, cov: Tensor) -> dict[str, Tensor]:
+    """The operands by the kernels' names, or `Declined`."""
+    inputs = {name: part for name, part in system._asdict().items() if part is not None}
+    inputs |= {"y": y, "prior_mean": mean.unsqueeze(-2), "prior_cov": cov.unsqueeze(-3)}
+    eligibility.check_plain(inputs, y)
+    return inputs
+
+
+def laid_out(inputs: dict[str, Tensor], copies: tuple[int, ...] = ()) -> tuple[Layout, bool]:
+    """The layout for the inputs' batch, after any leading ``copies`` of it, and whether the data may have gaps."""
+    shapes, y = _batch_shapes(tuple((name, tensor.shape) for name, tensor in inputs.items())), inputs["y"]
+    if shapes is None:
+        raise eligibility.Declined("the shapes of the model's parts do not fit together")
+    batch, model_batch = shapes
+    eligibility.check_length(y.shape[-2], math.prod(batch))
+
+    from torchkf.filters.compiled.layout import gap_batch, layout_for  # brings in LLVM
+
     gaps = gap_batch(y.numpy(force=True)) if y.is_cpu else batch
-    layout = layout_for(y, batch, joint_shape(model_batch, gaps or ()))
-    job = LinearJob(layout, inputs, form, gaps=gaps is not None)
-    return Request(job, tuple(inputs), mode, named_twin).run(inputs)
+    return layout_for(y, (*copies, *batch), joint_shape(model_batch, gaps or ())), gaps is not None
 
 
 @functools.lru_cache(maxsize=64)

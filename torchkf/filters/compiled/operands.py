@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchkf.linalg.covariance import Covariance
+from torchkf.linalg.covariance import Covariance, Factor
 from torchkf.linalg.orthogonal import triangularise
 from torchkf.models.bound_noise import BoundNoise
 
@@ -18,7 +18,9 @@ def square_factor(covariance: Covariance) -> Tensor:
 
 def noise_factors(noise: BoundNoise, start: int, stop: int) -> Tensor:
     """A noise that is given as a factor is never squared."""
-    return square_factor(noise.between(start, stop))
+    given = noise.between(start, stop)
+    # The kernels tell an exact observation by a zero on the diagonal of its noise's triangular factor.
+    return triangularise(given.scale) if isinstance(given, Factor) and noise.states else square_factor(given)
 
 
 def noise_matrices(noise: BoundNoise, start: int, stop: int) -> Tensor:

@@ -13,8 +13,8 @@ from torchkf.filters.smoothers.orthogonal import OrthogonalSmoother
 from torchkf.filters.smoothers.recursion import Recursion, Smoothed
 from torchkf.filters.smoothers.regression import RegressionSmoother
 from torchkf.filters.strain import is_strained
-from torchkf.linalg.basics import derivative_of, per_matrix, stack_steps
-from torchkf.linalg.covariance import Dense
+from torchkf.linalg.basics import beside, derivative_of, per_matrix, stack_steps
+from torchkf.linalg.covariance import Dense, Factor
 from torchkf.linalg.tracing import has_values, is_differentiated, on_host
 from torchkf.models.gaussian import Gaussian
 
@@ -46,13 +46,21 @@ class Smoother:
         # An ensemble's record has no linear models to go by, and its own backward step.
         self._recorded = any(each.evidence is not None for each in predictions)
         self._regular = not self._recorded or (
-            self._readable and not is_strained([each.belief.spread for each in predictions])
+            self._readable
+            and all(each.belief.flat is None for each in predictions)
+            and not is_strained([each.belief.spread for each in predictions])
         )
 
     def _regression(self) -> RegressionSmoother:
         if not self._recorded:
             return RegressionSmoother(*self._pass, self._reverse)
         return RegressionSmoother(*self._pass, lambda prediction: self._reverse(prediction).trusted())
+
+    def _singular(self) -> Tensor:
+        """(...): whether some prediction has a direction with neither a variance nor a flat part."""
+        beliefs = [each.belief for each in self._pass[1]]
+        spreads = [x.spread if x.flat is None else Factor(beside(x.spread.scale, x.flat)) for x in beliefs]
+        return stack_steps([spread.is_singular() for spread in spreads], 0).any(-1)
 
     def run(self, walk: Callable[[Recursion], Smoothed]) -> Smoothed:
         return (
@@ -61,7 +69,7 @@ class Smoother:
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Whole trajectories (count, ..., T, n)."""
-        if self._regular or (self._differentiated and not self._readable):
+        if self._regular or (self._differentiated and not (self._readable and self._singular().any())):
             return stack_steps(self._regression().sample(count, generator), 1)
         smoother = OrthogonalSmoother(*self._pass)
         deviations = smoother.deviations(count, generator)
@@ -79,7 +87,7 @@ class Smoother:
         errors = _errors(slopes, right)
         if not self._readable or bool((errors[1] > tolerance).any()):
             # Where a covariance is singular the regression may have the right values, and still the wrong slopes.
-            singular = stack_steps([each.belief.spread.is_singular() for each in smoother.predictions], 0).any(-1)
+            singular = self._singular()
             others = _stacked(walk(self._regression()))
             theirs = _errors(others, right)
             better = (errors[1] > tolerance) & (theirs[1] < errors[1]) & singular.logical_not()

@@ -182,9 +182,3 @@ def _project_out(j: Index, blocks: Sequence[Matrix], coefficients: Sequence[Matr
     for block, row in zip(blocks, coefficients, strict=True):
         block.set(block - column @ row)
     return negligible.select(0.0, variance)
-
-
-def factored_smoother(space: Space) -> None:
-    from torchkf.kernels.kalman import smoother_factored
-
-    smoother_factored.factored_smoother(space)
