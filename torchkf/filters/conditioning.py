@@ -82,7 +82,7 @@ def conclude(prior: Gaussian, correction: Correction, count: Tensor | float) -> 
     if correction.flat is not None:
         count = count - correction.pinned
     cost = torch.add(nis + correction.log_det, count, alpha=math.log(math.pi if complex_state else 2 * math.pi))
-    belief = Gaussian.of(prior.plus(correction.shift), correction.spread, correction.flat, prior.memory)
+    belief = Gaussian.of(prior.plus(correction.shift), correction.spread, correction.flat, prior.memory, prior.manifold)
     evidence = None if correction.terms is None else Evidence(correction.terms, correction.frame)
     log_likelihood = cost * (-1.0 if complex_state else -0.5)
     return Update(prior, without_spent_flat(belief), log_likelihood, nis, count, evidence=evidence)
