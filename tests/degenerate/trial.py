@@ -1,6 +1,7 @@
 """Every form and path on one degenerate model, against the oracle.
 
-``python -m tests.degenerate.trial FIRST LAST`` runs a range of seeds and prints what went wrong.
+``python -m tests.degenerate.trial FIRST LAST`` runs a range of seeds and prints what went wrong. Each model takes
+the default and one other path, or every path with ``--all``. ``--gradients`` compares derivatives, not values.
 """
 
 import collections
@@ -97,6 +98,11 @@ def gradients(case, path, moves, right, *, cross_cov=False):
     return _watched(compute)
 
 
+def paths_for(seed):
+    others = list(PATHS)[1:]
+    return ["default", others[seed % len(others)]]
+
+
 def faults(seed, paths=PATHS, *, slopes=False, tally=None):
     """What is wrong without a word in any path, and where the default complains of a well-posed model."""
     case, found, tally = models.draw(seed), [], collections.Counter() if tally is None else tally
@@ -124,6 +130,8 @@ def faults(seed, paths=PATHS, *, slopes=False, tally=None):
 if __name__ == "__main__":
     total = collections.Counter()
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-        for fault in faults(seed, slopes="--gradients" in sys.argv, tally=total):
+        for fault in faults(
+            seed, PATHS if "--all" in sys.argv else paths_for(seed), slopes="--gradients" in sys.argv, tally=total
+        ):
             print(seed, *fault, flush=True)
     print(*(f"{name}: {count}" for name, count in sorted(total.items())), sep="\n")

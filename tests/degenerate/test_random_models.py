@@ -1,0 +1,15 @@
+"""A seeded share of the trial in `trial`: the default and, in turn, one of the other paths."""
+
+import pytest
+
+from tests.degenerate import trial
+
+
+@pytest.mark.parametrize("seed", range(64))
+def test_no_path_is_wrong_without_a_word(seed):
+    assert trial.faults(seed, trial.paths_for(seed)) == []
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_no_gradient_is_wrong_without_a_word(seed):
+    assert trial.faults(seed, trial.paths_for(seed), slopes=True) == []
