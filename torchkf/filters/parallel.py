@@ -55,7 +55,7 @@ def run_parallel(
     correction = STANDARD.update(predicted, rows.jacobian, rows.noise, innovation)
     correction = correction._replace(log_det=correction.log_det + rows.log_det)
     log_likelihood = conclude(Gaussian.of(predicted_mean.squeeze(-1), predicted), correction, rows.count).log_likelihood
-    # Joining long spans can cancel where single steps do not, so each result is held against a step from the one before.
+    # Joining long spans can cancel where single steps do not, so each result is held against a single step.
     variance = diagonal(cov).detach().amax(-2, keepdim=True)
     slips = [
         (cov - correction.spread.matrix, (variance.unsqueeze(-1) * variance.unsqueeze(-2)).sqrt()),
