@@ -2,13 +2,14 @@
 
 import csv
 import errno
+import glob
 import json
 import math
 import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -35,19 +36,49 @@ def atomic_output(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[
     """Yield a scratch path of the same name; the file or folder made there takes ``path``'s place on success."""
     target = check_output(path, overwrite=overwrite).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=f".{target.name[:50]}.", suffix=".partial", dir=target.parent))
     try:
-        draft = scratch / target.name
-        yield draft
-        _flush(draft)
-        check_output(target, overwrite=overwrite)
-        _replace(draft, target)
+        with _scratch_folder(target) as scratch:
+            draft = scratch / target.name
+            yield draft
+            _flush(draft)
+            check_output(target, overwrite=overwrite)
+            _replace(draft, target)
     except OSError as error:
         if error.errno in _NO_ROOM and error.filename is None:
             error.filename = os.fspath(path)  # a failed write does not say which file it was
         raise
+
+
+@contextmanager
+def _scratch_folder(target: Path) -> Iterator[Path]:
+    """A folder beside the target, locked while it is in use. Those that killed runs left for it are deleted."""
+    prefix = f".{target.name[:50]}."
+    for old in target.parent.glob(f"{glob.escape(prefix)}{'?' * 8}.partial"):
+        with _locked(old) as abandoned:
+            if abandoned and os.path.lexists(old / target.name):
+                shutil.rmtree(old, ignore_errors=True)
+    scratch = Path(tempfile.mkdtemp(prefix=prefix, suffix=".partial", dir=target.parent))
+    try:
+        with _locked(scratch):
+            yield scratch
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[bool]:
+    """Whether the folder's lock could be taken. Where folders have no locks, it never can."""
+    with ExitStack() as stack:
+        try:
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            taken = True
+        except (ImportError, OSError):
+            taken = False
+        yield taken
 
 
 def _flush(draft: Path) -> None:

@@ -4,6 +4,7 @@ import atexit
 import gc
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -30,6 +31,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except NumericalError as error:
         _report("error", error)
         return 1
+    except (MemoryError, RuntimeError) as error:
+        # torch reports a failed allocation as a RuntimeError.
+        if isinstance(error, RuntimeError) and not re.search("can't allocate memory|out of memory", str(error)):
+            raise
+        _report("error", "out of memory; make the job smaller, or raise the limit (see ulimit -v)")
+        return 2
     except KeyboardInterrupt:
         _report("error", "interrupted")
         return 130

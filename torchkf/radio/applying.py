@@ -1,7 +1,10 @@
 """`apply`: taking solutions out of data."""
 
+import hashlib
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from torchkf._support.errors import InputError
@@ -73,7 +76,13 @@ def apply(
         scan=scan, window=window, channel=channel, time=time, baseline=baseline, uv_range=uv_range, feed=feed
     )
     fields = "all" if field is None else field
-    with VisibilityReader(data, column=column, field=fields, select=select, directions=False) as reader:
+    opened = partial(VisibilityReader, column=column, field=fields, select=select, directions=False)
+    mark = _digest(listed, f"{column} {fields} {select} {direction} {weights}")
+    with ExitStack() as stack:
+        reader = stack.enter_context(opened(data))
+        if output is None and (rest := _unfinished(reader, corrected_column or "CORRECTED_DATA", mark)):
+            reader.close()
+            reader = stack.enter_context(opened(rest))
         return write_corrected(
             reader,
             listed,
@@ -81,6 +90,25 @@ def apply(
             output=output,
             weights=weights,
             direction=direction,
+            mark=mark,
             overwrite=overwrite,
             quiet=quiet,
         )
+
+
+def _digest(solutions: Sequence[SolutionSource], options: str) -> str:
+    """What a column was made with. Solutions in memory do not outlive a kill, so each call with them is its own."""
+    digest = hashlib.sha256(options.encode())
+    for each in solutions:
+        if isinstance(each, Solutions):
+            digest.update(os.urandom(16))
+        elif os.path.isfile(path := solution_path(each)):
+            with open(path, "rb") as stream:
+                digest.update(hashlib.file_digest(stream, "sha256").digest() + os.fspath(each)[len(path) :].encode())
+    return f"apply {digest.hexdigest()}"
+
+
+def _unfinished(reader: VisibilityReader, column: str, mark: str) -> list[Path]:
+    """The sets that the same call has still to write, if it was killed after some of them."""
+    rest = [file.path for file in reader.sets() if file.mark(column) != mark]
+    return rest if len(rest) < len(reader.sets()) else []

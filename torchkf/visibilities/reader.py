@@ -10,15 +10,15 @@ from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
 from torchkf._support.trial_read import try_sets
 from torchkf.visibilities.data import HANDS, Visibilities
 from torchkf.visibilities.formats import is_visibility_file, open_file
-from torchkf.visibilities.measurement_set.column import NewColumns, check_column, writing_columns
-from torchkf.visibilities.measurement_set.file import MARK, SetFile
+from torchkf.visibilities.measurement_set.column import NewColumns, check_column, check_unused, writing_columns
+from torchkf.visibilities.measurement_set.file import SetFile
 from torchkf.visibilities.measurement_set.tables import allow_open_tables
 from torchkf.visibilities.rows.catalogue import Band, Catalogue, Placement
 from torchkf.visibilities.rows.chunk import Chunk
@@ -199,10 +199,13 @@ class VisibilityReader:
                 raise InputError(
                     f"{band.file.path}: several processes share it, so none can add a column; use one, or a file each"
                 )
+        # The other ranks of a job have the sets open until they have read them.
+        if "WORLD_SIZE" not in os.environ and not (distributed.is_available() and distributed.is_initialized()):
+            check_unused(self.sets())
 
     def column_mark(self, name: str) -> str | None:
         """The ``mark`` with which this column was written, if every file has it and has the same."""
-        marks = {file.table.getcolkeywords(name).get(MARK) if name in file.columns else None for file in self.sets()}
+        marks = {file.mark(name) for file in self.sets()}
         return marks.pop() if len(marks) == 1 else None
 
     def sets(self) -> list[SetFile]:

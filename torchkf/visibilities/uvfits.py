@@ -149,8 +149,9 @@ class UvfitsFile(VisibilityFile):
             columns = (tables[0].data[name].tolist() for name in ("ID. NO.", "SOURCE", "RAEPO", "DECEPO", "EPOCH"))
             sources = {number - 1: rest for number, *rest in zip(*columns, strict=True)}
         else:
-            self._parameters.pop("SOURCE", None)
             ra, dec = (header[f"CRVAL{self._axes[x]}" if x in self._axes else f"OBS{x}"] for x in ("RA", "DEC"))
+            if self._parameters.pop("SOURCE", None) and (header.get("OBJECT") == "MULTI" or ra == dec == 0):
+                raise InputError(f"{self.path}: has no AIPS SU table of its sources; it may be truncated")
             sources = {0: [str(header.get("OBJECT", "")), ra, dec, header.get("EQUINOX", header.get("EPOCH", 2000.0))]}
         self._fields = {}
         for number, (name, ra, dec, epoch) in sources.items():

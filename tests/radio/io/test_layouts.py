@@ -65,3 +65,7 @@ def test_reference_layouts(test_data, name, count, longest):
     positions = read_layout(test_data / "layouts" / f"{name}.csv").positions
     assert len(positions) == count
     assert float((positions[:, None] - positions).norm(dim=-1).max()) == pytest.approx(longest, abs=1)
+
+
+def test_the_heading_decides_the_separator(tmp_path):
+    assert parse(tmp_path, TEXT.replace("B,", "B;2,")).names == ("Å", "B;2")

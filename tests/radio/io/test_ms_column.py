@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from tests.radio.io import sets
 from tests.radio.io.sets import change, digests, edit, read, stacked
 from torchkf._support.errors import InputError
 from torchkf.radio.io import MeasurementSet
+from torchkf.visibilities.measurement_set import locks
 
 
 def write_scaled(paths, factor, *, name="OUT", overwrite=False, **options):
@@ -198,10 +200,85 @@ def test_a_kill_or_an_interrupt_leaves_the_set_as_it_was(tmp_path, sample):
         assert not list(path.glob(".*"))
 
 
-def test_a_set_that_another_program_writes_is_left_alone(ms):
-    holder = f"from casacore.tables import table; t = table('{ms}', readonly=False, lockoptions='permanent'); input()"
-    with subprocess.Popen([sys.executable, "-uc", holder], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
-        other.stdout.readline()
-        with pytest.raises(InputError, match="another program"):
-            write_scaled(ms, 2)
-        other.communicate(b"\n")
+_HOLDER = """
+import sys
+from casacore.tables import table
+for line in sys.stdin:
+    if words := line.split():
+        held = table(words[0], readonly=words[2] == "read", lockoptions=words[1], ack=False)
+        held.unlock()
+    else:
+        if held.iswritable():
+            held.lock()
+            held.putkeyword("THEIRS", 1)
+        held.close()
+    print(flush=True)
+"""
+
+
+def test_a_set_that_is_open_elsewhere_is_left_alone(ms, monkeypatch):
+    monkeypatch.setattr(locks, "PATIENCE_SECONDS", 0.0)
+    write_scaled(ms, 2)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-uc", _HOLDER], **pipes) as other:
+
+        def tell(line=""):
+            print(line, file=other.stdin, flush=True)
+            assert other.stdout.readline() == "\n"
+
+        for options in ("permanent", "auto", "autonoread", "user", "usernoread"):
+            for mode in ("read", "write"):
+                tell(f"{ms} {options} {mode}")
+                with pytest.raises(InputError, match="another program"):
+                    write_scaled(ms, 4, overwrite=True)
+                tell()
+        # One that opens it while the column is being written.
+        with MeasurementSet(ms) as source, ExitStack() as stack:
+            write = stack.enter_context(source.write_column("OUT", overwrite=True))
+            for step in source:
+                write(step.step, step.data)
+            tell(f"{ms} usernoread write")
+            with pytest.raises(InputError, match="another program"):
+                stack.close()
+        tell()
+    np.testing.assert_array_equal(column(ms, "OUT"), 2 * column(ms, "DATA"))
+    write_scaled(ms, 4, overwrite=True)
+    np.testing.assert_array_equal(column(ms, "OUT"), 4 * column(ms, "DATA"))
+
+
+def test_a_set_that_this_program_has_open_for_writing_is_left_alone(ms):
+    with edit(ms), pytest.raises(InputError, match="this program has it open"):
+        write_scaled(ms, 2)
+
+
+def test_the_next_write_deletes_what_a_kill_left(ms, monkeypatch):
+    write_scaled(ms, 2)
+    count = len(stamps(ms))
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "pwrite", lambda *_: sys.exit())
+        with pytest.raises(SystemExit):
+            write_scaled(ms, 3, overwrite=True)
+    assert len(stamps(ms)) > count
+    write_scaled(ms, 4, overwrite=True)
+    assert len(stamps(ms)) == count
+    np.testing.assert_array_equal(column(ms, "OUT"), 4 * column(ms, "DATA"))
+
+
+def test_columns_come_from_the_input_as_it_was_and_nan_is_flagged(ms):
+    write_scaled(ms, 2)
+
+    def write_both(source):
+        with source.write_columns(["OUT", "REST"], overwrite=True, mark="run 7") as write:
+            for step in source:
+                values = 2 * step.data
+                values[1, 2, 3] = torch.nan
+                write(step, {"OUT": values, "REST": -step.data})
+
+    with MeasurementSet(ms, column="OUT") as source, pytest.warns(UserWarning, match="5 visibilities of OUT and REST"):
+        write_both(source)
+    flag = column(ms, "FLAG")
+    assert np.argwhere(flag).tolist() == [[6 * step + 1, 2, 3] for step in range(5)]
+    for name, factor in {"OUT": 4, "REST": -2}.items():
+        np.testing.assert_array_equal(column(ms, name), factor * column(ms, "DATA") * ~flag)
+    with MeasurementSet(ms) as source:
+        assert (source.column_mark("REST"), source.column_mark("DATA")) == ("run 7", None)

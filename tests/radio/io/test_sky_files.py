@@ -187,3 +187,64 @@ def test_counts_match_lsmtool(test_data, name, sources, patches):
     sky = read_sky_model(test_data / "radio" / "skymodels" / name)
     # A source outside every patch is a patch of its own.
     assert (len(sky), len(sky.patch_names)) == (sources, patches or sources)
+
+
+PLAIN = "FORMAT = Name, Type, Patch, Ra, Dec, I, Q, U, V\n, , p, 1:00:00, -0.10.00\na, POINT, p, 1:30:00, -0.30.36, 2"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        PLAIN.replace("V", "V, RefType") + ", , , , j2000",
+        "FORMAT = Name Patch rah ram ras decd decm decs I\n'' p 1 0 0 -0 10 0\na p 1 30 0 -0 30 36 2",
+        "FORMAT = Name, Patch, rad, decd, decm, I\n, p, 15, 0, -10\na, p, 22.5, -0, 30.6, 2",
+        PLAIN.replace("POINT", ""),
+        PLAIN.replace(", , p", ", POINT, p"),
+        PLAIN.replace("Ra, Dec", "Ra Dec").replace(":00, -", ":00  -"),
+        "sep=;\n" + PLAIN.replace("FORMAT = ", "").replace(", ", ";"),
+        PLAIN + " # the brightest, by far",
+        PLAIN.replace("V", "V, LogarithmicSI") + ", , , , y",
+    ],
+)
+def test_what_dp3_reads(tmp_path, text):
+    assert_same(parse(tmp_path, text), parse(tmp_path, PLAIN))
+
+
+def test_a_file_with_no_format_line_has_dp3s_default(tmp_path):
+    sky = parse(tmp_path, "a, GAUSSIAN, 1:30:00, -0.30.36, 2, 0.1, 0, 0, 3600, 1800, 30")
+    assert (sky.stokes[0].tolist(), sky.shape[0].rad2deg().tolist()) == ([2, 0.1, 0, 0], pytest.approx([1, 0.5, 30]))
+
+
+def test_what_is_skipped_is_named(tmp_path):
+    with pytest.warns(UserWarning, match="unknown columns Isl_id, E_RA"):
+        sky = parse(tmp_path, PLAIN.replace("I, Q", "I, Isl_id, E_RA, Q") + ", 7, 1e-3, 0.5")
+    assert sky.stokes.tolist() == [[2, 0.5, 0, 0]]
+    with pytest.warns(UserWarning, match="no Type is a POINT"):
+        assert not parse(tmp_path, SHORT + "a, , 1:00:00, 10.00.00, 1, [], 30").gaussian.any()
+
+
+def test_names_keep_their_marks(tmp_path):
+    assert parse(tmp_path, PLAIN.replace("\na,", "\nknot #2;b,")).names == ("knot #2;b",)
+
+
+def test_q_and_u_hold_at_the_reference_frequency(tmp_path):
+    text = PLAIN.replace("V", "V, ReferenceFrequency, RotationMeasure") + ", 0.3, -0.4, 0, 1.4e8, 2.5"
+    flux = parse(tmp_path, text).flux(torch.tensor([1.4e8, 1.5e8]).double())[0]
+    assert flux[0].tolist() == pytest.approx([2, 0.3, -0.4, 0])
+    assert abs(flux[1, 1] - 0.3) > 0.1
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        *((PLAIN + f", {cell}, 0.2", "line 3: field 7 holds a spreadsheet's") for cell in ("#N/A", "#REF!", "####")),
+        (PLAIN + "\n#REF!, POINT, p, 1:30:00, -0.30.36, 2", "line 4: field 1 holds"),
+        (PLAIN.replace("V", "V, RefType") + ", , , , B1950", "line 3: RefType 'B1950'"),
+        (PLAIN.replace("Q", "Remark") + ", faint", "line 3: unknown column 'Remark' holds 'faint'"),
+        ("Name;Type;Ra;Dec;I\na;POINT;1deg;2deg;12,5", "line 2: I: '12,5' is not a number"),
+        (PLAIN.replace("Q", "rah"), "gives Ra twice"),
+    ],
+)
+def test_no_row_is_cut_short(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        parse(tmp_path, text)

@@ -10,7 +10,16 @@ from torchkf._support.errors import InputError
 from torchkf._support.text import read_text
 from torchkf.visibilities.data import Layout
 from torchkf.visibilities.rows.file import MAX_STATIONS
-from torchkf.visibilities.sky.fields import is_number, number, shown, split_fields, unquote
+from torchkf.visibilities.sky.fields import (
+    is_comment,
+    is_number,
+    is_sheet_hint,
+    number,
+    separator_of,
+    shown,
+    split_fields,
+    unquote,
+)
 
 MAX_LAYOUT_BYTES = 16 << 20
 _EARTH_RADIUS_M = (6.34e6, 6.40e6)
@@ -25,14 +34,20 @@ def read_layout(path: str | os.PathLike[str]) -> Layout:
     position and the first other word is the name, which covers the layout files of CASA and simms.
     """
     columns: dict[str, int] | None = None
+    separator: str | None = None
     stations: dict[str, list[float]] = {}
     for line_number, line in enumerate(read_text(path, max_bytes=MAX_LAYOUT_BYTES).split("\n"), 1):
         try:
-            fields = [] if line.lstrip().startswith("#") else list(map(unquote, split_fields(line, ";\t,")))
-            if not any(fields) or re.fullmatch(r"sep=.", line.strip(), re.IGNORECASE):
+            if is_comment(line) or is_sheet_hint(line):
                 continue
-            if heading := _heading(fields):
-                columns = heading
+            own = separator_of(line, ";\t,")
+            if heading := _heading(_fields(line, own)):
+                columns, separator = heading, own
+                continue
+            # The heading decides, unless the row does not fit it.
+            fields = _fields(line, separator or own)
+            fields = fields if len(fields) > 2 and not (separator == " " and ", " in line) else _fields(line, own)
+            if not any(fields):
                 continue
             name, position = _station(fields, columns)
             name = name or f"ANT{len(stations)}"
@@ -46,6 +61,10 @@ def read_layout(path: str | os.PathLike[str]) -> Layout:
     if len(stations) < 2:
         raise InputError(f"{path}: a layout needs at least two stations, and this has {len(stations)}")
     return Layout(tuple(stations), torch.tensor(list(stations.values()), dtype=torch.float64))
+
+
+def _fields(line: str, separator: str) -> list[str]:
+    return [unquote(field) for field in split_fields(line, [separator])]
 
 
 def _heading(fields: list[str]) -> dict[str, int] | None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from torchkf._support.errors import InputError
 from torchkf.visibilities.measurement_set.file import FLAG_COUNT, MARK, OWN_WEIGHTS, UNSOLVED, SetBlock, SetFile
+from torchkf.visibilities.measurement_set.locks import TableLock
 from torchkf.visibilities.measurement_set.table_draft import TableDraft
 from torchkf.visibilities.measurement_set.tables import (
     Rows,
@@ -73,6 +74,16 @@ def _check_file(file: SetFile, name: str, overwrite: bool) -> None:
         raise InputError(f"{file.path}: only refers to other tables, so column {name} cannot be added; give those")
     if any(file.path.glob("table.mf*")):
         raise InputError(f"{file.path}: keeps all its columns in one file, so column {name} cannot be added safely")
+    # casacore shares one table among all the handles of a process, and ours are read-only.
+    if file.table.iswritable():
+        raise InputError(f"{file.path}: this program has it open for writing, which could undo the change; close it")
+
+
+def check_unused(files: Sequence[SetFile]) -> None:
+    """Refuse, before any work is done, sets that another process has open."""
+    for file in files:
+        file.close_everywhere()
+        TableLock(file.path).close()
 
 
 def refers_to_others(file: SetFile) -> bool:
@@ -179,9 +190,9 @@ def writing_columns(files: Sequence[SetFile], new: NewColumns) -> Iterator[dict[
     allow_open_tables(2 * len(files))
     with ExitStack() as cleanup:
         for file in files:
-            cleanup.callback(file.close)
+            cleanup.callback(file.close_everywhere)
             with table_errors(file.path, _FAILED):
-                file.close()  # Another program may have changed it since it was opened.
+                file.close_everywhere()  # Another program may have changed it since it was opened.
                 file.table.nrows()  # Opened before the lock is taken: any later close of the lock file would drop it.
                 drafts[file] = TableDraft(file.path)
                 cleanup.callback(drafts[file].close)
@@ -190,6 +201,8 @@ def writing_columns(files: Sequence[SetFile], new: NewColumns) -> Iterator[dict[
         for file, writer in writers.items():
             with table_errors(file.path, _FAILED):
                 writer.finish()
+        for draft in drafts.values():
+            draft.lock.wait_until_alone()
         for draft in drafts.values():
             draft.commit()
     for file, draft in drafts.items():

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from pathlib import Path
+from weakref import WeakSet
 
 import numpy as np
 
@@ -21,6 +22,8 @@ UNSOLVED, OWN_WEIGHTS = "_UNSOLVED", "_WEIGHT_SPECTRUM"
 # Keywords: how many flags were set when FLAG was last written here, and a note that a writer keeps with its column.
 FLAG_COUNT, MARK = "TORCHKF_FLAG_COUNT", "TORCHKF_MARK"
 
+_OPEN: "WeakSet[SetFile]" = WeakSet()
+
 
 class SetFile(VisibilityFile):
     """A Measurement Set from which ``data_columns`` are read, with the flags and weights of the first of them."""
@@ -29,12 +32,13 @@ class SetFile(VisibilityFile):
 
     def __init__(self, path: Path, data_columns: Sequence[str]) -> None:
         self.path, self.column = path, data_columns[0]
+        self._place = path.resolve()
         self._table: Table | None = None
         try:
             with self.errors():
                 self.row_count = self.table.nrows()
                 self._check_columns(data_columns)
-                header = self._header
+                header = self.header
                 self._set_stations(*header.stations())
                 self.telescope = header.telescope()
                 self._field_names, self._descriptions = header.field_names(), header.descriptions()
@@ -46,10 +50,11 @@ class SetFile(VisibilityFile):
     def table(self) -> Table:
         if self._table is None:
             self._table = open_table(self.path)
+            _OPEN.add(self)
         return self._table
 
     @property
-    def _header(self) -> Header:
+    def header(self) -> Header:
         return Header(self.path, self.table)
 
     @cached_property
@@ -63,7 +68,7 @@ class SetFile(VisibilityFile):
     @cached_property
     def turned_feeds(self) -> bool:  # type: ignore[override]
         with self.errors():
-            return self._header.turned_feeds()
+            return self.header.turned_feeds()
 
     @cached_property
     def raised(self) -> list[str]:
@@ -83,6 +88,11 @@ class SetFile(VisibilityFile):
                 count += int(np.count_nonzero(Rows(self.table, part).get("FLAG", np.bool_, shape)))
         return count
 
+    def mark(self, column: str) -> str | None:
+        """The note that was kept with a column, if there is one."""
+        with self.errors():
+            return self.table.getcolkeywords(column).get(MARK) if column in self.columns else None
+
     def errors(self) -> AbstractContextManager[None]:
         return table_errors(self.path)
 
@@ -90,8 +100,15 @@ class SetFile(VisibilityFile):
         if self._table is not None:
             self._table.close()
             self._table = None
+            _OPEN.discard(self)
         for name in ("columns", "raised"):
             self.__dict__.pop(name, None)
+
+    def close_everywhere(self) -> None:
+        """Close every reader of this set in the process. casacore shares their table, and so its list of columns."""
+        for file in list(_OPEN):
+            if file._place == self._place:
+                file.close()
 
     def _check_columns(self, data_columns: Sequence[str]) -> None:
         if missing := [name for name in _REQUIRED if name not in self.columns]:
@@ -122,17 +139,17 @@ class SetFile(VisibilityFile):
         return self._field_names[self._row(self._field_names, "FIELD_ID", number)]
 
     def centre(self, number: int) -> Centre:
-        return self._header.centre(number)
+        return self.header.centre(number)
 
     def window_numbers(self, description: int) -> list[int]:
         return [self._descriptions[self._row(self._descriptions, "DATA_DESC_ID", description)][0]]
 
     def window(self, description: int, number: int) -> Window:
         names = {code: name for name, code in CORRELATION_CODES.items()}
-        return self._checked_window(number, *self._header.window(*self._descriptions[description]), names)
+        return self._checked_window(number, *self.header.window(*self._descriptions[description]), names)
 
     def _row(self, rows: Sequence, label: str, number: int) -> int:
-        return number if 0 <= number < len(rows) else self._header.row(len(rows), label, number)
+        return number if 0 <= number < len(rows) else self.header.row(len(rows), label, number)
 
     def block(self, numbers: np.ndarray, window: Window) -> "SetBlock":
         return SetBlock(self, numbers, window.shape)

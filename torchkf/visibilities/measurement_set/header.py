@@ -9,7 +9,7 @@ import numpy as np
 from torchkf._support.errors import InputError
 from torchkf.visibilities.measurement_set.tables import Table, open_table
 from torchkf.visibilities.rows.file import Centre, angles_differ
-from torchkf.visibilities.rows.frames import is_fixed
+from torchkf.visibilities.rows.frames import is_fixed, to_j2000
 
 CORRELATION_CODES = {"I": 1, "RR": 5, "RL": 6, "LR": 7, "LL": 8, "XX": 9, "XY": 10, "YX": 11, "YY": 12}
 _UNITS = {"TIME": "s", "INTERVAL": "s", "UVW": "m", "POSITION": "m", "PHASE_DIR": "rad", "CHAN_FREQ": "Hz"}
@@ -60,6 +60,15 @@ class Header:
         uvw_frame = _frame(self._table, "UVW", 0, default=frame)
         moves = bool(ephemeris or terms[2:].any())
         return Centre((float(terms[0]), float(terms[1])), frame, uvw_frame if is_fixed(uvw_frame) else frame, moves)
+
+    def direction(self, field: int, column: str) -> tuple[float, float]:
+        """Another of a field's directions, in J2000 radians; DELAY_DIR if there is no such column."""
+        with self._subtable("FIELD") as table:
+            column = column if column in table.colnames() else "DELAY_DIR"
+            angles, frame = np.ravel(table.getcell(column, field))[:2].tolist(), _frame(table, column, field)
+        if not is_fixed(frame):
+            raise InputError(f"{self.path}: {column} is in the frame {frame}, which moves among the stars")
+        return to_j2000(Centre(tuple(angles), frame, frame))[0]
 
     def descriptions(self) -> list[tuple[int, int]]:
         """The window and the polarisation set-up of each DATA_DESC_ID."""

@@ -10,10 +10,12 @@ import os
 import re
 import secrets
 import shutil
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
 from torchkf._support.errors import InputError
+from torchkf.visibilities.measurement_set.locks import TableLock
 from torchkf.visibilities.measurement_set.tables import Table, abandon, check_room, finish, open_table
 
 DRAFT_PREFIX = ".torchkf-draft-"
@@ -30,7 +32,7 @@ class TableDraft:
     def __init__(self, path: Path) -> None:
         # casacore knows open tables by name, and an abandoned draft may still be open.
         self._path, self._folder = path, path / (DRAFT_PREFIX + secrets.token_hex(4))
-        self._lock = _take_write_lock(path)
+        self.lock = TableLock(path)
         self.set_aside: dict[str, str] = {}
         self.table: Table = None
 
@@ -50,7 +52,7 @@ class TableDraft:
             except OSError:
                 (self._folder / name).symlink_to(Path("..") / name)
         shutil.copy(self._path / "table.dat", self._folder)
-        (self._folder / "table.lock").write_bytes(os.pread(self._lock, 1 << 20, 0))
+        (self._folder / "table.lock").write_bytes(os.pread(self.lock.descriptor, 1 << 20, 0))
         self.table = open_table(self._folder, writable=True)
         # Files that no column uses may have the number that the new one gets, and must not be written through.
         last = max(manager["SEQNR"] for manager in self.table.getdminfo().values())
@@ -84,6 +86,7 @@ class TableDraft:
 
     def seal(self) -> None:
         """Put everything on disk. This is the last step that needs room."""
+        self._used = {manager["SEQNR"] for manager in self.table.getdminfo().values()}
         finish(self.table)
         self.table = None
         for file in [*self._new_files(), self._folder / "table.dat"]:
@@ -91,17 +94,22 @@ class TableDraft:
                 os.fsync(stream.fileno())
 
     def commit(self) -> None:
-        """Make the sealed draft the table."""
-        obsolete = [name for name in self._linked if not os.path.lexists(self._folder / name)]
+        """Make the sealed draft the table, and delete the files that no column uses, a killed run's too."""
+        self.lock.wait_until_alone()
         for file in self._new_files():
             file.replace(self._path / file.name)
         # The lock file caches the number of columns. Empty, it suits the old table and the new.
-        os.ftruncate(self._lock, 0)
+        os.ftruncate(self.lock.descriptor, 0)
         (self._folder / "table.dat").replace(self._path / "table.dat")
         with suppress(OSError):
-            os.pwrite(self._lock, (self._folder / "table.lock").read_bytes(), 0)
-        for name in obsolete:
-            (self._path / name).unlink()
+            os.pwrite(self.lock.descriptor, (self._folder / "table.lock").read_bytes(), 0)
+        if not self.lock.alone():
+            # The old files stay, so that the set still opens if the old list of columns comes back.
+            warnings.warn(f"{self._path}: another program opened it as it changed, and may undo that", stacklevel=2)
+            return
+        for file in list(self._path.iterdir()):
+            if (match := _MANAGER_FILE.match(file.name)) and int(match[1]) not in self._used and file.is_file():
+                file.unlink()
 
     def close(self) -> None:
         """Delete what is left of the draft, and release the lock."""
@@ -109,25 +117,10 @@ class TableDraft:
             abandon(self.table)
             self.table = None
         shutil.rmtree(self._folder, ignore_errors=True)
-        os.close(self._lock)
+        self.lock.close()
 
     def _new_files(self) -> list[Path]:
         return [file for file in self._folder.glob("table.f*") if file.name not in self._linked]
-
-
-def _take_write_lock(path: Path) -> int:
-    """Take casacore's own write lock, the first byte of ``table.lock``."""
-    import fcntl
-
-    descriptor = os.open(path / "table.lock", os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1)
-    except (BlockingIOError, PermissionError) as error:
-        os.close(descriptor)
-        raise InputError(f"{path}: another program has it locked; close it there first") from error
-    except OSError:
-        pass  # Some cluster file systems have no locks; casacore carries on there too.
-    return descriptor
 
 
 def _unused(name: str, taken: set[str]) -> str:

@@ -203,6 +203,11 @@ class Catalogue:
             return spacing
         return stated[file]
 
+    def files_of(self, field: int) -> list[tuple[FileIndex, int]]:
+        """The files that hold this one of ``fields``, each with its own number for it."""
+        places = self._field_places
+        return [(index, number) for index in self.indexes for number, place in places[index].items() if place == field]
+
     def share(self, rank: int, ranks: int) -> np.ndarray:
         """The frequencies of one of ``ranks`` readers: whole sub-bands if there are enough, else channels."""
         if not 0 <= rank < ranks:

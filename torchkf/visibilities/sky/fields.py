@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Container, Sequence
 
 MAX_LINE_CHARACTERS = 20_000
 
@@ -16,31 +17,64 @@ _SEXAGESIMAL = {
     "h": re.compile(rf"({_UNSIGNED})h(?:({_UNSIGNED})m(?:({_UNSIGNED})s?)?)?"),
     "d": re.compile(rf"({_UNSIGNED})[d°](?:({_UNSIGNED})m(?:({_UNSIGNED})s?)?)?"),
 }
-_TRUTH = {"true": True, "t": True, "yes": True, "1": True, "false": False, "f": False, "no": False, "0": False}
+_TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(("false", "f", "no", "n", "0"), False)
+_SHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!|NV\b|#+(?=\s*([,;\t]|$)))")
 
 
-def split_fields(line: str, separators: str = ",;\t") -> list[str]:
-    """Split at the first of ``separators`` that occurs, or else at blanks, but not in quotes or brackets.
-
-    A ``#`` that begins a word starts a comment. Fields keep their quotes.
-    """
+def tokens(line: str) -> list[str]:
+    """Words, quoted and bracketed parts, runs of blanks and single marks, which together are the line."""
     if len(line) > MAX_LINE_CHARACTERS:
         raise ValueError(f"the line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
-    tokens = _TOKEN.findall(line)
-    for place, token in enumerate(tokens):
-        if token == "#" and (place == 0 or tokens[place - 1].isspace() or tokens[place - 1] in separators):
-            tokens = tokens[:place]
-            break
+    return _TOKEN.findall(line)
+
+
+def is_comment(line: str) -> bool:
+    """Whether a line starts with ``#``, other than as a spreadsheet's error in its first cell."""
+    text = line.lstrip()
+    return text.startswith("#") and not re.match(r"#(N/A|[A-Z/0]+[!?])\s*[,;\t]", text)
+
+
+def separator_of(line: str, candidates: str = ",;\t") -> str:
+    """The first of ``candidates`` that occurs outside quotes, brackets and a comment; a blank if none does."""
+    found = tokens(line)
+    found = found[: next((place for place in range(len(found)) if _begins_comment(found, place)), None)]
+    return next((mark for mark in candidates if mark in found), " ")
+
+
+def split_fields(line: str, separators: Sequence[str], *, names: Container[int] = ()) -> list[str]:
+    """Split a line, but not in quotes or brackets. Fields keep their quotes.
+
+    Args:
+        separators: what ends each field; the last holds for all further ones. A blank stands for any white space.
+        names: the fields in which a ``#`` is text. Elsewhere one that begins a word starts a comment.
+    """
+    found, fields = tokens(line), [""]
+    for place, token in enumerate(found):
+        separator = separators[min(len(fields), len(separators)) - 1]
+        if _begins_comment(found, place):
+            rest = "".join(found[place:])
+            if not fields[-1].strip() and (error := _SHEET_ERROR.match(rest)):
+                raise ValueError(f"field {len(fields)} holds a spreadsheet's error, {error[0]}")
+            if len(fields) - 1 not in names or separator == " " or separator not in found[place:]:
+                break
         if token in ("[", "]", '"'):
             raise ValueError(f"unmatched {token}")
-    separator = next((mark for mark in separators if mark in tokens), None)
-    fields = [""]
-    for token in tokens:
-        if token == separator or (separator is None and token.isspace()):
+        if separator == " " and token.isspace():
+            fields += [""] if fields[-1].strip() else []
+        elif token == separator:
             fields.append("")
         else:
             fields[-1] += token
-    return [field.strip() for field in fields if separator is not None or field]
+    return [field.strip() for field in (fields if separators[-1] != " " or fields[-1] else fields[:-1])]
+
+
+def _begins_comment(found: Sequence[str], place: int) -> bool:
+    return found[place] == "#" and (place == 0 or found[place - 1].isspace() or found[place - 1] in ",;")
+
+
+def is_sheet_hint(line: str) -> bool:
+    """Whether this is the line with which Excel names its separator."""
+    return re.fullmatch(r"""["']?sep=.?["']?[,;\s]*""", line.strip(), re.IGNORECASE) is not None
 
 
 def unquote(field: str) -> str:

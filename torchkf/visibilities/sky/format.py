@@ -1,39 +1,60 @@
 """The format line of a makesourcedb sky model, which names its columns and their defaults."""
 
+import difflib
 import re
 from dataclasses import dataclass
 
 from torchkf._support.errors import did_you_mean
-from torchkf.visibilities.sky.fields import shown, split_fields, unquote
+from torchkf.visibilities.sky.fields import is_number, separator_of, shown, split_fields, tokens, unquote
 
 MAX_SPECTRAL_TERMS = 32
 
 _COLUMNS = (
     *("Name", "Type", "Patch", "Ra", "Dec", "I", "Q", "U", "V", "ReferenceFrequency", "SpectralIndex"),
     *("LogarithmicSI", "MajorAxis", "MinorAxis", "Orientation", "OrientationIsAbsolute", "RotationMeasure"),
-    *("PolarizedFraction", "PolarizationAngle", "ReferenceWavelength", "Rahh", "Ramm", "Rass", "Decdd", "Decmm"),
-    *("Decss", "Category", "SpectralIndexDegree", "IShapelet", "QShapelet", "UShapelet", "VShapelet"),
+    *("PolarizedFraction", "PolarizationAngle", "ReferenceWavelength", "RefType"),
+    *("rah", "rad", "ram", "ras", "dech", "decd", "decm", "decs"),
+    *("Category", "SpectralIndexDegree", "IShapelet", "QShapelet", "UShapelet", "VShapelet"),
     *(f"SpectralIndex:{term}" for term in range(MAX_SPECTRAL_TERMS)),
 )
 _SPELLING = {name.lower(): name for name in _COLUMNS}
+_SPELLING |= {name + name[-1]: name for name in ("rah", "ram", "ras", "decd", "decm", "decs")}
+_TEXT = ("Name", "Patch")
 _LEADING = re.compile(r"(#[#\s]*)?format\s*=(.*)", re.IGNORECASE)
 _TRAILING = re.compile(r"[#\s]*\((.*)\)\s*=\s*format[\s,;]*(?:#.*)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Format:
-    """``columns`` in the order of a row's fields, with None for one to skip; and the values of empty fields."""
+    """How to read a row.
+
+    Attributes:
+        columns: in the order of a row's fields, with None for one to skip.
+        separators: what follows each of them.
+        defaults: the values of empty fields.
+        unknown: by their places, the names of skipped columns that are not understood.
+    """
 
     columns: tuple[str | None, ...]
+    separators: tuple[str, ...]
     defaults: dict[str, str]
+    unknown: dict[int, str]
 
-    def row(self, fields: list[str]) -> dict[str, str]:
+    def row(self, line: str) -> dict[str, str]:
         """The row's non-empty values by column name."""
-        if any(map(unquote, fields[len(self.columns) :])):
+        names = [place for place, name in enumerate(self.columns[:-1]) if name in _TEXT]
+        fields = split_fields(line, self.separators, names=names)
+        # A row that has none of the format's separators may have another throughout.
+        if len(fields) < 2 or (set(self.separators) == {" "} and separator_of(line, ",;") != " "):
+            fields = split_fields(line, [separator_of(line)], names=names)
+        fields = list(map(unquote, fields))
+        if any(fields[len(self.columns) :]):
             raise ValueError(f"{len(fields)} fields, but the format line has {len(self.columns)}")
-        return {
-            name: value for name, field in zip(self.columns, fields, strict=False) if name and (value := unquote(field))
-        }
+        for place, name in self.unknown.items():
+            if place < len(fields) and fields[place] and not is_number(fields[place]):
+                hint = did_you_mean(name, _COLUMNS) or "; name it Dummy to skip it"
+                raise ValueError(f"unknown column {shown(name)} holds {shown(fields[place])}, not a number{hint}")
+        return {name: value for name, value in zip(self.columns, fields, strict=False) if name and value}
 
 
 def parse_format(line: str) -> Format | None:
@@ -52,36 +73,59 @@ def parse_format(line: str) -> Format | None:
 
 def parse_heading(line: str) -> Format | None:
     """A bare row of column names, as a spreadsheet writes it."""
-    names = {unquote(field).lower() for field in split_fields(line)}
-    return _columns(line) if {"name", "ra", "dec", "i"} <= names else None
+    names = {unquote(field).lower() for field in split_fields(line, [separator_of(line)])}
+    return _columns(line) if {"name", "i"} <= names and names & {"ra", "rah", "rad", "rahh"} else None
 
 
 def _columns(listing: str) -> Format:
     columns: list[str | None] = []
-    defaults, seen = {}, set()
-    for field in split_fields("=".join(part.strip() for part in listing.split("="))):
+    defaults, unknown, separators, seen = {}, {}, [], set()
+    for field, separator in _declarations("=".join(part.strip() for part in listing.split("="))):
         written, _, default = unquote(field).partition("=")
-        if not written or written.lower().startswith("dummy"):
-            columns.append(None)
-            continue
-        name = _spelled(written.strip())
-        if name in seen:
+        name = None if not written or written.lower().startswith("dummy") else _spelled(written.strip())
+        if name is not None and name in seen:
             raise ValueError(f"column {name} is named twice")
         seen.add(name)
         # A fixed value takes up no field in the rows.
         if default.lower().startswith("fixed"):
             default = default[len("fixed") :]
         else:
+            if name is None and written and not written.lower().startswith("dummy"):
+                unknown[len(columns)] = written
             columns.append(name)
-        if value := unquote(default.strip()):
+            separators.append(separator)
+        if name and (value := unquote(default.strip())):
             defaults[name] = value
-    for needed in ({"Name"}, {"Ra", "Rahh"}, {"Dec", "Decdd"}, {"I"}):
-        if not needed & seen:
-            raise ValueError(f"the format has no {min(needed)} column")
-    return Format(tuple(columns), defaults)
+    for needed in (("Name",), ("Ra", "rah", "rad"), ("Dec", "decd", "dech"), ("I",)):
+        if not seen & set(needed):
+            raise ValueError(f"the format has no {needed[0]} column")
+    for whole, parts in (("Ra", {"rah", "rad"}), ("Dec", {"dech", "decd"})):
+        if len(given := seen & {whole, *parts}) > 1:
+            raise ValueError(f"the format gives {whole} twice, as {' and '.join(sorted(map(str, given)))}")
+    return Format(tuple(columns), tuple(separators) or (",",), defaults, unknown)
 
 
-def _spelled(written: str) -> str:
-    if written.lower() not in _SPELLING:
-        raise ValueError(f"unknown column {shown(written)}{did_you_mean(written, _COLUMNS)}")
-    return _SPELLING[written.lower()]
+def _declarations(listing: str) -> list[tuple[str, str]]:
+    """Each column's text with the separator after it. As in DP3, a format may have blanks between some columns."""
+    main, found = separator_of(listing), []
+    for field in split_fields(listing, [main]):
+        words = split_fields(field, [" "]) if main != "\t" and any(map(str.isspace, tokens(field))) else [field]
+        # "Major axis" in a heading is one column, and not two that are unknown.
+        if not all(word.partition("=")[0].lower() in (*_SPELLING, "dummy") for word in words[:-1]):
+            words = [field]
+        found += [*((word, " ") for word in words[:-1]), (words[-1], main)]
+    return [*found[:-1], (found[-1][0], found[max(len(found) - 2, 0)][1])] if found else []
+
+
+def _spelled(written: str) -> str | None:
+    """None for a column that is not known. One that is nearly a known one is a slip that would lose its values."""
+    if written.lower() in _SPELLING:
+        return _SPELLING[written.lower()]
+    squeezed = re.sub(r"\(.*\)|\[.*\]|[\s_]", "", written.lower())
+    if close := difflib.get_close_matches(squeezed[:100], _SPELLING, n=1, cutoff=0.88):
+        raise ValueError(f"unknown column {shown(written)}; did you mean '{_SPELLING[close[0]]}'?")
+    return None
+
+
+# What DP3 assumes of a file with no format line.
+DEFAULT_FORMAT = _columns("Name, Type, Ra, Dec, I, Q, U, V, MajorAxis, MinorAxis, Orientation")

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf._support.text import read_text
-from torchkf.visibilities.sky.fields import MAX_LINE_CHARACTERS, is_number, number, split_fields, unquote
-from torchkf.visibilities.sky.format import Format, parse_format, parse_heading
+from torchkf.visibilities.sky.fields import MAX_LINE_CHARACTERS, is_comment, is_number, is_sheet_hint, number
+from torchkf.visibilities.sky.format import DEFAULT_FORMAT, Format, parse_format, parse_heading
 from torchkf.visibilities.sky.model import SkyModel, uvw_axes
 from torchkf.visibilities.sky.rows import Component, Row, component, direction
 
@@ -47,7 +47,8 @@ class _Parser:
         self.patches: dict[str, tuple[float, float] | None] = {}
         self.dropped: list[int] = []
         self.bare_unit, self.could_be_radians = bare_unit, True
-        self.bare_line = self.colon_line = 0
+        self.bare_line = self.colon_line = self.untyped_line = 0
+        self.unknown: dict[str, int] = {}
         for place, line in enumerate(lines, 1):
             try:
                 self._line(line, place)
@@ -55,6 +56,10 @@ class _Parser:
                 raise InputError(f"{path}, line {place}: {error}") from error
 
     def doubts(self) -> Iterator[tuple[int, str]]:
+        if self.unknown:
+            yield min(self.unknown.values()), f"skipped the unknown columns {', '.join(self.unknown)}"
+        if self.untyped_line:
+            yield self.untyped_line, "a source with axes and no Type is a POINT, as in DP3; write GAUSSIAN if it is one"
         if self.dropped:
             yield self.dropped[0], f"dropped {len(self.dropped)} sources with NaN or infinite values"
         if self.colon_line:
@@ -70,26 +75,40 @@ class _Parser:
             # Joined files each bring their own format, but a commented-out one must not displace the one in force.
             if self.format is None or self.components or not text.startswith("#"):
                 self.format = declared
-        elif text.startswith("#") or not any(map(unquote, fields := split_fields(line))):
+        elif is_comment(text) or is_sheet_hint(text) or not text.strip(",; \t'\""):
             pass
         elif self.format is not None:
-            self._row(self.format.row(fields), self.format.defaults, place)
+            self.unknown = dict.fromkeys(self.format.unknown.values(), place) | self.unknown
+            self._row(self.format.row(line), self.format.defaults, place)
         elif heading := parse_heading(text):
             self.format = heading
         else:
-            raise ValueError("not a sky model: expected a line such as 'FORMAT = Name, Type, Ra, Dec, I' first")
+            self.format = DEFAULT_FORMAT
+            try:
+                self._line(line, place)
+            except ValueError as error:
+                expected = "expected a line such as 'FORMAT = Name, Type, Ra, Dec, I' first"
+                raise ValueError(
+                    f"not a sky model: {expected}, or a source in DP3's default format ({error})"
+                ) from error
 
     def _row(self, given: Row, defaults: Row, place: int) -> None:
+        if not given:
+            return
         row = defaults | given
+        if row.get("RefType", "J2000").upper() != "J2000":
+            raise ValueError(f"RefType {row['RefType'][:20]!r} is not supported; give J2000 positions")
         self._add_units(row, place)
         if "Name" in row:
             self._source(component(row), place)
-        elif "Patch" in row and "Type" not in given:
+            if "Type" not in row and is_number(row.get("MajorAxis", "")) and number(row["MajorAxis"]):
+                self.untyped_line = self.untyped_line or place
+        elif "Patch" in row:
             # LSMTool writes a position of zero for a patch that has none.
-            centre = direction(row) if {"Ra", "Dec", "Rahh"} & set(given) else (0.0, 0.0)
+            centre = direction(row) if {"Ra", "Dec", "rah", "rad"} & set(given) else (0.0, 0.0)
             self.patches[row["Patch"]] = centre if any(centre) and math.isfinite(sum(centre)) else None
         else:
-            raise ValueError("a source needs a Name, and a patch a Patch and no Type")
+            raise ValueError("a source needs a Name, and a patch a Patch")
 
     def _add_units(self, row: Row, place: int) -> None:
         """DP3 reads a bare number as radians and LSMTool as degrees. The sizes in the whole file decide."""

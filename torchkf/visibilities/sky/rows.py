@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 
 from torchkf._support.geodesy import SPEED_OF_LIGHT
-from torchkf.visibilities.sky.fields import angle, number, shown, split_fields, truth, unquote
+from torchkf.visibilities.sky.fields import angle, number, separator_of, shown, split_fields, truth, unquote
 from torchkf.visibilities.sky.format import MAX_SPECTRAL_TERMS
 from torchkf.visibilities.sky.model import spectrum
 
@@ -75,9 +75,8 @@ def component(row: Row) -> Component:
 
 def direction(row: Row) -> tuple[float, float]:
     """Right ascension from 0 to 2 pi, and declination."""
-    if "Rahh" in row and "Decdd" in row:
-        parts = {"Ra": ("Rahh", "Ramm", "Rass"), "Dec": ("Decdd", "Decmm", "Decss")}
-        row = {name: ":".join(row.get(part, "0") for part in three) for name, three in parts.items()}
+    row = {name: _joined(row, name.lower()) for name in ("Ra", "Dec") if name not in row} | row
+    row = {name: text for name, text in row.items() if text}
     ra = _value(row, "Ra", lambda text: angle(text, hours=True))
     dec = _value(row, "Dec", lambda text: angle(text, hours=False))
     if abs(ra) > math.tau + 1e-9:
@@ -85,6 +84,16 @@ def direction(row: Row) -> tuple[float, float]:
     if abs(dec) > math.pi / 2 + 1e-9:
         raise ValueError(f"Dec {shown(row['Dec'])} is beyond 90 degrees")
     return ra % math.tau, dec
+
+
+def _joined(row: Row, prefix: str) -> str:
+    """An angle in degrees from its columns of hours or degrees, minutes and seconds; nothing if the first is empty."""
+    if (lead := next((prefix + unit for unit in "hd" if prefix + unit in row), None)) is None:
+        return ""
+    whole, minutes, seconds = (_value(row, name, number, 0.0) for name in (lead, prefix + "m", prefix + "s"))
+    # The sign is that of the first part, even if it is -0; or of the minutes or seconds where the first is 0.
+    size = whole + math.copysign(1, whole) * (minutes / 60 + seconds / 3600)
+    return f"{size * (15 if lead.endswith('h') else 1)!r}deg"
 
 
 def _value(row: Row, name: str, parse: Callable[[str], T], default: T | None = None) -> T:
@@ -110,12 +119,13 @@ def _spectral_terms(row: Row) -> tuple[float, ...]:
 def _numbers(text: str) -> tuple[float, ...]:
     if not text.startswith("[") or not text.endswith("]"):
         return (number(text),)
-    return tuple(number(unquote(field)) for field in split_fields(text[1:-1].strip().rstrip(",")))
+    terms = text[1:-1].strip().rstrip(",")
+    return tuple(number(unquote(field)) for field in split_fields(terms, [separator_of(terms)]))
 
 
 def _shape(row: Row) -> tuple[float, float, float]:
     kind = row.get("Type", "").upper()
-    if kind == "POINT" or (not kind and not _value(row, "MajorAxis", number, 0.0)):
+    if kind in ("POINT", ""):
         return 0.0, 0.0, 0.0
     if kind != "GAUSSIAN":
         raise ValueError(f"Type {shown(row.get('Type', ''))} is not supported; use POINT or GAUSSIAN")
@@ -133,8 +143,10 @@ def _faraday(row: Row, source: Component) -> tuple[float, float, float]:
     i, q, u, _ = source.stokes
     if not measure or not (q or u):
         return 0.0, 0.0, 0.0
-    if not (wavelength := _value(row, "ReferenceWavelength", number, 0.0)) > 0:
-        raise ValueError("Q and U with a RotationMeasure need a positive ReferenceWavelength")
+    frequency = _value(row, "ReferenceFrequency", number, 0.0)
+    wavelength = _value(row, "ReferenceWavelength", number, SPEED_OF_LIGHT / frequency if frequency > 0 else 0.0)
+    if not 0 < wavelength < math.inf:
+        raise ValueError("Q and U with a RotationMeasure need a positive ReferenceWavelength or ReferenceFrequency")
     # The fraction is taken of I at that wavelength.
     ratio = torch.tensor([[SPEED_OF_LIGHT / wavelength / source.reference_frequency]], dtype=torch.float64)
     terms = ratio.new_tensor([source.spectral_terms])

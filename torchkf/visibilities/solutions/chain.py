@@ -12,7 +12,7 @@ from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.visibilities.data import Observation
 from torchkf.visibilities.solutions.grid import AXES, Grid
 from torchkf.visibilities.solutions.sources import NamedSolutions
-from torchkf.visibilities.solutions.tables import Solutions, SolutionTable
+from torchkf.visibilities.solutions.tables import SolutionTable
 
 TEC_PHASE = -8.44797245e9  # rad Hz / TECU
 # For each kind of table, the angle in radians that a unit of it gives at some frequencies.
@@ -141,12 +141,17 @@ class Chain:
         """The table's name for each station. Formats name antennas differently, so a position will do too."""
         observation, solutions = self._observation, named.solutions
         labels = {str(label).strip(): str(label) for label in table.axes["ant"]}
-        places = _positions(solutions)
+        solved = table.valid.movedim(list(table.axes).index("ant"), 0).reshape(len(table.axes["ant"]), -1).any(1)
+        with_values = {str(label).strip() for label, any_ in zip(table.axes["ant"], solved, strict=True) if any_}
+        places = list(enumerate(zip(map(str.strip, solutions.stations), solutions.positions.tolist(), strict=False)))
         found = [labels.get(name.strip()) for name in observation.stations]
         for station, position in enumerate(observation.positions.numpy(force=True)):
             if found[station] is None:
-                here = [name for name, at in places.items() if math.dist(at, position) < _SAME_STATION_METRES]
-                found[station] = labels.get(here[0].strip()) if len(here) == 1 and here[0] not in found else None
+                here = {row: name for row, (name, at) in places if math.dist(at, position) < _SAME_STATION_METRES}
+                # An antenna that is out of use may be listed at the place of another.
+                here = {row: name for row, name in here.items() if name in with_values and labels[name] not in found}
+                if len(here) == 1 or station in here:
+                    found[station] = labels[here.get(station) or next(iter(here.values()))]
         used = np.union1d(observation.antenna1.numpy(force=True), observation.antenna2.numpy(force=True)).tolist()
         missing = [observation.stations[station] for station in used if found[station] is None]
         if len(missing) == len(used):
@@ -240,10 +245,6 @@ def _paired(terms: Sequence[_Term], label: str) -> list[_Term]:
         raise InputError(f"{label}: a table with four polarisations needs its partner: an amplitude and a phase")
     partners = dict(zip(full["amplitude"], full["phase"], strict=True))
     return [replace(t, phase=partners[t].grid) if t in partners else t for t in terms if t not in full["phase"]]
-
-
-def _positions(solutions: Solutions) -> dict[str, list[float]]:
-    return dict(zip(solutions.stations, solutions.positions.tolist(), strict=False))
 
 
 def _usual(grid: Grid, channels: np.ndarray) -> float:

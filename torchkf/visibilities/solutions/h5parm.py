@@ -81,6 +81,11 @@ def _records(names: Sequence[str], width: int, key: str, values: np.ndarray) -> 
 
 def read_h5parm(path: str | os.PathLike[str], *, solset: str | None = None) -> Solutions:
     """Read the solution set of this name; by default the only one, or ``sol000``."""
+    return read_with_origin(path, solset)[0]
+
+
+def read_with_origin(path: str | os.PathLike[str], solset: str | None) -> tuple[Solutions, bool]:
+    """`read_h5parm`, and whether all the tables were written together by `write_h5parm`."""
     require("astro", "h5py")
     import h5py
 
@@ -89,7 +94,10 @@ def read_h5parm(path: str | os.PathLike[str], *, solset: str | None = None) -> S
     try:
         with h5py.File(path, "r") as file:
             check_heaps(path)
-            return _read_set(_choose_set(file, solset))
+            chosen = _choose_set(file, solset)
+            solutions = _read_set(chosen)
+            listing = ",".join(solutions.tables)
+            return solutions, _VERSION_KEY in chosen.attrs and _text(chosen.attrs.get(_ORDER_KEY, listing)) == listing
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError, OverflowError) as error:

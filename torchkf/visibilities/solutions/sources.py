@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from torchkf._support.errors import InputError
-from torchkf.visibilities.solutions.h5parm import read_h5parm
+from torchkf.visibilities.solutions.h5parm import read_with_origin
 from torchkf.visibilities.solutions.tables import Solutions
 
 SolutionSource = str | os.PathLike[str] | Solutions
@@ -41,9 +41,10 @@ def solution_path(source: str | os.PathLike[str]) -> str:
 def _read(source: str) -> NamedSolutions:
     path = solution_path(source)
     solset, _, listing = source[len(path) + 1 :].rpartition("/")
-    solutions = read_h5parm(path, solset=solset or None)
+    solutions, ours = read_with_origin(path, solset or None)
     if not listing:
-        _warn_of_alternatives(path, solutions)
+        if not ours:
+            _warn_of_alternatives(path, solutions)
         return NamedSolutions(path, solutions)
     names = [name.strip() for name in listing.split(",")]
     if missing := [name for name in names if name not in solutions]:
@@ -53,10 +54,10 @@ def _read(source: str) -> NamedSolutions:
 
 
 def _warn_of_alternatives(path: str, solutions: Solutions) -> None:
-    """losoto adds what it fits to the file that it was fitted to. Ours, which have attributes, hold each term once."""
+    """losoto adds what it fits to the file that it was fitted to."""
     kinds = [table.kind for table in solutions.tables.values()]
     spectra = any(t.kind == "phase" and len(t.axes.get("freq", ())) > 1 for t in solutions.tables.values())
-    if not solutions.attributes and (len(set(kinds)) < len(kinds) or (spectra and {"clock", "tec"} & set(kinds))):
+    if len(set(kinds)) < len(kinds) or (spectra and {"clock", "tec"} & set(kinds)):
         warnings.warn(
             f"{path}: all of {', '.join(solutions.tables)} are applied. If one was fitted to another, its effect is "
             f"taken out twice; name those that you want, as {path}:{next(iter(solutions.tables))}",

@@ -1,0 +1,241 @@
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from casacore import tables
+
+from tests.radio.io import sets
+from tests.radio.io.sets import assert_same, change, digests, read, stacked
+from torchkf._support.errors import InputError
+from torchkf.cli.main import main
+from torchkf.radio import Solutions, SolutionTable
+from torchkf.radio.applying import apply
+from torchkf.radio.io import read_h5parm, write_h5parm
+from torchkf.visibilities.solutions.tables import numbered, over_windows, polar_tables
+
+STATIONS = ("S0", "S1", "S2", "S3")
+
+
+def table(kind, values, **axes):
+    """Stations run along the last axis."""
+    axes = {
+        name: at if isinstance(at, tuple) else torch.as_tensor(at, dtype=torch.float64) for name, at in axes.items()
+    }
+    return SolutionTable(kind, axes | {"ant": STATIONS}, torch.as_tensor(values, dtype=torch.float64))
+
+
+def solutions(*listed, **more):
+    return Solutions(numbered(listed), **more)
+
+
+def column(path, name):
+    with tables.table(str(path), ack=False) as opened:
+        return opened.getcol(name)
+
+
+def gain_of_last(ms, sample, *listed):
+    """(step, channel) what was taken out of S3, where S0 has none; NaN where it is flagged."""
+    found = stacked(read(ms, apply=solutions(*listed))[1], "data")[:, 2, :, 0]
+    return (stacked(sample[1], "data")[:, 2, :, 0] / found).conj().where(found != 0, torch.nan).resolve_conj()
+
+
+def last(values, others=0.0):
+    return torch.nn.functional.pad(torch.tensor(values, dtype=torch.float64)[..., None], (3, 0), value=others)
+
+
+HALF_DEAD = solutions(table("amplitude", [2, 2, 2, torch.nan]))
+DOUBLE = solutions(table("amplitude", [2, 2, 2, 2]))
+
+
+@pytest.mark.parametrize("correlations", [sets.LINEAR, ("RR", "LL", "RL", "LR")])
+def test_a_chain_of_matrices_is_undone_in_every_row(tmp_path, correlations):
+    observation, steps = sets.random_observation(correlations=correlations)
+    path = sets.write(tmp_path / "a.ms", observation, steps)
+    change(path, "ANTENNA1", [1, 8], 3)  # A row that is turned round, and an autocorrelation.
+    random = torch.Generator().manual_seed(0)
+    leakage = torch.eye(2) + 0.2 * torch.randn(6, 4, 2, 2, dtype=torch.complex128, generator=random)
+    delay, measure = 1e-8 * torch.randn(2, 4, generator=random).double(), torch.randn(4, generator=random).double()
+    axes = {"freq": observation.frequencies, "ant": STATIONS, "pol": sets.LINEAR}
+    listed = (
+        table("clock", delay, pol=("XX", "YY")),
+        *polar_tables(axes, leakage.flatten(-2)),
+        table("rotationmeasure", measure),
+    )
+    write_h5parm(tmp_path / "s.h5", solutions(*listed))
+    weight = 1 / column(path, "WEIGHT_SPECTRUM")
+    apply(path, tmp_path / "s.h5", quiet=True)
+
+    nu = observation.frequencies[:, None]
+    generator = torch.tensor([[1j, 0], [0, -1j]] if observation.circular else [[0, -1 + 0j], [1, 0]]).cdouble()
+    rotation = torch.linalg.matrix_exp((measure * (299792458 / nu) ** 2)[..., None, None] * generator)
+    undo = (torch.diag_embed((2j * torch.pi * nu[..., None] * delay.T).exp()) @ leakage @ rotation).inverse().numpy()
+    order = np.argsort([2 * row + col for row, col in observation.hands])
+    data, corrected, variance, weight = (
+        array[..., order].reshape(30, 6, 2, 2)
+        for array in (column(path, "DATA"), column(path, "CORRECTED_DATA"), weight, column(path, "WEIGHT_SPECTRUM"))
+    )
+    left, right = (undo[:, column(path, f"ANTENNA{end}")].swapaxes(0, 1) for end in "12")
+    np.testing.assert_allclose(corrected, left @ data @ right.conj().mT, atol=2e-5)
+    np.testing.assert_allclose(1 / weight, abs(left) ** 2 @ variance @ abs(right.mT) ** 2, rtol=1e-5)
+
+
+def test_time_is_interpolated_the_short_way_and_held_at_the_ends(ms, sample):
+    times = 5e9 + np.array([5, 35])
+    listed = table("amplitude", last([1, 4], 1), time=times), table("phase", last([3, 3.6 - 2 * np.pi]), time=times)
+    expected = torch.polar(torch.tensor([1, 1.5, 2.5, 3.5, 4]), torch.tensor([3, 3.1, 3.3, 3.5, 3.6]))
+    torch.testing.assert_close(gain_of_last(ms, sample, *listed)[:, 0], expected)
+
+
+def test_a_phase_that_cancels_a_change_of_clock_is_not_wrapped_apart_from_it(ms, sample):
+    times, turns = 5e9 + np.array([0, 40]), 122.5e6 * 20e-9
+    phase = table("phase", last([0, 0.4 - 2 * np.pi * (turns % 1)]), time=times)
+    found = gain_of_last(ms, sample, table("clock", last([0, 20e-9]), time=times), phase).angle()
+    torch.testing.assert_close(found.mean(1), torch.linspace(0, 0.4, 5), atol=1e-5, rtol=0)
+
+
+def test_a_missing_solution_flags_its_own_time_and_is_bridged_between_scans(ms, sample):
+    times = 5e9 + np.array([-2, -1, 0, 39, 40, 41])
+    found = gain_of_last(ms, sample, table("amplitude", last([1, 1, torch.nan, 5, 5, 5], 1), time=times))[:, 0].real
+    torch.testing.assert_close(found, torch.tensor([torch.nan, 2.1, 3.1, 4.1, 5]), equal_nan=True)
+
+
+def test_channels_beyond_a_bandpass_are_flagged(ms, sample):
+    found = gain_of_last(ms, sample, table("amplitude", last([3, 2], 1), freq=[123e6, 122e6]))[0].real
+    torch.testing.assert_close(found, torch.tensor([torch.nan, torch.nan, 2, 3, torch.nan, torch.nan]), equal_nan=True)
+
+
+def test_each_window_gets_its_own_gain_in_all_its_channels(tmp_path, sample):
+    path = sets.with_windows(tmp_path / "a.ms", *sample, [[0, 2, 3], [1, 4], [5]])
+    solved = replace(sample[0], frequencies=sample[0].frequencies[[1, 2, 3, 4]], windows=torch.tensor([1, 0, 0, 1]))
+    write_h5parm(
+        tmp_path / "s.h5", solutions(over_windows(table("amplitude", last([2, 3], 1), window=("0", "1")), solved))
+    )
+    found = gain_of_last(path, sample, read_h5parm(tmp_path / "s.h5")["amplitude"])[0].real
+    torch.testing.assert_close(found, torch.tensor([2, 3, 2, 2, 3, torch.nan]), equal_nan=True)
+
+
+@pytest.mark.parametrize("output", [None, "new.ms"])
+def test_nothing_unflagged_is_nan_zero_or_huge(ms, output):
+    change(ms, "DATA", (0, 0, 0), np.nan)
+    gains = table("amplitude", [[1e-3, 1e-3, 1e-3, 0], [1e-3, 1e-3, 1e-7, 1e-3]], pol=("XX", "YY"))
+    with pytest.warns(UserWarning, match="set to 0 and flagged"):
+        done = apply(ms, solutions(gains), output and ms.with_name(output), quiet=True)
+    path, name = (ms.with_name(output), "DATA") if output else (ms, "CORRECTED_DATA")
+    flag, values = column(path, "FLAG"), column(path, name)
+    assert (done.flagged, done.corrected) == (flag.sum(), (~flag).sum())
+    assert flag[6:12, 0].astype(int).tolist() == [
+        [0, 0, 0, 0],
+        [0, 1, 0, 1],
+        [1, 0, 1, 0],
+        [0, 1, 0, 1],
+        [1, 0, 1, 0],
+        [1, 0, 1, 1],
+    ]
+    np.testing.assert_allclose(values[~flag], 1e6 * column(ms, "DATA")[~flag], rtol=1e-5)
+    assert not values[flag].any()
+
+
+@pytest.mark.filterwarnings("ignore:.*set to 0 and flagged")
+def test_data_read_as_before_and_a_better_run_lifts_our_flags(ms):
+    change(ms, "FLAG", 2, True)
+    before, flag = read(ms)[1], column(ms, "FLAG")
+    apply(ms, HALF_DEAD, quiet=True)
+    assert column(ms, "FLAG").mean() == 0.5
+    assert_same(read(ms)[1], before)
+    with pytest.raises(InputError, match="CORRECTED_DATA exists"):
+        apply(ms, DOUBLE, quiet=True)
+    apply(ms, DOUBLE, overwrite=True, quiet=True)
+    np.testing.assert_array_equal(column(ms, "FLAG"), flag)
+    assert_same(read(ms)[1], before)
+    assert torch.equal(stacked(read(ms, column="CORRECTED_DATA")[1], "weight"), 16 * stacked(before, "weight"))
+
+
+@pytest.mark.filterwarnings("ignore:.*set to 0 and flagged")
+def test_once_the_user_has_flagged_no_flag_is_lifted(ms):
+    apply(ms, HALF_DEAD, quiet=True)
+    change(ms, "FLAG", slice(6), True)
+    flag = column(ms, "FLAG")
+    apply(ms, DOUBLE, overwrite=True, quiet=True)
+    np.testing.assert_array_equal(column(ms, "FLAG"), flag)
+    np.testing.assert_array_equal(stacked(read(ms)[1], "weight").flatten(0, 1) == 0, flag)
+
+
+@pytest.mark.filterwarnings("ignore:.*set to 0 and flagged")
+def test_fields_are_corrected_one_after_another(ms):
+    sets.add_field(ms, slice(12, 24), "target")
+    weight = column(ms, "WEIGHT_SPECTRUM")
+    apply(ms, HALF_DEAD, field=0, quiet=True)
+    apply(ms, solutions(table("amplitude", [4, 4, 4, 4])), field="target", overwrite=True, quiet=True)
+    target = column(ms, "FIELD_ID") == 1
+    gain = np.where(target, 16, 4)[:, None, None]
+    good = (target | (column(ms, "ANTENNA2") < 3))[:, None, None]
+    assert (column(ms, "FLAG") == ~good).all()
+    np.testing.assert_array_equal(column(ms, "CORRECTED_DATA"), good * column(ms, "DATA") / gain)
+    np.testing.assert_array_equal(column(ms, "WEIGHT_SPECTRUM"), good * weight * gain**2)
+
+
+def test_a_copy_leaves_the_input_alone_and_flags_what_is_not_selected(tmp_path, sample):
+    path = sets.with_windows(tmp_path / "a.ms", *sample, [[5, 4], [0, 1, 2, 3]])
+    before = digests(path)
+    apply(path, DOUBLE, tmp_path / "new.ms", window=1, baseline="!S0", quiet=True)
+    assert digests(path) == before
+    expected = stacked(sample[1], "data") / 4
+    expected[:, :3] = expected[:, :, 4:] = 0
+    assert torch.equal(stacked(read(tmp_path / "new.ms")[1], "data"), expected)
+
+
+def test_a_run_killed_between_two_sets_is_finished_by_the_same_call(tmp_path, sample):
+    paths = [sets.write(tmp_path / f"{n}.ms", *sample, [n]) for n in range(2)]
+    shutil.copytree(paths[1], tmp_path / "untouched.ms")
+    write_h5parm(tmp_path / "s.h5", DOUBLE)
+    apply(paths, tmp_path / "s.h5", quiet=True)
+    shutil.rmtree(paths[1])
+    (tmp_path / "untouched.ms").rename(paths[1])
+    apply(paths, tmp_path / "s.h5", quiet=True)
+    assert torch.equal(
+        stacked(read(paths, column="CORRECTED_DATA")[1], "data"), stacked(sample[1], "data")[:, :, :2] / 4
+    )
+
+
+def test_the_nearest_direction_is_taken_unless_one_is_named(ms):
+    gains = table("amplitude", [[2] * 4, [4] * 4], dir=("[far]", "[near]"))
+    both = solutions(gains, directions={"[far]": (1.2, -0.5), "[near]": (1.0, -0.49)})
+    with pytest.warns(UserWarning, match=r"toward \[near\]"):
+        apply(ms, both, quiet=True)
+    apply(ms, both, corrected_column="FAR", direction="far", quiet=True)
+    np.testing.assert_array_equal(column(ms, "FAR"), 4 * column(ms, "CORRECTED_DATA"))
+
+
+@pytest.mark.parametrize(
+    ("given", "options", "message"),
+    [
+        (SolutionTable("phase", {"ant": ("A", "B")}, torch.zeros(2)), {}, "are not the data's"),
+        (table("phase", torch.zeros(2, 4), freq=[1e9, 1.001e9]), {}, "not solved at the frequencies"),
+        (table("phase", [torch.nan] * 4), {}, "none of the selected data has a usable solution"),
+        (table("phase", torch.zeros(4, 4), pol=sets.LINEAR), {}, "needs its partner"),
+        (SolutionTable("flux", {"dir": ("a",)}, torch.ones(1)), {}, "none of flux000 is a table to apply"),
+        (DOUBLE["amplitude"], {"output": "a.ms"}, "is inside an input"),
+        (DOUBLE["amplitude"], {"output": "a.uvfits"}, "has the format of its data"),
+        (DOUBLE["amplitude"], {"corrected_column": "DATA"}, "own columns"),
+    ],
+)
+def test_what_does_not_fit_is_refused_and_nothing_changes(ms, monkeypatch, given, options, message):
+    monkeypatch.chdir(ms.parent)
+    before = digests(ms)
+    with pytest.raises(InputError, match=message):
+        apply(ms, solutions(given), overwrite=True, quiet=True, **options)
+    assert digests(ms) == before
+
+
+def test_the_command_takes_several_files_and_named_tables(ms, monkeypatch, capsys):
+    monkeypatch.chdir(ms.parent)
+    write_h5parm("a.h5", solutions(DOUBLE["amplitude"], table("phase", [0, 1, 2, 3])))
+    write_h5parm("b.h5", DOUBLE)
+    assert main(["apply", "a.ms", "a.h5:amplitude", "b.h5", "--corrected-column", "OUT", "--no-weights"]) == 0
+    assert "OUT: 720 visibilities corrected, 0 flagged" in capsys.readouterr().err
+    np.testing.assert_array_equal(column(ms, "OUT"), column(ms, "DATA") / 16)
+    assert column(ms, "WEIGHT_SPECTRUM").max() < 2
+    assert main(["apply", "a.ms", "a.h5:clock000"]) == 2
+    assert "has no table 'clock000'" in capsys.readouterr().err
