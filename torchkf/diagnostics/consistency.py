@@ -43,7 +43,16 @@ def innovations(
     controls: Tensor | None = None,
     **inputs: Any,
 ) -> Innovations:
-    """Run the filter and collect its innovations. This forms m x m matrices; `nis` does not."""
+    """Run the filter and collect its innovations. This forms m x m matrices; `nis` does not.
+
+    The arguments are those of `Filter.steps`.
+
+    Returns:
+        ``residual`` (..., T, m), its ``cov`` (..., T, m, m), and the ``standardised`` residual.
+
+    Raises:
+        InputError: The observation is structured, or changes in size.
+    """
     updates = list(kf.steps(y, prior, times=times, controls=controls, **inputs))
     if len({None if each.innovation is None else each.innovation.shape[-1] for each in updates}) > 1:
         raise InputError("innovations need observations of one size, with NaN for a missing entry: or use nis()")
@@ -75,7 +84,15 @@ def nis(
 
 @in_full_precision
 def nees(estimate: FilterResult | Gaussian, truth: Tensor) -> Tensor:
-    """The normalised estimation error squared ``e^H P^-1 e`` (..., T), which averages n for a full-rank P."""
+    """The normalised estimation error squared ``e^H P^-1 e`` (..., T), which averages n for a full-rank P.
+
+    On a manifold the error is the deviation of the truth from the mean.
+
+    Example:
+        >>> import torchkf
+        >>> torchkf.diagnostics.nees(torchkf.Gaussian([0, 0], 4), [2, 4])
+        tensor(5., dtype=torch.float64)
+    """
     truth = checks.conform("truth", checks.as_tensor("truth", truth), estimate.mean, "the estimate")
     checks.check_shape("truth", truth, estimate.mean.shape[-1])
     checks.joint_batch({"truth": truth.shape[:-1], "the estimate": estimate.mean.shape[:-1]})
@@ -95,7 +112,14 @@ def nees(estimate: FilterResult | Gaussian, truth: Tensor) -> Tensor:
 
 
 def whiteness(series: Tensor | Innovations, *, lags: int = 10) -> Whiteness:
-    """The Ljung-Box test on each column of ``series`` (..., T, m), or on standardised innovations. NaN is a gap."""
+    """The Ljung-Box test on each column of ``series`` (..., T, m), or on standardised innovations. NaN is a gap.
+
+    Returns:
+        The ``statistic`` and ``p_value`` (..., m), and the ``autocorrelation`` (..., lags, m).
+
+    Raises:
+        InputError: There are no more steps than ``lags``.
+    """
     series = checks.as_tensor("series", series.standardised if isinstance(series, Innovations) else series)
     checks.check_shape("series", series, "T", "m")
     steps = series.shape[-2]

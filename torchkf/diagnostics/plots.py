@@ -48,6 +48,10 @@ def plot_track(
             raise InputError(f"{name} has shape {array.shape}; expected {shape}") from None
 
     shape = tuple(estimate.mean.shape)
+    if estimate.variance.shape != shape:
+        raise InputError(
+            "the estimate's variances are those of deviations on a manifold, and make no band about its mean"
+        )
     mean, variance = picked("the mean", estimate.mean, shape), picked("the variance", estimate.variance, shape)
     true = None if truth is None else picked("truth", truth, shape)
     axis = np.arange(len(mean)) if times is None else picked("times", times, shape[:-1])

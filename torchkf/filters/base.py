@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError, NumericalError
 from torchkf.filters import smoothing
+from torchkf.filters.arguments import Inputs, Times, admitted, check_used
 from torchkf.filters.backward import Prediction
 from torchkf.filters.choice import is_sound, is_wide
 from torchkf.filters.finishing import add_details, finished
@@ -25,29 +25,20 @@ from torchkf.filters.stepper import Method, Stepper
 from torchkf.linalg.covariance import Factor
 from torchkf.linalg.precision import in_full_precision
 from torchkf.models import checks
-from torchkf.models.calls import needs
-from torchkf.models.gaussian import Gaussian, in_precision_of, symmetrised, within
+from torchkf.models.gaussian import Gaussian, symmetrised, within
 from torchkf.models.information import StructuredObservation
-from torchkf.models.parts import OF_PREDICTION, OF_UPDATE, Parts, checked_part, is_function
+from torchkf.models.parts import OF_PREDICTION, OF_UPDATE, checked_part
 from torchkf.models.schedule import Schedule
 from torchkf.models.state_space import StateSpaceModel
 from torchkf.models.update import Update
 
-Times = Any  # numbers in a tensor, an array or a list; None if the model takes no time
-
-
-class Inputs(NamedTuple):
-    """What a pass is given besides its data and its prior."""
-
-    times: Times = None
-    controls: Any = None
-    lengths: Any = None
-    extra_noise: Any = None
-    step: int | None = None
-
 
 class Filter(nn.Module):
-    """Base class of the filters. A filter holds a model and settings, and no belief."""
+    """Base class of the filters. A filter holds a model and settings, and no belief.
+
+    `forward`, `smooth`, `log_likelihood`, `sample` and `steps` take a whole sequence; `predict`, `update` and
+    `smooth_step` take one step. Leading dimensions of every argument are a batch, and broadcast.
+    """
 
     def __init__(self, model: StateSpaceModel, method: Method, form: str | None, validate: bool) -> None:
         super().__init__()
@@ -70,7 +61,27 @@ class Filter(nn.Module):
         step: int | None = None,
         details: bool = False,
     ) -> FilterResult:
-        """Filter a sequence: each state given the data up to its own step."""
+        """Filter a sequence: each state given the data up to its own step.
+
+        Args:
+            y: The observations (..., T, m), or one series (T,), with NaN for a missing entry. Or an iterable with
+                one item a step: its observation, None, or a dict of ``y`` and the parts that `update` takes.
+            prior: The belief at the first observation, before it is seen.
+            times: (..., T), if the model takes ``dt`` or ``time``. Dates count in seconds.
+            controls: (..., T, k), if the model takes them. Entry t drives the step from t to t + 1.
+            lengths: The number of steps (...) in each sequence. Whatever lies past its end is ignored, and the
+                result repeats its last state there.
+            extra_noise: Any noise part, added to the process noise. Its per-step entries count from this pass's start.
+            step: The index of the first observation in the model's `PerStep` parts, to filter a stretch of them.
+            details: Also fill the result's ``predicted``, ``gain`` and ``step_log_likelihood``, step by step in torch.
+
+        Returns:
+            ``mean`` (..., T, n), ``cov`` (..., T, n, n), ``log_likelihood`` (...), and the ``final`` belief.
+
+        Raises:
+            InputError: An argument does not fit the model.
+            NumericalError: The arithmetic broke down, as on a singular innovation covariance.
+        """
         inputs = Inputs(times, controls, lengths, extra_noise, step)
         return self._pass(y, prior, inputs, "filter", lambda _, passed: smoothing.filtered(passed), details=details)
 
@@ -89,21 +100,29 @@ class Filter(nn.Module):
         iterations: int = 1,
         details: bool = False,
     ) -> FilterResult:
-        """Each state given all the data, or those up to ``lag`` steps later. ``cross_cov`` fills that field."""
+        """Each state given all the data. The other arguments, the result and the errors are those of `forward`.
+
+        Args:
+            lag: Use only the data up to this many steps after each state.
+            cross_cov: Also fill the result's ``cross_cov``.
+            iterations: Smooth this many times, each time with the functions linearised about the last result. For
+                the extended filter that is the Gauss-Newton method, whose limit is the likeliest track.
+        """
         if lag is not None and cross_cov:
             raise InputError("cross_cov needs the full smoother: leave out lag")
+        lag = None if lag is None else checks.check_count("lag", lag, 0)
 
         def finish(stepper: Stepper, passed: Record) -> FilterResult:
             if lag is not None:
-                return smoothing.lagged(stepper, passed, checks.check_count("lag", lag, 0))
+                return smoothing.lagged(stepper, passed, lag)
             return smoothing.smoothed(stepper, passed, cross_cov=cross_cov)
 
         inputs = Inputs(times, controls, lengths, extra_noise, step)
         if checks.check_count("iterations", iterations, 1) > 1:
             y = self._for_iterating(y, lag)
-        anchors, stepwise = None, lag is not None or cross_cov
+        anchors, wanted = None, smoothing.Wanted(lag, cross_cov) if lag is not None or cross_cov else None
         for _ in range(iterations):
-            result = self._pass(y, prior, inputs, "smooth", finish, stepwise=stepwise, details=details, anchors=anchors)
+            result = self._pass(y, prior, inputs, "smooth", finish, wanted=wanted, details=details, anchors=anchors)
             anchors = result.states
         return result
 
@@ -118,7 +137,7 @@ class Filter(nn.Module):
         extra_noise: Any = None,
         step: int | None = None,
     ) -> Tensor:
-        """The log-likelihood (...) alone, without storing the states."""
+        """The log-likelihood (...) alone, without storing the states. The arguments are those of `forward`."""
         inputs = Inputs(times, controls, lengths, extra_noise, step)
         return self._pass(y, prior, inputs, "likelihood", lambda _, passed: passed.log_likelihood)
 
@@ -135,15 +154,23 @@ class Filter(nn.Module):
         extra_noise: Any = None,
         step: int | None = None,
     ) -> Tensor:
-        """Trajectories (samples, ..., T, n) drawn from the posterior given all the data."""
+        """Trajectories (samples, ..., T, n) drawn from the posterior. The other arguments are those of `forward`.
+
+        Raises:
+            InputError: The data leave a diffuse state unbounded, or the model has bounds.
+        """
+        if self.model.state_bounds is not None:
+            raise InputError("samples would not keep within state_bounds: draw from model.replace(state_bounds=None)")
         count = checks.check_count("samples", samples, 1)
 
         def finish(stepper: Stepper, passed: Record) -> Tensor:
             return smoothing.sampled(stepper, passed, count, generator)
 
-        return self._pass(
-            y, prior, Inputs(times, controls, lengths, extra_noise, step), "smooth", finish, stepwise=True
+        inputs, wanted = (
+            Inputs(times, controls, lengths, extra_noise, step),
+            smoothing.Wanted(None, False, count, generator),
         )
+        return self._pass(y, prior, inputs, "smooth", finish, wanted=wanted)
 
     def steps(
         self,
@@ -183,7 +210,26 @@ class Filter(nn.Module):
         control: Tensor | None = None,
         **parts: Any,
     ) -> Gaussian:
-        """The belief after one observation ``y`` (..., m)."""
+        """The belief after one observation.
+
+        Args:
+            y: (..., m), with NaN for a missing entry, or None for no data.
+            step: The index into the model's `PerStep` parts.
+            time: The observation's time (...), if the model takes it.
+            control: The control input (..., k), if the observation takes it.
+            **parts: Any of ``observation``, ``observation_noise``, ``observation_offset``, ``observation_manifold``
+                and ``noise_cross_cov``, for this call only. One that is left out is the model's own.
+
+        Raises:
+            InputError: An argument does not fit the model.
+            NumericalError: The arithmetic broke down.
+
+        Example:
+            >>> import torchkf
+            >>> kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(1, 1, 1, 1))
+            >>> kf.update(torchkf.Gaussian([0, 0], 1), 4, observation=[[1, 0]], observation_noise=3).mean
+            tensor([1., 0.], dtype=torch.float64)
+        """
         return self.assimilate(belief, y, step=step, time=time, control=control, **parts).belief
 
     def assimilate(
@@ -234,7 +280,16 @@ class Filter(nn.Module):
         extra_noise: Any = None,
         **parts: Any,
     ) -> Gaussian:
-        """The belief one step later. ``extra_noise`` (..., n, n) adds to this step's process noise, as for a jump."""
+        """The belief one step later. ``step``, ``time`` and ``control`` are those of the step that it starts from.
+
+        Args:
+            dt: The step's length (...), if the model takes it.
+            extra_noise: (..., n, n) or any other noise part. It adds to this step's process noise, as for a jump.
+            **parts: Any of ``transition``, ``process_noise`` and ``transition_offset``, for this call only.
+
+        Raises:
+            InputError: An argument does not fit the model.
+        """
         return self._predict(belief, step, time, dt, control, extra_noise, parts)[1].belief
 
     @in_full_precision
@@ -247,7 +302,10 @@ class Filter(nn.Module):
         control: Tensor | None = None,
         **parts: Any,
     ) -> Gaussian:
-        """The observation (..., m) that ``belief`` expects at its own step, noise included."""
+        """The observation (..., m) that ``belief`` expects at its own step, noise included, as for gating.
+
+        The keywords are those of `update`.
+        """
         belief = self._checked(belief, "belief")
         stepper = self._single(belief, step, time, None, control, None, parts, OF_UPDATE)
         if stepper.structured:
@@ -275,6 +333,42 @@ class Filter(nn.Module):
         checks.check_shape("later's mean", later.mean, mean.shape[-1], why=" to match filtered")
         checks.conform("later's mean", later.mean, mean, "filtered")
         checks.joint_batch({"filtered": mean.shape[:-1], "later": later.mean.shape[:-1]})
+        return self._gone_back(stepper, prediction, later)
+
+    def smooth_steps(
+        self,
+        filtered: Sequence[Gaussian],
+        *,
+        times: Times = None,
+        controls: Tensor | None = None,
+        extra_noise: Any = None,
+        step: int | None = None,
+    ) -> Iterator[Gaussian]:
+        """`smooth_step` over a whole pass, from its last step to its first. The keywords are those that it had.
+
+        Each of ``filtered`` is read once, when it is needed, so the beliefs of a long pass may stay on disk.
+        """
+        if not len(filtered):
+            raise InputError("filtered is empty; expected at least one belief")
+        later = self._checked(filtered[len(filtered) - 1], "filtered")
+        schedule = Schedule.of_sequence(
+            later.mean, len(filtered), times, controls, validate=self.validate, observed=False
+        )
+        schedule = self._with_extra(schedule.starting_at(step)._replace(streamed=True), extra_noise)
+        stepper = self._stepper(schedule, later.mean)
+        check_used(stepper.model, times, controls, None, extra_noise)
+
+        @in_full_precision
+        def back(index: int, later: Gaussian) -> Gaussian:
+            belief = self._checked(filtered[index], "filtered")
+            stepper.form = self._form_following(belief)
+            return self._gone_back(stepper, stepper.predict(belief, index), later)
+
+        yield later
+        for index in reversed(range(len(filtered) - 1)):
+            yield (later := back(index, later))
+
+    def _gone_back(self, stepper: Stepper, prediction: Prediction, later: Gaussian) -> Gaussian:
         smoothed, bounds = stepper.reverse(prediction).smooth(later).on(later.manifold), stepper.model.state_bounds
         return smoothed if bounds is None else within(smoothed, bounds)
 
@@ -291,12 +385,15 @@ class Filter(nn.Module):
         """The next ``steps`` states and observations, with no data.
 
         ``times`` (..., steps + 1) and ``controls`` begin at the belief's own step: ``step`` in `PerStep` parts.
+
+        Returns:
+            The Gaussians ``state`` (..., steps, n) and ``observation`` (..., steps, m).
         """
         belief = self._checked(belief, "belief")
         length = checks.check_count("steps", steps, 1) + 1
         schedule = Schedule.of_sequence(belief.mean, length, times, controls, validate=self.validate)
         stepper = self._stepper(schedule.starting_at(step), belief.mean)
-        _check_used(stepper.model, times, controls)
+        check_used(stepper.model, times, controls)
         stepper.form = self._form_following(belief)
         checks.joint_batch({"the belief": belief.mean.shape[:-1]} | schedule.batches() | stepper.evolution.batches())
         return forecast(stepper, belief, range(steps))
@@ -315,13 +412,8 @@ class Filter(nn.Module):
         return self._form() or (SQUARE_ROOT if isinstance(belief.spread, Factor) else STANDARD)
 
     def _checked(self, belief: Gaussian, name: str, like: object = None) -> Gaussian:
-        """The belief on the model's manifold. One of no precision takes that of the data ``like``, or the model's."""
-        if not isinstance(belief, Gaussian):
-            raise InputError(f"{name} must be a Gaussian, not {type(belief).__name__}")
-        if checks.is_untyped(belief.mean):
-            typical = _typed(like)
-            typical = self.model.parts().typical() if typical is None else typical
-            belief = belief if typical is None else in_precision_of(belief, typical)
+        """The belief as this filter's steps take it, on the model's manifold. ``like`` are the data, if any."""
+        belief = admitted(name, belief, like, self.model)
         manifold = self.model.state_manifold
         placed = belief.manifold is manifold and (manifold is not None or belief.spread.size == belief.mean.shape[-1])
         return symmetrised(belief if placed else belief.on(manifold))
@@ -351,7 +443,7 @@ class Filter(nn.Module):
         stepper = self._stepper(self._with_extra(schedule._replace(data=y), extra_noise), belief.mean)
         own = stepper.model
         stepper.replace(parts, allowed, y)
-        _check_used(stepper.model, dt if time is None else time, control, own, extra_noise)
+        check_used(stepper.model, dt if time is None else time, control, own, extra_noise)
         stepper.form = self._form_following(belief)
         return stepper
 
@@ -387,7 +479,7 @@ class Filter(nn.Module):
             prior.mean, readings.steps, *inputs[:2], validate=self.validate, active=readings.active, observed=observed
         )._replace(streamed=readings.tensor is None, data=None if structured else readings.tensor)
         stepper = self._stepper(self._with_extra(schedule.starting_at(inputs.step), inputs.extra_noise), prior.mean)
-        _check_used(stepper.model, inputs.times, inputs.controls, None, inputs.extra_noise)
+        check_used(stepper.model, inputs.times, inputs.controls, None, inputs.extra_noise)
         batches = {"prior": tuple(prior.mean.shape[:-1])} | schedule.batches() | stepper.evolution.batches()
         if readings.tensor is not None and not structured:
             batches |= {"y": tuple(readings.tensor.shape[:-2])} | stepper.measurement(readings.tensor).batches()
@@ -407,16 +499,15 @@ class Filter(nn.Module):
         mode: Mode,
         finish: Callable[[Stepper, Record], Any],
         *,
-        stepwise: bool = False,
+        wanted: smoothing.Wanted | None = None,
         details: bool = False,
         anchors: Gaussian | None = None,
     ) -> Any:
         """Run forwards and ``finish``. If the default form breaks down, the square-root form has a second try."""
         stepper, readings, prior = self._begin(y, prior, inputs)
-        stepper.anchors, stepwise = anchors, stepwise or details or anchors is not None
+        stepper.anchors, stepper.wanted, stepwise = anchors, wanted, details or anchors is not None
         shortcut = None if stepwise or readings.tensor is None else self._shortcut(readings.tensor, mode)
         repeatable = readings.tensor is not None or isinstance(y, Sequence)
-        stepper.watchful = self.form is None and self.validate and repeatable
         for form in (self._form(), SQUARE_ROOT):
             taken: Iterable[Step] = walk(stepper, readings, prior, form, shortcut)
             taken = list(taken) if details else taken
@@ -429,7 +520,7 @@ class Filter(nn.Module):
             if passed.sound:
                 return result
             states = result.states if isinstance(result, FilterResult) and passed.beliefs else None
-            if not self.validate or (is_sound(states, passed.log_likelihood) and not stepper.strained):
+            if not self.validate or is_sound(states, passed.log_likelihood):
                 return result
             if self.form is not None or stepper.form.factored or not repeatable:
                 break
@@ -450,27 +541,3 @@ class Filter(nn.Module):
             RuntimeWarning,
             stacklevel=2,
         )
-
-
-def _check_used(parts: Parts, clock: Any, control: Any, own: Parts | None = None, extra_noise: Any = None) -> None:
-    """Refuse inputs that nothing reads: neither the call's parts, nor the model's ``own``, nor the extra noise."""
-
-    def read(*names: str) -> bool:
-        if parts.uses(*names) or (own is not None and own.uses(*names)):
-            return True
-        return is_function(extra_noise) and any(name in needs(extra_noise).named for name in names)
-
-    if clock is not None and not read("dt", "time"):
-        raise InputError("times were given, but no part of the model takes dt or time: use a continuous-time process")
-    if control is not None and not read("control"):
-        raise InputError("control inputs were given, but the model has no control matrix and no part takes 'control'")
-
-
-def _typed(data: object) -> Tensor | None:
-    """A tensor in the precision of the data, if they have one."""
-    if isinstance(data, list | tuple) and data:
-        return _typed(data[0])
-    if not isinstance(data, Tensor | np.ndarray):
-        return None
-    tensor = checks.as_tensor("y", data)
-    return None if checks.is_untyped(tensor) or not tensor.ndim else tensor

@@ -98,8 +98,8 @@ class EnsembleKalmanFilter(Filter):
         deviations = draw(belief.spread, self.members, tuple(belief.mean.shape[:-1]), None, self.generator)
         return Gaussian.of(belief.mean, Ensemble(deviations), None, belief.memory, belief.manifold)
 
-    def smooth_step(self, filtered: Gaussian, later: Gaussian, **_: object) -> Gaussian:
-        """Not available: a backward step needs the very noise draws of the prediction. Use `smooth`."""
+    def _gone_back(self, stepper: Stepper, prediction: Prediction, later: Gaussian) -> Gaussian:
+        """Not available: a backward step needs the very noise draws of the prediction."""
         raise InputError(
             "the ensemble filter smooths whole sequences only, as it needs its own noise draws: use smooth()"
         )

@@ -9,6 +9,7 @@ from torchkf.filters.readings import single_reading
 from torchkf.filters.result import FilterResult
 from torchkf.filters.stepper import Stepper
 from torchkf.linalg.basics import stack_steps, with_batch
+from torchkf.linalg.covariance import Factor
 from torchkf.models.gaussian import Gaussian, stack_beliefs, within, without_spent_flat
 from torchkf.models.manifold import canonical
 from torchkf.models.update import Update
@@ -34,6 +35,8 @@ def finished(result: FilterResult, stepper: Stepper, record: Record, y: Tensor |
 def _own_last_step(states: Gaussian) -> Gaussian:
     """A copy, so that it neither changes with the pass nor keeps the pass in memory."""
     spread = states.spread.map(lambda values: values.select(-3, -1).clone())
+    if isinstance(states.spread, Factor) and states.spread.slack is not None:
+        spread = Factor(spread.values, states.spread.slack.select(-3, -1))
     flat = None if states.flat is None else states.flat.select(-3, -1).clone()
     return without_spent_flat(Gaussian.of(states.mean.select(-2, -1).clone(), spread, flat, None, states.manifold))
 

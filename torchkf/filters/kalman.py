@@ -14,6 +14,7 @@ from torchkf.filters.loop import Mode, Shortcut, Tail
 from torchkf.filters.robust import OutlierRule
 from torchkf.filters.shortcuts import through_kernel, through_scan
 from torchkf.filters.stepper import Method, Stepper, check_linear
+from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.state_space import StateSpaceModel
@@ -30,14 +31,23 @@ def _reduced(
         reason = "the model has a manifold"
     elif correlated.is_pending(belief):
         reason = "the prior has been updated with correlated noise, and not yet predicted"
+    elif stepper.schedule.active is not None and stepper.wanted is not None:
+        reason = "lag, cross_cov and samples hold each sequence still past its end"
     elif stepper.schedule.active is not None and model.recurrent_parts():
         reason = "each sequence's memory is wanted at its own end"
     elif model.noise_cross_cov is None:
-        return path(y, mode, stepper, belief, start)
+        return _unless_overflowed(path(y, mode, stepper, belief, start), stepper)
     elif (plain := correlated.decorrelated(stepper, y)) is not None:
-        return path(y, mode, plain, belief, start)
+        return _unless_overflowed(path(y, mode, plain, belief, start), stepper)
     announce("plain", start, reason or "this model's correlated noise cannot be folded into its transition")
     return None
+
+
+def _unless_overflowed(tail: Tail | None, stepper: Stepper) -> Tail | None:
+    """Past a sequence's end these paths go on predicting, where the loop holds the state still."""
+    if tail is None or tail.states is None or stepper.schedule.active is None or not has_values(tail.states.mean):
+        return tail
+    return tail if checks.is_finite(tail.states.mean) and checks.is_finite(tail.states.spread.variance) else None
 
 
 class _GaussianFilter(Filter):
@@ -66,6 +76,15 @@ class KalmanFilter(_GaussianFilter):
         parallel: take a sequence by an associative scan in O(log T) rounds, which suits a GPU.
         validate: look at the inputs and the result once a call, and raise on bad values. False spares
             a device that wait, and leaves NaN in a sequence that breaks down.
+
+    Raises:
+        InputError: The model holds a function, or the settings do not go together.
+
+    Example:
+        >>> import torchkf
+        >>> kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(1, 1, process_noise=1, observation_noise=1))
+        >>> kf([1, 2, 3], torchkf.Gaussian(0, 1)).mean.flatten()
+        tensor([0.5000, 1.4000, 2.3846], dtype=torch.float64)
     """
 
     def __init__(
@@ -93,6 +112,12 @@ class ExtendedKalmanFilter(_GaussianFilter):
 
     With more than one of ``iterations`` each update is Gauss-Newton: it starts from the same
     prediction, with the observation linearised at the latest estimate. Other arguments: `KalmanFilter`.
+
+    Example:
+        >>> import torch, torchkf
+        >>> squared = torchkf.StateSpaceModel(1, torch.square, process_noise=0, observation_noise=1e-6)
+        >>> torchkf.ExtendedKalmanFilter(squared, iterations=5).update(torchkf.Gaussian(1, 1), 4).mean
+        tensor([2.0000], dtype=torch.float64)
     """
 
     def __init__(
@@ -114,6 +139,12 @@ class UnscentedKalmanFilter(_GaussianFilter):
 
     The points lie ``alpha sqrt(n + kappa)`` standard deviations out; ``beta`` = 2 suits a Gaussian.
     Parts that are matrices need no points, and are treated exactly. Other arguments: `KalmanFilter`.
+
+    Example:
+        >>> import torch, torchkf
+        >>> squared = torchkf.StateSpaceModel(torch.square, 1, process_noise=0, observation_noise=1)
+        >>> torchkf.UnscentedKalmanFilter(squared).predict(torchkf.Gaussian(1, 4)).mean
+        tensor([5.], dtype=torch.float64)
     """
 
     def __init__(

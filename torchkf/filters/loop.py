@@ -7,8 +7,7 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters.backward import Prediction
-from torchkf.filters.choice import is_wide
-from torchkf.filters.forms import SQUARE_ROOT, STANDARD
+from torchkf.filters.choice import starting_form
 from torchkf.filters.forms.form import Form
 from torchkf.filters.readings import Readings
 from torchkf.filters.stepper import Stepper
@@ -24,6 +23,7 @@ class Tail(NamedTuple):
     states: Gaussian | None  # (..., T - start, n); None when only the likelihood is wanted
     log_likelihood: Tensor
     sound: bool = False  # whether it has been seen to have a finite likelihood and no negative variance
+    extra: Tensor | None = None  # cross-covariances or samples, where they are wanted
 
 
 # Offered the stepper, the predicted belief and its step. None leaves the rest to the loop.
@@ -50,8 +50,7 @@ def walk(
         stepper.replace(parts, y=y)
         if starting and belief.flat is None:
             last = readings.steps is None or step + 1 == readings.steps
-            wide = form is None and is_wide(stepper, belief, y, step, look_ahead=not last)
-            stepper.form = form or (SQUARE_ROOT if wide else STANDARD)
+            stepper.form, wide = starting_form(stepper, form, belief, y, step, look_ahead=not last)
             # A belief that stays wide, as with states that are never observed, keeps its factors for good.
             starting = y is None or (wide and step < 2 * belief.mean.shape[-1])
             tail = None if starting or shortcut is None else shortcut(stepper, belief, step)
@@ -73,6 +72,7 @@ class Record(NamedTuple):
     tail: Gaussian | None
     log_likelihood: Tensor
     sound: bool  # whether it is all one sound `Tail`, which needs no second look
+    extra: Tensor | None = None  # the tail's
 
 
 def record(steps: Iterator[Step], mode: Mode) -> Record:
@@ -94,7 +94,8 @@ def record(steps: Iterator[Step], mode: Mode) -> Record:
             beliefs.append(outcome.belief)
     assert total is not None
     sound = not beliefs and isinstance(outcome, Tail) and outcome.sound
-    return Record(beliefs, predictions, tail, total if total is term else total.to(term.dtype), sound)
+    extra = outcome.extra if isinstance(outcome, Tail) else None
+    return Record(beliefs, predictions, tail, total if total is term else total.to(term.dtype), sound, extra)
 
 
 def _wide(total: Tensor) -> Tensor:

@@ -41,6 +41,12 @@ class StudentT(OutlierRule):
 
     The observation noise is then the distribution's squared scale, and the log-likelihood is the
     variational lower bound on that of the Student-t model.
+
+    Example:
+        >>> import torchkf
+        >>> kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(1, 1, 1, 1), robust=torchkf.StudentT(dof=4))
+        >>> bool(kf.update(torchkf.Gaussian(0, 1), 100).mean < 0.1)
+        True
     """
 
     def __init__(self, dof: float = 4.0, *, iterations: int = 5) -> None:
@@ -68,6 +74,12 @@ class Gate(OutlierRule):
 
     With more entries than states, the expectation also draws on the step's other entries, through a
     Student-t fit. So an outlier stands out even while the prior is wide.
+
+    Example:
+        >>> import torchkf
+        >>> kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(1, 1, 1, 1), robust=torchkf.Gate(4))
+        >>> kf.update(torchkf.Gaussian([0, 0], 1), [1, 100]).mean
+        tensor([0.5000, 0.0000], dtype=torch.float64)
     """
 
     def __init__(self, threshold: float = 4.0) -> None:

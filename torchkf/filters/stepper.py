@@ -71,8 +71,7 @@ class Stepper:
         self.model = self._own = model.parts()
         self.schedule, self.state, self.method = schedule, state, method
         self.form: Form = STANDARD
-        # Whether to look for backward steps that lose digits which square roots would keep, and whether one did.
-        self.watchful = self.strained = False
+        self.wanted: Any = None  # what a backward pass is to give, if not the plain smoothed moments
         self._evolution: Evolution | None = None
         self._measurement: Measurement | None = None
         self._recurrent: list[Any] | None = None
@@ -198,9 +197,7 @@ class Stepper:
         return form.combine([(linear.jacobian, linear.source), (None, noise)])
 
     def reverse(self, prediction: Prediction) -> Reversal:
-        reversal = reverse(prediction)
-        self.strained = self.strained or (self.watchful and reversal.is_strained())
-        return reversal
+        return reverse(prediction)
 
     def assimilate(self, belief: Gaussian, reading: Reading, step: int | None) -> Update:
         observation = self.model.observation

@@ -29,6 +29,12 @@ class AdaptiveNoise(Noise):
         base: a covariance (..., n, n), a number, or a noise module. It gives the shape and the first level.
         window: about how many steps the level takes to change by a factor e. Longer is steadier.
         limits: the lowest and highest level.
+
+    Example:
+        >>> import torchkf
+        >>> kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(1, 1, torchkf.AdaptiveNoise(0.01), 1))
+        >>> bool(kf([0, 5, 10, 15], torchkf.Gaussian(0, 1)).final.memory["process_noise_level"] > 10)
+        True
     """
 
     base: Tensor | Noise

@@ -74,6 +74,8 @@ def _memory(memories: list[Mapping[str, Tensor]], batches: list[tuple[int, ...]]
 
 def _alike(spreads: list[Covariance]) -> list[Covariance]:
     first = spreads[0]
+    if any(isinstance(each, Factor) and each.slack is not None for each in spreads):  # only a matrix has its derivative
+        return [Dense(each.matrix) for each in spreads]
     if all(type(each) is type(first) and each.values.shape[-1] == first.values.shape[-1] for each in spreads):
         return spreads
     if any(isinstance(each, Dense) for each in spreads):

@@ -498,6 +498,8 @@ def _restored(dumped: Any) -> Any:
     return belief_file.KINDS[name], count, diffuse, tuple(keys), described and Manifold(*described)
 
 
+# So that torch.load opens a belief, as among an exported program's examples, without running code from the file.
+torch.serialization.add_safe_globals([Gaussian, Manifold, *belief_file.KINDS.values()])
 register_pytree_node(
     Gaussian,
     _flatten,

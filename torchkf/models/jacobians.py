@@ -46,7 +46,10 @@ def by_columns(function: Function, state: Tensor, mixing: Mixing | None = None) 
         return torch.func.jvp(function, (state,), (direction.expand_as(state),))
 
     with nullcontext() if torch.compiler.is_compiling() else _FORWARD_MODE:
-        values, columns = torch.func.vmap(push)(directions)
+        if torch.compiler.is_exporting():  # which cannot follow vmap
+            values, columns = map(torch.stack, zip(*map(push, directions.unbind()), strict=True))
+        else:
+            values, columns = torch.func.vmap(push)(directions)
     columns, answers = cut(columns, count, 0)
     if probes and mixing is not None and answers.shape[1:-1] == state.shape[:-1]:
         mixing(any(_strays(*pair) for pair in zip(probes, answers, strict=True)))

@@ -101,7 +101,8 @@ class FunctionMap(NamedTuple):
         watches: list[Watch] | None = [] if has_values(state) else None
         mixing = self._refuse_mixing if self.examined else None
         # Reverse mode is the quicker on a CPU while the rows are few. A device takes all columns at once.
-        if self.like.is_complex() or state.device.type != "cpu" or (self.size or 0) > 2 * state.shape[-1]:
+        many = state.device.type != "cpu" or (self.size or 0) > 2 * state.shape[-1]
+        if many or self.like.is_complex() or torch.compiler.is_exporting():
             value, jacobian, along_imaginary = by_columns(lambda x: self(x, watches), state, mixing)
             jacobian = self._holomorphic(jacobian, along_imaginary) if state.is_complex() else jacobian
         else:

@@ -13,7 +13,7 @@ from torchkf.models import checks
 from torchkf.models.calls import needs
 from torchkf.models.information import StructuredObservation
 from torchkf.models.manifold import Manifold
-from torchkf.models.noise import StoredNoise, known_values
+from torchkf.models.noise import StoredNoise, known_values, stored_tensor
 from torchkf.models.per_step import PerStep
 from torchkf.models.processes import Process
 from torchkf.models.schedule import used_entries
@@ -79,6 +79,27 @@ class Parts:
                 if typed and (tensor.is_floating_point() or tensor.is_complex()):
                     return tensor
         return None
+
+    def state_size(self) -> int | None:
+        """The number of states, if a part tells it."""
+        transition, noise = self.transition, self.process_noise
+        if isinstance(transition, Process):
+            transition = transition.discretise(1.0)[0]
+        if isinstance(noise, StoredNoise):
+            noise = noise.kind(stored_tensor(noise.values))
+        elif is_function(noise) and not any(needs(noise)):
+            noise = noise()
+        matrices = [
+            stored_tensor(part) for part in (transition, self.observation, noise) if isinstance(part, Tensor | PerStep)
+        ]
+        sizes = [matrix.shape[-1] for matrix in matrices if matrix.ndim > 1]
+        if isinstance(noise, Covariance) and noise.values.ndim:
+            sizes.append(noise.size)
+        if isinstance(self.transition_offset, Tensor):
+            sizes += self.transition_offset.shape[-1:]
+        if self.state_manifold is not None and not self.state_manifold.only_angles:
+            return None
+        return max(sizes, default=None)
 
     def observes(self, name: str) -> bool:
         """Whether an update reads this per-step input."""

@@ -6,7 +6,18 @@ import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
-from torchkf.linalg.basics import above, beside, block_diagonal, cut, hermitian, identity, per_matrix
+from torchkf.linalg.basics import (
+    above,
+    beside,
+    block_diagonal,
+    cut,
+    hermitian,
+    identity,
+    joint_shape,
+    per_matrix,
+    with_batch,
+)
+from torchkf.linalg.precision import in_full_precision
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.per_step import store
@@ -27,7 +38,9 @@ class Process(nn.Module):
         if not isinstance(dt, Tensor):
             like = next(iter([*self.parameters(), *self.buffers()]))
             dt = like.real.new_full((), dt)
-        return self(dt)
+        F, Q = in_full_precision(self.__call__)(dt)
+        batch = joint_shape(F.shape[:-2], Q.shape[:-2])
+        return with_batch(F, batch, 2), with_batch(Q, batch, 2)
 
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
@@ -87,6 +100,13 @@ class IntegratedRandomWalk(Process):
     """k values whose derivative of ``order`` is a random walk that gains the variance ``rate`` (..., k) in unit time.
 
     The state is the k values, then their k first derivatives, and so on: ``(order + 1) k`` entries.
+    Order 1 is the model of constant velocity, and order 2 that of constant acceleration.
+
+    Example:
+        >>> import torchkf
+        >>> torchkf.IntegratedRandomWalk(3.0).discretise(2.0)[1]
+        tensor([[8., 6.],
+                [6., 6.]], dtype=torch.float64)
     """
 
     rate: Tensor

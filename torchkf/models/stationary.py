@@ -8,14 +8,12 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.linalg.basics import hermitian, identity, matvec
-from torchkf.linalg.covariance import Covariance, Dense
+from torchkf.linalg.covariance import Dense
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.bound import Evolution
-from torchkf.models.calls import needs
 from torchkf.models.gaussian import Gaussian
-from torchkf.models.noise import StoredNoise, stored_tensor
-from torchkf.models.parts import is_function
+from torchkf.models.parts import OF_PREDICTION
 from torchkf.models.per_step import PerStep
 from torchkf.models.processes import Process
 from torchkf.models.schedule import Schedule
@@ -60,23 +58,17 @@ def _modules(part: Any) -> list[Any]:
 
 def _a_state(model: StateSpaceModel) -> Tensor:
     """Zeros with the size and dtype of the state, as the model's tensors tell them."""
-    noise, shaped = model.process_noise, [model.transition, model.observation, model.transition_offset]
-    if isinstance(model.transition, Process):
-        shaped.append(model.transition.discretise(1.0)[0])
-    if isinstance(noise, StoredNoise):
-        noise = noise.kind(stored_tensor(noise.values))
-    elif is_function(noise) and not any(needs(noise)):
-        noise = noise()
-    if isinstance(noise, Covariance):
-        noise = noise.matrix if noise.values.ndim else None
-    tensors = [stored_tensor(part) for part in (*shaped, noise) if isinstance(part, Tensor | PerStep)]
-    tensors = [tensor for tensor in tensors if tensor.ndim]
-    like = model.parts().typical()
-    if like is None:
-        like = torch.zeros((), dtype=torch.float64)
-    evolving = [part for part in (model.transition, noise, model.transition_offset) if isinstance(part, Tensor)]
-    dtype = like.dtype.to_complex() if any(part.is_complex() for part in evolving) else like.dtype.to_real()
-    return like.new_zeros(max((tensor.shape[-1] for tensor in tensors), default=1), dtype=dtype)
+    parts = model.parts()
+    like = parts.typical()
+    like = torch.zeros((), dtype=torch.float64) if like is None else like
+    evolving = [getattr(parts, name) for name in OF_PREDICTION]
+    tensors = [
+        each for part in evolving for each in ((*part.parameters(), *part.buffers()) if _modules(part) else (part,))
+    ]
+    is_complex = any(isinstance(each, Tensor) and each.is_complex() for each in tensors)
+    return like.new_zeros(
+        parts.state_size() or 1, dtype=like.dtype.to_complex() if is_complex else like.dtype.to_real()
+    )
 
 
 def _unbounded(F: Tensor, given: Any) -> Tensor:
