@@ -22,6 +22,8 @@ class CalibrationTable(NamedTuple):
     gains: np.ndarray
     station: str | None
     antenna_set: str | None
+    band: str | None
+    modes: tuple[int, ...]
 
 
 def read_caltable(path: Path) -> CalibrationTable:
@@ -42,11 +44,32 @@ def read_caltable(path: Path) -> CalibrationTable:
     if not sizes.size or np.mean((sizes < 1e-6) | (sizes > 1e6)) > 0.01:
         raise InputError(f"{path}: the values are not gains; the table is empty or corrupt")
     text = header[1].decode("latin-1") if header else ""
-    return CalibrationTable(path, gains.conj(), _entry(text, "Station"), _entry(text, "AntennaSet"))
+    modes = tuple(map(int, re.findall(r"\d", _entry(text, "Mode", r"[\d, ]+") or "")))
+    return CalibrationTable(
+        path, gains.conj(), *(_entry(text, key) for key in ("Station", "AntennaSet", "Band")), modes
+    )
 
 
-def _entry(header: str, key: str) -> str | None:
+def described_by_name(path: Path) -> CalibrationTable:
+    """What a table's file name says, as ``CalTable-509-LBA_OUTER-10_90.dat`` or ``CalTable_CS002_mode5.dat`` do."""
+
+    def found(pattern: str) -> str | None:
+        match = re.search(rf"(?<![A-Z0-9]){pattern}(?![A-Z0-9])", path.name.upper())
+        return match[1] if match else None
+
+    mode = found(r"MODE_?(\d)")
+    return CalibrationTable(
+        path,
+        np.zeros((SUBBANDS, 0)),
+        found(r"([A-Z]{2}\d{3})") or found(r"CALTABLE[-_](\d{3})"),
+        found(r"(LBA_(?:INNER|OUTER|SPARSE_EVEN|SPARSE_ODD)|[LH]BA)"),
+        found(r"(0?[13]0_[79]0|110_190|170_230|210_250)"),
+        (int(mode),) if mode else (),
+    )
+
+
+def _entry(header: str, key: str, value: str = r"\w+") -> str | None:
     found = re.search(
-        rf"^\s*CalTableHeader\.Observation\.{key}[ \t]*=[ \t]*(\w+)", header, re.MULTILINE | re.IGNORECASE
+        rf"^\s*CalTableHeader\.Observation\.{key}[ \t]*=[ \t]*({value})", header, re.MULTILINE | re.IGNORECASE
     )
     return found[1].upper() if found else None

@@ -40,13 +40,21 @@ def read_recordings(
     start_time: str | None = None,
     integration: float | None = None,
     catalogue: PathLike | Sequence[PathLike] = (),
+    hba_dipoles: str | Sequence[int] | None = None,
 ) -> list[Recording]:
     """Read LOFAR XST, TART HDF5 or JSON, and ``.npz`` files. Files that continue one another are joined.
 
     The options from ``station`` to ``integration`` (seconds) supply what an XST file lacks. ``catalogue`` names
     TART source lists; they may also stand among the ``inputs``, or as ``sources*.json`` beside a TART HDF5 file.
+    ``hba_dipoles`` is for all-sky data of the high band: the element, from 0 to 15, that is switched on in each tile.
+
+    Returns:
+        The recordings, in order of time.
+
+    Raises:
+        InputError: A file is damaged, or something that it does not say has not been given.
     """
-    paths = _paths(inputs)
+    paths = as_paths(inputs)
     kinds = [_kind(path, expect_xst=station is not None) for path in paths]
     settings = XstSettings(
         station=station,
@@ -56,13 +64,16 @@ def read_recordings(
         start_time=start_time,
         integration=integration,
         caltable=None if caltable is None else read_caltable(Path(caltable)),
+        hba_dipoles=None if hba_dipoles is None else _numbers(hba_dipoles),
     )
     given = [key for key, value in vars(settings).items() if value is not None]
     if given and "xst" not in kinds:
         raise InputError(f"--{given[0].replace('_', '-')} applies only to LOFAR XST files, and none was given")
     check_memory(1.5 * sum(path.stat().st_size for path in paths), "reading the input", "give fewer or shorter files")
     contents = [_read(path, kind, settings) for path, kind in zip(paths, kinds, strict=True)]
-    lists = [item for item in contents if isinstance(item, Catalogue)] + list(map(read_source_list, _paths(catalogue)))
+    lists = [item for item in contents if isinstance(item, Catalogue)] + list(
+        map(read_source_list, as_paths(catalogue))
+    )
     recordings = _join([item for item in contents if isinstance(item, Recording)])
     if not recordings:
         raise InputError("no covariance data among the inputs")
@@ -70,8 +81,16 @@ def read_recordings(
     return _attach(recordings, lists, beside)
 
 
-def _paths(given: PathLike | Sequence[PathLike]) -> list[Path]:
+def as_paths(given: PathLike | Sequence[PathLike]) -> list[Path]:
+    """One file or several, as a list."""
     return [Path(given)] if isinstance(given, str | os.PathLike) else [Path(path) for path in given]
+
+
+def _numbers(given: str | Sequence[int]) -> list[int]:
+    words = given.replace(",", " ").split() if isinstance(given, str) else list(map(str, given))
+    if strange := [word for word in words if not word.isdecimal()]:
+        raise InputError(f"--hba-dipoles must be whole numbers from 0 to 15, with commas between; not '{strange[0]}'")
+    return list(map(int, words))
 
 
 def _kind(path: Path, *, expect_xst: bool) -> str:
@@ -83,7 +102,7 @@ def _kind(path: Path, *, expect_xst: bool) -> str:
     if kind is None and name.endswith(_COMPRESSED):
         raise InputError(f"{path}: unpack it first; only JSON is read compressed")
     if kind is None and not (expect_xst or "xst" in name):
-        raise InputError(f"{path}: not LOFAR XST (.dat), TART (.hdf, .json) or .npz")
+        raise InputError(f"{path}: not LOFAR XST (.dat), TART (.hdf, .json) or .npz, nor a file of visibilities")
     if not start:
         raise InputError(f"{path}: the file is empty")
     return kind or "xst"

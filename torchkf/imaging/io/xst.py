@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,8 +13,8 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
-from torchkf.imaging.io.caltable import SUBBANDS, CalibrationTable
-from torchkf.imaging.io.stations import Station, find_station, is_dutch
+from torchkf.imaging.io.caltable import SUBBANDS, CalibrationTable, described_by_name
+from torchkf.imaging.io.stations import AntennaField, chooses_antennas, find_station
 from torchkf.imaging.recording import Recording, first_asymmetric_step, parse_time
 
 # Receiver mode: the frequency of subband 0 and the width of a subband, in Hz.
@@ -22,6 +23,8 @@ _BANDS = dict.fromkeys((1, 2, 3, 4), (0.0, 195312.5)) | {
     6: (160e6, 156250.0),
     7: (200e6, 195312.5),
 }
+# The high band's modes, by the lower edge of their filter in MHz.
+_MODE_OF_EDGE = {110: 5, 170: 6, 210: 7}
 _DIFFUSE_SKY_WAVELENGTHS = 4.0
 # Mean contrast of parallel over crossed power; noise alone gives about 0.13.
 _CLEAR_AGREEMENT = 0.25
@@ -38,12 +41,13 @@ class XstSettings:
     start_time: str | None = None
     integration: float | None = None
     caltable: CalibrationTable | None = None
+    hba_dipoles: Sequence[int] | None = None
 
 
 def read_xst(path: Path, settings: XstSettings) -> Recording:
     """Read the two parallel-hand blocks of every matrix."""
     station = _station(path, settings)
-    subband, frequency, bandwidth = _band(path, settings, station)
+    subband, mode, frequency, bandwidth = _band(path, settings, station)
     integration = 1.0 if settings.integration is None else settings.integration
     if not 1e-3 <= integration < math.inf:
         raise InputError(f"--integration must be a time of at least 0.001 s, not {integration}")
@@ -56,7 +60,7 @@ def read_xst(path: Path, settings: XstSettings) -> Recording:
         times=start + (torch.arange(len(covariance), dtype=torch.float64) + 0.5) * integration,
         site=station.site,
         samples=bandwidth * integration,
-        gains=None if settings.caltable is None else _gains(settings.caltable, station, subband)[hands],
+        gains=None if settings.caltable is None else _gains(settings.caltable, station, subband, mode)[hands],
         equalise=True,
         min_baseline=_DIFFUSE_SKY_WAVELENGTHS,
         name=str(path),
@@ -68,7 +72,7 @@ def _in_name(path: Path, pattern: str) -> str | None:
     return found[1] if found else None
 
 
-def _station(path: Path, settings: XstSettings) -> Station:
+def _station(path: Path, settings: XstSettings) -> AntennaField:
     table = settings.caltable
     name = settings.station or _in_name(path, r"((?:CS|RS|DE|FR|SE|UK|PL|IE|LV|FI)\d{3})(?!\d)")
     name = name or (table.station if table else None)
@@ -77,11 +81,11 @@ def _station(path: Path, settings: XstSettings) -> Station:
             f"{path}: an XST file has no header, and four 96-receiver matrices are as long as one of 192: "
             "give --station, such as --station RS509"
         )
-    return find_station(name, settings.antenna_set or (table.antenna_set if table else None))
+    return find_station(name, settings.antenna_set or (table.antenna_set if table else None), settings.hba_dipoles)
 
 
-def _band(path: Path, settings: XstSettings, station: Station) -> tuple[int, float, float]:
-    """The subband, its centre and its width."""
+def _band(path: Path, settings: XstSettings, station: AntennaField) -> tuple[int, int, float, float]:
+    """The subband, the receiver mode, and the subband's centre and width."""
     named, subband = _in_name(path, r"SB_?(\d+)"), settings.subband
     if subband is None:
         if named is None:
@@ -98,7 +102,7 @@ def _band(path: Path, settings: XstSettings, station: Station) -> tuple[int, flo
     if not lowest <= subband < SUBBANDS:
         raise InputError(f"{path}: the subband must be from {lowest} to {SUBBANDS - 1}, not {subband}")
     offset, width = _BANDS[mode]
-    return subband, offset + subband * width, width
+    return subband, mode, offset + subband * width, width
 
 
 def _start(path: Path, settings: XstSettings) -> float:
@@ -110,7 +114,7 @@ def _start(path: Path, settings: XstSettings) -> float:
     return parse_time(f"{stamp[:8]}T{stamp[9:]}", f"{path}, the time in the name")
 
 
-def _matrices(path: Path, station: Station) -> tuple[Tensor, Tensor]:
+def _matrices(path: Path, station: AntennaField) -> tuple[Tensor, Tensor]:
     """The parallel hands (step, 2, antenna, antenna), and the receivers (2, antenna) that they are taken from."""
     receivers, size = 2 * len(station.positions), path.stat().st_size
     steps, surplus = divmod(size, 16 * receivers**2)
@@ -154,11 +158,40 @@ def _hands(matrices: Tensor) -> Tensor:
     return torch.stack([first + swapped, first + 1 - swapped])
 
 
-def _gains(table: CalibrationTable, station: Station, subband: int) -> Tensor:
-    if table.station not in (None, station.name) or table.gains.shape[1] != 2 * len(station.positions):
+def _gains(table: CalibrationTable, station: AntennaField, subband: int, mode: int) -> Tensor:
+    if table.gains.shape[1] != 2 * len(station.positions):
         owner = table.station or f"a station of {table.gains.shape[1]} receivers"
+        owner += f" with {table.gains.shape[1]} receivers" * (owner == station.name)
         raise InputError(f"{table.path}: this table is for {owner}, not {station.name}")
-    letters = None if is_dutch(station.name) and station.antenna_set.startswith("LBA") else 3
-    if table.antenna_set and table.antenna_set[:letters] != station.antenna_set[:letters]:
-        raise InputError(f"{table.path}: this table is for {table.antenna_set}, not {station.antenna_set}")
+    if conflict := _conflict(table, station, mode):
+        raise InputError(f"{table.path}: this table is for {conflict}")
+    # Where the header is silent, the name is all there is to go by; but files get renamed.
+    name = described_by_name(table.path)
+    unknown = name._replace(
+        station=None if table.station else name.station, antenna_set=None if table.antenna_set else name.antenna_set
+    )
+    if conflict := _conflict(
+        unknown._replace(band=None, modes=()) if table.band or table.modes else unknown, station, mode
+    ):
+        warnings.warn(f"{table.path}: the name says that this table is for {conflict}; using it as asked", stacklevel=2)
     return torch.from_numpy(table.gains[subband].copy())
+
+
+def _conflict(table: CalibrationTable, station: AntennaField, mode: int) -> str | None:
+    """What the table is for and the data are not, if anything."""
+    letters = None if chooses_antennas(station.name) and station.antenna_set.startswith("LBA_") else 3
+    edge = re.match(r"\d+", table.band or "")
+    # The low band's modes differ only in a filter, and share their tables.
+    modes = {max(each, 4) for each in table.modes} if edge is None else {_MODE_OF_EDGE.get(int(edge[0]), 4)}
+    conflicts = []
+    if table.station and not station.name.endswith(table.station):
+        conflicts.append(f"{table.station}, not {station.name}")
+    if table.antenna_set and table.antenna_set[:letters] not in (
+        station.antenna_set[:letters],
+        station.antenna_set[:3],
+    ):
+        conflicts.append(f"{table.antenna_set}, not {station.antenna_set}")
+    if modes and max(mode, 4) not in modes:
+        band = f"the band {table.band}" if edge else f"receiver mode {table.modes[0]}"
+        conflicts.append(f"{band}, not receiver mode {mode}")
+    return ", and for ".join(conflicts) or None

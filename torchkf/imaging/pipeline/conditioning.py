@@ -27,7 +27,7 @@ _MAX_SAMPLES = 1e10
 _WILD = 1e6
 
 
-class Calibration(NamedTuple):
+class AppliedGains(NamedTuple):
     """Where the gains (polarisation, antenna) came from, and the share of the power that known sources explain."""
 
     origin: Literal["stored", "solved", "none"]
@@ -52,10 +52,10 @@ class Conditioned(NamedTuple):
     reference_steps: int
     samples: float
     autocorrelations: bool
-    calibration: Calibration
+    calibration: AppliedGains
 
 
-def condition(recording: Recording, finder: PeakFinder, mode: GainMode) -> Conditioned | None:
+def prepare(recording: Recording, finder: PeakFinder, mode: GainMode) -> Conditioned | None:
     """Flag, calibrate and combine the polarisations. None if no step has three working receivers."""
     matrices, autocorrelations = _flagged(recording)
     stored = _stored_gains(recording, mode)
@@ -145,10 +145,10 @@ def _quiet_steps(matrices: Tensor, times: Tensor, usable: Tensor) -> Tensor:
 
 def _calibrate(
     recording: Recording, matrices: Tensor, time: float, finder: PeakFinder, mode: GainMode, stored: Tensor | None
-) -> tuple[Calibration, Tensor]:
+) -> tuple[AppliedGains, Tensor]:
     """The calibration, and the gains that are still in ``matrices``."""
     unity = torch.ones_like(matrices[:, 0])
-    kept = Calibration("none", unity) if stored is None else Calibration("stored", stored)
+    kept = AppliedGains("none", unity) if stored is None else AppliedGains("stored", stored)
     calibrators = recording.catalogue(time).directions
     if mode == "solve" and not len(calibrators):
         raise InputError(f"{recording.name}: no known source to solve gains on; give --catalogue, or a site and times")
@@ -173,7 +173,7 @@ def _calibrate(
             f"{solution.before:.0%} of the power with them and {solution.after:.0%} with new ones); using new ones",
             stacklevel=2,
         )
-    return Calibration("solved", kept.gains * solution.gains, solution.after), solution.gains
+    return AppliedGains("solved", kept.gains * solution.gains, solution.after), solution.gains
 
 
 def _measured_samples(covariance: Tensor) -> float | None:

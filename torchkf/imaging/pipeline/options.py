@@ -12,11 +12,15 @@ from torchkf.imaging.sky.background import Grid
 Frame = Literal["auto", "sky", "local"]
 
 MAX_DENSE_PIXELS = 3000
-MAX_SIDE = 1024
+MAX_SIDE, MAX_SYNTHESIS_SIDE = 1024, 8192
 DEFAULT_RANK = 2000
 # A grid of up to this side is cheap, so a small array gets two pixels a beam.
 _CHEAP_SIDE = 34
 _OUTPUT_PIXELS_PER_BEAM = 4
+
+
+class _Unset(float):
+    """A default that can be told from the same number given by the caller."""
 
 
 def _is_count(value: int | None, least: int, most: float) -> bool:
@@ -32,24 +36,36 @@ class Options:
     rank: int | None = None
     field_of_view: float = 180.0
     frame: Frame = "auto"
-    threshold: float = 7.0
+    threshold: float = _Unset(7.0)
     variability: float = 0.05
     wander: float = 0.01
+    false_alarm: float | None = None
+    max_sources: int = 100
+    largest_side: int = MAX_SIDE
 
     def __post_init__(self) -> None:
         checks = {
             "gains": (self.gains in get_args(GainMode), f"one of {', '.join(get_args(GainMode))}"),
             "frame": (self.frame in get_args(Frame), f"one of {', '.join(get_args(Frame))}"),
-            "pixels": (_is_count(self.pixels, 4, MAX_SIDE), f"a whole number from 4 to {MAX_SIDE}"),
+            "pixels": (_is_count(self.pixels, 4, self.largest_side), f"a whole number from 4 to {self.largest_side}"),
             "rank": (_is_count(self.rank, 1, math.inf), "a whole number of at least 1"),
             "field_of_view": (0 < self.field_of_view <= 180, "above 0 and at most 180 degrees"),
             "threshold": (3 <= self.threshold < math.inf, "at least 3 standard deviations"),
+            "false_alarm": (self.false_alarm is None or 1e-100 <= self.false_alarm <= 0.5, "from 1e-100 to 0.5"),
+            "max_sources": (_is_count(self.max_sources, 1, 1000), "a whole number from 1 to 1000"),
             "variability": (0 < self.variability <= 10, "above 0 and at most 10"),
             "wander": (0 < self.wander <= 1, "above 0 and at most 1 beam"),
         }
         for key, (valid, wanted) in checks.items():
             if not valid:
                 raise InputError(f"--{key.replace('_', '-')} must be {wanted}, not {getattr(self, key)!r}")
+        if self.false_alarm is not None and self.given_threshold is not None:
+            raise InputError("give --threshold or --false-alarm, not both")
+
+    @property
+    def given_threshold(self) -> float | None:
+        """The caller's threshold, which takes the place of those derived from the false-alarm rate."""
+        return None if isinstance(self.threshold, _Unset) else self.threshold
 
     @property
     def radius(self) -> float:

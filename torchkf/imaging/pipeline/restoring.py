@@ -42,6 +42,10 @@ class Canvas(NamedTuple):
         """Local unit vectors (side * side, 3) of the pixels, row by row."""
         return lift(self.grid.cosines * torch.tensor([-1.0, 1.0])) @ self.turn(time).T
 
+    def seen(self, local: Tensor) -> Tensor:
+        """(side * side,), true for the pixels whose `directions` are in the field of view."""
+        return self.grid.inside & (local[:, 2] > 0) & (local[:, :2].norm(dim=-1) <= self.grid.radius)
+
     def _axes(self) -> Tensor:
         assert self.site is not None
         zenith = celestial_to_local(self.site, self.time)[2]

@@ -1,6 +1,7 @@
 """The filter's run over one stretch of calibrated data, with sources that come and go."""
 
 from collections.abc import Callable
+from itertools import count, islice
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from torchkf.imaging.pipeline.options import Options
 from torchkf.imaging.pipeline.systematics import Systematics, most_likely_noise
 from torchkf.imaging.pipeline.transients import Change, Watch
 from torchkf.imaging.sky.background import Background
-from torchkf.imaging.sky.model import SkyChange, SkyObservation, Snapshot, snapshot
+from torchkf.imaging.sky.model import LiveMatrix, SkyChange, SkyObservation, snapshot
 from torchkf.imaging.sky.peaks import PeakFinder
 from torchkf.linalg import Dense
 from torchkf.models import Gaussian, StateSpaceModel
@@ -27,7 +28,7 @@ _FOUND_TO_BEAMS = 0.1
 LISTED_SIGMAS = 3.0
 
 
-class Estimate(NamedTuple):
+class StepEstimate(NamedTuple):
     """The result of one step.
 
     ``directions`` (source, 3) are local; ``significance`` (source,) is positive for a source in outburst.
@@ -38,9 +39,10 @@ class Estimate(NamedTuple):
     fluxes: Tensor
     sigmas: Tensor
     significance: Tensor
+    residual: Tensor
 
 
-class Tracker:
+class SkyTracker:
     """Holds the belief between steps.
 
     Args:
@@ -76,8 +78,10 @@ class Tracker:
             faint=SOURCE_THRESHOLD * max(found.scatter, noise),
         )
         self.belief = Gaussian.of(prior.new_zeros(len(prior)), Dense(prior))
-        # For each source: whether it came as a transient, and its power before the outburst that it is in.
+        # For each source: whether it came as a transient, its serial number, and its power before its outburst.
         self.transient: list[bool] = []
+        self.tracks: list[int] = []
+        self._births = count()
         self.quiet_flux: list[float | None] = []
         self._append(found.directions @ reference_turn, found.fluxes, transient=False)
         self.systematics = self._measure_systematics(reference_turn)
@@ -88,16 +92,17 @@ class Tracker:
         if y is not None:
             factor, state = most_likely_noise(self.belief, self.observation.information(state, y))
         variance = max(factor - 1 / self.data.reference_steps, 0.0)
-        return Systematics(variance, self.data.reference - self._expected(state, turn))
+        return Systematics(variance, self.data.reference - self.expected(state, turn))
 
-    def _snapshot(self, covariance: Tensor, turn: Tensor, samples: float) -> Snapshot | None:
+    def _snapshot(self, covariance: Tensor, turn: Tensor, samples: float) -> LiveMatrix | None:
         positions = (self.finder.positions @ turn).to(self.device)
         return snapshot(covariance.to(self.device), positions, samples, autocorrelations=self.data.autocorrelations)
 
-    def _expected(self, state: Tensor, turn: Tensor) -> Tensor:
+    def expected(self, state: Tensor, turn: Tensor) -> Tensor:
+        """The covariance (antenna, antenna) of a state, or of its background alone."""
         return self.observation(state, (self.finder.positions @ turn).to(self.device)).cpu()
 
-    def step(self, covariance: Tensor, turn: Tensor, dt: float | None) -> Estimate | None:
+    def step(self, covariance: Tensor, turn: Tensor, dt: float | None) -> StepEstimate | None:
         """Filter a matrix taken ``dt`` seconds after the last one that was used. None if it holds too few data."""
         corrected = covariance if dt is None else self.systematics.corrected(covariance)
         y = self._snapshot(corrected, turn, self.data.samples / (1 + self.systematics.variance))
@@ -109,25 +114,25 @@ class Tracker:
         sources = self.observation.sources(self.belief.mean).cpu()
         changes = self.watch.scan(
             covariance,
-            self._expected(self.belief.mean, turn),
+            self.expected(self.belief.mean, turn),
             from_chart(sources[:, 1:])[0] @ turn.T,
             self.change.flux_variance(sources[:, 0], dt or 1.0),
         )
         onsets = {self._admit(change, turn): change.significance for change in changes}
         self.belief = self.filter.update(self.belief, y)
-        residual = covariance - self._expected(self.belief.mean, turn)
+        residual = covariance - self.expected(self.belief.mean, turn)
         self.watch.learn(residual, disturbed=bool(changes))
         self.systematics.follow(residual)
-        return self._estimate(turn, onsets)
+        return self._estimate(turn, onsets, residual)
 
-    def _estimate(self, turn: Tensor, onsets: dict[int | None, float]) -> Estimate:
+    def _estimate(self, turn: Tensor, onsets: dict[int | None, float], residual: Tensor) -> StepEstimate:
         sources = self.observation.sources(self.belief.mean).cpu()
         sigmas = self.observation.sources(self.belief.variance)[:, 0].sqrt().cpu()
         significance = [self._outburst(k, flux, onsets.get(k, 0)) for k, flux in enumerate(sources[:, 0].tolist())]
         directions = from_chart(sources[:, 1:])[0] @ turn.T
         # A flat array cannot tell a source just below the horizon from its mirror image.
         directions[:, 2].abs_()
-        return Estimate(self.belief, directions, sources[:, 0], sigmas, torch.tensor(significance))
+        return StepEstimate(self.belief, directions, sources[:, 0], sigmas, torch.tensor(significance), residual)
 
     def _admit(self, change: Change, turn: Tensor) -> int | None:
         """Move the prediction to a change and widen it there; return the source's index, if there is room for it."""
@@ -165,6 +170,7 @@ class Tracker:
         deviation = torch.full_like(mean, _FOUND_TO_BEAMS * self.finder.resolution)
         # The same data gave these powers, so the prior on them must be too wide to count them twice.
         deviation[:, 0] = 3 * mean[:, 0]
+        self.tracks += islice(self._births, len(mean))
         self.transient += [transient] * len(mean)
         self.quiet_flux += [0.0 if transient else None] * len(mean)
         self._resize(
@@ -181,6 +187,7 @@ class Tracker:
         if all(keep):
             return
         self.transient = [value for value, kept in zip(self.transient, keep, strict=True) if kept]
+        self.tracks = [value for value, kept in zip(self.tracks, keep, strict=True) if kept]
         self.quiet_flux = [value for value, kept in zip(self.quiet_flux, keep, strict=True) if kept]
         entries = torch.ones_like(self.belief.mean, dtype=torch.bool)
         self.observation.sources(entries)[:] = torch.tensor(keep, device=self.device)[:, None]

@@ -49,3 +49,17 @@ def equatorial(right_ascension: Tensor, declination: Tensor) -> Tensor:
     """ICRS unit vectors (..., 3) from angles (...) in degrees."""
     ra, dec = right_ascension.deg2rad(), declination.deg2rad()
     return torch.stack([ra.cos() * dec.cos(), ra.sin() * dec.cos(), dec.sin()], -1)
+
+
+def to_equatorial(directions: Tensor) -> tuple[Tensor, Tensor]:
+    """Right ascension and declination (...) in degrees of ICRS unit vectors (..., 3)."""
+    x, y, z = directions.unbind(-1)
+    return torch.atan2(y, x).rad2deg() % 360, torch.atan2(z, torch.hypot(x, y)).rad2deg()
+
+
+def site_at(position: np.ndarray) -> Site:
+    """The site of an Earth-fixed position (3,) in metres."""
+    import erfa
+
+    longitude, latitude, _ = erfa.gc2gd(1, position)
+    return Site(math.degrees(latitude), math.degrees(longitude))

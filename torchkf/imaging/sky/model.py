@@ -30,7 +30,7 @@ from torchkf.models import Information, Noise, StructuredObservation
 BACKGROUND_TIMESCALE = 300.0
 
 
-class Snapshot(NamedTuple):
+class LiveMatrix(NamedTuple):
     """One step's data, on the m receivers that work in it."""
 
     covariance: Tensor  # (m, m); the missing entries may hold anything finite
@@ -40,7 +40,7 @@ class Snapshot(NamedTuple):
     positions: Tensor  # (m, 3): wavelengths, in the frame of the state
 
 
-def snapshot(covariance: Tensor, positions: Tensor, samples: float, *, autocorrelations: bool) -> Snapshot | None:
+def snapshot(covariance: Tensor, positions: Tensor, samples: float, *, autocorrelations: bool) -> LiveMatrix | None:
     """Drop the receivers without data from a matrix with NaN for what is missing; None if under three are left."""
     live = covariance.isfinite().sum(-1) > 1
     if live.sum() < 3:
@@ -53,7 +53,7 @@ def snapshot(covariance: Tensor, positions: Tensor, samples: float, *, autocorre
     if autocorrelations and not missing.numel() and torch.linalg.cholesky_ex(covariance).info == 0:
         shrink = min(max(20 * len(covariance) / samples, 0.01), 1)
         weighting = shrink * weighting + (1 - shrink) * covariance
-    return Snapshot(covariance, missing, weighting, samples, positions[live])
+    return LiveMatrix(covariance, missing, weighting, samples, positions[live])
 
 
 class SkyObservation(StructuredObservation):
@@ -74,7 +74,7 @@ class SkyObservation(StructuredObservation):
         powers = torch.cat([self.background.powers(state[: self.background.size]), sources[:, 0]])
         return model_covariance(steering_vectors(positions, directions), powers)
 
-    def information(self, state: Tensor, y: Snapshot) -> Information:
+    def information(self, state: Tensor, y: LiveMatrix) -> Information:
         """Linearised in the sources' directions. The diagonal and the missing entries are left free."""
         noise, residual = Whitening(y.weighting, y.samples), y.covariance - self(state, y.positions)
         pixels = steering_vectors(y.positions, self.background.directions)

@@ -16,7 +16,7 @@ _MIN_SEPARATION_BEAMS = 0.7
 _DYNAMIC_RANGE = 1e6
 
 
-class Peaks(NamedTuple):
+class PointSources(NamedTuple):
     """Directions (source, 3), powers (source,), and the scatter of the image that is left without them."""
 
     directions: Tensor
@@ -92,7 +92,7 @@ class PeakFinder:
             directions = torch.cat([directions[:first_free], torch.cat([moved[:, :2], moved[:, 2:].abs()], 1)])
         return directions
 
-    def find(self, matrix: Tensor, *, threshold: float, limit: int, known: Tensor | None = None) -> Peaks:
+    def find(self, matrix: Tensor, *, threshold: float, limit: int, known: Tensor | None = None) -> PointSources:
         """Add the highest peak, refit, and repeat while it is ``threshold`` times the scatter left without it.
 
         ``known`` directions come first in the result; only their powers are fitted.
@@ -115,7 +115,7 @@ class PeakFinder:
         """Distances (a, b) as a flat array sees them: in direction cosines, over the resolution."""
         return torch.cdist(first[:, :2], second[:, :2]) / self.resolution
 
-    def _pruned(self, matrix: Tensor, peaks: Peaks, fixed: int, threshold: float) -> Peaks:
+    def _pruned(self, matrix: Tensor, peaks: PointSources, fixed: int, threshold: float) -> PointSources:
         """Drop the components that later ones have made needless, or that ran into a brighter one."""
         close = self.beams_apart(peaks.directions, peaks.directions) < _MIN_SEPARATION_BEAMS / 2
         outshone = (close & (peaks.fluxes[:, None] < peaks.fluxes)).any(1)
@@ -125,12 +125,12 @@ class PeakFinder:
             return peaks
         return self._subtract(matrix, self.refine(matrix, peaks.directions[keep], first_free=fixed))[0]
 
-    def _subtract(self, matrix: Tensor, directions: Tensor) -> tuple[Peaks, Tensor]:
+    def _subtract(self, matrix: Tensor, directions: Tensor) -> tuple[PointSources, Tensor]:
         fluxes = self.fluxes(matrix, directions)
         image = self.image(matrix - self.model(directions, fluxes))
         scatter = MAD_TO_SIGMA * float((image - image.median()).abs().median())
         floor = float(self.masked(matrix).abs().max()) / _DYNAMIC_RANGE
-        return Peaks(directions, fluxes, max(scatter, floor)), image
+        return PointSources(directions, fluxes, max(scatter, floor)), image
 
     def _design(self, matrix: Tensor, directions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Baselines (b, 3), each source's visibilities (b, source), and the data (b,)."""

@@ -1,0 +1,1 @@
+"""The imager of visibilities, for any interferometer that tracks a phase centre."""

@@ -1,0 +1,127 @@
+"""Peaks of a residual image, and their places on all the baselines."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from torchkf._support.geodesy import SPEED_OF_LIGHT
+from torchkf.imaging.beamforming import MAD_TO_SIGMA
+from torchkf.imaging.curves.thresholds import image_cells
+from torchkf.imaging.geometry import lift
+from torchkf.imaging.synthesis.field import Beam, Raster
+from torchkf.imaging.synthesis.points import fringes, offsets, row_chunks
+from torchkf.imaging.synthesis.store import Sample, Store
+
+# The search keeps this share of the signal-to-noise ratio of a source between four pixels, if its side allows.
+_EFFICIENCY, SEARCH_SIDE = 0.8, 1024
+_ZOOM = 12
+
+
+class Searchlight(NamedTuple):
+    """The pixels on which sources are looked for, which suit the array whatever the pixels of the output are.
+
+    Attributes:
+        beam: Of the baselines that the pixels hold.
+        share: Of the weight on those baselines.
+        response: Their dirty beam, half a pixel along both axes from its peak.
+        longest: Nearly all the weight is within this many wavelengths.
+        cells: The field's `image_cells` on all the baselines.
+    """
+
+    raster: Raster
+    beam: Beam
+    share: float
+    response: float
+    longest: float
+    cells: tuple[float, float]
+
+    def lowered(self, threshold: float) -> float:
+        """How high a pixel may be at the least, in its own noise, beside a peak that reaches ``threshold``."""
+        expected = threshold * self.response * math.sqrt(self.share)
+        return max(expected - 1.5 * math.sqrt(max(1 - self.share, 0)), 3.5)
+
+
+def weighted_quantile(values: Tensor, weight: Tensor, share: float) -> float:
+    """The value up to which ``share`` of the weight lies."""
+    values, order = values.sort()
+    return float(values[(weight[order].cumsum(0) < share * weight.sum()).sum().clamp(max=len(values) - 1)])
+
+
+def searchlight(output: Raster, sample: Sample) -> Searchlight:
+    """The coarsest pixels over the output's field that lose little of a source."""
+    uv, weight = sample.uvw[:, :2], sample.weight / sample.weight.sum()
+    lengths, largest, side = uv.norm(dim=-1), max(output.side, SEARCH_SIDE), 32
+    while True:
+        raster = Raster(output.centre, side, output.width / side)
+        held = weight * (lengths <= raster.reach)
+        corners = (math.pi * raster.pitch * torch.stack([uv[:, 0] + uv[:, 1], uv[:, 0] - uv[:, 1]])).cos()
+        share, signal = float(held.sum()), float((corners @ held).min())
+        if side >= largest or signal > _EFFICIENCY * math.sqrt(share):
+            break
+        side = min(2 * next_fast_len(math.ceil(0.58 * side), real=True), largest)
+    inner = held > 0 if share else weight > 0
+    every = max(int(inner.sum()) // 8192, 1)
+    beam = Beam.fitted(uv[inner][::every], weight[inner][::every], raster.width)
+    longest = weighted_quantile(lengths, weight, 0.99)
+    return Searchlight(raster, beam, share, signal / max(share, 1e-30), longest, image_cells(uv, weight, raster.width))
+
+
+def scatter(image: Tensor, on_sky: Tensor) -> float:
+    """The standard deviation of the noise, from the median absolute deviation of some of the pixels."""
+    every = max(len(image) // 200, 1)
+    values = image[::every, ::every][on_sky[::every, ::every]]
+    return MAD_TO_SIGMA * float((values - values.median()).abs().median())
+
+
+def local_maxima(image: Tensor, floor: float, limit: int) -> tuple[Tensor, Tensor]:
+    """The highest peaks above ``floor``: their rows and columns (peak, 2) with fractions, and their heights."""
+    where = (image > floor).nonzero()
+    where = where[image[where[:, 0], where[:, 1]].topk(min(len(where), 1 << 16)).indices]
+    near = (where[:, :, None] + torch.arange(-1, 2)).clamp(0, len(image) - 1)
+    around = image[near[:, 0, :, None], near[:, 1, None]].double()
+    top = (around[:, 1, 1] >= around.amax((1, 2))).nonzero()[:limit, 0]
+    around, middle = around[top], around[top, 1, 1]
+    before, after = (torch.stack([around[:, k, 1], around[:, 1, k]], -1) for k in (0, 2))
+    shift = ((after - before) / (2 * (2 * middle[:, None] - before - after))).nan_to_num(0).clamp(-0.5, 0.5)
+    return where[top] + shift, middle + (shift * (after - before)).sum(-1) / 4
+
+
+def locate(store: Store, steps: Sequence[int], cosines: Tensor, light: Searchlight) -> tuple[Tensor, float, float]:
+    """The highest point (2,) of these steps' residual within a pixel of ``cosines``, its flux, and its thermal noise.
+
+    Ever smaller images take in ever longer baselines, so that the right fringe of the longest is chosen.
+    """
+    half = light.raster.pitch
+    while True:
+        count = min(max(math.ceil(3 * half * light.longest), 3), _ZOOM)
+        pitch = half / count
+        last = pitch * light.longest < 0.1
+        axis = torch.arange(-count, count + 1, dtype=torch.float64) * pitch
+        image, weight = _zoom(store, steps, cosines, axis, math.inf if last else 0.5 / pitch)
+        place, height = local_maxima(image, -math.inf, 1)
+        cosines, half = cosines + (place[0] - count) * pitch, pitch
+        if last:
+            return cosines, float(height) / weight, weight**-0.5
+
+
+def _zoom(store: Store, steps: Sequence[int], centre: Tensor, axis: Tensor, reach: float) -> tuple[Tensor, float]:
+    """The weighted sum (l, m) over a small square, in which a fringe is a product of one along each axis."""
+    image, total, device = torch.zeros(len(axis), len(axis), device=store.device), 1e-300, store.device
+    tilt, shifts = (centre / lift(centre)[2].clamp(min=0.05)).to(device), axis.float().to(device)[:, None]
+    wavenumbers = (math.tau * store.frequencies / SPEED_OF_LIGHT).float()
+    for item in (store[index] for index in steps):
+        for rows in row_chunks(item, len(axis)):
+            uvw = item.uvw[rows]
+            weight = item.weight[rows] * store.within(uvw, reach)
+            cos, sin = fringes((uvw @ offsets(centre).to(device))[None], store.frequencies)[0]
+            value = (item.residual[rows] * torch.complex(cos, -sin) * weight).flatten()
+            rates = ((uvw[:, :2] - uvw[:, 2:] * tilt).T.float()[..., None] * wavenumbers).flatten(1)
+            east, north = shifts * rates[0] - value.angle(), shifts * rates[1]
+            size = value.abs()
+            image += (east.cos() * size) @ north.cos().T - (east.sin() * size) @ north.sin().T
+            total += float(weight.sum())
+    return image.cpu(), total

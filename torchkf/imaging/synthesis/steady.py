@@ -1,0 +1,198 @@
+"""The sky that all the steps show together: point sources, and pixels for whatever is not a point.
+
+Each cycle images the residuals. What is left around known sources goes into the pixels, by Högbom's CLEAN; peaks
+elsewhere become point sources. Then all the sources are fitted to the visibilities again, and the weights renewed.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchkf.imaging.synthesis.field import Raster
+from torchkf.imaging.synthesis.gridding import to_visibilities
+from torchkf.imaging.synthesis.peaks import Searchlight, local_maxima, locate, scatter, searchlight
+from torchkf.imaging.synthesis.points import Fitted, PointFitter, Points, offsets
+from torchkf.imaging.synthesis.store import Store
+from torchkf.imaging.synthesis.weights import Weigher
+
+_MAX_CYCLES, _CANDIDATES = 14, 150
+# A cycle goes down to this share of the highest peak, since sidelobes are known only roughly in the image.
+_CYCLE_DEPTH = 0.2
+# Within this many beams of what is known, emission goes into the pixels.
+_ISLAND_BEAMS = 1.3
+_LOOP_GAIN, _CLEAN_STEPS, _CLEAN_SIGMAS, _CLEAN_HALF_SIDE = 0.2, 2000, 3.0, 128
+# Errors of calibration make as many holes as peaks, so a peak must be this many times the deepest hole.
+ABOVE_HOLES = 1.15
+# The sources are not placed again on the longer baselines if the search's pixels hold this share of the weight.
+_ALL_BASELINES = 0.97
+
+
+class SkyFit:
+    """The state of the fit. The store always holds the residuals of ``fitted`` and ``pixels``."""
+
+    def __init__(self, store: Store, output: Raster) -> None:
+        self.store, self.fitter, self.weigher = store, PointFitter(store), Weigher(store)
+        self.weigher.reweigh()
+        self.sample = store.sample()
+        self.light: Searchlight = searchlight(output, self.sample)
+        self.pixels = torch.zeros(self.light.raster.side, self.light.raster.side)
+        self.fitted: Fitted = self.fitter.fit(self.fitter.empty(), self.sample, 0)
+        self.on_sky, self.full = self.light.raster.on_sky, False
+        self._image: tuple[Tensor, float] | None = None
+
+    @property
+    def points(self) -> Points:
+        return self.fitted.points
+
+    def residual(self) -> tuple[Tensor, float]:
+        """The residual image on the search's pixels, and its thermal noise."""
+        self._image = self._image or self.store.image(self.light.raster)
+        return self._image
+
+    def refit(self, points: Points, passes: int = 4, *, reweigh: bool = True) -> None:
+        """Fit these sources, and measure the weights on what is left."""
+        self.fitted, self._image = self.fitter.fit(points, self.sample, passes), None
+        if reweigh:
+            self.weigher.reweigh()
+            self.sample = self.store.sample()
+
+    def prune(self, steady: float, flash: float, floor: float = 0.0) -> bool:
+        """Drop the sources that ran into a brighter one, or reach neither threshold; true if there were any.
+
+        ``steady`` is for the mean flux, which must also pass ``floor``, and ``flash`` for the best run of steps.
+        """
+        measured, variance, _ = self.fitted.fluxes
+        level, precision = self.fitted.fluxes.level, 1 / variance
+        score, length, best = level * precision.sum(0).sqrt(), 1, torch.zeros_like(level)
+        sums = torch.stack([(measured - level.clamp(max=0)) * precision, precision])
+        sums = torch.nn.functional.pad(sums.cumsum(1), (0, 0, 1, 0))
+        while length <= len(measured) / 2:
+            signal, weight = sums[:, length:] - sums[:, :-length]
+            best, length = best.maximum((signal / weight.sqrt()).nan_to_num(0, 0, 0).amax(0)), 2 * length
+        keep = ((score > steady) & (level > floor)) | ((best > flash) & (best > score))
+        # On all the baselines, sources this close have nearly the same fringes.
+        close = torch.cdist(self.points.cosines, self.points.cosines) * self.light.longest < 0.15
+        rank = score.maximum(best)
+        keep &= ~(close & (rank[:, None] < rank) & keep).any(1) & (self.points.cosines.norm(dim=-1) < 1)
+        if not keep.all():
+            self.refit(self.points.select(keep), 2)
+        return not keep.all()
+
+    def grow(self, threshold: float, flash: float, limit: int) -> None:
+        """Add sources above ``threshold``, up to ``limit`` in all, and pixels, until the residual holds no more."""
+        before = math.inf
+        for _ in range(_MAX_CYCLES):
+            image, thermal = self.residual()
+            noise, peak = max(scatter(image, self.on_sky), thermal), float(image.abs().max())
+            # While the image is still getting quieter, its scatter is the sidelobes of what is yet to be found.
+            clearing = noise < 0.9 * before and noise > 1.5 * thermal
+            if peak < self.light.lowered(threshold) * (thermal if clearing else noise):
+                return
+            holes = 0.0 if clearing else ABOVE_HOLES * self.deepest_hole()
+            floor = max(threshold * (thermal if clearing else noise), holes)
+            count, before = self.points.size, noise
+            image, cleaned = self._clean(image, max(threshold * noise, holes), noise, everywhere=count >= limit)
+            points = self._add(image, floor, _CYCLE_DEPTH * peak, limit - count) if count < limit else self.points
+            self.full = points.size >= limit
+            if points.size == count and not cleaned:
+                return
+            self.refit(points)
+            self.prune(0.9 * threshold * min(math.sqrt(self.light.share) / self.light.response, 1), flash)
+            if self.points.size <= count and not cleaned:
+                return
+
+    def deepest_hole(self) -> float:
+        """How far the residual falls below zero away from the known emission."""
+        return -float(self.residual()[0].masked_fill(self._islands(), 0).min())
+
+    def _islands(self) -> Tensor:
+        """The pixels near a source or a pixel of the model."""
+        raster, islands = self.light.raster, torch.zeros_like(self.on_sky)
+        for cosines in torch.cat([self.points.cosines, raster.cosines((self.pixels > 0).nonzero())]):
+            self._mark(islands, cosines)
+        return islands
+
+    def _mark(self, islands: Tensor, cosines: Tensor) -> None:
+        where, beam = self.light.beam.stamp(self.light.raster, cosines, _ISLAND_BEAMS)
+        islands[where] |= beam > 0.5 ** (4 * _ISLAND_BEAMS**2)
+
+    def _clean(self, image: Tensor, floor: float, noise: float, *, everywhere: bool) -> tuple[Tensor, bool]:
+        """Move the islands' emission into the pixels while it is the brightest. Returns the image that is left."""
+        raster, islands = self.light.raster, self.on_sky.clone() if everywhere else self._islands()
+        top = int(image.abs().argmax())
+        peak = float(image.flatten()[top].abs())
+        if peak < floor or not islands.flatten()[top]:
+            return image, False
+        half = min(raster.side, _CLEAN_HALF_SIDE)
+        beam = self.store.image(raster._replace(side=2 * half + 1), "beam")[0]
+        image, depth = image.clone(), max(_CYCLE_DEPTH * peak, _CLEAN_SIGMAS * noise)
+        # Only pixels that are bright now can be chosen, which spares a search of the whole image at every step.
+        bright = (image.abs() > depth).flatten().nonzero()[:, 0]
+        for _ in range(_CLEAN_STEPS):
+            values, inside = image.flatten()[bright], islands.flatten()[bright]
+            best = int((values.abs() * inside).argmax())
+            value = float(values[best])
+            if abs(value) < max(depth, 0.5 * float((values * ~inside).max())):
+                break
+            row, column = divmod(int(bright[best]), raster.side)
+            if value > floor and self.pixels[row, column] == 0:
+                self._mark(islands, raster.cosines(torch.tensor([row, column])))
+            self.pixels[row, column] += _LOOP_GAIN * value
+            top, left = max(row - half, 0), max(column - half, 0)
+            window = image[top : row + half + 1, left : column + half + 1]
+            window -= (
+                _LOOP_GAIN * value * beam[top - row + half :, left - column + half :][: len(window), : window.shape[1]]
+            )
+        self._predict()
+        return image, True
+
+    def _predict(self) -> None:
+        """Store the pixels' visibilities, on the baselines that they hold."""
+        store, raster = self.store, self.light.raster
+        for batch in store.batches():
+            uvw = torch.cat([item.uvw for item in batch.values()])
+            wanted = store.within(uvw, raster.reach)
+            model = to_visibilities(raster, uvw, store.frequencies, self.pixels.to(store.device), wanted)
+            parts = model.split([len(item.uvw) for item in batch.values()])
+            for (index, item), part in zip(batch.items(), parts, strict=True):
+                store[index] = item._replace(steady=part.clone())
+
+    def _add(self, image: Tensor, floor: float, depth: float, room: int) -> Points:
+        """The sources, with those peaks that are not the sidelobes of higher ones."""
+        light = self.light
+        lowest = max(floor * light.lowered(10.0) / 10 / math.sqrt(light.share) / 1.1, depth)
+        places, heights = local_maxima(image.masked_fill(self._islands(), 0), lowest, _CANDIDATES)
+        cosines, found, fluxes = light.raster.cosines(places), [], []
+        lowest = max(lowest / light.response, depth) if light.share > _ALL_BASELINES else lowest
+        for index in self._independent(cosines, heights, lowest)[:room]:
+            place, flux = cosines[index], float(heights[index])
+            if light.share < _ALL_BASELINES:
+                place, flux, _ = locate(self.store, range(len(self.store)), place, light)
+                if flux < floor * math.sqrt(light.share):
+                    continue
+            found.append(place)
+            fluxes.append(flux)
+        if not found:
+            return self.points
+        return self.points.joined(torch.stack(found), cosines.new_tensor(fluxes).expand(len(self.store), -1))
+
+    def _independent(self, cosines: Tensor, heights: Tensor, lowest: float) -> list[int]:
+        """Orthogonal matching pursuit among the peaks, with their overlaps taken from the sample."""
+        if not len(heights):
+            return []
+        held = self.sample.uvw[:, :2].norm(dim=-1) <= self.light.raster.reach
+        every = max(int(held.sum()) // 16384, 1)
+        uvw, weight = self.sample.uvw[held][::every], self.sample.weight[held][::every]
+        phase = (math.tau * (offsets(cosines) @ uvw.T).frac()).float()
+        design = (torch.stack([phase.cos(), phase.sin()], 1) * (weight / weight.sum()).sqrt().float()).flatten(1)
+        overlaps, left, chosen = (design @ design.T).double(), heights.clone(), []
+        while float(left.max()) > lowest:
+            best = int(left.argmax())
+            column = overlaps[:, best] / overlaps[best, best].clamp(min=1e-6)
+            if overlaps[best, best] > 0.2:
+                chosen.append(best)
+                left, overlaps = left - column * left[best], overlaps - column[:, None] * overlaps[best]
+            left[best] = -math.inf
+            left = left.nan_to_num(-math.inf, -math.inf, -math.inf)
+        return chosen
