@@ -65,7 +65,9 @@ def test_outputs(arguments, tmp_path, capsys):
     folder = tmp_path / "out"
     assert sorted(path.name for path in folder.iterdir()) == FILES
     assert capsys.readouterr().out.startswith("transient at step 1: azimuth 300")
-    assert (folder / "sources.csv").read_text().startswith("step,azimuth_deg,elevation_deg,flux,sigma,time,name,source,")
+    assert (
+        (folder / "sources.csv").read_text().startswith("step,azimuth_deg,elevation_deg,flux,sigma,time,name,source,")
+    )
     (row,) = csv.DictReader((folder / "transients.csv").read_text().splitlines())
     assert (row["step"], row["time"]) == ("1", "2020-11-11T13:08:08.000")
     assert json.loads((folder / "summary.json").read_text())["transient_steps"] == [1]

@@ -1,21 +1,44 @@
 """What the residuals say of the errors beyond thermal noise."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchkf.imaging.synthesis.points import fringes, offsets, row_chunks
 from torchkf.imaging.synthesis.store import Store
 
 _CLEARLY = 4.0
 
 
 class GainErrors(NamedTuple):
-    """Relative errors of flux that the antennas' remaining gain errors imply: over the run, and from step to step."""
+    """Variances of an antenna's log amplitude and phase: of their changes from step to step, and of their means.
 
-    shared: float
-    changing: float
+    ``leverage`` is the variance of a lone source's relative flux for a unit variance of the amplitudes.
+    """
+
+    amplitude: float = 0.0
+    phase: float = 0.0
+    mean_amplitude: float = 0.0
+    mean_phase: float = 0.0
+    leverage: float = 0.0
+
+    @property
+    def loss(self) -> float:
+        """The share of every flux that the phase errors take away."""
+        return self.phase + self.mean_phase
+
+    @property
+    def changing(self) -> float:
+        """The relative error of a lone source's flux from step to step."""
+        return math.sqrt(self.leverage * self.amplitude + self.phase**2 / 4)
+
+    @property
+    def shared(self) -> float:
+        """That of its mean flux."""
+        return math.sqrt(self.leverage * self.mean_amplitude + self.loss**2)
 
 
 def noise_factors(measured: Tensor, cells: float) -> Tensor:
@@ -51,19 +74,43 @@ def gain_errors(store: Store, factors: Tensor) -> GainErrors:
     sums, weights = sums / factors[:, None] ** 2, weights / factors[:, None] ** 2
     seen = weights > 0
     if not seen.any():
-        return GainErrors(0.0, 0.0)
-    gains = (sums / weights).where(seen, 0)
-    changes = gains - (sums.sum(0) / weights.sum(0)).where(seen.any(0), 0)
+        return GainErrors()
+    totals, count, antennas = weights.sum(0), int(seen.sum()), int(seen.any(0).sum())
+    means = (sums.sum(0) / totals).where(totals > 0, 0)
+    changes = (sums / weights - means).where(seen, 0)
 
-    def excess(values: Tensor, freedom: int) -> float:
-        surplus = float((values.square() * weights).sum()) - freedom
-        return surplus / float(weights.sum()) if surplus > _CLEARLY * math.sqrt(2 * freedom) and freedom else 0.0
+    def excess(values: Tensor, weight: Tensor, freedom: int) -> float:
+        surplus = float((values.square() * weight).sum()) - freedom
+        return surplus / float(weight.sum()) if freedom and surplus > _CLEARLY * math.sqrt(2 * freedom) else 0.0
 
-    count, antennas = int(seen.sum()), int(seen.any(0).sum())
-    shares = weights.sum(0) / weights.sum()
-    # A flux has twice the mean error of the amplitudes, and phase errors lower it by their variance.
-    leverage = 4 * float(shares.square().sum())
     return GainErrors(
-        math.sqrt(leverage * excess(gains.real, count) + excess(gains.imag, count) ** 2),
-        math.sqrt(leverage * excess(changes.real, count - antennas) + excess(changes.imag, count - antennas) ** 2 / 4),
+        excess(changes.real, weights, count - antennas),
+        excess(changes.imag, weights, count - antennas),
+        excess(means.real, totals, antennas),
+        excess(means.imag, totals, antennas),
+        4 * float((totals / totals.sum()).square().sum()),
     )
+
+
+def gain_variances(store: Store, steps: Sequence[int], cosines: Tensor, gains: GainErrors) -> tuple[Tensor, Tensor]:
+    """What the gain errors add to the variance of a flux measured at ``cosines`` (source, 2).
+
+    They scatter the light of the whole model, most of all near its bright sources. Returns the part (step, source)
+    that is new at each step, and the part (source,) that the steps share.
+    """
+    observation, count = store.observation, len(cosines)
+    changing = torch.zeros(len(steps), count, dtype=torch.float64)
+    total, weight = changing.new_zeros(len(observation.stations), count, 2), 1e-300
+    for row, item in enumerate(store[step] for step in steps) if any(gains[:4]) and count else ():
+        paths, model = offsets(cosines).to(item.uvw) @ item.uvw.T, (item.observed - item.residual) * item.weight
+        sums = torch.zeros_like(total)
+        for rows in row_chunks(item, count):
+            cos, sin = fringes(paths[:, rows], store.frequencies).unbind(1)
+            shares = torch.view_as_real((torch.complex(cos, -sin) * model[rows]).sum(-1).T).double().cpu()
+            baselines = item.baselines[rows].cpu()
+            sums.index_add_(0, observation.antenna1[baselines], shares)
+            sums.index_add_(0, observation.antenna2[baselines], shares * shares.new_tensor([1.0, -1.0]))
+        here = max(float(item.weight.sum()), 1e-300)
+        changing[row] = (sums / here).square().sum(0) @ sums.new_tensor([gains.amplitude, gains.phase])
+        total, weight = total + sums, weight + here
+    return changing, (total / weight).square().sum(0) @ total.new_tensor([gains.mean_amplitude, gains.mean_phase])

@@ -78,6 +78,12 @@ class Beam(NamedTuple):
         values, vectors = torch.linalg.eigh(torch.stack([a, b, b, c]).reshape(2, 2))
         return Beam(values.clamp(min=(FWHM_PER_SIGMA / widest) ** 2).sqrt()[:, None] * vectors.T)
 
+    @staticmethod
+    def curved(uv: Tensor, weight: Tensor, widest: float) -> "Beam":
+        """The one that is as curved at its peak as the dirty beam: narrower, where a few baselines are very long."""
+        values, vectors = torch.linalg.eigh(math.tau**2 * (uv.T * weight) @ uv / weight.sum())
+        return Beam(values.clamp(min=(FWHM_PER_SIGMA / widest) ** 2).sqrt()[:, None] * vectors.T)
+
     @property
     def shape(self) -> tuple[float, float, float]:
         """The major and minor full widths at half maximum, and the major's angle from north through east; radians."""

@@ -22,7 +22,7 @@ from torchkf.imaging.pipeline.film import Film, Source
 from torchkf.imaging.pipeline.options import Options
 from torchkf.imaging.sky.celestial import celestial_to_local, equatorial, site_at, to_equatorial
 from torchkf.imaging.synthesis.catalogue import compare, sky_model
-from torchkf.imaging.synthesis.errors import GainErrors, gain_errors, noise_factors
+from torchkf.imaging.synthesis.errors import GainErrors, gain_errors, gain_variances, noise_factors
 from torchkf.imaging.synthesis.field import Raster, View
 from torchkf.imaging.synthesis.painting import CUBE_PIXELS, choose_raster, cubes, restored, restoring_beam
 from torchkf.imaging.synthesis.peaks import SEARCH_SIDE, scatter, weighted_quantile
@@ -123,6 +123,8 @@ def _find_sources(sky: SkyFit, options: Options, quiet: bool) -> tuple[_Threshol
     search = Search(sky, new, MAX_TRANSIENTS)
     for _ in track(search.run(), "searching", total=steps, quiet=quiet):
         pass
+    if len(search.cosines) == MAX_TRANSIENTS:
+        warnings.warn(f"the search stopped at {MAX_TRANSIENTS} new sources; select fewer steps", stacklevel=2)
     if len(search.cosines):
         sky.refit(sky.points.joined(search.cosines, search.fluxes))
         sky.grow(steady, new, options.max_sources + len(search.cosines))
@@ -130,7 +132,8 @@ def _find_sources(sky: SkyFit, options: Options, quiet: bool) -> tuple[_Threshol
     image, thermal = sky.residual()
     spread = max(scatter(image, sky.on_sky), thermal)
     holes = ABOVE_HOLES * sky.deepest_hole() if spread > 1.1 * thermal else 0.0
-    sky.prune(steady * spread / thermal, 0.95 * new * float(factors.median()), holes)
+    sky.relocate()
+    sky.prune(steady * max(spread / thermal / float(factors.median()), 1), 0.95 * new, factors, holes)
     order = sky.fitted.fluxes.level.argsort(descending=True)
     sky.refit(sky.points.select(order), passes=6, reweigh=False)
     image, thermal = sky.residual()
@@ -146,11 +149,17 @@ def _light_curves(sky: SkyFit, noise: _Noise, options: Options, quiet: bool) -> 
     bank, rate = Bank(sky.store.observation.times[steps]), options.false_alarm or FALSE_ALARM
     # Each step of each source is tested in two ways.
     threshold = options.given_threshold or threshold_for(rate / 2, 2 * fluxes.measured.numel())
-    errors = (fluxes.variance * noise.factors[:, None] ** 2 + (noise.gains.changing * fluxes.model) ** 2).sqrt()
+    changing, shared = gain_variances(sky.store, range(len(steps)), points.cosines, noise.gains)
+    # Phase errors also lower every flux, by a share that is not quite constant.
+    changing, shared = (
+        changing + (noise.gains.phase * fluxes.model / 2) ** 2,
+        shared + (noise.gains.loss * fluxes.level) ** 2,
+    )
+    errors, beneath = (fluxes.variance * noise.factors[:, None] ** 2 + changing).sqrt(), sky.under_sources()
     ra, dec = to_equatorial(sky.light.raster.directions(points.cosines))
     curves, significance, sigmas = [], torch.zeros_like(errors), sigmas * noise.factors.median()
     for k in track(range(points.size), "smoothing", total=points.size, quiet=quiet):
-        measured, level = Curve(fluxes.measured[:, k], errors[:, k]), abs(float(fluxes.level[k]))
+        measured, drift = Curve(fluxes.measured[:, k] + beneath[k], errors[:, k]), float(changing[:, k].median().sqrt())
         inferred = infer(measured, bank)
         significance[:, k] = outbursts(measured, inferred, threshold)
         curve = LightCurve(
@@ -162,8 +171,8 @@ def _light_curves(sky: SkyFit, noise: _Noise, options: Options, quiet: bool) -> 
             measured=measured,
             filtered=inferred.filtered,
             smoothed=inferred.smoothed,
-            systematic=math.hypot(noise.systematic, noise.gains.shared * level),
-            variability=variability(measured, inferred.log_odds, rate / points.size, noise.gains.changing * level),
+            systematic=math.sqrt(noise.systematic**2 + shared[k]),
+            variability=variability(measured, inferred.log_odds, rate / points.size, drift),
             position_sigma_deg=math.degrees(sigmas[k, :2].square().mean().sqrt()),
         )
         if points.spectra.shape[1]:
@@ -173,10 +182,11 @@ def _light_curves(sky: SkyFit, noise: _Noise, options: Options, quiet: bool) -> 
 
 
 def _stacked(curves: Sequence[LightCurve], sky: SkyFit) -> Curve:
-    """The smoothed curves, (step, source)."""
+    """The smoothed curves (step, source) of the point sources alone, without the pixels beneath them."""
     if not curves:
         return Curve(sky.points.fluxes, sky.points.fluxes)
-    return Curve(*(torch.stack(part, 1) for part in zip(*(curve.smoothed for curve in curves), strict=True)))
+    flux, sigma = (torch.stack(part, 1) for part in zip(*(curve.smoothed for curve in curves), strict=True))
+    return Curve(flux - sky.under_sources(), sigma)
 
 
 def _assemble(sky: SkyFit, raster: Raster, maps: dict[str, Tensor], curves: list[LightCurve], noise: _Noise) -> Film:

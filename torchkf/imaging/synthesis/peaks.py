@@ -14,10 +14,12 @@ from torchkf.imaging.curves.thresholds import image_cells
 from torchkf.imaging.geometry import lift
 from torchkf.imaging.synthesis.field import Beam, Raster
 from torchkf.imaging.synthesis.points import fringes, offsets, row_chunks
-from torchkf.imaging.synthesis.store import Sample, Store
+from torchkf.imaging.synthesis.store import Intensity, Sample, Store
 
 # The search keeps this share of the signal-to-noise ratio of a source between four pixels, if its side allows.
 _EFFICIENCY, SEARCH_SIDE = 0.8, 1024
+# Up to this side the pixels are also made fine enough for this share of the weight, which counts as all.
+_CHEAP_SIDE, ALL_BASELINES = 512, 0.97
 _ZOOM = 12
 
 
@@ -26,6 +28,7 @@ class Searchlight(NamedTuple):
 
     Attributes:
         beam: Of the baselines that the pixels hold.
+        core: That beam's sharp peak, which tells two sources apart.
         share: Of the weight on those baselines.
         response: Their dirty beam, half a pixel along both axes from its peak.
         longest: Nearly all the weight is within this many wavelengths.
@@ -34,6 +37,7 @@ class Searchlight(NamedTuple):
 
     raster: Raster
     beam: Beam
+    core: Beam
     share: float
     response: float
     longest: float
@@ -60,14 +64,17 @@ def searchlight(output: Raster, sample: Sample) -> Searchlight:
         held = weight * (lengths <= raster.reach)
         corners = (math.pi * raster.pitch * torch.stack([uv[:, 0] + uv[:, 1], uv[:, 0] - uv[:, 1]])).cos()
         share, signal = float(held.sum()), float((corners @ held).min())
-        if side >= largest or signal > _EFFICIENCY * math.sqrt(share):
+        if side >= largest or (
+            signal > _EFFICIENCY * math.sqrt(share) and (share > ALL_BASELINES or side >= _CHEAP_SIDE)
+        ):
             break
         side = min(2 * next_fast_len(math.ceil(0.58 * side), real=True), largest)
     inner = held > 0 if share else weight > 0
     every = max(int(inner.sum()) // 8192, 1)
     beam = Beam.fitted(uv[inner][::every], weight[inner][::every], raster.width)
-    longest = weighted_quantile(lengths, weight, 0.99)
-    return Searchlight(raster, beam, share, signal / max(share, 1e-30), longest, image_cells(uv, weight, raster.width))
+    core, longest = Beam.curved(uv[inner], weight[inner], raster.width), weighted_quantile(lengths, weight, 0.99)
+    cells = image_cells(uv, weight, raster.width)
+    return Searchlight(raster, beam, core, share, signal / max(share, 1e-30), longest, cells)
 
 
 def scatter(image: Tensor, on_sky: Tensor) -> float:
@@ -90,38 +97,52 @@ def local_maxima(image: Tensor, floor: float, limit: int) -> tuple[Tensor, Tenso
     return where[top] + shift, middle + (shift * (after - before)).sum(-1) / 4
 
 
-def locate(store: Store, steps: Sequence[int], cosines: Tensor, light: Searchlight) -> tuple[Tensor, float, float]:
-    """The highest point (2,) of these steps' residual within a pixel of ``cosines``, its flux, and its thermal noise.
+def locate(
+    store: Store,
+    steps: Sequence[int],
+    cosines: Tensor,
+    light: Searchlight,
+    *,
+    pixels: float = 1.0,
+    fluxes: Tensor | None = None,
+) -> tuple[Tensor, float, float]:
+    """The highest point (2,) of these steps' residual within ``pixels`` of ``cosines``, its flux, and its noise.
 
-    Ever smaller images take in ever longer baselines, so that the right fringe of the longest is chosen.
+    Ever smaller images take in ever longer baselines, so that the right fringe of the longest is chosen. ``fluxes``
+    (all steps,) are those of a source that was subtracted at ``cosines``, and is to be put back.
     """
-    half = light.raster.pitch
+    half, start = pixels * light.raster.pitch, cosines
     while True:
         count = min(max(math.ceil(3 * half * light.longest), 3), _ZOOM)
         pitch = half / count
         last = pitch * light.longest < 0.1
         axis = torch.arange(-count, count + 1, dtype=torch.float64) * pitch
-        image, weight = _zoom(store, steps, cosines, axis, math.inf if last else 0.5 / pitch)
+        image, weight = torch.zeros(len(axis), len(axis)), 1e-300
+        for step in steps:
+            item = store[step]
+            if fluxes is not None:
+                own = fringes((item.uvw @ offsets(start).to(item.uvw))[None], store.frequencies)[0]
+                item = item._replace(residual=item.residual + float(fluxes[step]) * torch.complex(*own))
+            part, more = _zoom(store, item, cosines, axis, math.inf if last else 0.5 / pitch)
+            image, weight = image + part, weight + more
         place, height = local_maxima(image, -math.inf, 1)
         cosines, half = cosines + (place[0] - count) * pitch, pitch
         if last:
             return cosines, float(height) / weight, weight**-0.5
 
 
-def _zoom(store: Store, steps: Sequence[int], centre: Tensor, axis: Tensor, reach: float) -> tuple[Tensor, float]:
+def _zoom(store: Store, item: Intensity, centre: Tensor, axis: Tensor, reach: float) -> tuple[Tensor, float]:
     """The weighted sum (l, m) over a small square, in which a fringe is a product of one along each axis."""
-    image, total, device = torch.zeros(len(axis), len(axis), device=store.device), 1e-300, store.device
+    image, total, device = torch.zeros(len(axis), len(axis), device=store.device), 0.0, store.device
     tilt, shifts = (centre / lift(centre)[2].clamp(min=0.05)).to(device), axis.float().to(device)[:, None]
     wavenumbers = (math.tau * store.frequencies / SPEED_OF_LIGHT).float()
-    for item in (store[index] for index in steps):
-        for rows in row_chunks(item, len(axis)):
-            uvw = item.uvw[rows]
-            weight = item.weight[rows] * store.within(uvw, reach)
-            cos, sin = fringes((uvw @ offsets(centre).to(device))[None], store.frequencies)[0]
-            value = (item.residual[rows] * torch.complex(cos, -sin) * weight).flatten()
-            rates = ((uvw[:, :2] - uvw[:, 2:] * tilt).T.float()[..., None] * wavenumbers).flatten(1)
-            east, north = shifts * rates[0] - value.angle(), shifts * rates[1]
-            size = value.abs()
-            image += (east.cos() * size) @ north.cos().T - (east.sin() * size) @ north.sin().T
-            total += float(weight.sum())
+    for rows in row_chunks(item, len(axis)):
+        uvw = item.uvw[rows]
+        weight = item.weight[rows] * store.within(uvw, reach)
+        cos, sin = fringes((uvw @ offsets(centre).to(device))[None], store.frequencies)[0]
+        value = (item.residual[rows] * torch.complex(cos, -sin) * weight).flatten()
+        rates = ((uvw[:, :2] - uvw[:, 2:] * tilt).T.float()[..., None] * wavenumbers).flatten(1)
+        east, north, size = shifts * rates[0] - value.angle(), shifts * rates[1], value.abs()
+        image += (east.cos() * size) @ north.cos().T - (east.sin() * size) @ north.sin().T
+        total += float(weight.sum())
     return image.cpu(), total

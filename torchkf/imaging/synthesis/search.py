@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchkf.imaging.synthesis.errors import gain_errors, gain_variances
 from torchkf.imaging.synthesis.peaks import local_maxima, locate, scatter
 from torchkf.imaging.synthesis.points import fringes, offsets, row_chunks
 from torchkf.imaging.synthesis.steady import ABOVE_HOLES, SkyFit
@@ -31,7 +32,7 @@ class Search:
     def __init__(self, sky: SkyFit, threshold: float, limit: int) -> None:
         self.sky, self.store, self.light, self.threshold, self.limit = sky, sky.store, sky.light, threshold, limit
         self.mean, thermal = sky.residual()
-        self.total = thermal**-2
+        self.total, self.gains = thermal**-2, gain_errors(self.store, torch.ones(len(self.store)).double())
         self.cosines, self.fluxes = sky.points.cosines[:0], sky.points.fluxes[:, :0]
         self.noise = torch.full((len(self.store),), torch.nan, dtype=torch.float64)
 
@@ -103,13 +104,16 @@ class Search:
         places, heights = local_maxima(innovation, lowest, 4 * _CANDIDATES)
         cosines = raster.cosines(places)
         known = torch.cat([self.sky.points.cosines, self.cosines])
-        new = ~(self.light.beam.apart(cosines, known) < _SAME_SOURCE_BEAMS).any(-1)
+        new = ~(self.light.core.apart(cosines, known) < _SAME_SOURCE_BEAMS).any(-1)
         for index in new.nonzero()[:_CANDIDATES, 0].tolist():
             place, flux, sigma = locate(self.store, steps, cosines[index], self.light)
             row, column = places[index].round().long().clamp(0, raster.side - 1).tolist()
             # The mean image's noise is that of fewer baselines, so only what stands out in it is taken off.
             steady = float(self.mean[row, column])
-            score = (flux - steady * (steady > self.threshold * self.total**-0.5)) / sigma
+            flux -= steady * (steady > self.threshold * self.total**-0.5)
+            scattered = float(gain_variances(self.store, steps, place[None], self.gains)[0].mean())
+            # Gain errors may last through the run, so they are not taken to average down.
+            score = flux / math.sqrt(sigma**2 + scattered)
             if score > self.threshold:
                 return place, score, float(heights[index])
         return None

@@ -9,9 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchkf.imaging.synthesis.errors import gain_errors, gain_variances
 from torchkf.imaging.synthesis.field import Raster
 from torchkf.imaging.synthesis.gridding import to_visibilities
-from torchkf.imaging.synthesis.peaks import Searchlight, local_maxima, locate, scatter, searchlight
+from torchkf.imaging.synthesis.peaks import ALL_BASELINES, Searchlight, local_maxima, locate, scatter, searchlight
 from torchkf.imaging.synthesis.points import Fitted, PointFitter, Points, offsets
 from torchkf.imaging.synthesis.store import Store
 from torchkf.imaging.synthesis.weights import Weigher
@@ -24,8 +25,8 @@ _ISLAND_BEAMS = 1.3
 _LOOP_GAIN, _CLEAN_STEPS, _CLEAN_SIGMAS, _CLEAN_HALF_SIDE = 0.2, 2000, 3.0, 128
 # Errors of calibration make as many holes as peaks, so a peak must be this many times the deepest hole.
 ABOVE_HOLES = 1.15
-# The sources are not placed again on the longer baselines if the search's pixels hold this share of the weight.
-_ALL_BASELINES = 0.97
+# A source is placed on as many steps as give it this signal-to-noise ratio.
+_AMPLE = 30.0
 
 
 class SkyFit:
@@ -51,33 +52,69 @@ class SkyFit:
         return self._image
 
     def refit(self, points: Points, passes: int = 4, *, reweigh: bool = True) -> None:
-        """Fit these sources, and measure the weights on what is left."""
-        self.fitted, self._image = self.fitter.fit(points, self.sample, passes), None
+        """Fit these sources; with ``reweigh``, on weights that are measured on what a first fit leaves."""
         if reweigh:
+            points = self.fitter.fit(points, self.sample, 2).points
             self.weigher.reweigh()
             self.sample = self.store.sample()
+        self.fitted, self._image = self.fitter.fit(points, self.sample, passes), None
 
-    def prune(self, steady: float, flash: float, floor: float = 0.0) -> bool:
-        """Drop the sources that ran into a brighter one, or reach neither threshold; true if there were any.
-
-        ``steady`` is for the mean flux, which must also pass ``floor``, and ``flash`` for the best run of steps.
-        """
-        measured, variance, _ = self.fitted.fluxes
-        level, precision = self.fitted.fluxes.level, 1 / variance
-        score, length, best = level * precision.sum(0).sqrt(), 1, torch.zeros_like(level)
-        sums = torch.stack([(measured - level.clamp(max=0)) * precision, precision])
-        sums = torch.nn.functional.pad(sums.cumsum(1), (0, 0, 1, 0))
+    def _scores(self, factors: Tensor) -> tuple[Tensor, Tensor]:
+        """The significance (source,) of each mean flux, and of each best run of steps."""
+        (measured, variance, _), level = self.fitted.fluxes, self.fitted.fluxes.level
+        gains = gain_errors(self.store, factors)
+        changing, shared = gain_variances(self.store, range(len(measured)), self.points.cosines, gains)
+        precision, length, best = 1 / (variance * factors[:, None] ** 2 + changing), 1, torch.zeros_like(level)
+        sums = torch.nn.functional.pad(torch.stack([measured * precision, precision]).cumsum(1), (0, 0, 1, 0))
         while length <= len(measured) / 2:
             signal, weight = sums[:, length:] - sums[:, :-length]
-            best, length = best.maximum((signal / weight.sqrt()).nan_to_num(0, 0, 0).amax(0)), 2 * length
-        keep = ((score > steady) & (level > floor)) | ((best > flash) & (best > score))
+            scores = signal / weight / (1 / weight + shared).sqrt()
+            best, length = best.maximum(scores.nan_to_num(0, 0, 0).amax(0)), 2 * length
+        return level / (1 / precision.sum(0) + shared).sqrt(), best
+
+    def prune(self, steady: float, flash: float, factors: Tensor | None = None, floor: float = 0.0) -> None:
+        """Drop the sources that ran into a brighter one, or that reach neither threshold.
+
+        ``steady`` is for the mean flux, which must also pass ``floor``, and ``flash`` for the best run of steps.
+        ``factors`` (step,) are on the thermal noise.
+        """
+        score, best = self._scores(torch.ones(len(self.store)).double() if factors is None else factors)
+        rank, cosines = score.maximum(best), self.points.cosines
+        keep = ((score > steady) & (self.fitted.fluxes.level > floor)) | ((best > flash) & (best > score))
+        # Gain errors can hide every source, but are known only because the brightest is there.
+        keep |= (rank == rank.max()) & (self.fitted.fluxes.level > 2 * steady * self.noise) if len(rank) else False
         # On all the baselines, sources this close have nearly the same fringes.
-        close = torch.cdist(self.points.cosines, self.points.cosines) * self.light.longest < 0.15
-        rank = score.maximum(best)
-        keep &= ~(close & (rank[:, None] < rank) & keep).any(1) & (self.points.cosines.norm(dim=-1) < 1)
+        close = (cosines[:, None] - cosines).norm(dim=-1) * self.light.longest < 0.15
+        keep &= ~(close & (rank[:, None] < rank) & keep).any(1) & (cosines.norm(dim=-1) < 1)
         if not keep.all():
-            self.refit(self.points.select(keep), 2)
-        return not keep.all()
+            self.refit(self.points.select(keep), reweigh=False)
+
+    @property
+    def noise(self) -> float:
+        """The thermal noise of the mean flux of a source."""
+        return float(self.sample.weight.sum()) ** -0.5
+
+    def relocate(self) -> None:
+        """Place each source that mostly flares again, on its bright steps, in case it sits on the wrong fringe."""
+        score, best = self._scores(torch.ones(len(self.store)).double())
+        cosines, light = self.points.cosines.clone(), self.light
+        pixels = min(max(light.beam.shape[0] / light.raster.pitch / 2, 1), 8)
+        for k in (best > score).nonzero()[:, 0].tolist():
+            fluxes = self.points.fluxes[:, k]
+            steps = (fluxes >= fluxes.max() / 3).nonzero()[:, 0].tolist()
+            place = (
+                locate(self.store, steps, cosines[k], light, pixels=pixels, fluxes=fluxes)[0] if steps else cosines[k]
+            )
+            if (place - cosines[k]).norm() * light.longest > 0.15:
+                cosines[k] = place
+        if not cosines.equal(self.points.cosines):
+            self.refit(self.points._replace(cosines=cosines), reweigh=False)
+
+    def under_sources(self) -> Tensor:
+        """The brightness (source,) of the pixels at each source, as the restored image would show it."""
+        pixels = self.light.raster.cosines(self.pixels.nonzero())
+        beams = 0.5 ** (4 * self.light.beam.apart(self.points.cosines, pixels).square())
+        return self.light.share * beams @ self.pixels[self.pixels != 0].double()
 
     def grow(self, threshold: float, flash: float, limit: int) -> None:
         """Add sources above ``threshold``, up to ``limit`` in all, and pixels, until the residual holds no more."""
@@ -87,12 +124,11 @@ class SkyFit:
             noise, peak = max(scatter(image, self.on_sky), thermal), float(image.abs().max())
             # While the image is still getting quieter, its scatter is the sidelobes of what is yet to be found.
             clearing = noise < 0.9 * before and noise > 1.5 * thermal
-            if peak < self.light.lowered(threshold) * (thermal if clearing else noise):
-                return
             holes = 0.0 if clearing else ABOVE_HOLES * self.deepest_hole()
             floor = max(threshold * (thermal if clearing else noise), holes)
             count, before = self.points.size, noise
-            image, cleaned = self._clean(image, max(threshold * noise, holes), noise, everywhere=count >= limit)
+            faintest = min(threshold, _CLEAN_SIGMAS + 1.5) if self.pixels.any() else threshold
+            image, cleaned = self._clean(image, max(faintest * noise, holes), noise, everywhere=count >= limit)
             points = self._add(image, floor, _CYCLE_DEPTH * peak, limit - count) if count < limit else self.points
             self.full = points.size >= limit
             if points.size == count and not cleaned:
@@ -114,7 +150,7 @@ class SkyFit:
         return islands
 
     def _mark(self, islands: Tensor, cosines: Tensor) -> None:
-        where, beam = self.light.beam.stamp(self.light.raster, cosines, _ISLAND_BEAMS)
+        where, beam = self.light.core.stamp(self.light.raster, cosines, _ISLAND_BEAMS)
         islands[where] |= beam > 0.5 ** (4 * _ISLAND_BEAMS**2)
 
     def _clean(self, image: Tensor, floor: float, noise: float, *, everywhere: bool) -> tuple[Tensor, bool]:
@@ -136,7 +172,7 @@ class SkyFit:
             if abs(value) < max(depth, 0.5 * float((values * ~inside).max())):
                 break
             row, column = divmod(int(bright[best]), raster.side)
-            if value > floor and self.pixels[row, column] == 0:
+            if value > 2 * _CLEAN_SIGMAS * noise and self.pixels[row, column] == 0:
                 self._mark(islands, raster.cosines(torch.tensor([row, column])))
             self.pixels[row, column] += _LOOP_GAIN * value
             top, left = max(row - half, 0), max(column - half, 0)
@@ -164,11 +200,16 @@ class SkyFit:
         lowest = max(floor * light.lowered(10.0) / 10 / math.sqrt(light.share) / 1.1, depth)
         places, heights = local_maxima(image.masked_fill(self._islands(), 0), lowest, _CANDIDATES)
         cosines, found, fluxes = light.raster.cosines(places), [], []
-        lowest = max(lowest / light.response, depth) if light.share > _ALL_BASELINES else lowest
+        lowest = max(lowest / light.response, depth) if light.share > ALL_BASELINES else lowest
         for index in self._independent(cosines, heights, lowest)[:room]:
             place, flux = cosines[index], float(heights[index])
-            if light.share < _ALL_BASELINES:
-                place, flux, _ = locate(self.store, range(len(self.store)), place, light)
+            if light.share < ALL_BASELINES:
+                every, height = max(int((flux / self.noise / _AMPLE) ** 2), 1), flux
+                # A source that these steps do not show at its mean flux is variable, and needs them all.
+                for stride in dict.fromkeys((every, 1)):
+                    place, flux, _ = locate(self.store, range(0, len(self.store), stride), cosines[index], light)
+                    if flux > 0.7 * height:
+                        break
                 if flux < floor * math.sqrt(light.share):
                     continue
             found.append(place)

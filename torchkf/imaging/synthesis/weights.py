@@ -17,8 +17,10 @@ _LOG_MEAN, _LOG_SIGMA = -0.5772157, math.pi / math.sqrt(6)
 _CLEARLY = 4.0
 # Gaussian noise passes this many times its mean power twice in a thousand million visibilities.
 _OUTLIER = 20.0
-# Single precision cannot subtract a sky more exactly than this.
-_PRECISION = 1e-4
+# A factor needs this many data; with fewer, a residual that is small by chance would get a huge weight.
+_ENOUGH = 24
+# The fit is not exact beyond this share of the sky's brightness, so no step's image is taken to be quieter.
+_PRECISION = 2e-5
 
 
 class Weigher:
@@ -36,6 +38,8 @@ class Weigher:
         rejected = present = 0
         for index, (item, level) in enumerate(zip(self.store, steps, strict=True)):
             weight = (item.given.log() - level - self.baselines[item.baselines, None] - self.channels).exp()
+            brightness = (weight * _power(item.observed)).sum()
+            weight = weight / (2 * _PRECISION**2 * brightness).clamp(min=1)
             wild = weight * _power(item.residual) > _OUTLIER
             rejected, present = rejected + int(wild.sum()), present + int((weight > 0).sum())
             self.store[index] = item._replace(weight=(2 * weight).masked_fill_(wild, 0))
@@ -65,17 +69,17 @@ def _power(values: Tensor) -> Tensor:
 
 
 def _log_power(item: Intensity) -> Tensor:
-    power = _power(item.residual)
-    floor = _PRECISION**2 * _power(item.observed)
-    return power.where(power > floor / 100, floor / 100).log() + item.given.log() - _LOG_MEAN
+    power = _power(item.residual).maximum(1e-12 * _power(item.observed))
+    return power.log() + item.given.log() - _LOG_MEAN
 
 
 def _pooled(means: Tensor, counts: Tensor) -> Tensor:
     """Give one value to all the means that agree with the median to within their errors."""
     errors = _LOG_SIGMA / counts.sqrt()
     usual = (means - means[counts > 0].median()).abs() <= _CLEARLY * errors
+    usual |= counts < _ENOUGH
     common = (means * counts)[usual].sum() / counts[usual].sum()
     # Where many differ, the others differ too, and are moved only part of the way.
     excess = ((means - common).square() - errors.square())[usual & (counts > 0)].mean().clamp(min=0)
     trust = excess / (excess + errors.square()) * (counts[~usual].sum() > 0.05 * counts.sum())
-    return means.where(~usual, common + trust * (means - common))
+    return means.where(~usual, common + trust * (counts >= _ENOUGH) * (means - common))
