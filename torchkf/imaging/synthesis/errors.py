@@ -55,6 +55,11 @@ def noise_factors(measured: Tensor, cells: float) -> Tensor:
     return measured.where(measured > usual * (1 + 3 * doubt), usual)
 
 
+def step_variance(thermal: Tensor, factors: Tensor, from_gains: Tensor) -> Tensor:
+    """Variances (step, source). The ``factors`` (step,) already hold the gains' mean effect over the image."""
+    return (thermal * factors[:, None] ** 2).maximum(thermal + from_gains)
+
+
 def gain_errors(store: Store, factors: Tensor) -> GainErrors:
     """Fit each antenna's gain at each step to the residuals, and see how far the gains scatter beyond their noise.
 

@@ -22,7 +22,7 @@ from torchkf.imaging.pipeline.film import Film, Source
 from torchkf.imaging.pipeline.options import Options
 from torchkf.imaging.sky.celestial import celestial_to_local, equatorial, site_at, to_equatorial
 from torchkf.imaging.synthesis.catalogue import compare, sky_model
-from torchkf.imaging.synthesis.errors import GainErrors, gain_errors, gain_variances, noise_factors
+from torchkf.imaging.synthesis.errors import GainErrors, gain_errors, gain_variances, noise_factors, step_variance
 from torchkf.imaging.synthesis.field import Raster, View
 from torchkf.imaging.synthesis.painting import CUBE_PIXELS, choose_raster, cubes, restored, restoring_beam
 from torchkf.imaging.synthesis.peaks import SEARCH_SIDE, scatter, weighted_quantile
@@ -155,7 +155,7 @@ def _light_curves(sky: SkyFit, noise: _Noise, options: Options, quiet: bool) -> 
         changing + (noise.gains.phase * fluxes.model / 2) ** 2,
         shared + (noise.gains.loss * fluxes.level) ** 2,
     )
-    errors, beneath = (fluxes.variance * noise.factors[:, None] ** 2 + changing).sqrt(), sky.under_sources()
+    errors, beneath = step_variance(fluxes.variance, noise.factors, changing).sqrt(), sky.under_sources()
     ra, dec = to_equatorial(sky.light.raster.directions(points.cosines))
     curves, significance, sigmas = [], torch.zeros_like(errors), sigmas * noise.factors.median()
     for k in track(range(points.size), "smoothing", total=points.size, quiet=quiet):

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchkf.imaging.synthesis.errors import gain_errors, gain_variances
+from torchkf.imaging.synthesis.errors import gain_errors, gain_variances, step_variance
 from torchkf.imaging.synthesis.field import Raster
 from torchkf.imaging.synthesis.gridding import to_visibilities
 from torchkf.imaging.synthesis.peaks import ALL_BASELINES, Searchlight, local_maxima, locate, scatter, searchlight
@@ -40,6 +40,7 @@ class SkyFit:
         self.pixels = torch.zeros(self.light.raster.side, self.light.raster.side)
         self.fitted: Fitted = self.fitter.fit(self.fitter.empty(), self.sample, 0)
         self.on_sky, self.full = self.light.raster.on_sky, False
+        self._extended = torch.zeros_like(self.on_sky)
         self._image: tuple[Tensor, float] | None = None
 
     @property
@@ -64,7 +65,7 @@ class SkyFit:
         (measured, variance, _), level = self.fitted.fluxes, self.fitted.fluxes.level
         gains = gain_errors(self.store, factors)
         changing, shared = gain_variances(self.store, range(len(measured)), self.points.cosines, gains)
-        precision, length, best = 1 / (variance * factors[:, None] ** 2 + changing), 1, torch.zeros_like(level)
+        precision, length, best = 1 / step_variance(variance, factors, changing), 1, torch.zeros_like(level)
         sums = torch.nn.functional.pad(torch.stack([measured * precision, precision]).cumsum(1), (0, 0, 1, 0))
         while length <= len(measured) / 2:
             signal, weight = sums[:, length:] - sums[:, :-length]
@@ -143,9 +144,9 @@ class SkyFit:
         return -float(self.residual()[0].masked_fill(self._islands(), 0).min())
 
     def _islands(self) -> Tensor:
-        """The pixels near a source or a pixel of the model."""
-        raster, islands = self.light.raster, torch.zeros_like(self.on_sky)
-        for cosines in torch.cat([self.points.cosines, raster.cosines((self.pixels > 0).nonzero())]):
+        """The pixels near a source or a bright pixel of the model."""
+        islands = self._extended.clone()
+        for cosines in self.points.cosines:
             self._mark(islands, cosines)
         return islands
 
@@ -173,7 +174,8 @@ class SkyFit:
                 break
             row, column = divmod(int(bright[best]), raster.side)
             if value > 2 * _CLEAN_SIGMAS * noise and self.pixels[row, column] == 0:
-                self._mark(islands, raster.cosines(torch.tensor([row, column])))
+                for mask in (islands, self._extended):
+                    self._mark(mask, raster.cosines(torch.tensor([row, column])))
             self.pixels[row, column] += _LOOP_GAIN * value
             top, left = max(row - half, 0), max(column - half, 0)
             window = image[top : row + half + 1, left : column + half + 1]
