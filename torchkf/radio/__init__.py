@@ -1,13 +1,15 @@
 """Radio interferometry: the measurement equation, and calibration by Kalman filter (Tasse 2014)."""
 
+from torchkf.radio.applying import apply
 from torchkf.radio.command.demonstration import demo
 from torchkf.radio.command.run import calibrate
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.pointing import Pointing
+from torchkf.radio.jones.polarisation import Delay, Faraday
 from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.source import SourceFlux, SourcePosition
-from torchkf.radio.jones.station import Clock, Gain, Phase, Tec
+from torchkf.radio.jones.station import Clock, ExponentialTerm, Gain, Phase, Tec
 from torchkf.radio.jones.term import JonesTerm, Quantity
 from torchkf.radio.simulation import Scenario, Simulation, simulate
 from torchkf.radio.solver.calibrator import Calibrator
@@ -22,6 +24,9 @@ __all__ = [
     "CalibrationFilter",
     "Calibrator",
     "Clock",
+    "Delay",
+    "ExponentialTerm",
+    "Faraday",
     "Frame",
     "Gain",
     "JonesTerm",
@@ -41,6 +46,7 @@ __all__ = [
     "Tec",
     "TecScreen",
     "Visibilities",
+    "apply",
     "calibrate",
     "demo",
     "simulate",

@@ -73,10 +73,12 @@ class MeasurementEquation(nn.Module):
     ) -> None:
         super().__init__()
         self.observation, self.factorise, self.dtype, self.compiled = observation, factorise, dtype, compiled
+        terms = [term.bound(observation, observation.frequencies, sky) for term in terms]
         self.terms: Sequence[JonesTerm] = nn.ModuleList(terms)  # type: ignore[assignment]
         names = [quantity.name for quantity in self.quantities]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise InputError(f"two terms have a quantity named '{min(repeated)}'")
+        self.windows = 1 if observation.windows is None else int(observation.windows.max()) + 1
         self.division, self.sky = directions, sky
         self.register_load_state_dict_post_hook(_describe_loaded)
 
@@ -100,9 +102,14 @@ class MeasurementEquation(nn.Module):
         """Whether any term is."""
         return any(term.direction_dependent for term in self.terms)
 
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers of stations, patches and spectral windows."""
+        return len(self.observation.stations), self.directions.patches, self.windows
+
     def zeros(self) -> dict[str, Tensor]:
         """Values of the right shapes, all zero."""
-        sizes = len(self.observation.stations), self.directions.patches
+        sizes = self.sizes
         return {part.name: self.observation.frequencies.new_zeros(part.shape(*sizes)) for part in self.quantities}
 
     def frame(self, uvw: Tensor, time: float = 0.0) -> Frame:
@@ -134,7 +141,7 @@ class MeasurementEquation(nn.Module):
 
     def _each_geometry(self, values: Values, uvw: Tensor, time: Tensor, model: Tensor | None) -> Tensor:
         """Terms are written for the frame of one step, so the last axis of the batch is taken an entry at a time."""
-        sizes = len(self.observation.stations), self.directions.patches
+        sizes = self.sizes
         own = {
             part.name: (values[part.name], len(part.shape(*sizes))) for part in self.quantities if part.name in values
         }

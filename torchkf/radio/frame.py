@@ -52,6 +52,11 @@ class Frame:
         """(channel,) metres."""
         return SPEED_OF_LIGHT / self.frequencies
 
+    @property
+    def windows(self) -> Tensor:
+        """(channel,) the number of each one's spectral window."""
+        return self.observation.channel_windows[self.channels]
+
     def band(self, channels: slice) -> "Frame":
         """The same step, for these channels of the observation."""
         return replace(self, channels=channels)

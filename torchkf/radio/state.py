@@ -25,15 +25,21 @@ class StateLayout:
     """
 
     def __init__(
-        self, quantities: Sequence[Quantity], stations: int, patches: int, units: Mapping[str, float], like: Tensor
+        self,
+        quantities: Sequence[Quantity],
+        stations: int,
+        patches: int,
+        units: Mapping[str, float],
+        like: Tensor,
+        windows: int = 1,
     ) -> None:
         self.quantities = {quantity.name: quantity for quantity in quantities}
         self.units = {name: units.get(name, quantity.sigma) for name, quantity in self.quantities.items()}
-        self.stations, self.patches, self.size = stations, patches, 0
+        self.stations, self.patches, self.windows, self.size = stations, patches, windows, 0
         self.index: dict[str, Tensor] = {}
         self.slices: dict[str, slice] = {}
         for name, quantity in self.quantities.items():
-            shape = quantity.shape(stations, patches)
+            shape = quantity.shape(stations, patches, windows)
             self.slices[name] = slice(self.size, self.size + math.prod(shape))
             self.index[name] = torch.arange(self.size, self.size + math.prod(shape), device=like.device).view(shape)
             self.size += math.prod(shape)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.fake_cuda import fake_cuda
 from tests.radio.solver.cases import Case, Faraday, on_fake_cuda
-from torchkf.radio import Clock, Gain, Phase, Pointing, SourceFlux, SourcePosition, Tec, TecScreen
+from torchkf.radio import Clock, Delay, Gain, Phase, Pointing, SourceFlux, SourcePosition, Tec, TecScreen
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.solver.evidence import chunked
 from torchkf.radio.solver.evidence.noise import NoiseSampler
@@ -30,6 +30,9 @@ CHAINS = {
     "CompiledEngine scalar": lambda names: [Clock(), Tec()],
     "CompiledEngine diagonal": lambda names: [Gain(), Clock()],
     "CompiledEngine screen": lambda names: [Clock(), TecScreen(degree=2)],
+    "CompiledEngine windows": lambda names: [Gain(per_window=True), Delay(), Tec()],
+    "ClosedFormEngine windows": lambda names: [Gain(per_window=True), Delay()],
+    "ColumnEngine windows": lambda names: [Gain(per_window=True), Faraday()],
     "CompiledEngine both": lambda names: [TecScreen(degree=1), Gain()],
     "ColumnEngine full": lambda names: [Gain(), Faraday(), Phase(per_patch=True), TecScreen(degree=1)],
 }
@@ -38,6 +41,7 @@ CHAINS = {
 def setting(chain, polarised=False):
     case, generator = Case(stations=5, channels=4, steps=1, correlations=4, sources=3), torch.Generator().manual_seed(0)
     case.sky.stokes[0, 1:] = torch.tensor([0.3, 0.2, 0.1]) * polarised
+    case.observation = replace(case.observation, windows=torch.tensor([0, 1, 0, 2]))
     weight = torch.rand(case.observation.shape, generator=generator)
     step = replace(case.list[0], weight=weight * (weight > 0.2), data=case.list[0].data * (weight > 0.2))
     problem = Problem(case.observation, case.sky, CHAINS[chain](case.sky.names), compiled="Compiled" in chain)

@@ -11,6 +11,7 @@ from tests.fake_cuda import fake_cuda
 from tests.radio.solver.cases import Case, on_fake_cuda, rms
 from torchkf._support.errors import InputError
 from torchkf.radio import CalibrationFilter, Clock, MeasurementEquation, Phase, SkyModel, Tec
+from torchkf.radio.solver.refining import record, steppers
 
 
 def tensors(case, dtype=torch.complex64):
@@ -26,8 +27,9 @@ def batch_of(cases):
 def test_a_batch_equals_single_runs_and_locks(learnable):
     cases = [Case(snr=1, channels=30, steps=12, stations=12, seed=n, interval=4.0 + n) for n in range(3)]
     cases[2].flag(cases[2].baselines_of(0))
-    kf = CalibrationFilter(cases[0].observation, cases[0].sky, "clock,tec", learnable=learnable)
+    kf = CalibrationFilter(cases[0].observation, cases[0].sky, "clock,tec", learnable=learnable, compiled=not learnable)
     together = kf.smooth(*batch_of(cases))
+    kf.compiled = True
     assert together.reference.tolist() == [0, 0, 1]
     assert together.values["clock"].shape == (3, 12, 12)
     for number, case in enumerate(cases):
@@ -101,6 +103,23 @@ def test_gradcheck(effects):
 
     start = kf.dynamics.log_level[name].detach(), torch.zeros(2, 1).double(), torch.tensor(0.1).double()
     assert torch.autograd.gradcheck(function, [x.clone().requires_grad_() for x in start], atol=1e-2, fast_mode=True)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_the_kernels_gradients_equal_autograd_through_the_core(smooth, monkeypatch):
+    monkeypatch.setattr(record, "_RUN_ELEMENTS", 500)
+    monkeypatch.setattr(steppers, "_MOST_KEPT", 0)
+    case, found = Case(stations=5, steps=9, jumps=1, gaps=1, gap_steps=2), []
+    data, weight, uvw, time = tensors(case, torch.complex128)
+    kf = CalibrationFilter(case.observation, case.sky, "clock,tec", learnable=True)
+    lock = kf.lock(data, weight.requires_grad_(), uvw, time)
+    for kf.compiled in (True, False):
+        out = (kf.smooth if smooth else kf)(data, weight, uvw, time, lock=lock)
+        losses = out.step_log_likelihood @ time.cos(), out.values["tec"].mul(1e3).sin().sum(), out.sigmas["tec"].sum()
+        found.append([torch.autograd.grad(loss, [weight, *kf.parameters()], retain_graph=True) for loss in losses])
+    for ours, core in zip(*found, strict=True):
+        for one, other in ((ours[0], core[0]), [torch.hstack(each[1:]) for each in (ours, core)]):
+            torch.testing.assert_close(one, other, rtol=0, atol=1e-5 * float(other.abs().max()))
 
 
 def test_process_noise_and_flux_are_learned_by_likelihood():

@@ -4,13 +4,14 @@ import math
 import shutil
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from tests.radio.solver.cases import Case, rms
 from torchkf._support.errors import InputError
-from torchkf.radio import Calibrator, Observation, Visibilities
+from torchkf.radio import Calibrator, Observation, SourceFlux, Visibilities
 
 FIXTURE = Path(__file__).parent / "fixtures" / "state_v1"
 
@@ -59,15 +60,62 @@ def test_a_state_is_neither_replaced_nor_misused(tmp_path):
     first = case.solve(state=tmp_path, resume=True)
     with pytest.raises(InputError, match="pass --resume"):
         case.solve(state=tmp_path)
-    with pytest.raises(InputError, match="other data, another sky model or other options"):
+    with pytest.raises(InputError, match=r"--solve was .clock, tec, log_scale., and is now .clock, log_scale."):
         case.solve("clock", state=tmp_path, resume=True)
     for other in (Case(steps=3, stations=4), Case(steps=17, stations=4, snr=5)):
-        with pytest.raises(InputError, match="not from these data"):
+        with pytest.raises(InputError, match=r"not from these data|cannot resume"):
             other.solve(state=tmp_path, resume=True)
     (tmp_path / "journal.bin").write_bytes(b"short")
     with pytest.raises(InputError, match="shorter than the saved state"):
         case.solve(state=tmp_path, resume=True)
     assert_identical(case.solve(state=tmp_path, overwrite=True), first)
+
+
+def turned(step):
+    return replace(step, data=step.data * torch.tensor(0.3j).exp())
+
+
+def flagged(step):
+    return replace(step, weight=step.weight.index_fill(0, torch.tensor([2]), 0.0) if step.step == 0 else step.weight)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda case: case.list.__setitem__(1, turned(case.list[1])), "step 1 differs in its visibilities"),
+        (lambda case: setattr(case, "list", list(map(flagged, case.list))), "step 0 differs in its flags or weights"),
+        (lambda case: case.list[2].uvw.neg_(), "step 2 differs in its uvw"),
+        (lambda case: case.sky.shape[1].fill_(1e-3), "shape of source .*1 was 0.0"),
+        (lambda case: case.sky.reference_frequency[0].mul_(2), "reference frequency of source"),
+        (lambda case: setattr(case, "observation", replace(case.observation, phase_centre=(0.1, 0.2))), "phase centre"),
+        (lambda case: {"flux": case.sky.names[1]}, "log_flux .labels. was"),
+        (lambda case: {"column": "OTHER"}, "--column was 'DATA', and is now 'OTHER'"),
+    ],
+)
+def test_resuming_names_what_has_changed(change, message, tmp_path):
+    case = Case(steps=3, stations=4, channels=4, sources=2, effects="phase")
+
+    def opened(flux=case.sky.names[0], column="DATA"):
+        terms, options = ["phase", SourceFlux([flux])], {"resume": True, "identity": {"--column": column}}
+        with Calibrator(case.observation, case.sky, terms, state=tmp_path, **options) as calibrator:
+            calibrator.check_resumed(case)
+            fed(calibrator, case.steps(calibrator.steps)).save()
+
+    opened()
+    opened()
+    options = change(case)
+    with pytest.raises(InputError, match=message):
+        opened(**options if isinstance(options, dict) else {})
+
+
+def test_a_state_folder_serves_one_calibration_at_a_time(tmp_path):
+    case = Case(steps=2, stations=4)
+    with Calibrator(case.observation, case.sky, "clock", state=tmp_path) as first:
+        fed(first, case.steps()).save()
+        with pytest.raises(InputError, match="in use by another"):
+            Calibrator(case.observation, case.sky, "clock", state=tmp_path, overwrite=True)
+    with Calibrator(case.observation, case.sky, "clock", state=tmp_path, resume=True) as second:
+        assert second.steps == 2
 
 
 def fixture_data():
@@ -100,7 +148,12 @@ def test_the_first_format_still_resumes(tmp_path):
     state = shutil.copytree(FIXTURE, tmp_path / "state")
     with Calibrator(observation, None, "clock,tec", state=state, resume=True) as calibrator:
         assert calibrator.steps == 2
-        result = fed(calibrator, steps[2:]).finish()
+        calibrator.check_resumed(SimpleNamespace(steps=lambda start, stop: steps[start:stop]))
+        with pytest.raises(InputError, match="step 0 differs"):
+            calibrator.check_resumed(SimpleNamespace(steps=lambda start, stop: map(turned, steps[start:stop])))
+        fed(calibrator, steps[2:3]).save()
+    with Calibrator(observation, None, "clock,tec", state=state, resume=True) as calibrator:
+        result = fed(calibrator, steps[3:]).finish()
     assert result.tracked.shape == (4, 3)
     assert result.locked
     assert (result.values["clock"] - clock).abs().max() < 1e-11

@@ -21,7 +21,30 @@ def legendre(x: Tensor, degree: int) -> Tensor:
     return torch.stack(terms[: degree + 1], -1)
 
 
-class TecScreen(JonesTerm):
+class ScreenTerm(JonesTerm):
+    """exp(i slope(frequency) x), where x above a station and toward a source is linear in one shared quantity.
+
+    Attributes:
+        table: the kind of the solution table that holds x toward each patch.
+    """
+
+    direction_dependent = locks_outward = applied_in_correction = True
+    table: str
+
+    def slope(self, frequencies: Tensor) -> Tensor:
+        """Radians (channel,) for an x of 1."""
+        raise NotImplementedError
+
+    def basis(self, frame: Frame, lmn: Tensor | None = None) -> Tensor:
+        """x (station, direction, value) for each unit value, toward ``lmn`` or else the frame's directions."""
+        raise NotImplementedError
+
+    def forward(self, values: Values, frame: Frame) -> Tensor:
+        seen = torch.einsum("adk,...k->...ad", self.basis(frame), values[self.quantities[0].name].double())
+        return phasor(seen[..., None] * (self.slope(frame.frequencies) / (2 * math.pi)), frame.dtype)
+
+
+class TecScreen(ScreenTerm):
     """The phase of the TEC where a station's line of sight pierces a shell.
 
     The vertical TEC is the sum of c_ij P_i(east / extent) P_j(north / extent) for i, j <= ``degree``, with ``screen``
@@ -35,7 +58,7 @@ class TecScreen(JonesTerm):
         sigma: the size to expect of a coefficient, TECU.
     """
 
-    direction_dependent = True
+    table = "tec"
 
     def __init__(
         self, *, degree: int = 3, height: float = 100e3, extent: float | None = None, sigma: float = 0.2
@@ -77,9 +100,8 @@ class TecScreen(JonesTerm):
         """The slant TEC (..., station, direction) in TECU."""
         return torch.einsum("adk,...k->...ad", self.basis(frame), coefficients.double())
 
-    def forward(self, values: Values, frame: Frame) -> Tensor:
-        turns = self.tec(values["screen"], frame)[..., None] * (tec_slope(frame.frequencies) / (2 * math.pi))
-        return phasor(turns, frame.dtype)
+    def slope(self, frequencies: Tensor) -> Tensor:
+        return tec_slope(frequencies)
 
 
 def _pierce(start: Tensor, ray: Tensor, radius: Tensor) -> Tensor:

@@ -7,6 +7,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchkf.kernels.codegen.buffers import Buffer
 from torchkf.kernels.codegen.elementary import log
 from torchkf.kernels.codegen.space import Space
@@ -24,11 +28,13 @@ class Fit:
     """With ``screen`` there is a "model" for each direction; without, the data have been divided by theirs.
 
     Reads the snapshot's "data", "weight", "model", "raw" and "hand_noise"; "jones" (station, direction, element);
-    "first" and "second" (baseline,); the stations' "limits" on w |r|^2, and whether they are "locked".
+    "first" and "second" (baseline,); the stations' "limits" on w |r|^2, and whether they are "locked"; and the
+    snapshot's "excused".
 
     The Jacobian's columns are the model times each of the "slopes" (slope, element), then those of the screen's
     "basis" (station, direction, coefficient) with its phase "dispersion" (element,), then the residual. "index"
-    (baseline, column) places them in "gram", which with its transpose added is the solver's.
+    (baseline, column) places them in "gram", which with its transpose added is the solver's. Without a screen the
+    columns are never formed: see `moment_tables`.
 
     Adds to "gram" and "tallies", and to "spectra" (station, 1 or direction, 3, element) if they are given. With
     "current" it samples the noise, against the "previous" step if that is given.
@@ -39,18 +45,46 @@ class Fit:
     def __call__(self, space: Space) -> None:
         count = space.argument("elements")
         slopes = Rows(space, space.argument("slope_columns"), count)
-        for j in space.range(slopes.matrix.rows):
+        for j in space.range(slopes.matrix.rows) if self.screen else ():
             for start, left in vectors(space, count):
                 slopes[j, start] = Complex(*Buffer(space, "slopes").load(j * count + start, left, 2))
         for number in space.code.loop(0, space.argument("baselines")):
             baseline = _Baseline(space, number, self.screen)
-            baseline.add_tallies(0, baseline.compare())
+            baseline.add_tallies(0, tallies := baseline.compare())
             with space.when(Buffer(space, "current", "float").present):
                 baseline.add_tallies(_TALLIES // 2, baseline.sample_noise())
             with space.when(Buffer(space, "spectra").present):
                 baseline.add_spectra()
             with space.when(baseline.locked[0] * baseline.locked[1] > 0.0):
-                baseline.add_information(slopes)
+                baseline.add_information(slopes) if self.screen else baseline.add_moments(tallies[3])
+
+
+def moment_tables(slopes: Tensor) -> dict[str, Tensor]:
+    """What `Fit` needs to find a baseline's information from a few sums over its elements.
+
+    Each entry of the information is the sum of w |m|^2, or of a part of w r conj(m), times a product of the ``slopes``
+    (column, element). Most products are zero or alike. The distinct ones are the rows of "weights" (moment, element),
+    and "spans" (moment, 3) say which of the three they multiply, and over what elements. An entry is "factors"
+    (entry,) times a moment; "targets" (entry, 3) are that moment and the entry's two columns.
+    """
+    values, count = slopes.numpy(force=True), len(slopes)
+    support = torch.view_as_real(slopes).flatten(1).ne(0).double()
+    pairs = (support @ support.mT).triu().nonzero().tolist()
+    products = [(0, (values[a].conj() * values[b]).real, a, b) for a, b in pairs]
+    products += [(part, (x.real, x.imag)[part - 1], a, count) for a, x in enumerate(values) for part in (1, 2)]
+    known: dict[tuple[int, bytes], int] = {}
+    weights, spans, targets, factors = [], [], [], []
+    for source, row, a, b in products:
+        if len(used := row.nonzero()[0]):
+            sign = float(np.sign(row[used[0]]))
+            moment = known.setdefault((source, (row * sign + 0.0).tobytes()), len(known))
+            if moment == len(weights):
+                weights.append(row * sign)
+                spans.append([source, used[0], used[-1] + 1])
+            targets.append([moment, a, b])
+            factors.append(sign / (1 + (a == b)))
+    tables = {"weights": weights, "spans": spans, "targets": targets, "factors": factors}
+    return {name: torch.from_numpy(np.array(table)) for name, table in tables.items()}
 
 
 class _Baseline:
@@ -60,7 +94,9 @@ class _Baseline:
         self.locked = [Buffer(space, "locked", "i8")[end].differs(0).select(1.0, 0.0) for end in self.ends]
         self.limit = Buffer(space, "limits")[self.ends[0]].at_least(Buffer(space, "limits")[self.ends[1]])
         self.directions = space.argument("directions") if screen else 1
-        # All of these are times the root of the weight, and zero where the gate has closed.
+        # w |m|^2, then w r conj(m). These and the rest are zero where the gate has closed.
+        self.strength, self.cross = (Rows(space, 1, self.count, spare=1) for _ in range(2))
+        # With a screen, times the root of the weight:
         self.model, self.residual = Rows(space, 1, self.count), Rows(space, 1, self.count)
         self.parts = Rows(space, self.directions, self.count) if screen else self.model
 
@@ -88,12 +124,17 @@ class _Baseline:
             (weight,) = Buffer(space, "weight", "float").load(self.number * self.count + start, left)
             residual, valid = self._load("data", self.number, start, left) - model, positive(weight)
             misfit, strength = weight * residual.power(), weight * model.power()
-            kept = (misfit <= (strength * SMALL_RESIDUAL).at_least(self.limit)).select(valid, 0.0)
-            cross = residual.times_conjugate(model).real * weight
-            totals.add(valid, log(misfit + LOG_FLOOR) * valid, kept, misfit * kept, strength * kept, cross * kept)
+            excused = Buffer(space, "excused", "float")
+            (wider,) = excused.load(self.number * self.count + start, excused.present.select(left, 0))
+            kept = (misfit <= (strength * (wider + SMALL_RESIDUAL)).at_least(self.limit)).select(valid, 0.0)
+            cross, strength = residual.times_conjugate(model) * (weight * kept), strength * kept
+            totals.add(valid, log(misfit + LOG_FLOOR) * valid, kept, misfit * kept, strength, cross.real)
+            self.strength[0, start], self.cross[0, start] = Complex(strength, strength), cross
+            if not self.screen:
+                continue
             root = (weight * kept).through("sqrt")
             self.model[0, start], self.residual[0, start] = model * root, residual * root
-            for d in space.range(self.directions) if self.screen else ():
+            for d in space.range(self.directions):
                 self.parts[d, start] *= root
         return totals.values()
 
@@ -109,12 +150,10 @@ class _Baseline:
     def sample_noise(self) -> list[Value]:
         """The other six: see the solver's `NoiseSampler`."""
         space, products = self.space, self.space.argument("products")
-        white, totals = Rows(space, 1, self.count, spare=1), Totals(space, 6)
+        white, totals = Rows(space, 1, self.count, spare=3), Totals(space, 6)
         for start, left in vectors(space, self.count):
-            model = self.model[0, start]
-            white[0, start] = turned = self.residual[0, start].times_conjugate(model) * (
-                1.0 / model.power().at_least(1e-30).through("sqrt")
-            )
+            strength = self.strength[0, start].real
+            white[0, start] = turned = self.cross[0, start] * (1.0 / strength.at_least(1e-30).through("sqrt"))
             Buffer(space, "current", "float").store(self.number * self.count + start, left, *turned)
         leading = (space.code.vector("i64", range(space.vector.width)) & 1).equals(0)
         merged, previous = Buffer(space, "hand_noise", "float"), Buffer(space, "previous", "float")
@@ -127,7 +166,7 @@ class _Baseline:
             )
             hands = leading.select(_half_square(here, white[0, start + products - 1]), 0.0)
             hands = hands + (given <= self.limit).select(given, 0.0)
-            squares = _half_square(here, white[0, start + products]), hands, _half_square(here, earlier)
+            squares = _half_square(here, white[0, start + space.argument("apart")]), hands, _half_square(here, earlier)
             totals.add(*(term for square in squares for term in (square, positive(square))))
         return totals.values()
 
@@ -135,13 +174,39 @@ class _Baseline:
         space, spectra, groups = self.space, Buffer(self.space, "spectra"), self.space.argument("parts")
         for group in space.range(groups):
             for start, left in vectors(space, self.count):
-                model = self.model[0, start]
-                part = Complex(*map((groups > 1).select, self.parts[group, start], model))
-                cross = (self.residual[0, start] + model).times_conjugate(part)
+                strength, cross = self.strength[0, start].real, self.cross[0, start]
+                cross = Complex(cross.real + strength, cross.imag)
+                if self.screen:
+                    model = self.model[0, start]
+                    part = Complex(*map((groups > 1).select, self.parts[group, start], model))
+                    strength, cross = part.power(), (self.residual[0, start] + model).times_conjugate(part)
                 for end, other_locked, sign in zip(self.ends, self.locked[::-1], (1.0, -1.0), strict=True):
-                    for k, term in enumerate([cross.real, cross.imag * sign, part.power()]):
+                    for k, term in enumerate([cross.real, cross.imag * sign, strength]):
                         place = ((end * groups + group) * 3 + k) * self.count + start
                         spectra.store(place, left, spectra.load(place, left)[0] + term * other_locked)
+
+    def add_moments(self, misfit: Value) -> None:
+        space, width, size = self.space, self.space.argument("columns"), self.space.argument("size")
+        spans, targets, moments = (
+            Buffer(space, "spans", "i64"),
+            Buffer(space, "targets", "i64"),
+            space.argument("moments"),
+        )
+        found = space.matrix(1, moments)
+        for moment in space.code.loop(0, moments):
+            source, first, last = (spans[3 * moment + k] for k in range(3))
+            total = Totals(space, 1)
+            for start, left in vectors(space, last - first):
+                (weight,) = Buffer(space, "weights").load(moment * self.count + first + start, left)
+                strength, cross = self.strength[0, first + start].real, self.cross[0, first + start]
+                total.add(weight * source.equals(0).select(strength, source.equals(1).select(*cross)))
+            found[0, moment] = total.values()[0]
+        gram, index = Buffer(space, "gram"), Buffer(space, "index", "i64")
+        for entry in space.code.loop(0, space.argument("entries")):
+            moment, a, b = (targets[3 * entry + k] for k in range(3))
+            place = index[self.number * width + a] * size + index[self.number * width + b]
+            gram[place] += found[0, moment] * Buffer(space, "factors")[entry]
+        gram[size * size - 1] += misfit * 0.5
 
     def add_information(self, slopes: Rows) -> None:
         space, width, size = self.space, self.space.argument("columns"), self.space.argument("size")
@@ -151,8 +216,7 @@ class _Baseline:
             for j in space.range(slopes.matrix.rows):
                 columns[j, start] = model * slopes[j, start]
             columns[width - 1, start] = self.residual[0, start]
-        if self.screen:
-            self._screen_columns(columns, slopes.matrix.rows)
+        self._screen_columns(columns, slopes.matrix.rows)
         block, transposed = space.matrix(width, width), space.matrix(columns.matrix.columns, width)
         space.multiply(block, columns.matrix @ transposed.set_transposed(columns.matrix), upper=True)
         gram, index = Buffer(space, "gram"), Buffer(space, "index", "i64")
@@ -163,7 +227,7 @@ class _Baseline:
                 gram[row + index[self.number * width + j]] += block[i, j]
 
     def _screen_columns(self, columns: Rows, first: Value | int) -> None:
-        """The screen is linear in TEC, so its columns are one small real matrix product."""
+        """A screen's phase is linear in its values, so its columns are one small real matrix product."""
         space, coefficients = self.space, self.space.argument("screen_columns")
         for start, left in vectors(space, self.count):
             (slope,) = Buffer(space, "dispersion").load(start, left)

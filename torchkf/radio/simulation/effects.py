@@ -1,24 +1,10 @@
 """How each instrumental error moves in time. Station 0 is the reference, so its clock, TEC and phases are zero."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from torchkf.radio.jones.pointing import Pointing
-from torchkf.radio.jones.screen import TecScreen
-from torchkf.radio.jones.station import Clock, Gain, Phase, Tec
-from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.simulation.scenario import Scenario
-
-TERMS: dict[str, Callable[[], JonesTerm]] = {
-    "gain": Gain,
-    "phase": Phase,
-    "clock": Clock,
-    "tec": Tec,
-    "screen": TecScreen,
-    "pointing": Pointing,
-}
 
 
 def history(
@@ -46,6 +32,10 @@ def history(
             return scenario.pointing_sigma * (random.normal(0, 1, shape) + swing)
         case "tec":
             return scenario.tec_sigma * wander()
+        case "rotation_measure":
+            return scenario.faraday_sigma * wander()
+        case "phase_offset":
+            return random.normal(0, scenario.offset_sigma, shape) + 0 * t
         case "log_amplitude":
             return scenario.gain_sigma * wander()
         case _:

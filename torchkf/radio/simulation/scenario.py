@@ -10,7 +10,7 @@ from torchkf._support.errors import InputError
 from torchkf.visibilities.data import Layout
 from torchkf.visibilities.sky.model import SkyModel
 
-EFFECTS = ("gain", "phase", "clock", "tec", "screen", "pointing")
+EFFECTS = ("gain", "phase", "clock", "tec", "screen", "pointing", "faraday", "offset")
 
 _LOFAR = {"effects": "clock,screen", "interval": 6.0, "channels": 30, "low_frequency": 100e6, "high_frequency": 150e6}
 _WSRT = {
@@ -24,7 +24,7 @@ _POSITIVE = ("steps", "interval", "channels", "low_frequency", "high_frequency",
 _COUNTS = ("stations", "steps", "channels", "sources", "jumps", "gaps", "gap_steps", "seed")
 _NOT_NEGATIVE = (
     *("noise", "clock_sigma", "clock_drift", "tec_sigma", "screen_sigma", "pointing_sigma", "gain_sigma"),
-    *("interference_level", "jumps", "gaps", "seed"),
+    *("faraday_sigma", "offset_sigma", "interference_level", "jumps", "gaps", "seed"),
 )
 
 
@@ -35,7 +35,7 @@ class Scenario:
     Attributes:
         layout: ``lofar`` (Dutch HBA fields), ``wsrt``, a layout file or a `Layout`. Others take LOFAR's defaults.
         stations: how many to use, spread from the centre outward. LOFAR has 62 and uses 55; others use all.
-        effects: any of gain, phase, clock, tec, screen and pointing, or ``none``.
+        effects: any of gain, phase, clock, tec, screen, pointing, faraday and offset, or ``none``.
         steps, interval: the number and length of the integrations, which are centred on transit.
         channels, low_frequency, high_frequency: evenly spaced channel centres.
         correlations: 1, 2 or 4, of linear feeds.
@@ -54,6 +54,8 @@ class Scenario:
         jumps, jump_size: number and size of clock jumps.
         gaps, gap_steps: number and length of spells in which a station is flagged.
         seed: of every random draw.
+        faraday_sigma: rms rotation measure of a station, rad / m^2.
+        offset_sigma: standard deviation of a station's constant phase, radians.
     """
 
     layout: str | os.PathLike[str] | Layout = "lofar"
@@ -84,6 +86,8 @@ class Scenario:
     gaps: int = 0
     gap_steps: int = 10
     seed: int = 0
+    faraday_sigma: float = 0.02
+    offset_sigma: float = 0.5
 
     def __post_init__(self) -> None:
         for name in _COUNTS:

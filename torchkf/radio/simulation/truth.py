@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchkf.radio.equation import MeasurementEquation
-from torchkf.radio.jones.screen import TecScreen
-from torchkf.visibilities.solutions.tables import Axis, Solutions, SolutionTable
+from torchkf.radio.jones.screen import ScreenTerm
+from torchkf.visibilities.solutions.tables import Axis, Solutions, SolutionTable, numbered
 
 
 def true_solutions(equation: MeasurementEquation, values: dict[str, Tensor], uvw: Iterable[Tensor]) -> Solutions:
@@ -24,12 +24,16 @@ def true_solutions(equation: MeasurementEquation, values: dict[str, Tensor], uvw
     directions = {
         f"[{name}]": (ra, dec) for name, (ra, dec) in zip(sky.patch_names, sky.patch_directions.tolist(), strict=True)
     }
-    for screen in (term for term in equation.terms if isinstance(term, TecScreen)):
+    for screen in (term for term in equation.terms if isinstance(term, ScreenTerm)):
         lmn = sky.patch_lmn(observation.phase_centre)
         frames = map(equation.frame, uvw, observation.times.tolist())
-        tec = torch.stack([screen.basis(frame, lmn) @ now for frame, now in zip(frames, values["screen"], strict=True)])
-        tables.append(SolutionTable("tec", {**leading, "dir": tuple(directions)}, tec.cpu()))
-    named = {
-        f"{table.kind}{[t.kind for t in tables[:n]].count(table.kind):03}": table for n, table in enumerate(tables)
-    }
-    return Solutions(named, stations=observation.stations, positions=observation.positions.cpu(), directions=directions)
+        tec = torch.stack(
+            [
+                screen.basis(frame, lmn) @ now
+                for frame, now in zip(frames, values[screen.quantities[0].name], strict=True)
+            ]
+        )
+        tables.append(SolutionTable(screen.table, {**leading, "dir": tuple(directions)}, tec.cpu()))
+    return Solutions(
+        numbered(tables), stations=observation.stations, positions=observation.positions.cpu(), directions=directions
+    )

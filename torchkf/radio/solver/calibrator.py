@@ -4,7 +4,7 @@ import itertools
 import os
 import warnings
 from collections import deque
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from types import TracebackType
@@ -16,8 +16,8 @@ from torchkf._support.ahead import ahead
 from torchkf._support.errors import InputError
 from torchkf._support.progress import track
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.solver.evidence.sums import Tally
 from torchkf.radio.solver.history import History, referenced
+from torchkf.radio.solver.inputs import check_ranks_agree, describe
 from torchkf.radio.solver.locking.lock_on import LockOn
 from torchkf.radio.solver.locking.tracker import Tracker
 from torchkf.radio.solver.problem import Problem
@@ -27,8 +27,8 @@ from torchkf.radio.solver.refining.smoothing import SecondPass, Timeline, check_
 from torchkf.radio.solver.refining.tuning import tune
 from torchkf.radio.solver.result import Calibration, Estimate
 from torchkf.radio.solver.saved_state import SavedState, open_journal
-from torchkf.radio.solver.source import for_equation
-from torchkf.radio.solver.terms import build_terms
+from torchkf.radio.solver.source import Source, for_equation
+from torchkf.radio.solver.terms import SCALE, build_terms
 from torchkf.radio.solver.unscented import UnscentedUpdate
 from torchkf.radio.solver.verdict import judge
 from torchkf.radio.sources import detached
@@ -54,6 +54,21 @@ class Calibrator:
         compiled: whether compiled kernels are used on the CPU. Plain torch gives the same, more slowly.
         state: a folder for `save`. With ``resume``, go on from what is there; feed from step `steps` on.
         band: under `torch.distributed`, the frequencies of all ranks, ``observation`` having this rank's own.
+        identity: whatever else chose the data, by the name of its option. A resumed run must have the same.
+
+    Raises:
+        InputError: ``state`` is in use, holds a state and neither ``resume`` nor ``overwrite`` is given, or was saved
+            with another sky model, array or options.
+
+    Example:
+        >>> from torchkf.radio import Calibrator, Scenario, simulate
+        >>> run = simulate(Scenario(stations=4, channels=8, steps=3, effects="clock", sources=1))
+        >>> with Calibrator(run.observation, run.sky, "clock", compiled=False) as calibrator:
+        ...     for step in run.steps():
+        ...         calibrator.feed(step)
+        ...     now = calibrator.estimate()
+        >>> bool((now.values["clock"] - run.values["clock"][-1]).abs().max() < 1e-10)
+        True
     """
 
     def __init__(
@@ -70,6 +85,7 @@ class Calibrator:
         resume: bool = False,
         overwrite: bool = False,
         band: Tensor | None = None,
+        identity: Mapping[str, object] | None = None,
     ) -> None:
         if filter not in ("extended", "unscented"):
             raise InputError(f"filter must be extended or unscented, not '{filter}'")
@@ -84,12 +100,15 @@ class Calibrator:
         )
         update = UnscentedUpdate(self._problem) if filter == "unscented" else None
         self._tracker = Tracker(self._problem, robust=robust, update=update)
-        self._saved = None if state is None else SavedState(state, self._tracker, f"{filter} {robust} {directions}")
+        options = {"--filter": filter, "--robust": robust, "--directions": directions}
+        inputs = describe(self._problem, options | dict(identity or {})) if state is not None or ranks.size > 1 else {}
+        check_ranks_agree(self._problem, inputs)
+        self._saved = None if state is None else SavedState(state, self._tracker, inputs)
         self._scratch = None if state is None or ranks.rank else Path(state)
         self._journal = (
             self._saved.open(resume=resume, overwrite=overwrite) if self._saved else open_journal(self._problem)
         )
-        self._lock_on = LockOn(self._tracker, self._journal)
+        self._lock_on = LockOn(self._tracker, self._journal, witness=self._saved and self._saved.note)
 
     @property
     def time(self) -> float:
@@ -120,11 +139,16 @@ class Calibrator:
                 yield
 
     def matches(self, step: Visibilities) -> bool:
-        """Whether this is the step that was filtered last: a check that a resumed state belongs to the data."""
+        """Whether this is the step that was filtered last."""
         problem, last = self._problem, self._journal.read(slice(-1, None))
         raw = problem.reducer.reduce(for_equation(step, problem.equation), sample_noise=False).raw
-        sums, saved = problem.ranks.add(raw.sum(0))[:2], last.tallies[0, :, Tally.SEEN : Tally.RAW_CROSS].sum(0) / 2
+        sums, saved = problem.ranks.add(raw.sum(0))[:2], last.tallies[0, :, 12:14].sum(0) / 2
         return abs(step.time - float(last.time)) < 1e-3 and torch.allclose(sums, saved, rtol=1e-4, atol=0)
+
+    def check_resumed(self, source: Source) -> None:
+        """Read the steps of a resumed state again, and fail unless they are the ones that it was made from."""
+        if self._saved is not None and self.steps:
+            self._saved.check_data(source, self._journal)
 
     def estimate(self) -> Estimate | None:
         """The values now, or None before the first lock. It is quick, and noisier than `finish`."""
@@ -152,10 +176,13 @@ class Calibrator:
         dynamics: str = "trend",
         checkpoint: str | os.PathLike[str] | None = None,
         quiet: bool = True,
+        warn: bool = True,
+        **criteria: float,
     ) -> Calibration:
         """The solutions of all steps so far, with a warning if they are not credible. Feeding may go on afterwards.
 
-        The arguments are those of `calibrate`.
+        Without ``warn`` only the summary tells. The other arguments are those of `calibrate`; ``criteria`` are those
+        of its verdict.
         """
         check_finish(self._problem.observation, self._problem.equation.terms, reference, dynamics, checkpoint)
         deque(self._lock_on.finish(), 0)
@@ -171,16 +198,19 @@ class Calibrator:
             tune(record, trends=trends),
             trends=trends,
             compiled=problem.compiled,
+            blocks=problem.solved_blocks,
             positions=problem.observation.positions,
         )
         filtered, final, misfit, scores = self._refined(record, second(), smooth, quiet)
         if evolution is None:
-            return conclude(record, filtered, final, misfit)
+            return conclude(record, filtered, final, misfit, warn=warn, **criteria)
         *learned, learned_misfit, learned_scores = self._refined(record, second(evolution=evolution), smooth, quiet)
         for ours, theirs in zip((filtered, final)[: 1 + smooth], learned, strict=False):
             pair = (theirs.mean, theirs.variance, learned_scores), (ours.mean, ours.variance, scores)
             (ours.mean, ours.variance, _), share = fallen_back(*pair)
-        result = conclude(record, filtered, final, misfit.lerp(learned_misfit.nan_to_num(0.0), share))
+        result = conclude(
+            record, filtered, final, misfit.lerp(learned_misfit.nan_to_num(0.0), share), warn=warn, **criteria
+        )
         result.summary["learned_share"] = float(share.mean())
         return result
 
@@ -215,22 +245,24 @@ def check_finish(
     observation: Observation, terms: Sequence[JonesTerm], reference: str | None, dynamics: str, checkpoint: object
 ) -> None:
     """Refuse bad options of `Calibrator.finish`."""
-    stations = observation.stations
-    if reference is not None and reference not in stations:
+    stations = [name.strip() for name in observation.stations]
+    if reference is not None and reference.strip() not in stations:
         raise InputError(f"there is no station '{reference}'; the stations are {', '.join(stations)}")
     check_dynamics([quantity for term in terms for quantity in term.quantities], dynamics, checkpoint)
 
 
-def conclude(record: Record, filtered: History, final: History, misfit: Tensor) -> Calibration:
+def conclude(
+    record: Record, filtered: History, final: History, misfit: Tensor, *, warn: bool = True, **criteria: float
+) -> Calibration:
     """Judge the run and assemble its result."""
-    verdict, values = judge(record, misfit), final.values()
-    for message in verdict.warnings if record.problem.ranks.rank == 0 else ():
+    verdict, values = judge(record, misfit, **criteria), final.values()
+    for message in verdict.warnings if warn and record.problem.ranks.rank == 0 else ():
         warnings.warn(message, stacklevel=4)
-    summary = verdict.summary | {"solved": [name for name in values if name != "log_scale"]}
+    summary = verdict.summary | {"solved": [name for name in values if name != SCALE.name]}
     if (ranks := record.problem.ranks).size > 1:
         summary |= {"ranks": ranks.size, "all_reduces": ranks.reductions, "bytes_reduced": ranks.bytes}
-    if "log_scale" in values:
-        summary["data_scale"] = float(values["log_scale"][record.locked.any(1)].median().exp())
+    if SCALE.name in values:
+        summary["data_scale"] = float(values[SCALE.name][record.locked.any(1)].median().exp())
     solutions = final.solutions()
     return Calibration(
         solutions=solutions,

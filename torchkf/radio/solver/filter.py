@@ -113,7 +113,7 @@ class CalibrationFilter(nn.Module):
             observation, sky, problem.equation.terms, directions=directions, compiled=False
         )
         self.evolution = chosen_evolution(problem.equation.quantities, dynamics, evolution)
-        self._falls_back = dynamics == "learned"
+        self._falls_back, self._blocks = dynamics == "learned", problem.solved_blocks
         self._solved, self._tracked, self._band = problem.solved, problem.layout, problem.band
         used = torch.cat([observation.antenna1, observation.antenna2]).bincount(minlength=problem.solved.stations) > 0
         modes = StationModes.of(observation.positions, used)
@@ -271,10 +271,8 @@ class CalibrationFilter(nn.Module):
 
     def _second_pass(self, locks: Sequence[Lock], evidence: Sequence[Evidence], smooth: bool) -> Moments:
         """(sequence, step, ...). The kernel takes one sequence at a time, and the core all of like stations."""
-        learning = need_gradient([*self.parameters(), *(each.information.vector for each in evidence)])
-        by_kernel = (
-            self.compiled and not learning and are_plain([self._band], torch.float64) and not torch_is_watching()
-        )
+        by_kernel = self.compiled and are_plain([self._band], torch.float64) and not torch_is_watching()
+        by_kernel = by_kernel and (self.evolution is None or len(locks) == 1)
         groups: dict[object, list[int]] = {}
         for number, timeline in enumerate(lock.timeline for lock in locks):
             stations = timeline.stations if self.evolution is not None else ()
@@ -297,14 +295,19 @@ class CalibrationFilter(nn.Module):
     ) -> Moments:
         layout, count = self._solved, timeline.dt.shape[-1]
         noise, anchor = self.dynamics(layout, timeline.reference, fitted), anchors(layout, timeline.reference)
-        runs = split_runs(count, layout.size) if by_kernel else [slice(0, count)]
+        runs = split_runs(count, layout.size)
         options = {"trends": self.trends, "compiled": by_kernel, "positions": self.equation.observation.positions}
 
+        blocks = self._blocks and [index.cpu() for index in self._blocks] if by_kernel else None
+
         def during(steps: slice) -> Evidence:
-            return combined([evidence], lambda tensors: tensors[0][steps]) if by_kernel else evidence
+            return combined(
+                [evidence],
+                lambda tensors: tensors[0].narrow(timeline.dt.ndim - 1, steps.start, steps.stop - steps.start),
+            )
 
         def moments(evolution: nn.Module | None) -> Moments:
-            second = SecondPass(layout, timeline, noise, evolution=evolution, **options)  # type: ignore[arg-type]
+            second = SecondPass(layout, timeline, noise, blocks=blocks, evolution=evolution, **options)  # type: ignore[arg-type]
             return _gathered(second.run(during, runs, smooth=smooth), anchor, smooth)
 
         found = moments(self.evolution)

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchkf.radio.jones.screen import TecScreen
+from torchkf.radio.jones.screen import ScreenTerm
 from torchkf.radio.jones.term import Quantity
 from torchkf.radio.solver.refining.record import Record, relative
-from torchkf.visibilities.solutions.tables import Axis, Solutions, SolutionTable
+from torchkf.radio.solver.terms import SCALE
+from torchkf.visibilities.solutions.tables import Axis, Solutions, SolutionTable, numbered, over_windows
 
 _MOST_SCREEN_DIRECTIONS = 256
 
@@ -19,31 +20,32 @@ def referenced(anchor: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tenso
 
 
 class History:
-    """The means and variances (step, n) of one kind of estimate, and those of a screen's TEC toward each patch."""
+    """The means and variances (step, n) of one kind of estimate, and those of a screen toward each patch."""
 
     def __init__(self, record: Record) -> None:
         self.record, self.problem, self.layout = record, record.problem, record.layout
         equation = self.problem.equation
         self.mean, self.variance = self.layout.unit.new_zeros(2, len(record), self.layout.size)
-        self.screen = next((term for term in equation.terms if isinstance(term, TecScreen)), None)
+        self.screen = next((term for term in equation.terms if isinstance(term, ScreenTerm)), None)
         if self.screen is not None and equation.sky is not None:
             self.patches = torch.arange(self.layout.patches, device=self.mean.device)
             if self.layout.patches > _MOST_SCREEN_DIRECTIONS:
                 self.patches = equation.directions.patch.unique()
             self.lmn = equation.sky.patch_lmn(equation.observation.phase_centre)[self.patches]
-            self.tec, self.tec_variance = self.mean.new_zeros(2, len(record), self.layout.stations, len(self.patches))
+            self.seen, self.seen_variance = self.mean.new_zeros(2, len(record), self.layout.stations, len(self.patches))
 
     def set(self, steps: slice, mean: Tensor, cov: Tensor) -> None:
         """Take some steps' estimates of the solved state."""
         own, self.variance[steps] = referenced(self.record.anchor, mean, cov)
         self.mean[steps] = own + self.problem.offset()
         if self.screen is not None:
-            part, equation = self.layout.slices["screen"], self.problem.equation
+            name, equation = self.screen.quantities[0].name, self.problem.equation
+            part = self.layout.slices[name]
             frames = (equation.frame(mean.new_zeros(0, 3), time) for time in self.record.times[steps].tolist())
-            basis = torch.stack([self.screen.basis(frame, self.lmn) for frame in frames]) * self.layout.units["screen"]
+            basis = torch.stack([self.screen.basis(frame, self.lmn) for frame in frames]) * self.layout.units[name]
             basis = basis - basis[:, self.record.reference, None]
-            self.tec[steps] = (basis @ mean[:, None, part, None])[..., 0]
-            self.tec_variance[steps] = (basis @ cov[:, None, part, part] * basis).sum(-1)
+            self.seen[steps] = (basis @ mean[:, None, part, None])[..., 0]
+            self.seen_variance[steps] = (basis @ cov[:, None, part, part] * basis).sum(-1)
 
     def values(self) -> dict[str, Tensor]:
         """(step, ...) for each quantity, as the measurement equation takes them."""
@@ -53,17 +55,16 @@ class History:
         """The tables. Where a step has no data the weight is 0, and a station that never has any is NaN."""
         record, observation, sky = self.record, self.problem.observation, self.problem.equation.sky
         values, sigmas = self.values(), self.layout.unpack((self.variance + record.turn_variance()).sqrt())
-        tables = [
-            self._table(quantity, values[name], sigmas[name], record.measured[:, self.layout.index[name]])
-            for name, quantity in self.layout.quantities.items()
-            if name != "log_scale"
-        ]
+        tables = []
+        for term in self.problem.equation.terms:
+            for quantity in (quantity for quantity in term.quantities if quantity is not SCALE):
+                name = quantity.name
+                table = self._table(quantity, values[name], sigmas[name], record.measured[:, self.layout.index[name]])
+                tables += [table, *term.companions(table)]
         if self.screen is not None:
             axes = {"time": record.times, "ant": observation.stations, "dir": self._directions(self.patches.tolist())}
-            weights = record.locked[..., None].expand_as(self.tec)
-            tables.append(_masked("tec", axes, self.tec, self.tec_variance.clamp_min(0).sqrt(), weights))
-        kinds = [table.kind for table in tables]
-        named = {f"{kind}{kinds[:n].count(kind):03}": tables[n] for n, kind in enumerate(kinds)}
+            weights = record.locked[..., None].expand_as(self.seen)
+            tables.append(_masked(self.screen.table, axes, self.seen, self.seen_variance.clamp_min(0).sqrt(), weights))
         used = {label for table in tables for label in table.axes.get("dir", ())}
         directions = {"[POINTING]": observation.phase_centre}
         if sky is not None and used:
@@ -72,7 +73,7 @@ class History:
             directions = {label: (ra, dec) for label, (ra, dec) in zip(labels, places, strict=True) if label in used}
         attributes: dict[str, str | float] = {"reference": observation.stations[record.reference]}
         return Solutions(
-            named,
+            numbered(tables),
             stations=observation.stations,
             positions=observation.positions.cpu(),
             directions=directions,
@@ -89,6 +90,7 @@ class History:
         axes: dict[str, Axis] = {"time": self.record.times}
         axes |= {} if quantity.per == "array" else {"ant": observation.stations}
         axes |= {"dir": self._directions(list(range(self.layout.patches)))} if quantity.per == "patch" else {}
+        axes |= {"window": torch.arange(self.layout.windows)} if quantity.per == "window" else {}
         if quantity.axis == "pol":
             feeds = {
                 row: name
@@ -103,7 +105,8 @@ class History:
             )
         if quantity.logarithmic:
             values, sigmas = values.exp(), values.exp() * sigmas
-        return _masked(quantity.table or quantity.name, axes, values, sigmas, weights)
+        table = _masked(quantity.table or quantity.name, axes, values, sigmas, weights)
+        return over_windows(table, observation.to("cpu")) if quantity.per == "window" else table
 
 
 def _masked(kind: str, axes: dict, values: Tensor, sigmas: Tensor, weights: Tensor) -> SolutionTable:

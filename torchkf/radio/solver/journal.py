@@ -1,6 +1,7 @@
 """Each step's evidence, kept on disk so that memory does not grow with the length of the observation."""
 
 import os
+import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -79,6 +80,18 @@ class Spool:
             raise InputError(f"{self.name} is shorter than the saved state says; start again with --overwrite")
         self.file.truncate(count * self.record_bytes)
         self.count = count
+
+    def claim(self) -> bool:
+        """Lock the file until it is closed. False if another has it."""
+        if sys.platform == "win32":
+            return True
+        import fcntl
+
+        try:
+            fcntl.flock(self.file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # some network file systems have no locks
+            return not isinstance(error, BlockingIOError)
+        return True
 
     def flush(self) -> None:
         """Make the records safe from a crash."""

@@ -38,6 +38,7 @@ class Lock:
         evidence: as the tracker found it, with `normaliser` as its ``log_det``.
         points, wraps: (step, n) where that is linearised in the tracker's state, and (step, station) the whole turns.
         tracked, gate: (step, station) whether its data were used, and the level of its outlier gate.
+        excused: for each step, `Snapshot.excused`.
         units: the reducer's ``scale`` and ``weight_unit``; ``offset`` (n,) is from `Problem.offset`.
         doubt: (step, n) from `Record.turn_variance`.
         locked: the verdict.
@@ -51,6 +52,7 @@ class Lock:
     wraps: Tensor
     tracked: Tensor
     gate: Tensor
+    excused: list[Tensor | None]
     units: tuple[float, float]
     offset: Tensor
     doubt: Tensor
@@ -71,6 +73,8 @@ def combined(items: Sequence[Any], combine: Any) -> Any:
         return replace(first, **{name: combined([getattr(x, name) for x in items], combine) for name in names})
     if hasattr(first, "_fields"):
         return type(first)(*(combined(parts, combine) for parts in zip(*items, strict=True)))
+    if isinstance(first, list):
+        return [combined(parts, combine) for parts in zip(*items, strict=True)]
     return first
 
 
@@ -79,12 +83,14 @@ def lock_sequence(problem: Problem, steps: Sequence[Visibilities], *, robust: bo
     """Lock on as `Calibrator` does, and with ``fit`` find the process noise."""
     tracker, journal = Tracker(problem, robust=robust), open_journal(problem)
     lock_on, seen = LockOn(tracker, journal, hand_noise=True), list[tuple[Tensor, ...]]()
+    excused: list[Tensor | None] = []
     with journal.spool.file:
         for step in [*steps, None]:
             for snapshot, entry in lock_on.finish() if step is None else lock_on.take(step):
                 own = steps[len(seen)]
                 log_det = normaliser(problem.engine, own, snapshot, entry.tallies, entry.locked, entry.noise)
                 left = entry.information.shifted(tracker.memory.belief.mean - entry.state).misfit * entry.noise / 2
+                excused.append(None if snapshot.excused is None else snapshot.excused.byte())
                 seen.append((entry.state, entry.arc, tracker.gate, log_det, torch.as_tensor(left)))
         points, arcs, gate, log_det, misfit = map(torch.stack, zip(*seen, strict=True))
         record = usable_record(lock_on.record(None, prefer=0))
@@ -98,6 +104,7 @@ def lock_sequence(problem: Problem, steps: Sequence[Visibilities], *, robust: bo
             wraps=record.wraps[arcs, 0],
             tracked=record.locked,
             gate=gate,
+            excused=excused,
             units=(problem.reducer.scale, problem.reducer.weight_unit),
             offset=problem.offset(),
             doubt=record.turn_variance(),
@@ -110,8 +117,8 @@ def evidence_of(lock: Lock, engine: Engine, steps: Sequence[Visibilities], ancho
 
     def one(number: int) -> Information:
         engine.reducer.scale, engine.reducer.weight_unit = lock.units
-        decisions = lock.points[number], lock.tracked[number], lock.gate[number], lock.evidence.noise[number]
-        return evidence_at(engine, steps[number], *decisions)
+        decisions = lock.points[number], lock.tracked[number], lock.gate[number], lock.excused[number]
+        return evidence_at(engine, steps[number], *decisions, lock.evidence.noise[number])
 
     each = partial(checkpoint, one, use_reentrant=False, preserve_rng_state=False) if torch.is_grad_enabled() else one
     terms = combined([each(number) for number in range(len(steps))], torch.stack)

@@ -1,5 +1,6 @@
 """A calibration problem: the equation, its state, and the evaluation of data at a state."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add
@@ -12,22 +13,21 @@ from torchkf._support.memory import check_memory
 from torchkf.filters.compiled.eligibility import are_plain
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.jones.term import JonesTerm
+from torchkf.radio.solver.bases import Basis, find_bases
 from torchkf.radio.solver.evidence.closed_form import ClosedFormEngine
 from torchkf.radio.solver.evidence.columns import ColumnEngine, DiagonalEngine
 from torchkf.radio.solver.evidence.compiled import CompiledEngine, has_kernel
 from torchkf.radio.solver.evidence.engine import Engine, Spectra
-from torchkf.radio.solver.evidence.exponents import is_exponent
+from torchkf.radio.solver.evidence.exponents import independent_blocks, is_exponent
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
 from torchkf.radio.solver.evidence.sums import Sums
 from torchkf.radio.solver.ranks import Ranks
-from torchkf.radio.solver.terms import Scale, Wrap, natural_units, needs_scale
+from torchkf.radio.solver.terms import Scale, Wrap, natural_units
 from torchkf.radio.state import StateLayout
 from torchkf.visibilities.data import Observation, Visibilities
 from torchkf.visibilities.sky.model import SkyModel
 
-FREE_PHASES = ("phase", "gain_phase", "patch_phase", "patch_gain_phase")
-AMPLITUDES = ("log_amplitude", "patch_log_amplitude")
 SEARCH_CHANNELS = 512
 
 
@@ -38,6 +38,8 @@ class Problem:
         equation: the caller's terms, and an overall scale if they have none.
         solved: the layout of the equation's quantities.
         layout: the tracker's: the same, followed by each station's ``wrap`` where whole turns are in doubt.
+        bases: how the phases and amplitudes follow the values of ``layout``.
+        blocks: the indices of parts of that state which no data tie together, if it is large enough to be split.
         channels, band: the number of channels of all processes, and the frequencies on which fringes are searched.
         snapshot_bytes: about the size of a step's snapshots on all processes together.
         compiled: whether kernels are used where there are any.
@@ -56,24 +58,31 @@ class Problem:
         ranks: Ranks | None = None,
         units: Mapping[str, float] | None = None,
     ) -> None:
-        _check(observation)
         self.observation, self.ranks = observation, ranks or Ranks()
+        _check(observation, terms, self.ranks)
         whole = (observation.frequencies if band is None else band).to(observation.frequencies)
         self.channels, self.band = len(whole), _binned(whole.unique())
         self.compiled = compiled and are_plain([observation.frequencies], torch.float64)
+        terms = [term.bound(observation, whole, sky) for term in terms]
         self.equation = MeasurementEquation(
             observation, sky, terms, directions=directions, compiled=compiled, dtype=torch.complex64
         )
-        if needs_scale(self.equation):
+        if not any(term.frees_scale(self.equation.directions) for term in terms):
             self.equation.terms.append(Scale())  # type: ignore[attr-defined]
-        names = {quantity.name for quantity in self.equation.quantities}
-        wraps = bool(names & {"clock", "tec"}) and not names & set(FREE_PHASES)
-        chain = [*self.equation.terms, *([Wrap()] if wraps else [])]
+        chain = list(self.equation.terms)
         self._check_memory(chain)
-        units = units or natural_units(self.equation, chain, self.band)
-        sizes = len(observation.stations), self.equation.directions.patches
-        self.solved = StateLayout(self.equation.quantities, *sizes, units, self.band)
-        self.layout = StateLayout([part for term in chain for part in term.quantities], *sizes, units, self.band)
+        units = dict(units or natural_units(self.equation, chain, self.band))
+        self.bases = find_bases(self.equation, chain, units, self.band)
+        if self.bases.slopes and not self.bases.offsets and any(x.quantity.per != "array" for x in self.bases.slopes):
+            chain.append(Wrap())
+            self.bases.offsets.extend(find_bases(self.equation, chain[-1:], units, self.band).offsets)
+        stations, patches, windows = self.equation.sizes
+        self.solved, self.layout = (
+            StateLayout(
+                [part for term in own for part in term.quantities], stations, patches, units, self.band, windows
+            )
+            for own in (self.equation.terms, chain)
+        )
         self.snapshot_bytes = 8 * len(observation.antenna1) * self.channels * (4 + len(self.equation.directions))
         self._shared = int(self.solved.station.lt(0).sum())
         outline = [self.channels, float(whole.sum()), len(observation.antenna1), self.layout.size]
@@ -81,11 +90,12 @@ class Problem:
         self.reducer = Reducer(self.equation, divided=all(map(is_exponent, chain)), compiled=self.compiled)
         kind = CompiledEngine if self.compiled and has_kernel(chain) else _plain_kind(chain)
         self.engine: Engine = kind(chain, self.layout, self.reducer, self.band)
+        self.blocks = independent_blocks(chain, self.layout, observation, self.engine.hands)
         self.tick = usual_step(observation.times, observation.interval)
 
     def _check_memory(self, chain: Sequence[JonesTerm]) -> None:
         baselines, channels, correlations = self.observation.shape
-        sizes = len(self.observation.stations), self.equation.directions.patches
+        sizes = self.equation.sizes
         states = sum(torch.Size(part.shape(*sizes)).numel() for term in chain for part in term.quantities)
         step = baselines * channels * (60 * correlations + 24 * len(self.equation.directions))
         check_memory(
@@ -102,8 +112,13 @@ class Problem:
         return bool(sums[0] > 0)
 
     @property
-    def _scale_holder(self) -> str | None:
-        return next((name for name in (*AMPLITUDES, "log_scale") if name in self.solved.index), None)
+    def _scale_holder(self) -> Basis | None:
+        return min(self.bases.amplitudes, key=lambda basis: basis.quantity.per == "patch", default=None)
+
+    @property
+    def solved_blocks(self) -> list[Tensor] | None:
+        """``blocks`` of the solved state."""
+        return self.blocks and [index[index < self.solved.size] for index in self.blocks]
 
     def parameters(self, stations: Tensor) -> float:
         """About how many numbers are determined by the data of the stations that this mask (station,) picks."""
@@ -112,9 +127,11 @@ class Problem:
     def offset(self) -> Tensor:
         """(n,) of the solved state: what to add to it to undo the data's normalisation."""
         offset = torch.zeros_like(self.solved.unit)
-        if (name := self._scale_holder) is not None:
-            logarithm = offset.new_tensor(self.reducer.scale).log() / (1 if name == "log_scale" else 2)
-            offset[self.solved.slices[name]] = logarithm / self.solved.units[name]
+        if (basis := self._scale_holder) is not None:
+            name = basis.quantity.name
+            offset[self.solved.slices[name]] = math.log(self.reducer.scale) / (
+                2 * basis.slope[0] * self.solved.units[name]
+            )
         return offset
 
     def evaluate(
@@ -126,10 +143,13 @@ class Problem:
         *,
         spectra: Spectra = None,
         sampler: NoiseSampler | None = None,
+        moves: Tensor | None = None,
     ) -> Sums:
-        """`Engine.evaluate`, summed over these steps and over all processes."""
+        """`Engine.evaluate`, summed over these steps and over all processes. ``moves`` (step, n) add to the state."""
+        states = [state] * len(snapshots) if moves is None else state + moves
         each = (
-            self.engine.evaluate(part, state, locked, levels, spectra=spectra, sampler=sampler) for part in snapshots
+            self.engine.evaluate(part, own, locked, levels, spectra=spectra, sampler=sampler)
+            for part, own in zip(snapshots, states, strict=True)
         )
         return reduce(add, each).over(self.ranks)
 
@@ -153,12 +173,14 @@ def _plain_kind(chain: Sequence[JonesTerm]) -> type[ClosedFormEngine | ColumnEng
     return ColumnEngine if any(term.kind == "full" for term in chain) else DiagonalEngine
 
 
-def _check(observation: Observation) -> None:
+def _check(observation: Observation, terms: Sequence[JonesTerm], ranks: Ranks) -> None:
     names, first, second = observation.correlations, observation.antenna1, observation.antenna2
     if len(set(observation.hands)) < len(names) or not any(row == column for row, column in observation.hands):
         raise InputError(
             f"calibration needs distinct correlations, one a parallel hand; the data have {', '.join(names)}"
         )
+    if ranks.size > 1 and any(part.per == "window" for term in terms for part in term.quantities):
+        raise InputError("gains for each window need no torchrun: calibrate each file by itself, or all in one process")
     if (
         first.shape != second.shape
         or not ((first >= 0) & (first < second) & (second < len(observation.stations))).all()

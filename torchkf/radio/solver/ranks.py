@@ -38,7 +38,8 @@ class Ranks:
 
     def check_same(self, numbers: Tensor, what: str) -> None:
         """Fail unless every process has these float64 numbers."""
-        if not torch.allclose(self.add(numbers.clone()) / self.size, numbers, rtol=1e-12, atol=0):
+        differs = not torch.allclose(self.add(numbers.clone()) / self.size, numbers, rtol=1e-12, atol=0)
+        if self.add(numbers.new_tensor([differs])):  # one rank may happen to hold the mean
             raise InputError(f"the ranks have different {what}; give every rank all the files and the same options")
 
 
@@ -48,8 +49,13 @@ def joined(device: torch.device) -> Iterator[tuple[Ranks, torch.device]]:
     if not distributed.is_available() or distributed.is_initialized() or int(os.environ.get("WORLD_SIZE", 1)) < 2:
         yield Ranks(together=distributed.is_available() and distributed.is_initialized()), device
         return
-    if device.type == "cuda" and device.index is None:
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+    if missing := [name for name in ("RANK", "MASTER_ADDR", "MASTER_PORT") if name not in os.environ]:
+        raise InputError(f"WORLD_SIZE is set but {missing[0]} is not; start the job with torchrun, or unset WORLD_SIZE")
+    if device.type == "cuda":
+        if device.index is not None and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > 1:
+            raise InputError(f"ranks cannot share {device}; give --device cuda, and each rank takes its own")
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index)
+        torch.cuda.set_device(device)
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         with _explained_termination():

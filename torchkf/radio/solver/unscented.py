@@ -19,7 +19,7 @@ from torchkf.radio.solver.problem import Problem
 _SINGLE_RANGE = 1e6  # single precision serves while the data are no more than this times as precise as the prediction
 
 
-class Sight(NamedTuple):
+class SigmaStep(NamedTuple):
     """One step: its data, the gate's levels, the noise level, and the state ``mean + scale @ u`` at a point u."""
 
     snapshot: Snapshot
@@ -36,14 +36,16 @@ class SigmaVisibilities(StructuredObservation):
         super().__init__()
         self.problem = problem
 
-    def residuals(self, points: Tensor, y: Sight) -> Iterator[Tensor]:
+    def residuals(self, points: Tensor, y: SigmaStep) -> Iterator[Tensor]:
         (snapshot, reading, noise, mean, scale), engine = y, self.problem.engine
         states = pad(mean + points.double() @ scale.mT, (0, self.problem.layout.size - len(mean)))
         used = (reading.locked[engine.first] & reading.locked[engine.second])[:, None, None]
         limit = GATE * torch.maximum(reading.levels[engine.first], reading.levels[engine.second])[:, None, None]
         # The first point is the mean, and its gate serves all.
         model, weight = engine.model(states[0], snapshot), snapshot.weight
-        weight = weight * (used & passes(weight * power(snapshot.data - model), weight * power(model), limit))
+        weight = weight * (
+            used & passes(weight * power(snapshot.data - model), weight * power(model), limit, snapshot.excused)
+        )
         return engine.residuals(states, snapshot, (weight * (2 / noise)).sqrt(), points.dtype)
 
     def reduce(self, information: Information) -> Information:
@@ -65,12 +67,12 @@ class UnscentedUpdate:
 
     def __call__(self, prior: Gaussian, snapshot: Snapshot, reading: Reading, noise: float) -> Outcome:
         size, rest = self.size, len(prior.mean) - self.size
-        sight = Sight(snapshot, reading, noise, prior.mean[:size], semidefinite_cholesky(prior.cov[:size, :size]))
-        sharpness = (reading.sums.gram[:size, :size] @ sight.scale * sight.scale).sum(0).max() / noise
-        zeros = torch.zeros_like(sight.mean, dtype=torch.float32 if sharpness < _SINGLE_RANGE else torch.float64)
-        terms = self.filter.assimilate(Gaussian.from_variance(zeros, 1.0), sight).information
+        step = SigmaStep(snapshot, reading, noise, prior.mean[:size], semidefinite_cholesky(prior.cov[:size, :size]))
+        sharpness = (reading.sums.gram[:size, :size] @ step.scale * step.scale).sum(0).max() / noise
+        zeros = torch.zeros_like(step.mean, dtype=torch.float32 if sharpness < _SINGLE_RANGE else torch.float64)
+        terms = self.filter.assimilate(Gaussian.from_variance(zeros, 1.0), step).information
         assert terms is not None
-        terms = _on_state(Information(*(torch.as_tensor(term).double() for term in terms)), sight.scale)
+        terms = _on_state(Information(*(torch.as_tensor(term).double() for term in terms)), step.scale)
         terms = terms._replace(
             matrix=pad(terms.matrix, (0, rest, 0, rest)),
             vector=pad(terms.vector, (0, rest)),

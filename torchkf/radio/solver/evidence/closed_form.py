@@ -23,7 +23,7 @@ class ClosedFormEngine(ChunkedEngine):
 
     def __init__(self, terms: Sequence[JonesTerm], layout: StateLayout, reducer: Reducer, band: Tensor) -> None:
         super().__init__(terms, layout, reducer, band)
-        self.exponents = Exponents(terms, layout, reducer.equation.observation.frequencies, self.hands)
+        self.exponents = Exponents(terms, layout, reducer.equation.observation, self.hands)
         slopes, self.index = self.exponents.slopes, self.exponents.index
         self.same = (slopes.conj()[:, None] * slopes).real.flatten(0, 1).mT.contiguous()
         self.across = (slopes[:, None] * slopes).real.flatten(0, 1).mT.contiguous()

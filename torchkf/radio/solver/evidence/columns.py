@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import multiply, sandwich, to_correlations
-from torchkf.radio.jones.screen import TecScreen
-from torchkf.radio.jones.station import ExponentialTerm, tec_slope
+from torchkf.radio.jones.screen import ScreenTerm
+from torchkf.radio.jones.station import ExponentialTerm
 from torchkf.radio.jones.term import JonesTerm, Quantity, Values, chain
 from torchkf.radio.solver.evidence.chunked import ChunkedEngine
 from torchkf.radio.solver.evidence.fit import Fit
@@ -49,6 +49,7 @@ class ColumnEngine(ChunkedEngine):
             return index.expand(len(self.first), -1)
         index = index if quantity.labels else index[..., None]
         index = index[:, patch].mT if quantity.per == "patch" else index
+        index = index.mT if quantity.per == "window" else index
         return torch.stack([index[self.first], index[self.second]], 2).flatten(1)
 
     def linearise(self, state: Tensor, frame: Frame) -> Stations:
@@ -80,7 +81,9 @@ class ColumnEngine(ChunkedEngine):
         for name, quantity in self.layout.quantities.items():
             for derivative in stations.derivatives[name]:
                 at_first = self._between(derivative, stations.jones, snapshot, rows)
-                yield from _grouped(quantity, at_first, self._between(stations.jones, derivative, snapshot, rows))
+                yield from self._sides(
+                    quantity, snapshot.frame, at_first, self._between(stations.jones, derivative, snapshot, rows)
+                )
 
     def accumulate(self, gram: Tensor, stations: Stations, snapshot: Snapshot, rows: slice, fit: Fit) -> None:
         columns = torch.cat([*self.columns(stations, snapshot, rows, fit), fit.residual[:, None]], 1)
@@ -92,11 +95,14 @@ class ColumnEngine(ChunkedEngine):
         index = self.index[rows]
         gram.view(-1).index_add_(0, (index[:, :, None] * len(gram) + index[:, None]).flatten(), blocks.flatten())
 
-
-def _grouped(quantity: Quantity, at_first: Tensor, at_second: Tensor) -> Sequence[Tensor]:
-    """Columns from the derivatives (baseline, direction, channel, product) at a baseline's two ends."""
-    sides = [at_first + at_second] if quantity.per == "array" else [at_first, at_second]
-    return [side if quantity.per == "patch" or side.shape[1] == 1 else side.sum(1, keepdim=True) for side in sides]
+    def _sides(self, quantity: Quantity, frame: Frame, at_first: Tensor, at_second: Tensor) -> Sequence[Tensor]:
+        """Columns from the derivatives (baseline, direction, channel, product) at a baseline's two ends."""
+        sides = [at_first + at_second] if quantity.per == "array" else [at_first, at_second]
+        sides = [side if quantity.per == "patch" or side.shape[1] == 1 else side.sum(1, keepdim=True) for side in sides]
+        if quantity.per != "window":
+            return sides
+        inside = frame.windows == torch.arange(self.windows, device=at_first.device)[:, None]
+        return [side * inside[..., None] for side in sides]
 
 
 class DiagonalEngine(ColumnEngine):
@@ -109,7 +115,7 @@ class DiagonalEngine(ColumnEngine):
             factors.append(term.packed(values, frame).to(self.reducer.dtype))
             if isinstance(term, ExponentialTerm):
                 derivatives |= self._slopes(term, frame)
-            elif not isinstance(term, TecScreen):
+            elif not isinstance(term, ScreenTerm):
                 reciprocal = torch.where(factors[-1] == 0, 0, 1 / factors[-1])
                 for quantity in term.quantities:
                     change = self._differences(partial(term.packed, frame=exact), values, quantity.name)
@@ -137,19 +143,19 @@ class DiagonalEngine(ColumnEngine):
     def columns(self, stations: Stations, snapshot: Snapshot, rows: slice, fit: Fit) -> Iterator[Tensor]:
         p, q = self.first[rows], self.second[rows]
         for term in self.terms:
-            if isinstance(term, TecScreen):
+            if isinstance(term, ScreenTerm):
                 yield self._screen_columns(term, snapshot.frame, rows, fit)
                 continue
             model = fit.parts if term.direction_dependent else fit.model[:, None]
             for quantity in term.quantities:
                 for slope in stations.derivatives[quantity.name]:
                     ends = (slope, slope) if len(slope) == 1 else (slope[p], slope[q])
-                    yield from _grouped(quantity, model * ends[0], model * ends[1].conj())
+                    yield from self._sides(quantity, snapshot.frame, model * ends[0], model * ends[1].conj())
 
-    def _screen_columns(self, screen: TecScreen, frame: Frame, rows: slice, fit: Fit) -> Tensor:
-        """The screen is linear in TEC, so its columns are one small real matrix product a baseline."""
-        basis = screen.basis(frame) * self.layout.units["screen"]
+    def _screen_columns(self, screen: ScreenTerm, frame: Frame, rows: slice, fit: Fit) -> Tensor:
+        """A screen's phase is linear in its values, so its columns are one small real matrix product a baseline."""
+        basis = screen.basis(frame) * self.layout.units[screen.quantities[0].name]
         difference = (basis[self.first[rows]] - basis[self.second[rows]]).to(fit.weight.dtype).mT
-        turned = fit.parts * (1j * tec_slope(frame.frequencies)).to(self.reducer.dtype)[:, None]
+        turned = fit.parts * (1j * screen.slope(frame.frequencies)).to(self.reducer.dtype)[:, None]
         columns = difference @ torch.view_as_real(turned.contiguous()).flatten(2)
         return torch.view_as_complex(columns.unflatten(-1, (*turned.shape[2:], 2)))

@@ -1,4 +1,4 @@
-"""The pass over a step's data by a compiled kernel, for gains, phases, clocks, TEC and a screen."""
+"""The pass over a step's data by a compiled kernel, for exponential terms and one screen."""
 
 from collections.abc import Iterator, Sequence
 
@@ -8,15 +8,14 @@ from torch import Tensor
 from torchkf.kernels.codegen.buffers import launch
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import to_correlations
-from torchkf.radio.jones.screen import TecScreen
-from torchkf.radio.jones.station import tec_slope
+from torchkf.radio.jones.screen import ScreenTerm
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.kernels.fit import Fit
+from torchkf.radio.kernels.fit import Fit, moment_tables
 from torchkf.radio.kernels.points import Residuals
 from torchkf.radio.solver.evidence.engine import CHUNK_ELEMENTS, Engine, Spectra
 from torchkf.radio.solver.evidence.exponents import Exponents, is_exponent
 from torchkf.radio.solver.evidence.fit import GATE
-from torchkf.radio.solver.evidence.noise import NoiseSampler
+from torchkf.radio.solver.evidence.noise import NoiseSampler, channels_apart
 from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
 from torchkf.radio.solver.evidence.sums import Sums, Tally
 from torchkf.radio.state import StateLayout
@@ -24,7 +23,8 @@ from torchkf.radio.state import StateLayout
 
 def has_kernel(terms: Sequence[JonesTerm]) -> bool:
     """Whether `CompiledEngine` can serve this chain."""
-    return all(is_exponent(term) or isinstance(term, TecScreen) for term in terms)
+    others = [term for term in terms if not is_exponent(term)]
+    return len(others) < 2 and all(isinstance(term, ScreenTerm) for term in others)
 
 
 class CompiledEngine(Engine):
@@ -33,16 +33,18 @@ class CompiledEngine(Engine):
     def __init__(self, terms: Sequence[JonesTerm], layout: StateLayout, reducer: Reducer, band: Tensor) -> None:
         super().__init__(terms, layout, reducer, band)
         frequencies = reducer.equation.observation.frequencies
-        self.exponents = Exponents(terms, layout, frequencies, self.hands)
-        self.screen = next((term for term in terms if isinstance(term, TecScreen)), None)
+        self.exponents = Exponents(terms, layout, reducer.equation.observation, self.hands)
+        self.screen = next((term for term in terms if isinstance(term, ScreenTerm)), None)
+        self.name = name = self.screen.quantities[0].name if self.screen else ""
         slopes, index, shared = self.exponents.slopes, self.exponents.index, self.exponents.shared
         slopes = torch.cat([slopes + slopes.conj() * shared[:, None], slopes[~shared].conj()])
-        common = torch.cat([layout.index.get("screen", index[0, :0]), index.new_tensor([layout.size])])
+        common = torch.cat([layout.index.get(name, index[0, :0]), index.new_tensor([layout.size])])
         index = torch.cat([index[self.first], index[self.second][:, ~shared], common.expand(len(self.first), -1)], -1)
-        dispersion = tec_slope(frequencies).repeat_interleave(len(self.hands)) * layout.units.get("screen", 0.0)
+        dispersion = self.screen.slope(frequencies) * layout.units[name] if self.screen else 0 * frequencies
         self.kernel = Fit(screen=self.screen is not None)
         self.fixed = {"first": self.first, "second": self.second, "slopes": slopes, "index": index}
-        self.fixed["dispersion"] = dispersion
+        self.fixed["dispersion"] = dispersion.repeat_interleave(len(self.hands))
+        self.fixed |= {} if self.screen else moment_tables(slopes)
         self.sizes = {
             "baselines": len(index),
             "directions": len(reducer.equation.directions),
@@ -52,6 +54,9 @@ class CompiledEngine(Engine):
             "slope_columns": len(slopes),
             "screen_columns": len(common) - 1,
             "size": layout.size + 1,
+            "apart": channels_apart(len(frequencies)) * len(self.hands),
+            "moments": len(self.fixed.get("spans", ())),
+            "entries": len(self.fixed.get("targets", ())),
         }
 
     def evaluate(
@@ -77,6 +82,7 @@ class CompiledEngine(Engine):
             weight=snapshot.weight,
             raw=snapshot.raw,
             hand_noise=snapshot.hand_noise,
+            excused=snapshot.excused,
             limits=GATE * levels.double(),
             locked=locked.contiguous(),
             previous=sampler.previous if sampler else None,
@@ -91,7 +97,7 @@ class CompiledEngine(Engine):
         kernel = Residuals(self.screen is not None, "float" if dtype == torch.float32 else "double")
         values, slopes, count = points.mT[self.exponents.index], self.exponents.slopes, self.sizes["elements"]
         sizes = self.sizes | {"points": len(points), "stations": len(values), "slope_count": len(slopes)}
-        tec = self.screen.basis(snapshot.frame) @ points.mT[self.layout.slices["screen"]] if self.screen else None
+        tec = self.screen.basis(snapshot.frame) @ points.mT[self.layout.slices[self.name]] if self.screen else None
         inputs = {"values": values.contiguous(), "slopes": slopes, "tec": tec, "root": root.float().contiguous()}
         inputs |= {"data": snapshot.data, "model": self._sky(snapshot)}
         run = max(1, CHUNK_ELEMENTS // (len(points) * len(self.first)))
@@ -105,7 +111,7 @@ class CompiledEngine(Engine):
         gains = self.exponents.gains(state)
         if self.screen is None:
             return gains
-        screen = self.screen({"screen": state[self.layout.slices["screen"]] * self.layout.units["screen"]}, frame)
+        screen = self.screen({self.name: state[self.layout.slices[self.name]] * self.layout.units[self.name]}, frame)
         return (screen[..., None] * gains.view(len(gains), 1, -1, len(self.hands))).contiguous()
 
     def _sky(self, snapshot: Snapshot) -> Tensor | None:

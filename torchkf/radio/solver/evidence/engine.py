@@ -23,8 +23,8 @@ class Engine(ABC):
     """Evaluates `Sums` for a chain of terms.
 
     Attributes:
-        feeds, patches: the numbers of feeds and of patches that have phases of their own. Their product is the
-            number of groups in the spectra.
+        patches, windows, feeds: the numbers of those that have phases of their own. Their product is the number
+            of groups in the spectra.
         hands: the place in the coherency matrix of each of a snapshot's products.
     """
 
@@ -35,6 +35,7 @@ class Engine(ABC):
         self.band, self.places = len(band), torch.bucketize(observation.frequencies, (band[1:] + band[:-1]) / 2)
         self.feeds = 2 if any(quantity.axis == "pol" for quantity in layout.quantities.values()) else 1
         self.patches = layout.patches if any(part.per == "patch" for part in layout.quantities.values()) else 1
+        self.windows = layout.windows if any(part.per == "window" for part in layout.quantities.values()) else 1
         self.hands = ((0, 0),) if reducer.merged else reducer.hands
 
     @abstractmethod
@@ -75,9 +76,11 @@ class Engine(ABC):
         return self.layout.unit.new_zeros(shape) if spectra else None
 
     def _grouped(self, spectra: Tensor | None) -> Tensor | None:
-        """Those sums as `Sums.spectra`: by feed, and on the channels of the search."""
+        """Those sums as `Sums.spectra`: by window and feed, and on the channels of the search."""
         if spectra is None:
             return None
         feeds = [[row == column == feed or self.feeds == 1 for row, column in self.hands] for feed in range(self.feeds)]
-        own = torch.einsum("sdxfh,gh->sdgfx", spectra, spectra.new_tensor(feeds)).flatten(1, 2)
-        return own.new_zeros(*own.shape[:2], self.band, 3).index_add_(2, self.places, own)
+        own = torch.einsum("sdxfh,gh->sdgfx", spectra, spectra.new_tensor(feeds))
+        places = self.places + self.band * self.reducer.equation.observation.channel_windows * (self.windows > 1)
+        binned = own.new_zeros(*own.shape[:3], self.windows * self.band, 3).index_add_(3, places, own)
+        return binned.unflatten(3, (self.windows, -1)).transpose(2, 3).flatten(1, 3)

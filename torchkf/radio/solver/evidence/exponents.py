@@ -8,6 +8,9 @@ from torch import Tensor
 from torchkf.radio.jones.station import ExponentialTerm, exponential
 from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.state import StateLayout
+from torchkf.visibilities.data import Observation
+
+_SMALLEST_TO_SPLIT = 200  # elements of the state; a smaller one is quicker taken whole
 
 
 def is_exponent(term: JonesTerm) -> bool:
@@ -25,17 +28,26 @@ class Exponents:
     """
 
     def __init__(
-        self, terms: Sequence[JonesTerm], layout: StateLayout, frequencies: Tensor, hands: Sequence[tuple[int, int]]
+        self,
+        terms: Sequence[JonesTerm],
+        layout: StateLayout,
+        observation: Observation,
+        hands: Sequence[tuple[int, int]],
     ) -> None:
+        frequencies = observation.frequencies
         slopes, index, shared = [frequencies.new_zeros(0, len(frequencies), len(hands)) + 0j], [], []
         for term in filter(is_exponent, terms):
             assert isinstance(term, ExponentialTerm)
             for quantity, slope in zip(term.quantities, term.slopes(frequencies), strict=True):
                 count = max(1, len(quantity.labels))
                 applies = [[[row % count == component for row, _ in hands]] for component in range(count)]
-                slopes.append(slope[:, None] * torch.tensor(applies).to(frequencies) * layout.units[quantity.name])
-                index.append(layout.index[quantity.name].view(-1, count).expand(layout.stations, count))
-                shared += [quantity.per == "array"] * count
+                each = slope[:, None] * torch.tensor(applies).to(frequencies) * layout.units[quantity.name]
+                if quantity.per == "window":
+                    inside = observation.channel_windows == torch.arange(layout.windows, device=slope.device)[:, None]
+                    each = (inside[:, None, :, None] * each).flatten(0, 1)
+                slopes.append(each)
+                index.append(layout.index[quantity.name].view(-1, len(each)).expand(layout.stations, -1))
+                shared += [quantity.per == "array"] * len(each)
         self.slopes = torch.cat(slopes).flatten(1)
         self.index = torch.cat([layout.station.new_zeros(layout.stations, 0), *index], -1)
         self.shared = torch.tensor(shared, dtype=torch.bool).to(frequencies.device)
@@ -43,3 +55,22 @@ class Exponents:
     def gains(self, state: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """(station, channel x product)."""
         return exponential(state[self.index].to(self.slopes.dtype) @ self.slopes).to(dtype)
+
+
+def independent_blocks(
+    terms: Sequence[JonesTerm], layout: StateLayout, observation: Observation, hands: Sequence[tuple[int, int]]
+) -> list[Tensor] | None:
+    """The indices of the parts of the state that no information ties together, or None to take it whole.
+
+    Amplitudes are independent of phases, and feeds and windows of each other unless some term spans them. A solution
+    costs the cube of its size, so the four parts of a gain take a sixteenth of the time.
+    """
+    if layout.size < _SMALLEST_TO_SPLIT or not all(map(is_exponent, terms)):
+        return None
+    exponents = Exponents(terms, layout, observation, hands)
+    support = torch.view_as_real(exponents.slopes).flatten(1).ne(0).double()
+    linked = support @ support.mT + torch.eye(len(support)).to(support) > 0
+    for _ in range(len(support).bit_length()):
+        linked = linked.double() @ linked.double() > 0
+    blocks = [exponents.index[:, members].unique() for members in linked.unique(dim=0)]
+    return blocks if max(map(len, blocks)) < 0.8 * layout.size else None

@@ -9,9 +9,10 @@ from torchkf.radio.solver.evidence.snapshot import Snapshot, power
 GATE = 14.0  # normal noise exceeds this many times its mean power once in a million
 
 
-def passes(misfit: Tensor, strength: Tensor, limit: Tensor) -> Tensor:
-    """The gate on w |r|^2."""
-    return misfit <= torch.maximum(limit, SMALL_RESIDUAL * strength)
+def passes(misfit: Tensor, strength: Tensor, limit: Tensor, excused: Tensor | None) -> Tensor:
+    """The gate on w |r|^2, which is wider where the residual has been put down to the model."""
+    share = SMALL_RESIDUAL if excused is None else SMALL_RESIDUAL + excused
+    return misfit <= torch.maximum(limit, share * strength)
 
 
 class Fit:
@@ -30,7 +31,8 @@ class Fit:
         self.residual = snapshot.data[rows] - self.model
         self.misfit = self.given * power(self.residual)
         strength = self.given * power(self.model)
-        self.kept = self.given.detach().sign() * passes(self.misfit, strength, limit)
+        excused = None if snapshot.excused is None else snapshot.excused[rows]
+        self.kept = self.given.detach().sign() * passes(self.misfit, strength, limit, excused)
         self.weight = self.given * self.kept
         self.strength = strength * self.kept
         self.cross = torch.view_as_real((self.residual * self.model.conj()).mul_(self.weight))

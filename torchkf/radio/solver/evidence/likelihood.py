@@ -9,7 +9,7 @@ from torchkf.models import Information
 from torchkf.radio.solver.evidence.engine import Engine
 from torchkf.radio.solver.evidence.fit import GATE
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
-from torchkf.radio.solver.evidence.sums import Sums, Tally
+from torchkf.radio.solver.evidence.sums import Tally
 from torchkf.visibilities.data import Visibilities
 
 
@@ -38,11 +38,18 @@ def normaliser(
 
 
 def evidence_at(
-    engine: Engine, step: Visibilities, state: Tensor, locked: Tensor, gate: Tensor, noise: Tensor
+    engine: Engine,
+    step: Visibilities,
+    state: Tensor,
+    locked: Tensor,
+    gate: Tensor,
+    excused: Tensor | None,
+    noise: Tensor,
 ) -> Information:
     """The information at ``state``, by an engine in plain torch, with its `normaliser` as ``log_det``."""
     snapshot = engine.reducer.reduce(step, sample_noise=True)
-    sums: Sums = engine.evaluate(snapshot, state, locked, gate)
+    snapshot.excused = excused
+    sums = engine.evaluate(snapshot, state, locked, gate)
     gram = sums.gram * (2 / noise)
     log_det = normaliser(engine, step, snapshot, sums.stations, locked, noise)
     return Information(gram[:-1, :-1], gram[-1, :-1], gram[-1, -1], 0.0, log_det)

@@ -15,6 +15,11 @@ SAMPLING_PERIOD = 16  # after this many steps, two in every this many are sample
 _FEWEST_PAIRS = 20
 
 
+def channels_apart(channels: int) -> int:
+    """How far apart the channels are that are compared. Hanning smoothing makes those up to two apart share noise."""
+    return 3 if channels > 8 else 1
+
+
 class NoiseSampler:
     """Takes the differences. It holds the whitened residuals of the last step, when the next is sampled too."""
 
@@ -49,7 +54,8 @@ class NoiseSampler:
         else:
             hands = _half_square(white[..., :1], white[..., -1:])
         earlier = white if self.previous is None else self.previous[rows]
-        squares = (_half_square(white[:, 1:], white[:, :-1]), hands, _half_square(white, earlier))
+        apart = channels_apart(white.shape[1])
+        squares = (_half_square(white[:, apart:], white[:, :-apart]), hands, _half_square(white, earlier))
         return torch.stack([part.sum((1, 2)) for square in squares for part in (square, square.sign())], -1)
 
 

@@ -20,7 +20,7 @@ def power(values: Tensor) -> Tensor:
     return (values.real * values.real).addcmul_(values.imag, values.imag)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Snapshot:
     """One step, in single precision and in units where data and weights are near 1.
 
@@ -31,6 +31,7 @@ class Snapshot:
         model: (baseline, direction, channel, packed) uncorrupted; None when the data have been divided by it.
         raw: (baseline, 4), the last columns of `Tally`.
         hand_noise: (baseline, channel), where two hands were merged: |difference|^2 over its variance at unit noise.
+        excused: like ``weight``, the w |r|^2 over w |m|^2 that is put down to the model and not to interference.
     """
 
     frame: Frame
@@ -39,6 +40,7 @@ class Snapshot:
     model: Tensor | None
     raw: Tensor
     hand_noise: Tensor | None
+    excused: Tensor | None = None
 
 
 class Reducer:

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from torchkf.linalg.covariance import Dense
 from torchkf.models import Gaussian
-from torchkf.radio.jones.screen import TecScreen
-from torchkf.radio.jones.source import SourcePosition
 from torchkf.radio.solver.evidence.sums import Sums, Tally
-from torchkf.radio.solver.locking.aiming import TRIALS, UNCERTAIN, Aim
+from torchkf.radio.solver.locking.aiming import TRIALS, UNCERTAIN, ScreenGradient
 from torchkf.radio.solver.locking.fitting import Fitter, Outcome, Reading, condition
 from torchkf.radio.solver.locking.hypotheses import Choice, Hypotheses
+from torchkf.radio.solver.locking.rates import RateSearch
 
 DETECTION = 6.0  # the log odds against noise that lock a station
 _SEEDS = 3
@@ -67,7 +66,7 @@ class Acquisition:
         self.fitter, self.hypotheses, self.threshold, self.noise = fitter, hypotheses, threshold, noise
         self.frame = fitter.snapshots[0].frame
         # Direction-dependent phases are predicted well only a little beyond the stations already locked.
-        self.outward = any(isinstance(term, TecScreen | SourcePosition) for term in fitter.problem.equation.terms)
+        self.outward = any(term.locks_outward for term in fitter.problem.equation.terms)
         self.positions = self.frame.observation.positions
 
     def run(self, hold: Hold) -> Hold:
@@ -120,6 +119,8 @@ class Acquisition:
                 attempt = self._prepared(Attempt(batch, hold.outcome.belief, heard, self.threshold), reading)
                 found = self._detect(attempt, reading, hold.new)
                 untried = untried.index_fill(0, attempt.stations, False)
+            if found is None and len(self.fitter.snapshots) >= RateSearch.FEWEST_STEPS and self.hypotheses.searches:
+                found, attempt, reading = self._with_rates(hold, reading)
             if found is None:
                 # The last fit was cut short in the hope of more stations.
                 if hold.locked.any():
@@ -131,11 +132,27 @@ class Acquisition:
         faded = {name: _FADING * torch.einsum("s,s...->s...", keep, sums) for name, sums in heard.items()}
         return replace(hold, heard=faded if keep.any() else {})
 
+    def _with_rates(self, hold: Hold, reading: Reading) -> tuple[tuple[Tensor, Choice | None] | None, Attempt, Reading]:
+        """Try the waiting stations again, each with the fringe rate at which its steps add up best."""
+        fitter, rates = self.fitter, RateSearch(self.fitter, self.hypotheses)
+        before, waiting = fitter.drift, ~reading.locked & reading.sums[Tally.KEPT].gt(0)
+        stations = waiting.nonzero()[:, 0]
+        fitter.drift = rates.drift(reading, stations)
+        turned = fitter.read(reading.state, reading.locked, reading.levels, spectra="by group")
+        attempt = Attempt(stations, hold.outcome.belief, _with_earlier(turned.sums, {}), self.threshold + rates.trials)
+        found = self._detect(attempt, turned, hold.new) if len(stations) else None
+        if found is None:
+            fitter.drift = before
+            return None, attempt, reading
+        # The others keep a rate of zero, for their next try.
+        fitter.drift = fitter.drift * ~waiting.index_fill(0, found[0], False)[fitter.problem.layout.station]
+        return found, attempt, turned
+
     def _prepared(self, attempt: Attempt, reading: Reading) -> Attempt:
         """The attempt for the stations above which the screen is known, or else for the first, with a guess of it."""
         if self.hypotheses.screen is None or self.fitter.problem.engine.patches > 1:
             return attempt
-        aim = Aim(self.hypotheses, self.frame, attempt.belief, reading.locked)
+        aim = ScreenGradient(self.hypotheses, self.frame, attempt.belief, reading.locked)
         if (sure := aim.spread[attempt.stations, 0] < UNCERTAIN).any():
             return attempt._replace(stations=attempt.stations[sure])
         station = int(attempt.stations[0])
@@ -176,7 +193,9 @@ class Acquisition:
         start, extra, locked = belief.mean, torch.zeros_like(hold.extra), reading.locked
         if choice is not None:
             extra = choice.extra.sum(0)
-            start = condition(widened(belief, extra), choice.information(), start).mean
+            start = condition(
+                widened(belief, extra), choice.information(), start, blocks=self.fitter.problem.blocks
+            ).mean
             start = start + self.hypotheses.amplitude_move(choice, found)
         prior, final = widened(hold.prior, extra), not (reading.sums[Tally.SEEN].gt(0) & ~locked).any()
         reading = self.fitter.read(start, locked, reading.levels)
@@ -186,7 +205,7 @@ class Acquisition:
     def _checked(self, grown: Hold, before: Hold, present: Tensor) -> Hold:
         """Search for the new stations again, against all the others, and start afresh with any that were misplaced."""
         search = self.hypotheses.search
-        for _ in range(2 if len(search.basis) else 0):
+        for _ in range(2 if search.axes else 0):
             locked, reading = grown.locked, grown.outcome.reading
             stations = (locked & before.new).nonzero()[:, 0]
             if not len(stations):

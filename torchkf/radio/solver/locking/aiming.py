@@ -12,7 +12,6 @@ from torch import Tensor
 from torchkf.models import Gaussian, Information
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import phasor
-from torchkf.radio.jones.station import tec_slope
 from torchkf.radio.solver.locking.fitting import condition
 from torchkf.radio.solver.locking.hypotheses import Hypotheses
 
@@ -21,7 +20,7 @@ TRIALS = 6.0  # about the logarithm of the number of slopes tried
 _STEP, _MOST_STEPS = 0.6, 12
 
 
-class Aim:
+class ScreenGradient:
     """The two most uncertain patterns of a station's phases over the directions, given a belief.
 
     Attributes:
@@ -29,11 +28,13 @@ class Aim:
     """
 
     def __init__(self, hypotheses: Hypotheses, frame: Frame, belief: Gaussian, locked: Tensor) -> None:
-        assert hypotheses.screen is not None
+        screen = hypotheses.screen
+        assert screen is not None
+        assert screen.weights is not None
         self.search, self.belief, problem = hypotheses.search, belief, hypotheses.problem
-        self.part, slope, share = problem.layout.slices["screen"], tec_slope(problem.band), hypotheses.shares(frame)
+        self.part, slope, share = problem.layout.slices[screen.quantity.name], screen.slope, hypotheses.shares(frame)
         self.slope = slope / slope.mean()
-        basis = hypotheses.screen.basis(frame) * (problem.layout.units["screen"] * slope.mean())
+        basis = screen.weights(frame) * (problem.layout.units[screen.quantity.name] * slope.mean())
         basis = basis - basis[locked].mean(0)
         basis = basis - (share @ basis)[:, None]  # (station, direction, coefficient); the mean is the fringe search's
         root = torch.linalg.cholesky_ex(belief.cov[self.part, self.part])[0]
@@ -56,7 +57,7 @@ class Aim:
             / spectra[..., 2].sum((0, 2))[:, None].clamp_min(1e-300).sqrt()
         )
         summed = torch.einsum("tdf,dgf->tgf", phasor(turns, cross.dtype), cross)
-        heights = torch.stack([self.search.heights(each).max() for each in summed])
+        heights = torch.stack([self.search.height(each) for each in summed])
         best = trials[(heights / noise - (trials / spread.clamp_min(1e-9)).square().sum(-1) / 2).argmax()]
         rows = self.belief.mean.new_zeros(len(best), len(self.belief.mean))
         rows[:, self.part] = self.rows[station] / (_STEP / 3)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -12,20 +12,41 @@ from torchkf.filters import absorb
 from torchkf.kernels.kalman.large import JITTER, absorbed
 from torchkf.linalg.covariance import Dense
 from torchkf.models import Gaussian, Information
+from torchkf.radio.solver.bases import mask_of
 from torchkf.radio.solver.evidence.engine import Spectra
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Snapshot
 from torchkf.radio.solver.evidence.sums import Sums, Tally
+from torchkf.radio.solver.locking.model_error import excused
 from torchkf.radio.solver.problem import Problem
 
 _HISTORY = 200.0  # the last step's noise level counts as much as this many data
 _GRID = 256  # noise levels are rounded to this many an octave
 _FEWEST_TO_GATE = 6  # data a parameter; with fewer, the fit is too close to tell an outlier from the rest
-_LINEAR_PHASES = ("clock", "tec", "wrap", "screen")
+_CUT = 0.01  # a gate that takes more than this share of some station's data may have closed on an error of the model
 
 
-def condition(belief: Gaussian, information: Information, at: Tensor, *, compiled: bool = False) -> Gaussian:
-    """`absorb` information that was linearised at the state ``at``, or have its ``compiled`` twin do so."""
+def condition(
+    belief: Gaussian,
+    information: Information,
+    at: Tensor,
+    *,
+    compiled: bool = False,
+    blocks: Sequence[Tensor] | None = None,
+) -> Gaussian:
+    """`absorb` information that was linearised at the state ``at``, or have its ``compiled`` twin do so.
+
+    ``blocks`` are the indices of parts of the state that are independent, both before and in the information.
+    """
+    if blocks is not None:
+        mean, cov = torch.empty_like(belief.mean), torch.zeros_like(belief.cov)
+        for index in blocks:
+            square = index[:, None], index
+            part = Gaussian.of(belief.mean[index], Dense(belief.cov[square]))
+            own = Information(information.matrix[square], information.vector[index])
+            part = condition(part, own, at[index], compiled=compiled)
+            mean[index], cov[square] = part.mean, part.cov
+        return Gaussian.of(mean, Dense(cov))
     if compiled:
         mean, cov = absorbed(belief.mean, belief.cov, information.matrix, information.vector, at)
         return Gaussian.of(mean, Dense(cov))
@@ -63,26 +84,42 @@ class Outcome:
 
 
 class Fitter:
-    """Gauss-Newton on some snapshots. It stops when another pass could change chi-square by less than 1."""
+    """Gauss-Newton on some snapshots. It stops when another pass could change chi-square by less than 1.
+
+    Attributes:
+        drift: (n,) how fast the state moves during the snapshots, a second. A state is that at their mean time.
+    """
 
     def __init__(
         self, problem: Problem, snapshots: Sequence[Snapshot], *, robust: bool, sampler: NoiseSampler | None = None
     ) -> None:
         self.problem, self.snapshots, self.robust, self.sampler = problem, snapshots, robust, sampler
+        self.drift: Tensor | None = None
 
     @cached_property
     def reach(self) -> Tensor:
         """(n,) the furthest that one pass may move the state."""
-        layout = self.problem.layout
-        reach = torch.ones_like(layout.unit)
-        for name in set(_LINEAR_PHASES) & set(layout.slices):
-            reach[layout.slices[name]] = torch.inf
-        return reach
+        bases = self.problem.bases
+        linear = mask_of([*bases.slopes, *(x for x in bases.offsets if x.quantity.constant)], self.problem.layout)
+        return torch.ones_like(self.problem.layout.unit).masked_fill(linear, torch.inf)
+
+    @cached_property
+    def lags(self) -> Tensor:
+        """(snapshot,) seconds from their mean time."""
+        times = self.problem.band.new_tensor([snapshot.frame.time for snapshot in self.snapshots])
+        return times - times.mean()
+
+    @property
+    def moves(self) -> Tensor | None:
+        """(snapshot, n) how far the drift has taken the state at each."""
+        return None if self.drift is None else self.lags[:, None] * self.drift
 
     def read(self, state: Tensor, locked: Tensor, levels: Tensor, *, spectra: Spectra = None) -> Reading:
         """Evaluate, and again if the gate at ``levels`` proves to have cut good data or passed interference."""
         for _ in range(4):
-            sums = self.problem.evaluate(self.snapshots, state, locked, levels, spectra=spectra, sampler=self.sampler)
+            sums = self.problem.evaluate(
+                self.snapshots, state, locked, levels, spectra=spectra, sampler=self.sampler, moves=self.moves
+            )
             found, count, kept = sums.levels(locked), sums[Tally.COUNT], sums[Tally.KEPT]
             seen = sums[Tally.SEEN]
             if not self.robust or float(seen.sum()) / 2 < _FEWEST_TO_GATE * self.problem.parameters(seen > 0):
@@ -96,6 +133,27 @@ class Fitter:
 
     def converge(self, prior: Gaussian, reading: Reading, noise: float | None, *, passes: int = 25) -> Outcome:
         """Iterate from a first reading. ``noise`` is the last step's, if there was one."""
+        outcome = self._iterate(prior, reading, noise, passes)
+        if passes > 4 and self._excuse(outcome):
+            reading = self.read(outcome.belief.mean, reading.locked, outcome.reading.levels)
+            outcome = self._iterate(prior, reading, noise, passes)
+        return outcome
+
+    def _excuse(self, outcome: Outcome) -> bool:
+        """Let through what the gate took for interference and looks like model error. False if there is none."""
+        reading, problem, moves = outcome.reading, self.problem, self.moves
+        count, kept = reading.sums[Tally.COUNT], reading.sums[Tally.KEPT]
+        if not (reading.locked & (count - kept > 1 + _CUT * count)).any():
+            return False
+        found = count.new_zeros(1)
+        for number, snapshot in enumerate(self.snapshots):
+            state = outcome.belief.mean if moves is None else outcome.belief.mean + moves[number]
+            mask = excused(problem.engine, snapshot, state, reading.locked, reading.levels)
+            snapshot.excused = mask.float().contiguous() if mask.any() else None
+            found += snapshot.excused is not None
+        return bool(problem.ranks.add(found))
+
+    def _iterate(self, prior: Gaussian, reading: Reading, noise: float | None, passes: int) -> Outcome:
         for done in range(passes):
             outcome, left = self._solve(prior, reading, noise)
             sums, locked = reading.sums, reading.locked
@@ -108,10 +166,20 @@ class Fitter:
             if done == passes - 1 or ((relative + excess) * change / outcome.noise < 0.5 and not gated_unfairly):
                 break
             damping = min(1.0 if done < 5 else 0.6, 0.8 / max(relative, 1e-300) ** 0.5)
-            state = reading.state + (move * damping).clamp(-self.reach, self.reach)
+            state = reading.state + self._limited(move * damping, sums)
             shrink = torch.where(locked, max(left, relative, 1e-3) if damping == 1 else 1.0, 1.0).clamp_max(1)
             reading = self.read(state, locked, (reading.levels * shrink).clamp_min(sums.floor))
+        if relative > 4 and passes > 1:  # it has not converged, and the linear step means nothing
+            mean = reading.state + self._limited(move / relative**0.5, sums)
+            outcome = replace(outcome, belief=Gaussian.of(mean, outcome.belief.spread))
         return outcome
+
+    def _limited(self, move: Tensor, sums: Sums) -> Tensor:
+        """The move within its `reach`, which does not count what a station's own clock or TEC takes back."""
+        gram, station, free = sums.gram[:-1, :-1], self.problem.layout.station, self.reach.isinf()
+        own = (station[:, None] == station[free]) & station[:, None].ge(0)
+        taken = (gram[:, free] * own) @ move[free] / gram.diagonal().clamp_min(1e-300) * ~free
+        return (move + taken).clamp(-self.reach, self.reach) - taken
 
     def _solve(self, prior: Gaussian, reading: Reading, earlier: float | None) -> tuple[Outcome, float]:
         """One linear update, and the share of the misfit that it leaves."""
@@ -120,7 +188,9 @@ class Fitter:
         found = earlier or next_noise(self.problem, reading, misfit, None)
         for _ in range(3):
             noise, information = found, sums.information(found, locked)
-            belief = condition(prior, information, reading.state, compiled=self.problem.compiled)
+            belief = condition(
+                prior, information, reading.state, compiled=self.problem.compiled, blocks=self.problem.blocks
+            )
             left = float(information.shifted(belief.mean - reading.state).misfit) * noise / 2
             left = min(max(left, 1e-4 * misfit), misfit)
             found = next_noise(self.problem, reading, left, earlier)

@@ -1,6 +1,7 @@
 """What a fringe peak says of the state, and which account of a station's history it supports."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,12 +9,10 @@ from torch import Tensor
 
 from torchkf.models import Gaussian, Information
 from torchkf.radio.frame import Frame
-from torchkf.radio.jones.screen import TecScreen
-from torchkf.radio.jones.station import clock_slope, tec_slope
+from torchkf.radio.solver.bases import Basis, mask_of
 from torchkf.radio.solver.locking.search import FringeSearch, Peaks
-from torchkf.radio.solver.problem import AMPLITUDES, FREE_PHASES, Problem
+from torchkf.radio.solver.problem import Problem
 
-_REACH = {"clock": 20.0, "tec": 10.0}  # of the search, in standard deviations of the prior
 _JOLT, _LURCH = 1.5**2, 6.0**2  # variances of sudden changes: within a turn, and of a turn or two
 _MARGIN = 4.0  # log odds by which the chosen turn must beat the next, or the station starts a new arc
 
@@ -48,69 +47,82 @@ class Hypotheses:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, layout, band = problem, problem.layout, problem.band
-        self.screen = next((term for term in problem.equation.terms if isinstance(term, TecScreen)), None)
-        slopes = {"clock": clock_slope(band)} if "clock" in layout.index else {}
-        slopes |= {"tec": tec_slope(band)} if "tec" in layout.index or self.screen else {}
-        sigmas = {name: part.sigma for name, part in layout.quantities.items()}
-        reach = [_REACH[name] * sigmas[name if name in sigmas else "screen"] for name in slopes]
-        period = 1 / float(band.diff().min()) if "clock" in slopes and len(band) > 1 else math.inf
-        self.axes, self.search = list(slopes), FringeSearch(band, list(slopes.values()), reach, period)
-        self.searches = bool(slopes) or any(name in layout.index for name in FREE_PHASES)
-        own, prior = layout.station.ge(0) & ~self._mask("wrap"), layout.sigma**2
-        clock, tec, nothing = self._mask("clock").double(), self._mask("tec").double(), 0 * prior
+        self.problem, layout, band, bases = problem, problem.layout, problem.band, problem.bases
+        # A delay goes first: its axis has the longest grid, and repeats if the channels are evenly spaced.
+        self.slopes = sorted(bases.slopes, key=lambda basis: not _is_delay(basis.slope, band))
+        first = next((basis.slope for basis in self.slopes[:1] if _is_delay(basis.slope, band)), None)
+        period = math.inf if first is None else math.tau / float(first.diff().abs().min())
+        # A screen reaches no further than a station's own term of the same slope.
+        owned = [basis.slope for basis in self.slopes if basis is not bases.screen]
+        twice = bases.screen is not None and any(torch.equal(slope, bases.screen.slope) for slope in owned)
+        reach = [x.quantity.reach * x.quantity.sigma * (not twice or x is not bases.screen) for x in self.slopes]
+        feeds = max((basis.index(layout).shape[-1] for basis in self.slopes if basis is not bases.screen), default=1)
+        self.search = FringeSearch(band, [basis.slope for basis in self.slopes], reach, period, feeds)
+        self.screen, self.searches = bases.screen, bool(bases.slopes or bases.offsets)
+        self.anchors = mask_of([basis for basis in bases.offsets if basis.quantity.constant], layout)
+        own, prior = layout.station.ge(0) & ~self.anchors, layout.sigma**2
+        nothing = 0 * prior
         # The variance added, the factor on the covariance, and the log odds against.
-        known = [(nothing, 0.0), (_JOLT * tec, 3.0), (_LURCH * tec, 4.0), (_JOLT * clock, 4.0), (_LURCH * clock, 5.0)]
-        known += [(prior * clock, 5.0), (_JOLT * own.double(), 6.0), (prior * own, 9.0)]
+        known = [(nothing, 0.0), (_JOLT * own.double(), 6.0), (prior * own, 9.0)]
+        for basis in (basis for basis in self.slopes if basis is not bases.screen):
+            # The ionosphere often changes quickly but never steps. An instrument does the opposite.
+            mask, cost = mask_of([basis], layout).double(), 3.0 if basis.quantity.spatial else 4.0
+            known += [(_JOLT * mask, cost), (_LURCH * mask, cost + 1)]
+            known += [] if basis.quantity.spatial else [(prior * mask, 5.0)]
         accounts = [(extra, 1.0, cost) for extra, cost in known]
         accounts += [(nothing, 0.01, 1.0), (nothing, 1.0, 0.5), (nothing, 16.0, 3.0)]
         self.extras = torch.stack([extra for extra, *_ in accounts])
         self.widths, self.costs = prior.new_tensor([numbers for _, *numbers in accounts]).unbind(-1)
         self.for_new = torch.arange(len(accounts), device=prior.device) >= len(known)
 
-    def _mask(self, name: str) -> Tensor:
-        mask = torch.zeros_like(self.problem.layout.station, dtype=torch.bool)
-        mask[self.problem.layout.slices.get(name, slice(0))] = True
-        return mask
-
-    def groups(self, names: tuple[str, ...]) -> Tensor:
-        """(station, group, n): the sum of these quantities that each group of a station's spectra sees."""
+    def groups(self, bases: Sequence[Basis]) -> Tensor:
+        """(station, group, n): the sum of these flat bases that each group of a station's spectra sees."""
         layout, engine = self.problem.layout, self.problem.engine
-        rows = layout.unit.new_zeros(layout.stations, engine.patches, engine.feeds, layout.size)
-        for name in set(names) & set(layout.index):
-            patches = layout.patches if layout.quantities[name].per == "patch" else 1
-            index = layout.index[name].view(layout.stations, patches, -1).expand(rows.shape[:-1])
-            rows.scatter_(-1, index[..., None], layout.units[name])
-        return rows.flatten(1, 2)
+        rows = layout.unit.new_zeros(layout.stations, engine.patches, engine.windows, engine.feeds, layout.size)
+        for basis in (basis for basis in bases if basis.quantity.per != "array"):
+            index = basis.index(layout).expand(rows.shape[:-1])
+            rows.scatter_(-1, index[..., None], float(basis.slope[0]) * layout.units[basis.quantity.name])
+        return rows.flatten(1, 3)
 
     def shares(self, frame: Frame) -> Tensor:
         """(direction,) each one's share of the sky's power."""
         directions = frame.directions
-        assert directions.sky is not None
+        if directions.sky is None:
+            return frame.uvw.new_ones(1)
         flux = frame.uvw.new_zeros(len(directions)).index_add(0, directions.member, directions.sky.stokes[:, 0])
         return flux.square() / flux.square().sum()
 
     def rows(self, frame: Frame) -> Tensor:
         """(station, coordinates, n): the derivative of a peak's place by the state."""
-        layout = self.problem.layout
-        physical = layout.unit.new_zeros(layout.stations, len(self.axes), layout.size)
-        for number, name in enumerate(self.axes):
-            physical[:, number] = self.groups((name,))[:, 0]
-        if self.screen is not None:
-            mean = self.shares(frame) @ self.screen.basis(frame)
-            physical[:, -1, layout.slices["screen"]] = mean * layout.units["screen"]
-        along = self.search.coordinates @ physical
-        return torch.cat([along[:, :-1], along[:, -1:] + self.groups((*FREE_PHASES, "wrap"))], 1)
+        layout, search = self.problem.layout, self.search
+        physical = layout.unit.new_zeros(layout.stations, search.feeds, len(self.slopes), layout.size)
+        for number, basis in enumerate(self.slopes):
+            index, unit = basis.index(layout), layout.units[basis.quantity.name]
+            weights = physical.new_ones(1, 1) if basis.weights is None else basis.weights(frame)
+            weights = (
+                weights
+                if weights.ndim == 2
+                else weights[:, 0]
+                if weights.shape[1] == 1
+                else self.shares(frame) @ weights
+            )
+            # The search finds one slope for all of a station's patches and windows, which is their mean.
+            index = index[None, None] if basis is self.screen else index.flatten(1, 2).mT
+            share = (weights * (unit / (1 if basis is self.screen else index.shape[-1])))[:, None]
+            shape = layout.stations, search.feeds, index.shape[-1]
+            physical[:, :, number].scatter_(-1, index.expand(shape), share.expand(shape))
+        along, offsets = search.coordinates @ physical, self.groups(self.problem.bases.offsets)
+        mean = along[:, :, -1].repeat(1, offsets.shape[1] // search.feeds, 1)
+        return torch.cat([along[:, :, :-1].flatten(1, 2), mean + offsets], 1)
 
     def choose(self, peaks: Peaks, rows: Tensor, stations: Tensor, new: Tensor, belief: Gaussian) -> Choice:
         """Weigh every peak under every account. ``rows`` are these ``stations``', less the mean of the locked ones'."""
         layout = self.problem.layout
         own = layout.station == stations[:, None]
         extras = self.extras * own[:, None]  # (station, account, n)
-        seen = rows @ belief.scale
-        predicted = (seen @ seen.mT)[:, None] * self.widths[:, None, None]
+        predicted = _spread(rows, belief.cov)[:, None] * self.widths[:, None, None]
         predicted = predicted + (rows[:, None] * extras[:, :, None]) @ rows[:, None].mT
-        odds, phases, margin = _weigh(peaks, predicted, len(self.search.basis))
+        odds, phases, margin = _weigh(peaks, predicted, self.search.axes)
         odds = (odds - self.costs).masked_fill((self.for_new != new[:, None])[:, None], -torch.inf)
         best, where = odds.flatten(1).max(1)
         each = torch.arange(len(stations), device=stations.device)
@@ -123,15 +135,28 @@ class Hypotheses:
         )
         other_turn = (phases - chosen[:, None]).abs().amax(-1) > math.pi
         unsure = (torch.where(other_turn, odds, odds - margin).amax(-1) > best - _MARGIN) & ~new
-        extra = extras[each, account] + (self._mask("wrap") & own & unsure[:, None]) * layout.sigma**2
-        place = torch.cat([peaks.place[each, peak, : len(self.search.basis)], chosen], -1)
+        extra = extras[each, account] + (self.anchors & own & unsure[:, None]) * layout.sigma**2
+        place = torch.cat([peaks.place[each, peak, : self.search.axes], chosen], -1)
         return Choice(best, rows, place, peaks.precision[each, peak], peaks.amplitude[each, peak], extra)
 
     def amplitude_move(self, choice: Choice, stations: Tensor) -> Tensor:
         """(n,) the change of the stations' log amplitudes that their peaks ask for."""
-        rows = self.groups(AMPLITUDES)[stations]
+        rows = self.groups(self.problem.bases.amplitudes)[stations]
         wanted = choice.amplitude.clamp(0.05, 20).log() * (choice.amplitude > 0)
         return torch.einsum("sgn,sg->n", rows / rows.square().sum(-1, keepdim=True).clamp_min(1e-300), wanted)
+
+
+def _is_delay(slope: Tensor, band: Tensor) -> bool:
+    """Whether the slope is a straight line over the band."""
+    steep = slope.diff() / band.diff()
+    return len(band) > 1 and bool(steep.max() - steep.min() < 1e-6 * steep.abs().max())
+
+
+def _spread(rows: Tensor, cov: Tensor) -> Tensor:
+    """(station, coordinates, coordinates) rows @ cov @ rows^T, made safe against the round-off of a wide prior."""
+    spread = (rows @ cov) @ rows.mT
+    floor = 1e-14 * (rows.square() @ cov.diagonal())
+    return (spread + spread.mT) / 2 + floor.diag_embed()
 
 
 def _weigh(peaks: Peaks, predicted: Tensor, axes: int) -> tuple[Tensor, Tensor, Tensor]:

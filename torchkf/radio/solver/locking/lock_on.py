@@ -1,6 +1,6 @@
 """Locking on to one sequence of time steps: every decision that the solver takes, step by step and with no gradient."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 
@@ -23,14 +23,23 @@ class LockOn:
     """Takes steps in order, and leaves each one's evidence in ``journal``.
 
     On faint data the first few steps wait until their sum is enough to lock on. So the methods that take a step are
-    generators, which filter and yield whichever steps are ready.
+    generators, which filter and yield whichever steps are ready. ``witness`` is shown each step as it is accepted, and
+    with ``hand_noise`` every snapshot has that field.
 
     Attributes:
         time: that of the latest step.
         waiting: the steps that have been taken and not yet filtered.
     """
 
-    def __init__(self, tracker: Tracker, journal: Journal, *, hand_noise: bool = False) -> None:
+    def __init__(
+        self,
+        tracker: Tracker,
+        journal: Journal,
+        *,
+        hand_noise: bool = False,
+        witness: Callable[[Visibilities], None] | None = None,
+    ) -> None:
+        self.witness = witness
         self.tracker, self.problem, self.journal, self.hand_noise = tracker, tracker.problem, journal, hand_noise
         self.waiting: list[Snapshot] = []
         self.time = float(journal.read(slice(-1, None)).time) if len(journal) else -torch.inf
@@ -47,7 +56,10 @@ class LockOn:
         if not step.time > self.time:
             raise InputError(f"step {step.step}, at {step.time} s, is not later than the one before, at {self.time} s")
         self.time = step.time
-        return for_equation(step, self.problem.equation)
+        step = for_equation(step, self.problem.equation)
+        if self.witness is not None:
+            self.witness(step)
+        return step
 
     @torch.no_grad()
     def reduced(self, step: Visibilities, number: int) -> Snapshot:

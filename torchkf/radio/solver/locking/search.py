@@ -15,7 +15,7 @@ from torchkf.radio.jones.algebra import phasor
 from torchkf.radio.solver.evidence.snapshot import power
 
 _GRID_STEP = 0.55  # rad rms over the band: a peak between grid points loses at most 15 % of its power
-_MOST_POINTS = (4096, 256)  # on each side of zero, along each axis
+_MOST_POINTS = (4096, 256, 8)  # on each side of zero, along each axis
 _PEAKS = 4
 
 
@@ -36,16 +36,20 @@ class Peaks(NamedTuple):
 
 
 class FringeSearch:
-    """A search over up to two phase ``slopes`` (channel,), each to plus or minus its ``reach``.
+    """A search over phase ``slopes`` (channel,), each to plus or minus its ``reach``.
 
-    ``period`` is where the first slope's values repeat on this grid of channels.
+    ``period`` is where the first slope's values repeat on this grid of channels. The grid covers three axes, and any
+    more are fitted from zero. With ``feeds`` of 2, the groups alternate between two feeds that have axes of their own.
 
     Attributes:
         basis: (axis, channel) the slopes made orthonormal, and orthogonal to a constant.
+        axes: the number of coordinates along them, which is ``feeds`` times as many.
         coordinates: (axis + 1, slope) what a unit of each slope is along the axes and, last, in mean phase.
     """
 
-    def __init__(self, band: Tensor, slopes: Sequence[Tensor], reach: Sequence[float], period: float) -> None:
+    def __init__(
+        self, band: Tensor, slopes: Sequence[Tensor], reach: Sequence[float], period: float, feeds: int = 1
+    ) -> None:
         axes: list[Tensor] = []
         for slope, limit in zip(slopes, reach, strict=True):
             rest = slope - slope.mean()
@@ -54,6 +58,7 @@ class FringeSearch:
             if (size := rest.square().mean().sqrt()) * limit > 0.05:
                 axes.append(rest / size)
         self.basis = torch.stack(axes) if axes else band.new_zeros(0, len(band))
+        self.feeds, self.axes = feeds, feeds * len(axes)
         columns = torch.stack(list(slopes), -1) if slopes else band.new_zeros(len(band), 0)
         self.coordinates = torch.cat([self.basis, torch.ones_like(band)[None]]) @ columns / len(band)
         self.reach = self.coordinates[:-1].abs() @ band.new_tensor(list(reach))
@@ -64,22 +69,23 @@ class FringeSearch:
             min(round(float(limit) / _GRID_STEP), most) for limit, most in zip(self.reach, _MOST_POINTS, strict=False)
         ]
         self.grids = [torch.arange(-count, count + 1).to(band) * _GRID_STEP for count in counts]
-        turns = (torch.outer(grid, axis) / -math.tau for grid, axis in zip(self.grids, self.basis, strict=True))
+        turns = (torch.outer(grid, axis) / -math.tau for grid, axis in zip(self.grids, self.basis, strict=False))
         self._waves = [phasor(each, torch.complex64) for each in turns]
 
     def find(self, spectra: Tensor, data_power: Tensor, count: Tensor, floor: float) -> Peaks:
         """Search `Sums.spectra` (station, group, channel, 3), given each station's sum of w |y|^2 and of data."""
         cross, weight = torch.complex(spectra[..., 0], spectra[..., 1]), spectra[..., 2]
         total = weight.sum(-1).clamp_min(1e-300)
-        place = torch.stack([self._on_grid(each) for each in cross / total.sqrt()[..., None]])
+        scaled, feeds = cross / total.sqrt()[..., None], range(self.feeds)
+        place = torch.stack([torch.cat([self._on_grid(each[n :: self.feeds]) for n in feeds], -1) for each in scaled])
         cross, weight, total = cross[:, None], weight[:, None], total[:, None]
-        centred = (
-            self.basis - (weight @ self.basis.mT / total[..., None])[..., None]
-        )  # (station, 1, group, axis, channel)
+        own = torch.eye(self.feeds).to(weight).repeat(weight.shape[-2] // self.feeds, 1)
+        basis = (own[:, :, None, None] * self.basis).flatten(1, 2)  # (group, axis, channel)
+        centred = basis - (basis * weight[..., None, :]).sum(-1, keepdim=True) / total[..., None, None]
         curvature = (centred * weight[..., None, :]) @ centred.mT
-        ridge = torch.diag(self.reach**-2)
+        ridge = torch.diag(self.reach.repeat(self.feeds) ** -2)
         for remaining in reversed(range(6 if self.grids else 1)):
-            turned = cross * torch.exp(-1j * (place @ self.basis))[:, :, None]
+            turned = cross * phasor(torch.einsum("spa,gaf->spgf", place, basis) / -math.tau, cross.dtype)
             mean = turned.sum(-1) / total
             if remaining:
                 slope = (centred * (turned * mean.conj()[..., None]).imag[..., None, :]).sum((-3, -1))
@@ -90,10 +96,14 @@ class FringeSearch:
         left = torch.maximum(data_power[:, None] - explained, 1e-3 * explained) + floor * count[:, None]
         groups = weight.shape[-2]
         freedom = (count[:, None] - groups - len(ridge) / 2).clamp_min(0.5)
-        precision = self._precision(weight * mean.abs().square()[..., None] * (2 * freedom / left)[..., None, None])
+        precision = _precision(basis, weight * mean.abs().square()[..., None] * (2 * freedom / left)[..., None, None])
         precision = precision + torch.block_diag(ridge, torch.eye(groups).to(ridge) / (2 * math.pi))
         score = freedom * torch.log1p(explained / left) - groups
         return Peaks(torch.cat([place, mean.angle()], -1), precision, mean.abs(), score)
+
+    def height(self, cross: Tensor) -> Tensor:
+        """The greatest power of one station's spectra (group, channel), with each feed at its own peak."""
+        return torch.stack([self.heights(cross[feed :: self.feeds]).max() for feed in range(self.feeds)]).sum()
 
     def heights(self, cross: Tensor) -> Tensor:
         """The power on the grid (second axis, first axis) of one station's spectra (group, channel)."""
@@ -108,18 +118,24 @@ class FringeSearch:
         """(peak, axis): the highest local maxima along the first axis."""
         if not self.grids:
             return self.reach.new_zeros(1, 0)
+        third = self.reach.new_zeros(len(self.basis[2:]))
+        if len(self.grids) > 2:
+            best = int(torch.stack([self.heights(cross * wave).max() for wave in self._waves[2]]).argmax())
+            cross, third[0] = cross * self._waves[2][best], self.grids[2][best]
         heights = self.heights(cross)
         # With few channels the grid is full of aliases, so the likely middle of it gets candidates of its own.
         inner, edge = torch.zeros_like(heights), len(heights) * 7 // 16
         inner[edge : len(heights) - edge] = heights[edge : len(heights) - edge]
         places = torch.cat([_summits(heights), _summits(inner)])
-        return torch.stack([grid[index] for grid, index in zip(self.grids, places.mT, strict=False)], -1)
+        found = torch.stack([grid[index] for grid, index in zip(self.grids, places.mT, strict=False)], -1)
+        return torch.cat([found, third.expand(len(found), -1)], -1)
 
-    def _precision(self, weight: Tensor) -> Tensor:
-        """The normal matrix of the axes and the groups' phases, for phase weights (..., group, channel)."""
-        along = (self.basis * weight.sum(-2, keepdim=True)) @ self.basis.mT
-        mixed = weight @ self.basis.mT
-        return torch.cat([torch.cat([along, mixed.mT], -1), torch.cat([mixed, weight.sum(-1).diag_embed()], -1)], -2)
+
+def _precision(basis: Tensor, weight: Tensor) -> Tensor:
+    """The normal matrix of the axes and the groups' phases, for phase weights (..., group, channel)."""
+    weighted = basis * weight[..., None, :]
+    along, mixed = (weighted @ basis.mT).sum(-3), weighted.sum(-1)
+    return torch.cat([torch.cat([along, mixed.mT], -1), torch.cat([mixed, weight.sum(-1).diag_embed()], -1)], -2)
 
 
 def _summits(heights: Tensor) -> Tensor:

@@ -12,7 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchkf.linalg.covariance import Dense
 from torchkf.models import Gaussian
+from torchkf.radio.solver.bases import mask_of
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Snapshot
 from torchkf.radio.solver.evidence.sums import Tally
@@ -22,6 +24,7 @@ from torchkf.radio.solver.locking.fitting import Fitter, Outcome, Reading
 from torchkf.radio.solver.locking.hypotheses import Hypotheses
 from torchkf.radio.solver.locking.turns import Turns
 from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.terms import WRAP
 
 # Variances of a step of the random walk, in the state's natural units: about radians squared.
 _FIRST_STEP, _LEAST_STEP, _MOST_STEP = 0.25**2, 0.03**2, 1.0
@@ -66,11 +69,14 @@ class Tracker:
     def __init__(self, problem: Problem, *, robust: bool = True, update: Update | None = None) -> None:
         self.problem, self.robust, self.update = problem, robust, update
         self.hypotheses, self.sampler, layout = Hypotheses(problem), NoiseSampler(), problem.layout
-        self.wraps = layout.index.get("wrap")
-        self.moves = torch.arange(layout.size, device=layout.unit.device) < problem.solved.size
-        self.phases = torch.zeros_like(self.moves)
-        for name, quantity in problem.solved.quantities.items():
-            self.phases[layout.slices[name]] = quantity.relative and quantity.per == "station"
+        self.wraps = layout.index.get(WRAP.name)
+        self.moves, self.phases = torch.zeros(2, layout.size, dtype=torch.bool, device=layout.unit.device)
+        for name, quantity in layout.quantities.items():
+            self.moves[layout.slices[name]] = not quantity.constant
+            self.phases[layout.slices[name]] = (
+                quantity.relative and quantity.per in ("station", "window") and not quantity.constant
+            )
+        self.turning = mask_of(problem.bases.slopes, layout)
         self._owns = (layout.station == torch.arange(layout.stations, device=layout.unit.device)[:, None]).double()
         # From the variances of a station's phases (station, n) to that of their sum, which is mostly one of them.
         self._slackening = self._owns * self.phases * 2 / (self._owns @ self.phases.double()).clamp_min(2)[:, None]
@@ -99,6 +105,7 @@ class Tracker:
         empty = fitter.converge(memory.belief, fitter.read(memory.belief.mean, memory.locked, memory.levels), None)
         present = empty.reading.sums[Tally.SEEN] > 0
         for threshold in (DETECTION, -1e299):  # if most stations go undetected, there are still solutions to give
+            fitter.drift = None
             hold = Hold(memory.belief, empty, memory.new, torch.zeros_like(memory.wander))
             hold = Acquisition(fitter, self.hypotheses, threshold, None).run(hold)
             if (most := 2 * hold.locked.sum() > present.sum()) or not last_chance:
@@ -108,7 +115,10 @@ class Tracker:
             return False
         # These data will be seen again, step by step, so most of their weight is taken back.
         found = hold.outcome.belief
-        memory.belief = Gaussian.from_scale(found.mean, 3 * found.scale)
+        memory.belief = Gaussian.of(found.mean, Dense(9 * found.cov))
+        if fitter.drift is not None:
+            memory.belief = widened(memory.belief, 0 * found.mean, fitter.lags[0] * fitter.drift)
+            memory.drift = fitter.drift * self.problem.tick
         memory.locked, memory.new = hold.locked, ~hold.locked
         memory.levels, memory.noise, memory.threshold = hold.outcome.reading.levels, hold.outcome.noise, threshold
         memory.time = snapshots[0].frame.time
@@ -196,7 +206,7 @@ class Tracker:
         if self.wraps is not None:
             if (broken := hold.extra[self.wraps] > 0).any():
                 self.turns.restart(memory.belief, self.wraps, broken)
-                extra = extra + _NEW_ARC * (self.phases & broken[self.problem.layout.station])[:solved]
+                extra = extra + _NEW_ARC * (self.turning & self.phases & broken[self.problem.layout.station])[:solved]
             belief = self.turns.settle(belief, self.wraps, locked)
         memory.belief, memory.new, self.heard = belief, hold.new, hold.heard
         self.gate = outcome.reading.gate

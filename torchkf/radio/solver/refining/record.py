@@ -90,11 +90,11 @@ class Record:
 
     def turn_variance(self) -> Tensor:
         """(step, n) the variance that comes of not knowing a station's whole turns, which its phase slopes share."""
-        variance, names = torch.zeros_like(self.extra), {"clock", "tec", "screen"} & set(self.layout.index)
+        variance, slopes = torch.zeros_like(self.extra), self.problem.bases.slopes
         doubt = self.doubt + self.doubt[:, self.reference, None]
         doubt[:, self.reference] = 0
-        for name in names - {"screen"}:
-            variance[:, self.layout.index[name]] = doubt * (math.tau / len(names)) ** 2
+        for basis in (basis for basis in slopes if basis.quantity.per != "array"):
+            variance[:, basis.index(self.layout).flatten(1)] = doubt[..., None] * (math.tau / len(slopes)) ** 2
         return variance
 
     def _survey(self) -> None:
@@ -121,7 +121,8 @@ class Record:
 
     def _choose_reference(self, name: str | None) -> int:
         """The first of the stations that were measured most, unless the caller has named one that has data."""
-        layout, stations = self.layout, self.problem.observation.stations
+        layout, stations = self.layout, [each.strip() for each in self.problem.observation.stations]
+        name = name and name.strip()
         coverage = layout.unit.new_zeros(layout.stations + 1)
         coverage = coverage.index_add(0, layout.station + 1, self.measured.sum(0).double())[1:] + self.locked.sum(0)
         best = int(coverage.argmax())

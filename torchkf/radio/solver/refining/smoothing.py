@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
-from torchkf.filters.compiled.eligibility import are_plain, need_gradient, torch_is_watching
-from torchkf.models import Gaussian, StateSpaceModel
+from torchkf.filters.compiled.eligibility import are_plain, torch_is_watching
+from torchkf.models import Gaussian, Information, StateSpaceModel
+from torchkf.models.processes import LocalTrend
 from torchkf.radio.jones.term import Quantity
 from torchkf.radio.solver.journal import Spool
 from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, ProcessNoise, drifting_places, local_trend
@@ -97,10 +99,20 @@ class Timeline:
         )
 
 
+class _Part(NamedTuple):
+    """The values at ``index`` of the solved state, or all of them, and their rates."""
+
+    index: Tensor | None
+    prior: Gaussian
+    process: LocalTrend
+    model: StateSpaceModel
+
+
 class SecondPass:
     """Filters evidence as a `LocalTrend`, in which ``evolution``, if given, takes over the ``spatial`` quantity.
 
-    Its state holds the values in their own units, then their rates per second.
+    Its state holds the values in their own units, then their rates per second. Independent ``blocks`` of it are
+    filtered one by one.
     """
 
     def __init__(
@@ -111,38 +123,47 @@ class SecondPass:
         *,
         trends: bool,
         compiled: bool,
+        blocks: Sequence[Tensor] | None = None,
         evolution: nn.Module | None = None,
         positions: Tensor | None = None,
     ) -> None:
-        self.layout, self.timeline, unit, tick = layout, timeline, layout.unit, timeline.tick[..., None]
-        places = drifting_places(layout, trends=trends)
-        self.drifting = drifting = layout.indices(places)
-        still = anchors(layout, timeline.reference) == torch.arange(layout.size, device=unit.device)
-        first, first_rate = (torch.where(still, _STILL, x) * unit**2 for x in (layout.sigma**2, FIRST_RATE_VARIANCE))
-        variance = torch.cat([first.expand(*tick.shape[:-1], -1), first_rate[drifting] / tick**2], -1)
-        self.prior = Gaussian.from_variance(torch.zeros_like(variance), variance)
-        moving, floor = (~still[:, None] & ~still).double(), torch.diag_embed(_STILL * unit**2 / tick)
-        rate = noise.rate * moving + floor / tick[..., None] ** 2 * still
-        rate = rate.index_select(-1, drifting).index_select(-2, drifting)
-        self.process = local_trend(noise.level * moving + floor * still, rate, places)
-        self.model = StateSpaceModel(self.process, Recorded())
+        self.layout, self.timeline = layout, timeline
+        self.compiled = compiled and evolution is None and timeline.dt.ndim == 1
+        self.compiled = self.compiled and are_plain([layout.unit], torch.float64) and not torch_is_watching()
+        drifting = drifting_places(layout, trends=trends)
+        self.parts = [self._part(index, noise, drifting) for index in (blocks if self.compiled else None) or [None]]
         if evolution is not None:
             assert positions is not None
-            self.model = self._learned(evolution, positions)
-        self.compiled = compiled and evolution is None and are_plain([unit], torch.float64) and not torch_is_watching()
-        self.compiled = self.compiled and not need_gradient(noise) and timeline.dt.ndim == 1
+            self.parts = [self.parts[0]._replace(model=self._learned(self.parts[0], evolution, positions))]
 
-    def _learned(self, evolution: nn.Module, positions: Tensor) -> StateSpaceModel:
+    def _part(self, index: Tensor | None, noise: ProcessNoise, drifting: list[int]) -> _Part:
+        layout, tick = self.layout, self.timeline.tick[..., None]
+        still = anchors(layout, self.timeline.reference) == torch.arange(layout.size, device=tick.device)
+        unit, sigma, (level, rate) = layout.unit, layout.sigma, noise
+        if index is not None:
+            drifting = torch.isin(index, layout.indices(drifting)).nonzero()[:, 0].tolist()
+            still, unit, sigma = still[index], unit[index], sigma[index]
+            level, rate = (matrix[index[:, None], index] for matrix in noise)
+        rated = layout.indices(drifting)
+        first, first_rate = (torch.where(still, _STILL, x) * unit**2 for x in (sigma**2, FIRST_RATE_VARIANCE))
+        variance = torch.cat([first.expand(*tick.shape[:-1], -1), first_rate[rated] / tick**2], -1)
+        moving, floor = (~still[:, None] & ~still).double(), torch.diag_embed(_STILL * unit**2 / tick * still)
+        rate = (rate * moving + floor / tick[..., None] ** 2).index_select(-1, rated).index_select(-2, rated)
+        process = local_trend(level * moving + floor, rate, drifting)
+        prior = Gaussian.from_variance(torch.zeros_like(variance), variance)
+        return _Part(index, prior, process, StateSpaceModel(process, Recorded()))
+
+    def _learned(self, part: _Part, evolution: nn.Module, positions: Tensor) -> StateSpaceModel:
         from torchkf.radio.learned.evolution import attach_ionosphere
 
         layout, stations, reference = self.layout, self.timeline.stations, self.timeline.reference
         name = next(name for name, quantity in layout.quantities.items() if quantity.spatial)
         values = layout.index[name][layout.indices([each for each in stations if each != reference])]
         return attach_ionosphere(
-            self.model,
+            part.model,
             evolution,  # type: ignore[arg-type]
             values=values,
-            rates=layout.size + torch.searchsorted(self.drifting, values),
+            rates=layout.size + torch.searchsorted(part.process.values, values),
             positions=positions[layout.indices(stations)],
             reference=stations.index(reference),
         )
@@ -152,28 +173,61 @@ class SecondPass:
     ) -> Iterator[Estimates]:
         """Yield the filtered ``runs`` of steps, and then the smoothed ones from the last run to the first.
 
-        With more than one run, the filtered covariances wait in a nameless file in ``scratch``.
+        Meanwhile the filtered covariances wait in a nameless file in ``scratch``, unless autograd holds them.
         """
-        unit, size, timeline = self.layout.unit, self.prior.mean.shape[-1], self.timeline
-        leaps = self.prior, timeline.dt, timeline.extra * unit**2
-        stepper = CompiledStepper(self.process, *leaps) if self.compiled else CoreStepper(self.model, *leaps)
-        means, spool = [], Spool(size * size, unit, folder=scratch)
+        read = lru_cache(1)(lambda start, stop: evidence(slice(start, stop)))
+        for each in zip(*(self._run(part, read, runs, smooth, scratch) for part in self.parts), strict=True):
+            yield each[0] if len(each) == 1 else self._joined(each)
+
+    def _run(
+        self,
+        part: _Part,
+        read: Callable[[int, int], Evidence],
+        runs: Sequence[slice],
+        smooth: bool,
+        scratch: Path | None,
+    ) -> Iterator[Estimates]:
+        own = slice(None) if part.index is None else part.index
+        unit, size, timeline = self.layout.unit[own], part.prior.mean.shape[-1], self.timeline
+        leaps = part.prior, timeline.dt, timeline.extra[..., own] * unit**2
+        stepper = CompiledStepper(part.process, *leaps) if self.compiled else CoreStepper(part.model, *leaps)
+        spool, on_disk = Spool(size * size, unit, folder=scratch), len(runs) > 1 and timeline.dt.ndim == 1
+        kept: list[tuple[Tensor, Tensor | None]] = []
         with spool.file:
             for steps in runs:
-                mean, covs, log_likelihood = stepper.filter(steps, self._in_own_units(evidence(steps)))
-                means.append(mean)
-                if smooth and steps is not runs[-1]:
-                    spool.append(covs)
-                yield self._estimates(steps, False, mean, covs)._replace(log_likelihood=log_likelihood)
+                evidence = _in_own_units(read(steps.start, steps.stop), own, unit, leading=part is self.parts[0])
+                means, covs, log_likelihood = stepper.filter(steps, evidence)
+                on_disk = on_disk and not covs.requires_grad
+                if smooth:
+                    kept.append((means, None if on_disk else covs))
+                    if on_disk:
+                        spool.append(covs)
+                yield Estimates(steps, False, *_in_layout_units(means, covs, unit), log_likelihood)
             for steps in reversed(runs) if smooth else ():
-                covs = covs if steps is runs[-1] else spool.read(steps).view(-1, size, size)
-                yield self._estimates(steps, True, *stepper.smooth(steps, means.pop(), covs))
+                means, held = kept.pop()
+                covs = spool.read(steps).view(-1, size, size) if held is None else held
+                yield Estimates(steps, True, *_in_layout_units(*stepper.smooth(steps, means, covs), unit))
 
-    def _in_own_units(self, evidence: Evidence) -> Evidence:
-        terms, unit = evidence.information, self.layout.unit
-        terms = terms._replace(matrix=terms.matrix / torch.outer(unit, unit), vector=terms.vector / unit)
-        return Evidence(evidence.state * unit, terms, evidence.noise)
+    def _joined(self, each: Sequence[Estimates]) -> Estimates:
+        count, size = len(each[0].mean), self.layout.size
+        mean, cov = self.layout.unit.new_zeros(count, size), self.layout.unit.new_zeros(count, size, size)
+        for (index, *_), found in zip(self.parts, each, strict=True):
+            assert index is not None
+            mean[:, index], cov[:, index[:, None], index] = found.mean, found.cov
+        terms = [found.log_likelihood for found in each if found.log_likelihood is not None]
+        return each[0]._replace(mean=mean, cov=cov, log_likelihood=torch.stack(terms).sum(0) if terms else None)
 
-    def _estimates(self, steps: slice, smoothed: bool, means: Tensor, covs: Tensor) -> Estimates:
-        unit, size = self.layout.unit, self.layout.size
-        return Estimates(steps, smoothed, means[..., :size] / unit, covs[..., :size, :size] / torch.outer(unit, unit))
+
+def _in_own_units(evidence: Evidence, own: Tensor | slice, unit: Tensor, *, leading: bool) -> Evidence:
+    """The ``leading`` part takes the terms of the likelihood that depend on no state."""
+    matrix, vector, misfit, _, log_det = evidence.information
+    matrix = matrix if isinstance(own, slice) else matrix[:, own[:, None], own]
+    terms = Information(
+        matrix / torch.outer(unit, unit), vector[..., own] / unit, misfit * leading, 0.0, log_det * leading
+    )
+    return Evidence(evidence.state[..., own] * unit, terms, evidence.noise)
+
+
+def _in_layout_units(means: Tensor, covs: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    size = len(unit)
+    return means[..., :size] / unit, covs[..., :size, :size] / torch.outer(unit, unit)

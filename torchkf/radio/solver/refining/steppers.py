@@ -3,20 +3,24 @@
 Evidence, means (step, n) and covariances are all in the units of the second pass's state.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
 
 from torchkf.filters import ExtendedKalmanFilter
 from torchkf.kernels.kalman.large import JITTER
 from torchkf.linalg.covariance import Dense, Diagonal
 from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
 from torchkf.models.processes import LocalTrend
-from torchkf.radio.kernels.trend import Leaps, filter_steps, smooth_steps
+from torchkf.radio.kernels.trend import Leaps
+from torchkf.radio.solver.refining.adjoint import TrendFilter, TrendSmoother
 from torchkf.radio.solver.refining.record import Evidence
+
+_MOST_KEPT = 2_000_000  # elements of the covariances; autograd keeps about 50 times as many
 
 
 class Recorded(StructuredObservation):
@@ -30,41 +34,54 @@ class Recorded(StructuredObservation):
 
 
 class CoreStepper:
-    """For any model. ``dt`` (step,) and the variances ``extra`` (step, k) belong to the prediction of that step.
+    """For any model. ``dt`` (..., step) and the variances ``extra`` (..., step, k) belong to that step's prediction.
 
-    All runs go to `filter` in order, and then to `smooth` from the last to the first.
+    All runs go to `filter` in order, and then to `smooth` from the last to the first. Where autograd would keep too
+    much, it keeps only each run's results, and the run is repeated for the gradient.
     """
 
     def __init__(self, model: StateSpaceModel, prior: Gaussian, dt: Tensor, extra: Tensor) -> None:
-        self.kf = ExtendedKalmanFilter(model, form="standard", validate=False)
+        self.kf, size = ExtendedKalmanFilter(model, form="standard", validate=False), prior.mean.shape[-1]
         self.belief, self.dt = prior, dt.unbind(-1)
-        self.extra = pad(extra, (0, prior.mean.shape[-1] - extra.shape[-1])).unbind(-2)
+        self.extra = pad(extra, (0, size - extra.shape[-1])).unbind(-2)
         self.memories: list[Mapping[str, Tensor]] = []
+        self.frugal = torch.is_grad_enabled() and dt.numel() * size**2 > _MOST_KEPT
 
     def filter(self, run: slice, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
         """The filtered means and covariances, and each step's log-likelihood."""
-        beliefs, terms, axis = [], [], evidence.state.ndim - 2
-        matrix, vector, misfit, _, log_det = evidence.information
-        cost = torch.as_tensor(misfit + log_det)
-        each = zip(*(x.unbind(axis) for x in (evidence.state, matrix, vector, cost)), strict=True)
-        for step, (at, *own) in enumerate(each, run.start):
-            predicted = self.kf.predict(self.belief, **self._leap(step)) if step else self.belief
-            update = self.kf.assimilate(predicted, (Information(*own), at))
-            self.belief = update.belief
-            beliefs.append(self.belief)
-            terms.append(update.log_likelihood)
-        self.memories += [belief.memory for belief in beliefs]
-        return *_stacked(beliefs), torch.stack(terms, -1)
+        self.belief, memories, *results = self._call(self._filter, self.belief, run, evidence)
+        self.memories += memories
+        return results[0], results[1], results[2]
 
     def smooth(self, run: slice, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
         """The smoothed means and covariances, from the filtered ones."""
+        self.belief, means, covs = self._call(self._smooth, self.belief, run, means, covs)
+        return means, covs
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return checkpoint(function, *arguments, use_reentrant=False) if self.frugal else function(*arguments)
+
+    def _filter(self, belief: Gaussian, run: slice, evidence: Evidence) -> tuple[Any, ...]:
+        beliefs, terms, axis = [], [], evidence.state.ndim - 2
+        matrix, vector, misfit, _, log_det = evidence.information
+        each = zip(
+            *(x.unbind(axis) for x in (evidence.state, matrix, vector, torch.as_tensor(misfit + log_det))), strict=True
+        )
+        for step, (at, *own) in enumerate(each, run.start):
+            predicted = self.kf.predict(belief, **self._leap(step)) if step else belief
+            update = self.kf.assimilate(predicted, (Information(*own), at))
+            beliefs.append(belief := update.belief)
+            terms.append(update.log_likelihood)
+        return belief, [belief.memory for belief in beliefs], *_stacked(beliefs), torch.stack(terms, -1)
+
+    def _smooth(self, belief: Gaussian, run: slice, means: Tensor, covs: Tensor) -> tuple[Any, ...]:
         beliefs, each = [], zip(range(run.start, run.stop), means.unbind(-2), covs.unbind(-3), strict=True)
         for step, mean, cov in reversed(list(each)):
             if step + 1 < len(self.dt):
                 filtered = Gaussian.of(mean, Dense(cov), None, self.memories[step])
-                self.belief = self.kf.smooth_step(filtered, self.belief, **self._leap(step + 1))
-            beliefs.append(self.belief)
-        return _stacked(beliefs[::-1])
+                belief = self.kf.smooth_step(filtered, belief, **self._leap(step + 1))
+            beliefs.append(belief)
+        return belief, *_stacked(beliefs[::-1])
 
     def _leap(self, step: int) -> dict[str, Any]:
         return {"dt": self.dt[step], "extra_noise": Diagonal(self.extra[step])}
@@ -92,15 +109,15 @@ class CompiledStepper:
         self.leaps = Leaps(_powers(process), process.values, pad(dt, (0, 1)), pad(extra, (0, 0, 0, 1)))
 
     def filter(self, run: slice, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
-        terms, leaps, at = evidence.information, self.leaps.during(run.start, run.stop), evidence.state
-        means, covs, predicted, log_det = filter_steps(self.mean, self.cov, leaps, terms.matrix, terms.vector, at)
-        self.mean, self.cov, found = means[-1], covs[-1], means[:, : at.shape[-1]]
-        after = terms.shifted(found - at)
-        # At the optimum the prior pulls as hard as the data do, which gives its share of the cost.
-        cost = after.misfit + (after.vector * (found - predicted)).sum(-1) + log_det + terms.log_det
-        return means, covs, -cost / 2
+        terms, leaps = evidence.information, self.leaps.during(run.start, run.stop)
+        inputs = self.mean, self.cov, leaps.powers, terms.matrix, terms.vector, evidence.state
+        means, covs, score = TrendFilter.apply(*inputs, leaps._replace(powers=leaps.powers.detach()))
+        self.mean, self.cov = means[-1], covs[-1]
+        return means, covs, score - (terms.misfit + terms.log_det) / 2
 
     def smooth(self, run: slice, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
-        smooth_steps(means, covs, self.leaps.during(run.start + 1, run.stop + 1), self.mean, self.cov)
+        leaps = self.leaps.during(run.start + 1, run.stop + 1)
+        inputs = means, covs, leaps.powers, self.mean, self.cov
+        means, covs = TrendSmoother.apply(*inputs, leaps._replace(powers=leaps.powers.detach()))
         self.mean, self.cov = means[0], covs[0]
         return means, covs

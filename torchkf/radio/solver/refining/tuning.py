@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchkf.filters import KalmanFilter
 from torchkf.models import Gaussian, PerStep, StateSpaceModel
+from torchkf.radio.solver.problem import Problem
 from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, ProcessNoise, drifts, local_trend
 from torchkf.radio.solver.refining.record import Record, relative
-from torchkf.radio.state import StateLayout
 
 LEVELS, RATES = (-12.0, 1.0), (-16.0, 0.0)  # log10 of the variances tried, in natural units and steps
 _LARGEST_BLOCK = 35
@@ -28,13 +28,14 @@ class Series:
 
     Attributes:
         index: (block, k) their places in the state.
-        columns: for each quantity in a block, which of the k are its. They share their process noise.
+        columns: for each quantity in a block that varies, which of the k are its. They share their process noise.
+        drifting: how many of the k have rates. Those come first, and constants last.
         values, noise, extra: (block, step, k), NaN where unmeasured; (block, step, k, k); jump variances like values.
     """
 
     index: Tensor
     columns: list[slice]
-    drifting: bool
+    drifting: int
     values: Tensor
     noise: Tensor
     extra: Tensor
@@ -60,20 +61,23 @@ def tune(record: Record, *, trends: bool) -> ProcessNoise:
     return ProcessNoise(torch.diag(level * layout.unit**2 / tick), torch.diag(rate * layout.unit**2 / tick**3))
 
 
-def _blocks(layout: StateLayout, trends: bool) -> list[tuple[Tensor, list[slice], bool]]:
+def _blocks(problem: Problem, trends: bool) -> list[tuple[Tensor, list[slice], int]]:
     """A station's phases go together, since their errors are nearly the same thing; so do a screen's coefficients."""
-    blocks, phases, columns = [], [], list[slice]()
+    layout, screen = problem.solved, problem.bases.screen
+    blocks, phases, constants, columns = [], [], [], list[slice]()
     for name, quantity in layout.quantities.items():
         index = layout.index[name]
-        if quantity.relative and quantity.per == "station" and drifts(quantity):
+        if quantity.constant:
+            constants += [index.view(layout.stations, -1)] if quantity.relative and quantity.per == "station" else []
+        elif quantity.relative and quantity.per == "station" and drifts(quantity):
             phases.append(index.view(layout.stations, -1))
             start = columns[-1].stop if columns else 0
             columns.append(slice(start, start + phases[-1].shape[1]))
-        elif name == "screen" and len(index) <= _LARGEST_BLOCK:
-            blocks.append((index[None], [slice(None)], trends))
+        elif screen is not None and quantity is screen.quantity and len(index) <= _LARGEST_BLOCK:
+            blocks.append((index[None], [slice(None)], trends * len(index)))
         else:
-            blocks.append((index.view(-1, 1), [slice(None)], trends and drifts(quantity)))
-    return [*blocks, (torch.cat(phases, -1), columns, trends)] if phases else blocks
+            blocks.append((index.view(-1, 1), [slice(None)], int(trends and drifts(quantity))))
+    return [*blocks, (torch.cat([*phases, *constants], -1), columns, trends * columns[-1].stop)] if phases else blocks
 
 
 def _estimates(record: Record, trends: bool) -> list[Series]:
@@ -86,14 +90,14 @@ def _estimates(record: Record, trends: bool) -> list[Series]:
             drifting,
             *(layout.unit.new_zeros(len(index), steps, *[index.shape[1]] * n) for n in (1, 2, 1)),
         )
-        for index, columns, drifting in _blocks(layout, trends)
+        for index, columns, drifting in _blocks(record.problem, trends)
     ]
     extra = record.extra + record.extra[:, anchor] * anchor.ge(0)
     for run in record.runs:
         state, (matrix, vector, *_), _ = record[run]
         diagonal = matrix.diagonal(dim1=-2, dim2=-1)
         diagonal += layout.sigma**-2 + 1e-11 * diagonal + is_anchor * (1 + 1e6 * diagonal)
-        cov = torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix)[0])
+        cov = _inverse(matrix, record.problem.solved_blocks)
         values = relative(state + (cov @ vector[..., None])[..., 0], anchor)
         values = torch.where(record.measured[run] & ~is_anchor, values, torch.nan)
         for series in found:
@@ -108,9 +112,19 @@ def _estimates(record: Record, trends: bool) -> list[Series]:
     return found
 
 
+def _inverse(matrix: Tensor, blocks: list[Tensor] | None) -> Tensor:
+    if blocks is None:
+        return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix)[0])
+    inverse = torch.zeros_like(matrix)
+    for index in blocks:
+        inverse[:, index[:, None], index] = _inverse(matrix[:, index[:, None], index], None)
+    return inverse
+
+
 def _search(series: Series, ticks: Tensor) -> Tensor:
     """log10 of the variances (2, block, k) of the values and of the rates, one quantity at a time."""
     logarithms = series.values.new_tensor([0.0, RATES[0]])[:, None, None].repeat(1, *series.index.shape)
+    logarithms[0, :, series.columns[-1].indices(series.index.shape[1])[1] :] = LEVELS[0]
     parts = (0, 1) if series.drifting else (0,)
     # Either kind of noise can mimic the other, so a search that mixed them from the start would stick.
     for columns in series.columns:
@@ -141,7 +155,7 @@ def _scan(
 def _log_likelihood(series: Series, ticks: Tensor, variances: Tensor) -> Tensor:
     """(trial, block) for ``variances`` (trial, 2, block, k)."""
     blocks, steps, k = series.values.shape
-    drifting = range(k if series.drifting else 0)
+    drifting = range(series.drifting)
     size = k + len(drifting)
     spread = 10 + 4 * series.values.nan_to_num(0.0).square().amax(1)
     prior = Gaussian.from_variance(
