@@ -53,6 +53,12 @@ class Inputs:
             *([self.sky] if isinstance(self.sky, str | os.PathLike) else []),
         ]
 
+    @property
+    def identity(self) -> dict[str, object]:
+        """What chooses the data, by flag. Files are left out, since they may move; their contents are compared."""
+        chosen = {"column": self.column, "model_column": self.model_column, "field": self.field, "beam": self.beam}
+        return {f"--{name.replace('_', '-')}": value for name, value in (chosen | vars(self.select)).items()}
+
     def open(self, part: tuple[int, int] = (0, 1), *, parallel_hands: bool = False) -> VisibilityReader:
         """A reader of the selected data, with the earlier solutions taken out."""
         return VisibilityReader(

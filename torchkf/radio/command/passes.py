@@ -1,8 +1,7 @@
 """The tracker's passes over the data, with their progress saved."""
 
 import shutil
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,6 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchkf._support.errors import InputError
 from torchkf._support.progress import track
 from torchkf.radio.command.options import File, Filtering, Finishing
 from torchkf.radio.jones.term import JonesTerm
@@ -27,6 +25,7 @@ class Passes:
     Args:
         band: the frequencies of all ranks, if there are several.
         overlap: whether the steps may be read by a second thread.
+        identity: the options that chose the data, which a resumed run must share.
     """
 
     def __init__(
@@ -39,9 +38,11 @@ class Passes:
         band: Tensor | None,
         overlap: bool,
         quiet: bool,
+        identity: Mapping[str, object],
     ) -> None:
         self._filtering, self._finishing, self._state = filtering, finishing, None if state is None else Path(state)
         self._device, self._band, self._overlap, self._quiet, self._count = device, band, overlap, quiet, 0
+        self._identity = identity
 
     def __call__(
         self, source: Source, sky: SkyModel | None, terms: Sequence[JonesTerm], reference: str | None
@@ -51,21 +52,16 @@ class Passes:
         state = self._state if self._state is None or self._count == 1 else self._state / f"pass-{self._count}"
         finishing = self._finishing if reference is None else replace(self._finishing, reference=reference)
         observation = source.observation.to(self._device)
-        with Calibrator(observation, sky, terms, state=state, band=self._band, **vars(self._filtering)) as calibrator:
+        with Calibrator(observation, sky, terms, state=state, band=self._band, identity=self._identity, **vars(self._filtering)) as calibrator:
             if state is not None and self._count == 1 and self._filtering.overwrite and not self._filtering.resume:
                 for stale in state.glob("pass-*/tracker.npz"):
                     shutil.rmtree(stale.parent, ignore_errors=True)
             self._feed(calibrator, source)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "not locked|the stations have phase")
-                return calibrator.finish(quiet=self._quiet, **vars(finishing))
+            return calibrator.finish(quiet=self._quiet, warn=False, **vars(finishing))
 
     def _feed(self, calibrator: Calibrator, source: Source) -> None:
         done = calibrator.steps
-        if done and not any(map(calibrator.matches, source.steps(done - 1, done))):
-            raise InputError(
-                f"the {done} steps of the saved state are not from these data; start again with --overwrite"
-            )
+        calibrator.check_resumed(source)
         label = "tracking" if self._count == 1 else f"tracking, pass {self._count}"
         with closing(calibrator.feed_all(source.steps(done, None), overlap=self._overlap)) as fed:
             for _ in track(fed, label, total=len(source.observation.times) - done, quiet=self._quiet):

@@ -16,11 +16,11 @@ from torchkf._support.progress import track
 from torchkf.radio.command.ledger import Ledger
 from torchkf.radio.command.options import File, Filtering, Finishing, Inputs, PaperParts, TermOptions, grouped
 from torchkf.radio.command.outputs import Outputs
-from torchkf.radio.command.paper_route import run_plainly
 from torchkf.radio.command.passes import Passes
 from torchkf.radio.command.targets import targets_of
 from torchkf.radio.io import read_sky_model
 from torchkf.radio.jones.term import JonesTerm
+from torchkf.radio.paper.one_pass import run_plainly
 from torchkf.radio.solver.auto import Request
 from torchkf.radio.solver.calibrator import check_finish
 from torchkf.radio.solver.fields import Target, joined
@@ -167,7 +167,7 @@ def calibrate(
             result = _by_the_paper(targets[0], request, paper, filtering, finishing, own, quiet)
         else:
             overlap = isinstance(source, VisibilityReader) and torch.get_num_threads() > 1
-            passes = Passes(filtering, finishing, state=state, device=own, band=band, overlap=overlap, quiet=quiet)
+            passes = Passes(filtering, finishing, state=state, device=own, band=band, overlap=overlap, quiet=quiet, identity=inputs.identity)
             if band is None:
                 result = Solving(targets, source.observation.to(own), request, passes).run()
             else:

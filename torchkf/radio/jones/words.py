@@ -14,7 +14,7 @@ from torchkf.radio.jones.term import JonesTerm
 
 
 @dataclass(frozen=True)
-class TermOptions:
+class WordOptions:
     """What a word's term may depend on: all the ``words`` that were given, and the options of `calibrate`."""
 
     words: Sequence[str] = ()
@@ -29,13 +29,13 @@ def _sized(sigma: float | None) -> dict[str, Any]:
     return {} if sigma is None else {"sigma": sigma}
 
 
-def _delay(options: TermOptions) -> Delay:
+def _delay(options: WordOptions) -> Delay:
     gains = {"gain", "window-gain"} & set(options.words) - set(options.per_patch)
     phase = None if gains else "constant" if "phase" in options.words else "tracked"
     return Delay(phase=phase, **_sized(options.clock_sigma))
 
 
-TERMS: dict[str, Callable[[TermOptions], JonesTerm]] = {
+TERMS: dict[str, Callable[[WordOptions], JonesTerm]] = {
     "gain": lambda options: Gain(per_patch="gain" in options.per_patch),
     "window-gain": lambda options: Gain(per_window=True),
     "phase": lambda options: Phase(per_patch="phase" in options.per_patch),
@@ -66,7 +66,7 @@ def build_terms(
     position: str | Sequence[str] = (),
     **options: Any,
 ) -> list[JonesTerm]:
-    """The chain for the options of `calibrate`; see `TermOptions`."""
+    """The chain for the options of `calibrate`; see `WordOptions`."""
     asked: Sequence[str | JonesTerm]
     asked = split_names(solve) if isinstance(solve, str) else [solve] if isinstance(solve, JonesTerm) else solve
     names = [_known(item) for item in asked if not isinstance(item, JonesTerm)]
@@ -78,7 +78,7 @@ def build_terms(
     for alike in ([name for name in _ONE_OF if name in names and (name in patched) == own] for own in (False, True)):
         if len(alike) > 1:
             raise InputError(f"{alike[0]} has a phase of its own: solve for {alike[0]} or {alike[1]}, not both")
-    chosen = TermOptions(names, patched, **options)
+    chosen = WordOptions(names, patched, **options)
     terms = [item if isinstance(item, JonesTerm) else TERMS[_known(item)](chosen) for item in asked]
     if len(names) == len(terms):  # words may come in any order, and a full matrix belongs on the sky's side of a gain
         terms.sort(key=lambda term: term.kind == "full")

@@ -19,6 +19,8 @@ from torchkf.radio.kernels.spectra import Complex, Rows, Totals, positive, vecto
 
 SMALL_RESIDUAL = 1e-3
 """A w |r|^2 under this times w |m|^2 is no outlier, however quiet the other baselines are."""
+UNLOCKED = 25.0
+"""Nor is one under this times w |m|^2 on the baseline of a station that is still being searched for."""
 LOG_FLOOR = 1e-14
 _TALLIES, _RAW = 12, 4
 
@@ -93,6 +95,7 @@ class _Baseline:
         self.ends = [Buffer(space, name, "i64")[number] for name in ("first", "second")]
         self.locked = [Buffer(space, "locked", "i8")[end].differs(0).select(1.0, 0.0) for end in self.ends]
         self.limit = Buffer(space, "limits")[self.ends[0]].at_least(Buffer(space, "limits")[self.ends[1]])
+        self.least = (1.0 - self.locked[0] * self.locked[1]) * UNLOCKED + SMALL_RESIDUAL
         self.directions = space.argument("directions") if screen else 1
         # w |m|^2, then w r conj(m). These and the rest are zero where the gate has closed.
         self.strength, self.cross = (Rows(space, 1, self.count, spare=1) for _ in range(2))
@@ -126,7 +129,7 @@ class _Baseline:
             misfit, strength = weight * residual.power(), weight * model.power()
             excused = Buffer(space, "excused", "float")
             (wider,) = excused.load(self.number * self.count + start, excused.present.select(left, 0))
-            kept = (misfit <= (strength * (wider + SMALL_RESIDUAL)).at_least(self.limit)).select(valid, 0.0)
+            kept = (misfit <= (strength * (wider + self.least)).at_least(self.limit)).select(valid, 0.0)
             cross, strength = residual.times_conjugate(model) * (weight * kept), strength * kept
             totals.add(valid, log(misfit + LOG_FLOOR) * valid, kept, misfit * kept, strength, cross.real)
             self.strength[0, start], self.cross[0, start] = Complex(strength, strength), cross

@@ -1,10 +1,8 @@
 """A simulated observation, computed a step at a time from its seed."""
 
-import copy
 import math
 import zlib
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +12,7 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
 from torchkf.radio.equation import MeasurementEquation
-from torchkf.radio.jones.words import TERMS, TermOptions
+from torchkf.radio.jones.words import TERMS, WordOptions
 from torchkf.radio.simulation.arrays import choose_layout, latitude, plan_observation, terrestrial_axes
 from torchkf.radio.simulation.effects import history
 from torchkf.radio.simulation.scenario import Scenario
@@ -52,9 +50,10 @@ class Simulation:
         observation = plan_observation(scenario, layout, centre)
         self._axes = terrestrial_axes(centre, observation.times).to(device)
         self.observation, self.sky = observation.to(device), sky.to(device)
-        terms = sorted((TERMS[name](TermOptions()) for name in scenario.effect_names), key=lambda x: x.kind == "full")
+        terms = sorted((TERMS[name](WordOptions()) for name in scenario.effect_names), key=lambda x: x.kind == "full")
         self.equation = MeasurementEquation(self.observation, self.sky, terms)
-        self._draw()
+        self.jumps, self.gaps = self._events("jumps", scenario.jumps), self._events("gaps", scenario.gaps)
+        self.values = {name: values.to(device) for name, values in self._histories()}
         self.noise = self._noise_level()
 
     def __len__(self) -> int:
@@ -67,13 +66,6 @@ class Simulation:
     def truth(self) -> Solutions:
         """`values` as the tables that ``calibrate`` writes."""
         return true_solutions(self.equation, self.values, map(self.uvw, range(len(self))))
-
-    def redrawn(self, seed: int) -> "Simulation":
-        """The same array, sky and noise level, with the errors, faults and noise of another seed."""
-        other = copy.copy(self)
-        other.scenario = replace(self.scenario, seed=seed)
-        other._draw()
-        return other
 
     def uvw(self, step: int) -> Tensor:
         """(baseline, 3) metres, from antenna 1 to antenna 2, as in LOFAR's files."""
@@ -96,10 +88,6 @@ class Simulation:
         steps = list(self)
         stacked = {name: torch.stack([getattr(step, name) for step in steps]) for name in ("data", "weight", "uvw")}
         return stacked | {"time": self.observation.times} | self.values
-
-    def _draw(self) -> None:
-        self.jumps, self.gaps = self._events("jumps", self.scenario.jumps), self._events("gaps", self.scenario.gaps)
-        self.values = {name: values.to(self._axes.device) for name, values in self._histories()}
 
     def _observe(self, step: int) -> Visibilities:
         scenario, shape, random = self.scenario, self.observation.shape, self._random("noise", step)

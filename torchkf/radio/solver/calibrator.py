@@ -27,7 +27,7 @@ from torchkf.radio.solver.refining.smoothing import SecondPass, Timeline, check_
 from torchkf.radio.solver.refining.tuning import tune
 from torchkf.radio.solver.result import Calibration, Estimate
 from torchkf.radio.solver.saved_state import SavedState, open_journal
-from torchkf.radio.solver.source import Source, for_equation
+from torchkf.radio.solver.source import Source
 from torchkf.radio.solver.terms import SCALE, build_terms
 from torchkf.radio.solver.unscented import UnscentedUpdate
 from torchkf.radio.solver.verdict import judge
@@ -137,13 +137,6 @@ class Calibrator:
                 lock_on.waiting.append(snapshot)
                 deque(lock_on.flush(), 0)
                 yield
-
-    def matches(self, step: Visibilities) -> bool:
-        """Whether this is the step that was filtered last."""
-        problem, last = self._problem, self._journal.read(slice(-1, None))
-        raw = problem.reducer.reduce(for_equation(step, problem.equation), sample_noise=False).raw
-        sums, saved = problem.ranks.add(raw.sum(0))[:2], last.tallies[0, :, 12:14].sum(0) / 2
-        return abs(step.time - float(last.time)) < 1e-3 and torch.allclose(sums, saved, rtol=1e-4, atol=0)
 
     def check_resumed(self, source: Source) -> None:
         """Read the steps of a resumed state again, and fail unless they are the ones that it was made from."""

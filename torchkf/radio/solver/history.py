@@ -55,12 +55,16 @@ class History:
         """The tables. Where a step has no data the weight is 0, and a station that never has any is NaN."""
         record, observation, sky = self.record, self.problem.observation, self.problem.equation.sky
         values, sigmas = self.values(), self.layout.unpack((self.variance + record.turn_variance()).sqrt())
-        tables = []
+        tables, companions = [], list[SolutionTable]()
         for term in self.problem.equation.terms:
+            if term.kind == "full":  # the tables so far commute, and must all come before this one
+                tables, companions = tables + companions, []
             for quantity in (quantity for quantity in term.quantities if quantity is not SCALE):
                 name = quantity.name
                 table = self._table(quantity, values[name], sigmas[name], record.measured[:, self.layout.index[name]])
-                tables += [table, *term.companions(table)]
+                tables.append(table)
+                companions += term.companions(table)
+        tables += companions
         if self.screen is not None:
             axes = {"time": record.times, "ant": observation.stations, "dir": self._directions(self.patches.tolist())}
             weights = record.locked[..., None].expand_as(self.seen)

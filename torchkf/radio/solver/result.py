@@ -12,11 +12,9 @@ from torchkf.radio.directions import Directions
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import from_correlations, inverse, multiply, sandwich, to_correlations
-from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.term import chain
 from torchkf.radio.solver.constant.terms import Constants, by_feed
 from torchkf.radio.solver.source import for_equation
-from torchkf.radio.solver.terms import Scale
 from torchkf.visibilities.data import Observation, Visibilities
 from torchkf.visibilities.solutions.tables import Solutions
 
@@ -94,11 +92,7 @@ class Calibration:
         number, step = own._find(step)
         observation, values, constants = own.equation.observation, own._values_at(number), own.constants
         frame = replace(own.equation.frame(step.uvw, step.time), directions=Directions.whole(None, step.uvw.device))
-        terms = [
-            term
-            for term in own.equation.terms
-            if isinstance(term, TecScreen) or not (term.direction_dependent or isinstance(term, Scale))
-        ]
+        terms = [term for term in own.equation.terms if term.applied_in_correction]
         jones, usable = chain(terms, values, frame)[:, 0], step.weight > 0
         if constants is not None:
             jones = multiply(constants.jones(number, own._receiver(values, frame)), jones)

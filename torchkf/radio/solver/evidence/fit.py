@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchkf.radio.kernels.fit import LOG_FLOOR, SMALL_RESIDUAL
+from torchkf.radio.kernels.fit import LOG_FLOOR, SMALL_RESIDUAL, UNLOCKED
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
 
 GATE = 14.0  # normal noise exceeds this many times its mean power once in a million
@@ -31,7 +31,7 @@ class Fit:
         self.residual = snapshot.data[rows] - self.model
         self.misfit = self.given * power(self.residual)
         strength = self.given * power(self.model)
-        excused = None if snapshot.excused is None else snapshot.excused[rows]
+        excused = UNLOCKED * ~used[:, None, None] + (0.0 if snapshot.excused is None else snapshot.excused[rows])
         self.kept = self.given.detach().sign() * passes(self.misfit, strength, limit, excused)
         self.weight = self.given * self.kept
         self.strength = strength * self.kept

@@ -1,6 +1,7 @@
 """One pass of a filter assembled from the parts in Tasse 2014, with the same outputs as the default route."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -8,8 +9,8 @@ from torch import Tensor
 
 from torchkf.filters import Filter
 from torchkf.models import Gaussian
-from torchkf.radio.paper import build_filter
-from torchkf.radio.solver.calibrator import conclude, usable_record
+from torchkf.radio.paper.assembly import build_filter
+from torchkf.radio.solver.calibrator import conclude
 from torchkf.radio.solver.evidence.noise import NoiseSampler, thermal_noise
 from torchkf.radio.solver.evidence.snapshot import Snapshot
 from torchkf.radio.solver.evidence.sums import Tally
@@ -17,10 +18,11 @@ from torchkf.radio.solver.history import History
 from torchkf.radio.solver.journal import Entry, Spool
 from torchkf.radio.solver.locking.tracker import Tracker
 from torchkf.radio.solver.problem import Problem
-from torchkf.radio.solver.refining.record import Record
+from torchkf.radio.solver.refining.record import Record, usable_record
 from torchkf.radio.solver.result import Calibration
 from torchkf.radio.solver.saved_state import open_journal
 from torchkf.radio.solver.source import for_equation
+from torchkf.radio.solver.terms import SCALE
 from torchkf.visibilities.data import Visibilities
 
 _STEP_VARIANCE = 0.05**2  # of the random walk, in natural units
@@ -34,18 +36,10 @@ def run_plainly(
     """Filter with `build_filter`, which gets ``parts``. There is no gate, no re-locking and no smoothing."""
     layout, like, sampler = problem.solved, problem.solved.unit, NoiseSampler()
     journal, beliefs = open_journal(problem), Spool((layout.size + 1) * layout.size, like)
-    kf, belief, last = None, Gaussian.from_variance(torch.zeros_like(like), layout.sigma**2), 0.0
     with journal.spool.file, beliefs.file:
-        for number, step in enumerate(for_equation(step, problem.equation) for step in steps):
-            first = kf is None and problem.find_units(step)
-            snapshot = problem.reducer.reduce(step, sample_noise=first or sampler.samples(number))
-            if first:
-                kf, belief = _start(problem, snapshot, acquire, parts)
-            elif kf is not None:
-                belief = kf.predict(belief, step=number - 1, dt=step.time - last, time=last)
-            if kf is not None:
-                belief = kf.update(belief, step, step=number, time=step.time)
-            state, last = belief.mean[: layout.size] - problem.offset(), step.time
+        for number, (step, belief) in enumerate(_filtered(problem, steps, acquire, parts)):
+            snapshot = problem.reducer.reduce(step, sample_noise=sampler.samples(number))
+            state = belief.mean[: layout.size] - problem.offset()
             beliefs.append(torch.cat([state[None], belief.cov[: layout.size, : layout.size]]))
             journal.append(_entry(problem, snapshot, state, sampler if sampler.samples(number) else None))
             sampler.advance(number)
@@ -55,6 +49,22 @@ def run_plainly(
             moments = beliefs.read(run).unflatten(-1, (-1, layout.size))
             history.set(run, moments[:, 0], moments[:, 1:])
         return conclude(record, history, history, record.by_step[:, Tally.MISFIT])
+
+
+def _filtered(
+    problem: Problem, steps: Iterable[Visibilities], acquire: bool, parts: dict[str, Any]
+) -> Iterator[tuple[Visibilities, Gaussian]]:
+    """Each step with the belief after it. The filter starts at the first step that has data."""
+    steps, sigma = (for_equation(step, problem.equation) for step in steps), problem.solved.sigma
+    for number, first in enumerate(steps):
+        if not problem.find_units(first):
+            yield first, Gaussian.from_variance(torch.zeros_like(sigma), sigma**2)
+            continue
+        kf, prior = _start(problem, problem.reducer.reduce(first, sample_noise=True), acquire, parts)
+        ours, theirs = itertools.tee(itertools.chain([first], steps))
+        updates = kf.steps(theirs, prior, times=problem.observation.times[number:].to(sigma))
+        yield from zip(ours, (update.belief for update in updates), strict=True)
+        return
 
 
 def _entry(problem: Problem, snapshot: Snapshot, state: Tensor, sampler: NoiseSampler | None) -> Entry:
@@ -71,7 +81,7 @@ def _entry(problem: Problem, snapshot: Snapshot, state: Tensor, sampler: NoiseSa
 def _start(problem: Problem, snapshot: Snapshot, acquire: bool, parts: dict[str, Any]) -> tuple[Filter, Gaussian]:
     layout = problem.solved
     variance = layout.sigma**2
-    variance[layout.slices.get("log_scale", slice(0))] = _SCALE_VARIANCE
+    variance[layout.slices.get(SCALE.name, slice(0))] = _SCALE_VARIANCE
     belief = Gaussian.from_variance(torch.zeros_like(variance), variance)
     if acquire:
         tracker = Tracker(problem)
