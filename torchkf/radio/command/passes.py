@@ -52,7 +52,9 @@ class Passes:
         state = self._state if self._state is None or self._count == 1 else self._state / f"pass-{self._count}"
         finishing = self._finishing if reference is None else replace(self._finishing, reference=reference)
         observation = source.observation.to(self._device)
-        with Calibrator(observation, sky, terms, state=state, band=self._band, identity=self._identity, **vars(self._filtering)) as calibrator:
+        with Calibrator(
+            observation, sky, terms, state=state, band=self._band, identity=self._identity, **vars(self._filtering)
+        ) as calibrator:
             if state is not None and self._count == 1 and self._filtering.overwrite and not self._filtering.resume:
                 for stale in state.glob("pass-*/tracker.npz"):
                     shutil.rmtree(stale.parent, ignore_errors=True)

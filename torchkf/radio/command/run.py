@@ -167,7 +167,16 @@ def calibrate(
             result = _by_the_paper(targets[0], request, paper, filtering, finishing, own, quiet)
         else:
             overlap = isinstance(source, VisibilityReader) and torch.get_num_threads() > 1
-            passes = Passes(filtering, finishing, state=state, device=own, band=band, overlap=overlap, quiet=quiet, identity=inputs.identity)
+            passes = Passes(
+                filtering,
+                finishing,
+                state=state,
+                device=own,
+                band=band,
+                overlap=overlap,
+                quiet=quiet,
+                identity=inputs.identity,
+            )
             if band is None:
                 result = Solving(targets, source.observation.to(own), request, passes).run()
             else:
