@@ -1,6 +1,7 @@
 """Radio interferometry: the measurement equation, and calibration by Kalman filter (Tasse 2014)."""
 
 from torchkf.radio.applying import apply
+from torchkf.radio.beam import StationBeam
 from torchkf.radio.command.demonstration import demo
 from torchkf.radio.command.run import calibrate
 from torchkf.radio.equation import MeasurementEquation
@@ -43,6 +44,7 @@ __all__ = [
     "Solutions",
     "SourceFlux",
     "SourcePosition",
+    "StationBeam",
     "Tec",
     "TecScreen",
     "Visibilities",

@@ -1,6 +1,7 @@
 """Terms that the solver knows only by what they declare or by trying them out, and the gate on model errors."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -129,7 +130,6 @@ def test_constant_offsets_widen_the_sigmas_and_leave_the_changes():
     assert rms(errors[0]) < 1.5 * rms(errors[1])
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("fault", ["band edge", "baselines", "narrow interference"])
 def test_the_gate_tells_model_error_from_interference(fault):
     case = Case(effects="gain", steps=4, snr=100, channels=20, sources=1, stations=10)
@@ -140,5 +140,6 @@ def test_the_gate_tells_model_error_from_interference(fault):
             step.data[[3, 17, 30]] *= 1.6
         else:
             step.data[:, 4:6] += 0.7 * rms(step.data) * torch.exp(9j * draw(45, 2, 2, seed=number))
-    share = case.solve().summary["outlier_share"]
+    with nullcontext() if "interference" in fault else pytest.warns(UserWarning, match="not locked"):
+        share = case.solve().summary["outlier_share"]
     assert share == pytest.approx(0.1 if "interference" in fault else 0, abs=0.012)
