@@ -12,6 +12,7 @@ from torchkf.filters import smoothing
 from torchkf.filters.arguments import Inputs, Times, admitted, check_used
 from torchkf.filters.backward import Prediction
 from torchkf.filters.choice import is_sound, is_wide
+from torchkf.filters.compiled import single
 from torchkf.filters.finishing import add_details, finished
 from torchkf.filters.forecast import Forecast, forecast, observed
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD, named_form
@@ -230,6 +231,9 @@ class Filter(nn.Module):
             >>> kf.update(torchkf.Gaussian([0, 0], 1), 4, observation=[[1, 0]], observation_noise=3).mean
             tensor([1., 0.], dtype=torch.float64)
         """
+        usual = time is None and control is None and type(self).assimilate is Filter.assimilate
+        if usual and (quick := single.update(self, belief, y, step, parts, False)) is not None:
+            return quick
         return self.assimilate(belief, y, step=step, time=time, control=control, **parts).belief
 
     def assimilate(
@@ -243,6 +247,8 @@ class Filter(nn.Module):
         **parts: Any,
     ) -> Update:
         """`update`, with the step's likelihood and innovation."""
+        if time is None and control is None and (quick := single.update(self, belief, y, step, parts, True)):
+            return quick
         return self._assimilate(belief, y, step, time, control, parts)
 
     @in_full_precision
@@ -290,6 +296,8 @@ class Filter(nn.Module):
         Raises:
             InputError: An argument does not fit the model.
         """
+        if time is None and (quick := single.predict(self, belief, step, dt, control, extra_noise, parts)) is not None:
+            return quick
         return self._predict(belief, step, time, dt, control, extra_noise, parts)[1].belief
 
     @in_full_precision

@@ -8,7 +8,8 @@ import functools
 import json
 import math
 import threading
-from collections.abc import Callable, Mapping
+from array import array as packed
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from torchkf.kernels.codegen.cache import cached, identity
 from torchkf.kernels.codegen.lanes import LaneSpace
 from torchkf.kernels.codegen.rows import RowSpace
 from torchkf.kernels.codegen.shared_lanes import SharedLaneSpace
-from torchkf.kernels.codegen.space import Owner, Space
+from torchkf.kernels.codegen.space import ABANDONED, Owner, Space
 
 Recursion = Callable[[Space], None]
 
@@ -66,10 +67,7 @@ class Kernel:
         Arrays that belong to sequences are (groups, members, steps, size). The others are (groups or tasks, steps,
         rows, columns). One sequence's vector, and each matrix, is contiguous. Leading axes of length 1 broadcast.
         """
-        entries = [0]
-        for name, owner in self._slots.items():
-            entries += [sizes[name]] if owner is None else _describe(arrays.get(name), owner)
-        table = np.array(entries, dtype=np.int64)
+        table = np.array(self._table(sizes, arrays)[0], dtype=np.int64)
         size = self._function(_address(table), None)
         # Threads made for the call need no care after a fork, and are few beside the work that justifies them.
         jobs = [(table, allocate(self._dtype, size), arrays) for _ in range(threads)]
@@ -83,9 +81,48 @@ class Kernel:
         for helper in helpers:
             helper.join()
 
+    def _table(
+        self, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray | None]
+    ) -> tuple[list[int], dict[str, int]]:
+        """Its entries, and where each name's begin."""
+        entries, places = [0], {}
+        for name, owner in self._slots.items():
+            places[name] = len(entries)
+            entries += [sizes[name]] if owner is None else _describe(arrays.get(name), owner)
+        return entries, places
+
+    def prepared(self, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray]) -> Prepared:
+        entries, places = self._table(sizes, arrays)
+        return Prepared(self._function, self._dtype, entries, [places[name] for name in arrays])
+
     def _work(self, table: np.ndarray, workspace: np.ndarray, arrays: object) -> None:
         """Holds ``arrays`` so that they outlive the kernel even if the calling thread is interrupted."""
         self._function(_address(table), _address(workspace))
+
+
+class Prepared:
+    """A call of a kernel in one thread, to be repeated on arrays that differ only in their addresses."""
+
+    def __init__(self, function: Callable[..., int], dtype: np.dtype, entries: list[int], places: list[int]) -> None:
+        self._function, self._dtype, self._entries, self._places = function, dtype, entries, places
+        self._idle: list[tuple[packed, int, int, np.ndarray]] = []  # each thread that is in the call has its own
+
+    def __call__(self, addresses: Iterable[int]) -> bool:
+        """Whether the kernel ran to its end."""
+        try:
+            memory = self._idle.pop()
+        except IndexError:
+            table = packed("q", self._entries)
+            workspace = allocate(self._dtype, self._function(table.buffer_info()[0], None))
+            memory = table, table.buffer_info()[0], _address(workspace), workspace
+        table = memory[0]
+        table[0] = 0
+        for place, address in zip(self._places, addresses):  # noqa: B905  # the keyword costs 0.1 microseconds
+            table[place] = address
+        self._function(memory[1], memory[2])
+        finished = table[0] < ABANDONED
+        self._idle.append(memory)
+        return finished
 
 
 @functools.lru_cache(maxsize=256)

@@ -15,6 +15,8 @@ from torchkf.kernels.codegen.values import FLAG, INDEX, POINTER, Index, Number, 
 
 Elementwise = Callable[..., Sequence[Number]]
 Owner: TypeAlias = Literal["sequence", "group", "task"]
+ABANDONED = 1 << 60
+"""In the queue's counter."""
 
 
 class Array(NamedTuple):
@@ -208,6 +210,11 @@ class Space(ABC):
     def if_any(self, flag: Value) -> AbstractContextManager[None]:
         """Skip the block if no lane needs it. It must do no harm to the lanes that do not."""
         return self.when(flag.any())
+
+    def abandon_unless(self, condition: Value) -> None:
+        """Start no more tasks if this fails in any lane. A `Prepared` call then says so."""
+        with self.if_any(~condition):
+            self.code.store(self.code.broadcast(ABANDONED, INDEX), self.code.parameters[0])
 
     @contextmanager
     def each_task(self) -> Iterator[None]:

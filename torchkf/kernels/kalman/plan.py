@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchkf.kernels.codegen.kernel import Recursion, Variant, compiled, vector_width
+from torchkf.kernels.codegen.kernel import Prepared, Recursion, Variant, compiled, vector_width
 
 LARGEST_UNROLLED = 8
 STEPS_WORTH_UNROLLING = 10_000
@@ -34,10 +34,17 @@ class Plan(NamedTuple):
     def tasks_per_group(self) -> int:
         return math.ceil(self.members / self.share)
 
-    def run(self, recursion: Recursion, arrays: Mapping[str, np.ndarray | None], **sizes: int) -> None:
+    @property
+    def tasks(self) -> int:
         lanes = self.variant.width if self.variant.sizes and not self.variant.shared else 1
-        tasks = math.ceil(self.groups / lanes) * self.tasks_per_group
+        return math.ceil(self.groups / lanes) * self.tasks_per_group
+
+    def run(self, recursion: Recursion, arrays: Mapping[str, np.ndarray | None], **sizes: int) -> None:
+        tasks = self.tasks
         compiled(recursion, self.variant)(self._asdict() | sizes | {"tasks": tasks}, arrays, min(self.threads, tasks))
+
+    def prepared(self, recursion: Recursion, arrays: Mapping[str, np.ndarray], **sizes: int) -> Prepared:
+        return compiled(recursion, self.variant).prepared(self._asdict() | sizes | {"tasks": self.tasks}, arrays)
 
 
 def make_plan(
