@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -12,7 +14,7 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 
 _METHODS = "forward", "smooth", "log_likelihood", "sample"
-_listening: ContextVar[bool] = ContextVar("listening", default=False)
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
 class _Answer(BaseException):
@@ -21,9 +23,27 @@ class _Answer(BaseException):
 
 def announce(path: str, start: int, why: str) -> None:
     """Called by a path that is offered the steps from ``start`` on, once it has taken them or stepped aside."""
-    if not torch.compiler.is_compiling() and _listening.get():
+    if not torch.compiler.is_compiling() and (listener := _listener.get()) is not None:
         before = f" The first {start} steps are plain, while the prior is diffuse or very wide." if start else ""
-        raise _Answer(f"{path}: {why}.{before if path != 'plain' else ''}")
+        listener(f"{path}: {why}.{before if path != 'plain' else ''}")
+
+
+@contextmanager
+def paths_taken(*, stop: bool = False) -> Iterator[list[str]]:
+    """What the passes inside the block announce. With ``stop``, the first announcement ends the block."""
+    paths: list[str] = []
+
+    def listen(path: str) -> None:
+        paths.append(path)
+        if stop:
+            raise _Answer
+
+    token = _listener.set(listen)
+    try:
+        with suppress(_Answer):
+            yield paths
+    finally:
+        _listener.reset(token)
 
 
 def explain(kf: Any, y: Any, prior: Any, method: str, /, **options: Any) -> str:
@@ -36,13 +56,10 @@ def explain(kf: Any, y: Any, prior: Any, method: str, /, **options: Any) -> str:
         return "plain: the filter was made with compiled=False."
     if not isinstance(y, Tensor | np.ndarray | list | tuple) and iter(y) is y:
         return "plain: y is an iterator, whose steps are taken as they arrive; a kernel needs one tensor."
-    token = _listening.set(True)
-    try:
+    with paths_taken(stop=True) as paths:
         getattr(kf, method)(y, prior, **options)
-    except _Answer as answer:
-        return str(answer)
-    finally:
-        _listening.reset(token)
+    if paths:
+        return paths[0]
     if isinstance(y, list | tuple):
         return "plain: y is a list of steps; a kernel needs one tensor (..., T, m)."
     if method == "sample" or options.get("lag") is not None or options.get("cross_cov"):

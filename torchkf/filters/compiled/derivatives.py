@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchkf.filters.compiled.eligibility import are_plain, need_gradient, torch_is_watching
+from torchkf.filters.compiled.eligibility import Declined, are_plain, need_gradient, torch_is_watching
 from torchkf.linalg.basics import joint_shape
 
 if TYPE_CHECKING:
@@ -56,7 +57,8 @@ class Differentiable(torch.autograd.Function):
         gradients, like = None, inputs["y"]
         if not torch.is_grad_enabled() and not torch_is_watching() and are_plain(incoming, like.dtype, like.device):
             moments = dict(zip(ctx.saved_names, saved[len(inputs) :], strict=True))
-            gradients = _from_kernels(request, moments, incoming, wanted)
+            with contextlib.suppress(Declined):
+                gradients = _from_kernels(request, moments, incoming, wanted)
         if gradients is None:
             gradients = _from_twin(request, inputs, incoming, wanted)
         return None, *(gradients.get(name) for name in inputs)

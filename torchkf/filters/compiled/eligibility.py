@@ -19,13 +19,17 @@ class Declined(Exception):
     """No kernel takes this call, so the plain path does. The message says why; `Filter.explain` shows it."""
 
 
+def is_on_gpu(tensor: Tensor) -> bool:
+    return tensor.is_cuda
+
+
 def check_length(steps: int, sequences: int) -> None:
     if steps < 2 or steps * sequences < FEWEST_STEPS:
         raise Declined(f"a kernel needs 2 steps, and {FEWEST_STEPS} over the whole batch")
 
 
 def check_size(y: Tensor, states: int, largest: int, kind: str) -> None:
-    if not y.is_cpu:
+    if is_on_gpu(y):
         largest, kind = min(largest, LARGEST_ON_A_DEVICE), "on a GPU"
     if max(states, y.shape[-1]) > largest:
         raise Declined(f"kernels {kind} take at most {largest} states and {largest} observations")

@@ -67,7 +67,14 @@ def formula_of(subject: Subject, like: Tensor) -> Formula:
     known = _Known()
     with contextlib.suppress(TypeError):  # some built-in functions take no weak reference
         known = _KNOWN.get(subject.owner) or _KNOWN.setdefault(subject.owner, known)
-    key = subject.name, subject.lead, subject.variant, like.dtype, like.device, torch.get_default_dtype()
+    key: tuple[Hashable, ...] = (
+        subject.name,
+        subject.lead,
+        subject.variant,
+        like.dtype,
+        like.device,
+        torch.get_default_dtype(),
+    )
     reach, formulas = known.reach, known.formulas
     if reach is None or not reach.is_unchanged():
         try:
@@ -75,11 +82,11 @@ def formula_of(subject: Subject, like: Tensor) -> Formula:
         except Untraceable as reason:
             raise _declined(subject, str(reason)) from None
         known.reach, known.formulas = reach, formulas
-    trained = need_gradient(reach.tensors)
-    formula = None if trained else formulas.get(key)
+    key += (torch.is_grad_enabled(),)
+    formula = formulas.get(key)
     if formula is None:
         try:
-            formula = _recorded(subject, like, known.compared, key, trained=trained)
+            formula = _recorded(subject, like, known.compared, key)
         except Untraceable as reason:
             formula = str(reason)
         except Exception as error:  # the function is left as it was, so the plain path meets any fault of its own again
@@ -89,7 +96,8 @@ def formula_of(subject: Subject, like: Tensor) -> Formula:
             if changed:
                 reach.restore()
         formula = "changes its own state when it is called" if changed else formula
-        if not trained and len(formulas) < 32:
+        # Constants that are being trained have a graph of their own in each call.
+        if (isinstance(formula, str) or not need_gradient(formula.tensors.values())) and len(formulas) < 32:
             formulas[key] = formula
     if isinstance(formula, str):
         raise _declined(subject, formula)
@@ -101,9 +109,8 @@ def _declined(subject: Subject, reason: str) -> Declined:
     return Declined(f"{ {'rule': 'the outlier rule', 'remember': 'a remember method'}.get(name, name) } {reason}")
 
 
-def _recorded(
-    subject: Subject, like: Tensor, compared: dict[Hashable, Recording], key: Hashable, *, trained: bool
-) -> Formula:
+def _recorded(subject: Subject, like: Tensor, compared: dict[Hashable, Recording], key: Hashable) -> Formula:
+    differentiating = torch.is_grad_enabled()
     # Autograd must be on: it splits composite operators into the ones that the recorder knows.
     with torch.inference_mode(False), torch.enable_grad():
         with Tape(like) as tape:
@@ -114,7 +121,7 @@ def _recorded(
         recording = recorded(subject.name, tuple(tape.lines), ends, _two_of(subject.lead))
         if isinstance(recording, str):
             raise Untraceable(recording)
-        with torch.set_grad_enabled(trained):
+        with torch.set_grad_enabled(differentiating):
             tensors = _constants(subject.name, recording, tape.constants, like)
     formula = Formula(recording.program, dict(zip(results, recording.shapes, strict=True)), tensors)
     if subject.probes is not None and compared.get(key) is not recording:

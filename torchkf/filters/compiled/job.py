@@ -6,10 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchkf.filters.compiled.eligibility import Declined
 from torchkf.filters.compiled.layout import Layout
 from torchkf.kernels.codegen.kernel import Recursion
+from torchkf.kernels.cuda import GpuError
 from torchkf.kernels.kalman.adjoint import filter_adjoint
 from torchkf.kernels.kalman.factored import factored_filter
 from torchkf.kernels.kalman.forward import LinearFilter
@@ -58,7 +61,14 @@ class Job(ABC):
     def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None: ...
 
     def _run(self, recursion: Recursion, arrays: Arrays, *, watch: bool = False, **sizes: int) -> None:
-        self._plan.run(recursion, self._inputs | arrays, gaps=self._gaps, watch=watch, **sizes)
+        try:
+            self._plan.run(recursion, self._inputs | arrays, gaps=self._gaps, watch=watch, **sizes)
+        except GpuError as error:
+            if not torch.cuda.is_current_stream_capturing():
+                from torchkf.filters.compiled.trial import distrust
+
+                distrust(self._plan.device, str(error))
+            raise Declined(str(error)) from error
 
     def _arrange(self, tensors: Mapping[str, Tensor]) -> Arrays:
         return {name: self._layout.arrange(name, tensor) for name, tensor in tensors.items()}

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkf.filters.compiled import eligibility
 from torchkf.filters.compiled.eligibility import Declined, why_no_machine_code
 from torchkf.kernels.codegen.kernel import allocate
 from torchkf.kernels.kalman.plan import make_plan
@@ -82,8 +83,14 @@ class Layout:
         return array.reshape(*self.cov_batch, *array.shape[-3:])
 
 
-def layout_for(y: Tensor, batch: Sequence[int], cov_batch: Sequence[int]) -> Layout:
+def layout_for(y: Tensor, states: int, batch: Sequence[int], cov_batch: Sequence[int]) -> Layout:
     """Raises `Declined` where no kernel can run."""
+    if eligibility.is_on_gpu(y):
+        from torchkf.filters.compiled.gpu_layout import GpuLayout
+        from torchkf.filters.compiled.trial import check_gpu
+
+        check_gpu(y.device, max(states, y.shape[-1]))
+        return GpuLayout(batch)
     if not y.is_cpu:
         raise Declined(f"there are no kernels for the device {y.device.type}")
     if reason := why_no_machine_code():

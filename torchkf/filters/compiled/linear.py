@@ -72,7 +72,8 @@ def laid_out(inputs: dict[str, Tensor], copies: tuple[int, ...] = ()) -> tuple[L
     from torchkf.filters.compiled.layout import gap_batch, layout_for  # brings in LLVM
 
     gaps = gap_batch(y.numpy(force=True)) if y.is_cpu else batch
-    return layout_for(y, (*copies, *batch), joint_shape(model_batch, gaps or ())), gaps is not None
+    states = inputs["prior_cov"].shape[-1]
+    return layout_for(y, states, (*copies, *batch), joint_shape(model_batch, gaps or ())), gaps is not None
 
 
 @functools.lru_cache(maxsize=64)

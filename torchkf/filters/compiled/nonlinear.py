@@ -130,7 +130,7 @@ def run_nonlinear(
     operations = sum(_operations(name, program, model) for name, program in formulas.items())
     if operations > MOST_OPERATIONS:
         raise Declined(f"a step has {operations} operations, and a kernel at most {MOST_OPERATIONS}")
-    layout = layout_for(inputs["y"], traced.batch, traced.batch)
+    layout = layout_for(inputs["y"], n, traced.batch, traced.batch)
     if layers and not layout.on_host:
         raise Declined("a network's layers suit a GPU's own matrix products better than one thread")
 

@@ -30,6 +30,8 @@ class Function(Instructions):
         self.name = name
         self.parameters = [Value(self, type, f"%p{i}") for i, type in enumerate(parameters)]
         self.helpers: dict[str, Function] = {}
+        self.library_prefix = ""
+        self.hides_counters = name == "kernel"
         self._entry: list[str] = []
         self._body = self._lines
 
@@ -40,11 +42,15 @@ class Function(Instructions):
         tail = ["br label %exit", "exit:", f"ret {self.broadcast(result, INDEX)}", "}"]
         return "\n".join([head, *self._entry, branch, "body:", *self._body, *tail])
 
+    def lines(self) -> list[str]:
+        """The instructions alone."""
+        return [*self._entry, *self._body]
+
     def library(self, name: str, *arguments: Value) -> Value:
         """A helper takes vectors lane by lane, so that registers are saved only once."""
         type, scalar = arguments[0].type, Type(self.real)
         if type.width == 1:
-            name += "f" if self.real == "float" else ""
+            name = self.library_prefix + name + ("f" if self.real == "float" else "")
             self.declarations[f"declare {type} @{name}({', '.join([self.real] * len(arguments))})"] = None
             return self.call(type, name, *arguments)
         if name not in self.helpers:
@@ -123,7 +129,7 @@ class Function(Instructions):
             only_while(index > stop if isinstance(step, int) and step < 0 else index < stop)
             yield index
             following = index + step
-            if self.name == "kernel":
+            if self.hides_counters:
                 # LLVM's strength reduction would spend seconds on a kernel's hundreds of short loops, to no gain.
                 # It leaves alone a counter that has been through an empty piece of assembly.
                 following = self.emit(INDEX, f'call i64 asm "", "=r,0"({following}) nounwind memory(none)')

@@ -180,6 +180,7 @@ class Instructions(ABC):
 
     def __init__(self, real: str) -> None:
         self.real, self.item_size = real, 4 if real == "float" else 8
+        self.alignment = f", align {ALIGNMENT}"
         self.declarations: dict[str, None] = {}
         self._numbers = itertools.count()
         self._lines: list[str] = []
@@ -230,10 +231,10 @@ class Instructions(ABC):
         return self.emit(Type("ptr", width), f"getelementptr {element or self.real}, {base}, {step}")
 
     def load(self, type: Type, address: Value) -> Value:
-        return self.emit(type, f"load {type}, {address}, align {ALIGNMENT}")
+        return self.emit(type, f"load {type}, {address}{self.alignment}")
 
     def store(self, value: Value, address: Value) -> None:
-        self._lines.append(f"store {value}, {address}, align {ALIGNMENT}")
+        self._lines.append(f"store {value}, {address}{self.alignment}")
 
     def prefetch(self, address: Value) -> None:
         """Ask for a line to be brought into the second-level cache. Any address is safe."""

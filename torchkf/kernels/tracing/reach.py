@@ -174,11 +174,12 @@ class Reach:
 
     def _visit_function(self, function: types.FunctionType) -> None:
         self._follow(function)
+        for cell in function.__closure__ or ():
+            self._watch_attribute(cell, "cell_contents")
+        self._pending += [*_contents(function), function.__defaults__, function.__kwdefaults__]
         if _is_library(function.__globals__.get("__name__")):
             if function.__name__ in _REFUSED_NAMES:
                 raise Untraceable(f"calls {function.__name__}")
-            # A library's wrapper, such as that of no_grad, holds the user's function in its closure.
-            self._pending += [content for content in _contents(function) if callable(content)]
             return
         names, space = _names(function.__code__), function.__globals__
         if names.refusal:
@@ -187,9 +188,6 @@ class Reach:
         for name in names.globals:
             self._watch_slot(functools.partial(space.get, name, _ABSENT), functools.partial(_put, space, name))
             self._pending.append(space.get(name, getattr(builtins, name, None)))
-        for cell in function.__closure__ or ():
-            self._watch_attribute(cell, "cell_contents")
-        self._pending += [*_contents(function), function.__defaults__, function.__kwdefaults__]
         self._watch_attribute(function, "__code__")
         self._watch_attribute(function, "__defaults__")
 

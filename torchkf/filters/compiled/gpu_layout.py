@@ -1,0 +1,45 @@
+"""Arranges a batch for the CUDA kernels, in torch's own views: each sequence is a group of its own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchkf.filters.compiled.layout import Layout
+from torchkf.kernels.cuda.driver import GpuPlan
+from torchkf.kernels.kalman.system import is_vector
+
+
+class GpuLayout(Layout):
+    on_host = False
+
+    def __init__(self, batch: Sequence[int]) -> None:
+        super().__init__(batch, batch)
+
+    def plan(self, like: Tensor, steps: int, states: int, observations: int, *, unrolled: bool) -> GpuPlan:
+        return GpuPlan(like.dtype, like.device, self.groups, steps, states, observations)
+
+    def allocate(self, like: Tensor, *shape: int) -> Tensor:
+        return like.new_empty(shape)
+
+    def arrange(self, name: str, tensor: Tensor) -> Tensor:
+        axes = 1 if is_vector(name) else 2
+        tensor, tail = tensor.detach().resolve_neg(), tensor.shape[-1 - axes :]
+        if not tensor[(0,) * (tensor.ndim - axes)].is_contiguous():
+            distinct = tuple(slice(1 if stride == 0 else None) for stride in tensor.stride()[:-axes])
+            tensor = tensor[distinct].contiguous().expand(tensor.shape)
+        if tensor.numel() > math.prod(tail):
+            tensor = tensor.expand(*self.batch, *tail)
+        return tensor.reshape(-1, *[1] * (2 - axes), *tail)
+
+    def restore(self, name: str, array: Tensor) -> Tensor:
+        return array.view(*self.batch, *array.shape[-2 if is_vector(name) else -3 :]).detach()
+
+    def has_nan(self, *arrays: Tensor) -> bool:
+        """While a graph is captured nothing can be read, and a NaN is left for the caller to find."""
+        if torch.cuda.is_current_stream_capturing():
+            return False
+        return bool(torch.stack([array.sum() for array in arrays]).isnan().any())
