@@ -109,11 +109,11 @@ def _is_usual(kf: Any, model: Any, belief: Gaussian) -> bool:
         and type(belief) is Gaussian
         and belief.flat is None
         and not belief.memory
-        and getattr(belief, "manifold", None) is None
-        and getattr(model, "state_manifold", None) is None
-        and getattr(model, "observation_manifold", None) is None
-        and getattr(model, "noise_cross_cov", None) is None
-        and getattr(model, "state_bounds", None) is None
+        and belief.manifold is None
+        and model.state_manifold is None
+        and model.observation_manifold is None
+        and model.noise_cross_cov is None
+        and model.state_bounds is None
         and (type(belief.spread) is Dense or belief.spread.size <= LARGEST)
     )
 
