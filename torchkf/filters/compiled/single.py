@@ -22,13 +22,14 @@ from torchkf.linalg.basics import joint_shape, matvec
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.noise import DiagonalNoise, FactorNoise
-from torchkf.models.parts import OF_PREDICTION, OF_UPDATE
 from torchkf.models.per_step import PerStep
 from torchkf.models.processes import Process
 from torchkf.models.update import Expectation, Update
 
 LARGEST = 128
 _TENSORS, _FORMS = (Tensor, nn.Parameter), (None, "standard", "joseph")
+_OF_PREDICTION = "transition", "process_noise", "transition_offset"
+_OF_UPDATE = "observation", "observation_noise", "observation_offset"
 _SCORES = "log_likelihood", "nis", "count", "innovation", "expected"
 _MOST_LAUNCHES, _MOST_RECENT = 512, 6
 _guards: Any = torch._C._dynamo.guards  # what torch's compiler uses to call its own kernels; it imports nothing
@@ -47,7 +48,7 @@ def predict(
     if not _is_usual(kf, model, belief) or (kf.form is None and isinstance(belief.spread, Factor)):
         return None
     mean, cov = belief.mean, belief.spread.matrix
-    F, Q, offset = _own_or_given(model, parts, OF_PREDICTION)
+    F, Q, offset = _own_or_given(model, parts, _OF_PREDICTION)
     try:
         if dt is not None:
             F, Q = _discretised(F, Q, dt, mean)
@@ -76,7 +77,7 @@ def update(kf: Any, belief: Gaussian, y: Any, step: int | None, parts: Mapping[s
     if not _is_usual(kf, model, belief) or kf.method.robust is not None:
         return None
     mean, cov = belief.mean, belief.spread.matrix
-    H, R, offset = _own_or_given(model, parts, OF_UPDATE)
+    H, R, offset = _own_or_given(model, parts, _OF_UPDATE)
     try:
         if type(y) is not Tensor:
             y = _tensor(y, None, 1)
@@ -119,7 +120,7 @@ def _is_usual(kf: Any, model: Any, belief: Gaussian) -> bool:
 
 
 def _own_or_given(model: Any, parts: Mapping[str, Any], names: tuple[str, ...]) -> list[Any]:
-    """Nones if a part is given that this step does not have."""
+    """Nones if any other part is given."""
     stored, (first, second, third) = model._buffers, names  # a module's own way to them takes longer than the kernel
     found = [
         stored[first] if first in stored else getattr(model, first),
