@@ -89,14 +89,23 @@ def race(entries: dict[str, Entry], tolerance: float, budget: float, clock: Call
         if not differences[name] <= tolerance:
             raise SystemExit(f"{name} disagrees by {differences[name]:.1e}")
     # A slow entry with nothing to compile is not run again.
-    seconds = {
-        name: [first[name]] if first[name] > 3 * budget and not entries[name].compiles else [] for name in entries
-    }
+    again = {name: entry for name, entry in entries.items() if first[name] <= 3 * budget or entry.compiles}
+    seconds = first | times_in_turns(again, budget, clock)
+    return {name: Timing(first[name], seconds[name], differences[name]) for name in entries}
+
+
+def times_in_turns(entries: dict[str, Entry], budget: float, clock: Callable[[], float]) -> dict[str, float]:
+    """The median seconds of each entry. They take turns, so that a change in the machine's speed meets them all."""
+    seconds: dict[str, list[float]] = {name: [] for name in entries}
+    spent = dict.fromkeys(entries, 0.0)
     for turn in range(1, TURNS + 1):
         for name, entry in entries.items():
-            while sum(seconds[name]) < budget * turn / TURNS:
-                seconds[name].append(timed(entry)[0])
-    return {name: Timing(first[name], statistics.median(seconds[name]), differences[name]) for name in entries}
+            while spent[name] < budget * turn / TURNS:
+                start = clock()
+                entry.call()
+                seconds[name].append(clock() - start)
+                spent[name] += seconds[name][-1]
+    return {name: statistics.median(times) for name, times in seconds.items()}
 
 
 def symmetric_gradients(total: Any, dF: Any, dH: Any, dQ: Any, dR: Any) -> tuple[Any, ...]:

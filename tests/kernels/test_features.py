@@ -47,6 +47,12 @@ def layered(t):
     return linear(t, transition=lambda x: x @ F.T + (second @ (x @ first).tanh()[..., None])[..., :2, 0].sin())
 
 
+def turning(t):
+    """Both cross the cut, and neither function has the period of a turn."""
+    angles = {"state_manifold": torchkf.Manifold([0]), "observation_manifold": torchkf.Manifold([1])}
+    return linear(t, observation=lambda x: x @ t["H"].T, transition_offset=torch.full((2,), 2.9).double(), **angles)
+
+
 COMPLEX = {"state": torch.complex128, "data": torch.complex128}
 FEATURES = {
     "gate": (lambda t, **how: KF(linear(t), robust=torchkf.Gate(1.5), **how), {}),
@@ -58,6 +64,9 @@ FEATURES = {
         {},
     ),
     "noise from the state": (lambda t, **how: KF(linear(t, **noises(t)), **how), {}),
+    "angles": (lambda t, **how: EKF(turning(t), 2, **how), {}),
+    "angles at points": (lambda t, **how: UKF(turning(t), **how), {}),
+    "correlated": (lambda t, **how: EKF(bent(t, noise_cross_cov=0.3 * t["q"] @ t["r"][:, :2].T), **how), {}),
     "layers": (lambda t, **how: EKF(layered(t), **how), {}),
     "complex": (lambda t, **how: KF(linear(t), **how), COMPLEX),
     "complex data": (lambda t, **how: KF(linear(t), **how), {"data": torch.complex128}),
@@ -85,7 +94,7 @@ def test_values_and_gradients(kernel_runs, monkeypatch, feature):
     assert kernel_runs == [True]
 
 
-@pytest.mark.parametrize("feature", ["adaptive", "noise from the state", "layers", "factors"])
+@pytest.mark.parametrize("feature", ["adaptive", "noise from the state", "layers", "factors", "angles"])
 def test_second_derivatives(kernel_runs, feature):
     assert_same(outcome(feature, 2), outcome(feature, 2, compiled=False), 1e-8)
     assert kernel_runs == [True]

@@ -64,4 +64,4 @@ def explain(kf: Any, y: Any, prior: Any, method: str, /, **options: Any) -> str:
         return "plain: y is a list of steps; a kernel needs one tensor (..., T, m)."
     if method == "sample" or options.get("lag") is not None or options.get("cross_cov"):
         return "plain: sampling, lag= and cross_cov= are taken step by step for this model."
-    return "plain: the belief stays diffuse or very wide to the end, or the model has a manifold or bounds."
+    return "plain: the belief stays diffuse or very wide to the end, or details= or iterations= ask for each step."

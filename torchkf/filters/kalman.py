@@ -25,10 +25,11 @@ def _reduced(
 ) -> Tail | None:
     """Offer a path the rest of a sequence, as that of a model which has nothing that the path does not know."""
     model, reason = stepper.model, None
+    manifolds = model.state_manifold, model.observation_manifold
     if model.state_bounds is not None:
         reason = "the state is moved within its bounds at each step"
-    elif model.state_manifold is not None or model.observation_manifold is not None:
-        reason = "the model has a manifold"
+    elif any(manifolds) and not (path is through_kernel and all(each.only_angles for each in manifolds if each)):
+        reason = "of the manifolds, only angles have a kernel, and none has a scan"
     elif correlated.is_pending(belief):
         reason = "the prior has been updated with correlated noise, and not yet predicted"
     elif stepper.schedule.active is not None and stepper.wanted is not None:

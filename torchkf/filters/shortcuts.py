@@ -33,6 +33,7 @@ from torchkf.models.bound import linear_system
 from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.linear_system import LinearSystem
+from torchkf.models.manifold import dimension
 from torchkf.models.per_step import PerStep
 from torchkf.models.schedule import Schedule
 from torchkf.models.state_space import StateSpaceModel
@@ -87,7 +88,7 @@ def _tail(outputs: Outputs, stepper: Stepper, memory: Mapping[str, Tensor]) -> T
     if means is None or covs is None:
         return Tail(None, log_likelihood, sound=True)
     spread = Factor(covs) if stepper.form.factored else Dense(covs)
-    return Tail(Gaussian.of(means, spread, None, memory), log_likelihood, sound=True)
+    return Tail(Gaussian.of(means, spread, None, memory, stepper.model.state_manifold), log_likelihood, sound=True)
 
 
 def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail:
@@ -141,11 +142,20 @@ def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian,
 
     def twin(named: dict[str, Any], keeper: nn.Module | None) -> Outputs:
         y, mean, cov = named.pop("y"), named.pop("prior_mean").squeeze(-2), named.pop("prior_cov").squeeze(-3)
-        return _twin("standard", method, mode, named, y, mean, cov, keeper)
+        return _twin("standard", method, mode, named | manifolds, y, mean, cov, keeper)
 
     traced = TracedModel(stepper, y, belief, start)
     iterations = 1 if "observation" in traced.tensors else method.iterations
-    means, covs, total = run_nonlinear(traced, inputs, iterations=iterations, angles=((), ()), mode=mode, twin=twin)
+    manifolds = {name: getattr(stepper.model, name) for name in ("state_manifold", "observation_manifold")}
+    angles = tuple(() if each is None else each.angles for each in manifolds.values())
+    for manifold, point in zip(manifolds.values(), (belief.mean, y), strict=True):
+        dimension(manifold, point)  # which refuses an angle that is not there
+    # A function goes on past a short sequence's end, and an overflow there would spoil the gradient.
+    ragged = stepper.schedule.active is not None and torch.is_grad_enabled()
+    mode = "filter" if ragged and mode == "likelihood" else mode
+    means, covs, total = run_nonlinear(traced, inputs, iterations=iterations, angles=angles, mode=mode, twin=twin)
+    if ragged and means is not None and covs is not None and not (is_finite(means) and is_finite(covs)):
+        raise Declined("the state overflows beyond the end of a sequence")
     if means is None or not traced.memory:
         return _tail((means, covs, total), stepper, belief.memory)
     memory = split(means.select(-2, -1)[..., n:].clone(), traced.memory)
@@ -196,7 +206,8 @@ def _twin(
     if keeper is not None:
         stepper._recurrent = [keeper]
     readings = Readings(y, mean, structured=False, validate=False)
-    passed = record(walk(stepper, readings, Gaussian.of(mean, Dense(cov)), named_form(form)), mode)
+    prior = Gaussian.of(mean, Dense(cov), manifold=parts.get("state_manifold"))
+    passed = record(walk(stepper, readings, prior, named_form(form)), mode)
     if mode == "likelihood":
         return None, None, passed.log_likelihood
     result = filtered(passed) if mode == "filter" else smoothed(stepper, passed, cross_cov=False)

@@ -108,7 +108,7 @@ def run_nonlinear(
     inputs: dict[str, Tensor],
     *,
     iterations: int,
-    angles: tuple[tuple[int, ...], tuple[int, ...]],
+    angles: tuple[tuple[int, ...], ...],
     mode: str,
     twin: Callable[[dict[str, Any], nn.Module | None], Outputs],
 ) -> Outputs:

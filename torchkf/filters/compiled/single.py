@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from torchkf.filters.compiled import eligibility
 from torchkf.linalg.basics import joint_shape, matvec
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor
+from torchkf.models.checks import is_untyped
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.noise import DiagonalNoise, FactorNoise
 from torchkf.models.per_step import PerStep
@@ -110,6 +111,7 @@ def _is_usual(kf: Any, model: Any, belief: Gaussian) -> bool:
         and type(belief) is Gaussian
         and belief.flat is None
         and not belief.memory
+        and not is_untyped(belief.mean)
         and belief.manifold is None
         and model.state_manifold is None
         and model.observation_manifold is None

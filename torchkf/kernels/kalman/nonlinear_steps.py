@@ -132,7 +132,7 @@ class Step:
 
     def _map(self, name: str, size: int, angles: tuple[int, ...]) -> Map:
         formula = (lambda x: self._run(name, {"x": x})) if name in self._formulas else None
-        return Map(name, formula, size, self._inputs, angles)
+        return Map(name, formula, size, self._inputs, (self._model.state_angles, angles))
 
     def _noise(self, name: str, size: int, given: Inputs, unused: Any) -> Matrix:
         if name not in self._formulas:

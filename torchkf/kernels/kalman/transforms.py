@@ -14,6 +14,7 @@ from torchkf.kernels.kalman.steps import Moments, spread
 from torchkf.kernels.kalman.triangular import Factors
 from torchkf.kernels.tracing.derivatives import gradient
 from torchkf.kernels.tracing.expressions import Expression, expression
+from torchkf.kernels.tracing.operations import nearest_whole
 
 
 class _Cell:
@@ -65,6 +66,7 @@ class Map:
     """The "transition" or the "observation" at one step: a ``formula``, or else the matrix of that name.
 
     The formula's results are the ``size`` values, then their Jacobian if the function brought its own.
+    ``angles`` are the entries of the state, and of the values, that are angles.
     """
 
     def __init__(
@@ -73,9 +75,10 @@ class Map:
         formula: Callable[[list[Expression]], list[Expression]] | None,
         size: int,
         inputs: Mapping[str, list[Expression]],
-        angles: tuple[int, ...],
+        angles: tuple[tuple[int, ...], tuple[int, ...]],
     ) -> None:
-        self._name, self._formula, self._size, self._inputs, self._angles = name, formula, size, inputs, angles
+        self._name, self._formula, self._size, self._inputs = name, formula, size, inputs
+        self._state_angles, self._angles = angles
 
     def _run(self, x: list[Expression]) -> list[Any]:
         if self._formula is None:
@@ -106,10 +109,12 @@ class Map:
         if self._formula is None:
             return self.linearised(space, belief, belief.mean)
         (radius, stretch), x, size = self._inputs["sigma_constants"], entries(belief.mean), self._size
-        axes, centre, slopes, bends = _upper_factor(belief.cov), self._run(x), [], []
+        axes, slopes, bends = _upper_factor(belief.cov), [], []
+        centre = self._run(entries(wrap_angles(space.filled(1, x), self._state_angles)))
         for k in range(len(x)):
             steps = [radius * entry for entry in entries(axes.row(k))]
-            ahead, behind = (self._run(list(map(move, x, steps))) for move in (operator.add, operator.sub))
+            points = (space.filled(1, list(map(move, x, steps))) for move in (operator.add, operator.sub))
+            ahead, behind = (self._run(entries(wrap_angles(point, self._state_angles))) for point in points)
             for side in ahead, behind:
                 for i in self._angles:
                     side[i] = centre[i] + _wrapped(side[i] - centre[i])
@@ -125,7 +130,7 @@ class Map:
 
 
 def _wrapped(angle: Any) -> Any:
-    return angle - (angle * (0.5 / math.pi) + 0.5).through("floor") * (2 * math.pi)
+    return angle - nearest_whole(angle / math.tau) * math.tau
 
 
 def wrap_angles(row: Matrix, angles: tuple[int, ...]) -> Matrix:

@@ -64,7 +64,7 @@ def _elu(x: Expression, alpha: Any = 1.0, scale: Any = 1.0, input_scale: Any = 1
     return (x > 0.0).select(x, (x.at_most(0.0) * input_scale).through("expm1") * alpha) * scale
 
 
-def _round(x: Expression) -> Expression:
+def nearest_whole(x: Expression) -> Expression:
     """To the nearest whole number, and at a half to the even one."""
     up = (x + 0.5).through("floor")
     return (up - x).equals(0.5).select(2.0 * (0.5 * up).through("floor"), up)
@@ -102,7 +102,7 @@ ELEMENTWISE: dict[str, Callable[..., Expression]] = {
     "relu": lambda x: (x <= 0.0).select(0.0, x),
     "leaky_relu": lambda x, negative_slope=0.01: (x > 0.0).select(x, x * negative_slope),
     "elu": _elu,
-    "round": _round,
+    "round": nearest_whole,
     "sigmoid": _sigmoid,
     "silu": lambda x: x * _sigmoid(x),
     "softplus": _softplus,
