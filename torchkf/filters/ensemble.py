@@ -18,7 +18,6 @@ from torchkf.filters.robust import OutlierRule
 from torchkf.filters.rows import Rows
 from torchkf.filters.stepper import Method, Stepper
 from torchkf.linalg.basics import (
-    above,
     abs2,
     beside,
     identity,
@@ -33,10 +32,9 @@ from torchkf.linalg.basics import (
     solve_lower_vector,
     standard_normal,
 )
-from torchkf.linalg.cholesky import cholesky
+from torchkf.linalg.cholesky import cholesky, solve_semidefinite
 from torchkf.linalg.covariance import Covariance, Diagonal, Ensemble, Factor, white
-from torchkf.linalg.elimination import eliminate
-from torchkf.linalg.orthogonal import triangularise
+from torchkf.linalg.orthogonal import inverse_sqrt, triangularise
 from torchkf.linalg.woodbury import solve_woodbury
 from torchkf.models import checks
 from torchkf.models.gaussian import Gaussian
@@ -115,8 +113,7 @@ def draw(
     noise = noise - noise.mean(-1, keepdim=True)
     if rank + (0 if avoid is None else avoid.shape[-2]) < members:
         if avoid is not None:
-            joint = above(avoid, noise)
-            noise = eliminate(joint, joint.narrow(-1, 0, 0), avoid.shape[-2]).scale
+            noise = noise - solve_semidefinite(avoid @ avoid.mH, avoid @ noise.mH).mH @ avoid
         noise = solve_lower(cholesky(noise @ noise.mH), noise)
     else:
         noise = noise / math.sqrt(members - 1)
@@ -161,16 +158,19 @@ class _EnsembleStepper(Stepper):
         return Ensemble((linear.jacobian + kicks) * self.owner.inflation)
 
     def _correct(self, belief: Gaussian, linear: Linearisation, rows: Rows) -> Correction:
-        localisation = self.owner.localisation
-        if isinstance(rows.noise, Diagonal):
+        localisation, deviations = self.owner.localisation, belief.spread.scale
+        few = localisation is None and rows.residual.shape[-1] < self.owner.members
+        if isinstance(rows.noise, Diagonal) and not few:
             terms = whitened_information(rows)._replace(log_det=rows.log_det + rows.noise.variance.log().sum(-1))
         elif localisation is not None:
             raise InputError("localisation needs a diagonal observation_noise: a number or DiagonalNoise")
         else:
             root = rows.noise.lower
-            terms = Information.from_whitened(solve_lower(root, rows.jacobian), solve_lower_vector(root, rows.residual))
-            terms = terms._replace(log_det=rows.log_det + log_det_from_lower(root))
-        deviations = belief.spread.scale
+            seen, residual = solve_lower(root, rows.jacobian), solve_lower_vector(root, rows.residual)
+            log_det = rows.log_det + log_det_from_lower(root)
+            if few:
+                return _among_observations(deviations, seen, residual, log_det)
+            terms = Information.from_whitened(seen, residual)._replace(log_det=log_det)
         if localisation is None:
             return _scored(terms, *transform(deviations, terms.matrix, terms.vector))
         return _scored(terms, *local_transform(deviations, rows, localisation, linear.value.shape[-1]))
@@ -189,6 +189,21 @@ class _EnsembleStepper(Stepper):
         inverse = torch.linalg.pinv(balanced, rtol=negligible(ahead) ** 0.75) * units.mT
         origin = prediction.origin.spread.scale
         return _EnsembleReversal(prediction, inverse, [(None, Ensemble(origin - origin @ (inverse @ ahead)))])
+
+
+def _among_observations(deviations: Tensor, seen: Tensor, residual: Tensor, log_det: Tensor) -> Correction:
+    """The same transform through m x m matrices, for fewer whitened observations Y (..., m, members) than members.
+
+    With S = I + Y Y^H and W = S^-1/2, the symmetric root (I + Y^H Y)^-1/2 is I - Y^H W (I + W)^-1 W Y.
+    """
+    eye = identity(seen.shape[-2], seen)
+    S = eye + seen @ seen.mH
+    W = inverse_sqrt(S)
+    scaled, whitened = W @ seen, matvec(W, residual)
+    half_gain = deviations @ scaled.mH
+    updated = deviations - half_gain @ torch.linalg.solve_ex(eye + W, scaled).result
+    log_det = log_det + log_det_from_lower(cholesky(S))
+    return Correction(matvec(half_gain, whitened), Ensemble(updated), abs2(whitened).sum(-1), log_det)
 
 
 def _scored(terms: Information, shift: Tensor, deviations: Tensor) -> Correction:
