@@ -82,6 +82,9 @@ def draw(seed):
     if rng.random() < 0.15:  # a state that nothing shows
         F[:-1, -1], H[:, -1] = 0, 0
     factors = {"Q": factor(n, 0.15), "R": factor(m, 0.6), "P": factor(n, 0.6)}
+    if seed % 8 == 7:  # an integrated ARMA model, whose first state sums the exact observations
+        F[0], F[1:, 0], H[0], factors["Q"], factors["R"][0] = 0, 0, 0, factor(n, 0)[:, :1] + rng.normal(size=(n, 1)), 0
+        F[0, :2], H[0, :2], factors["Q"][0] = 1, 1, 0
     state, flat, start = factors["P"] @ rng.normal(size=factors["P"].shape[1]), np.zeros(n, bool), rng.random()
     if start < 0.25:
         flat = rng.random(n) < rng.choice([0.5, 1.0])

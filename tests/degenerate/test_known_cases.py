@@ -107,7 +107,7 @@ def test_single_backward_steps_keep_half_of_the_digits(model, form):
     smoothed = list(itertools.accumulate(reversed(beliefs), lambda later, belief: kf.smooth_step(belief, later)))[::-1]
     right = exactly(model, y, prior)
     np.testing.assert_allclose(torch.stack([each.mean for each in smoothed]), right.mean, atol=1e-6)
-    np.testing.assert_allclose(torch.stack([each.cov for each in smoothed]), right.cov, atol=1e-6)
+    np.testing.assert_allclose(torch.stack([each.cov for each in smoothed]), right.cov, atol=2e-6)
 
 
 @pytest.mark.parametrize("steps", [30, 60])

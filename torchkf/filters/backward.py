@@ -12,7 +12,17 @@ from torchkf.filters.forms.form import Evidence, Form, Term, joined_scale, josep
 from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.linearisation import Linearisation
 from torchkf.filters.strain import is_strained
-from torchkf.linalg.basics import above, as_matrix, hermitian, identity, lower_blocks, matvec, product, solve_lower
+from torchkf.linalg.basics import (
+    above,
+    as_matrix,
+    hermitian,
+    identity,
+    lower_blocks,
+    matvec,
+    negligible,
+    product,
+    solve_lower,
+)
 from torchkf.linalg.covariance import Covariance, Dense, Factor
 from torchkf.linalg.elimination import eliminate, product_without_noise
 from torchkf.linalg.orthogonal import independent_rows, triangularise
@@ -114,7 +124,11 @@ def _smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian
     size = sigma + (later.mean.detach().abs() if later.mean.shape[-1] == n else 1)
     move = move * (move.abs() > _MARGIN * eps * matvec(whiten.detach().abs(), size))
     dense = isinstance(later.spread, Dense) or isinstance(origin.spread, Dense)
-    noise = _MARGIN * eps * (stretch * stretch.mT if dense else stretch + stretch.mT)
+    # After an exact observation the filter has set to zero every variance below a far higher limit.
+    zeroed = bool(((later.spread.variance == 0) & (sigma > 0)).any())
+    noise = (2 * negligible(root) if zeroed else _MARGIN * eps) * (
+        stretch * stretch.mT if dense else stretch + stretch.mT
+    )
     whitened = later.spread.mapped_matrix(whiten)
     news = ((whitened - eye).abs() > noise) & sound & sound.mT
     carried = Dense(torch.where(news, hermitian(whitened), eye))

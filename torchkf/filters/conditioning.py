@@ -160,7 +160,9 @@ def _after_exact(
     """
     noise, tolerance = rows.noise.map(Tensor.detach), negligible(rows.residual) ** (2 if factored else 1)
     singular, variance = noise.is_singular().unsqueeze(-1), prior.variance.detach()
-    lost = (correction.spread.variance.detach().abs() <= variance * tolerance) & singular
+    left = correction.spread.variance.detach()
+    below_zero = (left < 0) & (left > variance.amax(-1, keepdim=True) * -tolerance)
+    lost = ((left.abs() <= variance * tolerance) | below_zero) & singular
     H, fixed = rows.jacobian.detach(), prior.map(Tensor.detach)
     reach = matvec(H.abs(), variance.abs().sqrt()).square() + noise.variance
     if flat is not None:

@@ -26,7 +26,10 @@ def inflated(spread: Covariance) -> Tensor:
     """(...): whether it is singular or nearly so."""
     spread = spread.map(Tensor.detach)
     factored = not isinstance(spread, Dense)
-    return _exceeds(triangularise(spread.scale) if factored else cholesky(spread.values), spread, factored=factored)
+    lower, variance = triangularise(spread.scale) if factored else cholesky(spread.values), spread.variance
+    # A state that is known exactly may be left with round-off for a variance, and nothing else shows that.
+    dwarfed = variance.amin(-1) < variance.amax(-1) * torch.finfo(variance.dtype).eps ** 1.2
+    return _exceeds(lower, spread, factored=factored) | dwarfed
 
 
 def is_strained(spreads: Sequence[Covariance]) -> bool:

@@ -43,7 +43,7 @@ class UdForm(Form):
     def _decorrelate(self, H: Tensor, residual: Tensor, R: Covariance) -> tuple[Tensor, Tensor, Tensor]:
         """Independent entries with the same likelihood: a unit triangle has determinant 1, even for a singular R."""
         if isinstance(R, Diagonal):
-            return H, residual, R.variance
+            return H, residual, R.variance * (R.variance != 0)  # the derivative at zero is in its slack
         unit, variances = self.hold(R).tensors
         H, column = (
             torch.linalg.solve_triangular(unit, right, upper=True, unitriangular=True)

@@ -13,7 +13,7 @@ from torchkf.filters.smoothers.orthogonal import OrthogonalSmoother
 from torchkf.filters.smoothers.recursion import Recursion, Smoothed
 from torchkf.filters.smoothers.regression import RegressionSmoother
 from torchkf.filters.strain import is_strained
-from torchkf.linalg.basics import beside, derivative_of, per_matrix, stack_steps
+from torchkf.linalg.basics import beside, derivative_of, diagonal, per_matrix, stack_steps
 from torchkf.linalg.covariance import Dense, Factor
 from torchkf.linalg.tracing import has_values, is_differentiated, on_host
 from torchkf.models.gaussian import Gaussian
@@ -113,10 +113,11 @@ def _stacked(smoothed: Smoothed) -> list[Tensor]:
 
 def _errors(moments: Sequence[Tensor], right: Sequence[Tensor]) -> list[Tensor]:
     """Of each kind of moment, relative to its size: (...), with the batch of the covariances."""
-    axes, tiny = (-3, -2, -1), torch.finfo(right[0].dtype).tiny
-    variance = right[1].abs().amax(axes) + tiny
-    sizes = [right[0].abs().amax(axes) + variance.sqrt(), variance, variance]
-    errors = [(a.detach() - b).abs().amax(axes) / size for a, b, size in zip(moments, right, sizes, strict=False)]
+    axes, limits = (-3, -2, -1), torch.finfo(right[0].dtype)
+    variance = diagonal(right[1]).amax(-2, keepdim=True).unsqueeze(-1)
+    sigma = (variance + variance.amax(-2, keepdim=True) * limits.eps**0.5 + limits.tiny).sqrt()
+    sizes = [right[0].abs().amax(axes, keepdim=True) + sigma, sigma * sigma.mT, sigma * sigma.mT]
+    errors = [((a.detach() - b).abs() / size).amax(axes) for a, b, size in zip(moments, right, sizes, strict=False)]
     return [error.nan_to_num(torch.inf) for error in errors]
 
 

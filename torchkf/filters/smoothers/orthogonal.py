@@ -108,7 +108,8 @@ def _rotate(scale: Tensor, prediction: Prediction, *, unbounded: bool) -> tuple[
     """The next filtered factor, and the way back. ``unbounded`` says whether the next belief still has a flat part."""
     transition, noise, rows = _fixed(link(prediction))
     n, flat = scale.shape[-1], prediction.belief.flat
-    ahead = beside(transition @ scale, noise.scale)
+    ahead = beside(_without_round_off(transition @ scale, matvec(transition.abs(), _lengths(scale))), noise.scale)
+    reach = _lengths(ahead)
     joint = above(ahead, pad(identity(n, scale), (0, ahead.shape[-1] - n)))  # the next state, above u
     H, error = rows.jacobian, rows.noise.scale
     m, joint = H.shape[-2], above(beside(H @ ahead, error), pad(joint, (0, error.shape[-1])))
@@ -122,13 +123,21 @@ def _rotate(scale: Tensor, prediction: Prediction, *, unbounded: bool) -> tuple[
         done = eliminate(pad(joint, (0, 0, 0, d)), flats, m)
         shift, unseen = matvec(cut(done.gain, n, -2)[1], rows.residual), cut(done.flat, n, -2)[1]
         lower = triangularise(done.scale)
+        reach = reach + matvec(cut(done.gain, n, -2)[0].abs(), matvec(H.abs(), reach))
     after, gain, rest = lower_blocks(lower, n)
-    # As the filter does after an observation without noise.
-    lost = abs2(after).sum(-1) <= abs2(ahead).sum(-1) * negligible(after) ** 2
-    after = after * (lost & rows.noise.is_singular().unsqueeze(-1)).logical_not().unsqueeze(-1)
+    after = _without_round_off(after, reach * rows.noise.is_singular().unsqueeze(-1))
     if unseen is not None and unbounded:
         return after, _Rotation(shift, beside(gain, unseen), rest, None)
     return after, _Rotation(shift, gain, rest, unseen)
+
+
+def _lengths(scale: Tensor) -> Tensor:
+    return abs2(scale).sum(-1).sqrt()
+
+
+def _without_round_off(scale: Tensor, reach: Tensor) -> Tensor:
+    """With zeros for the rows that terms of the size ``reach`` have cancelled to nothing."""
+    return scale * (_lengths(scale) > reach * negligible(scale)).unsqueeze(-1)
 
 
 def _fixed(step: Link) -> Link:

@@ -10,7 +10,7 @@ from torchkf.kernels.codegen.values import Value
 from torchkf.kernels.kalman.likelihood import LogLikelihood
 from torchkf.kernels.kalman.smoother import Notes, smooth
 from torchkf.kernels.kalman.steady import SteadyState
-from torchkf.kernels.kalman.steps import Innovation, Moments, predict_cov, settle_variances
+from torchkf.kernels.kalman.steps import Innovation, Moments, predict_cov, refuse_repeats, settle_variances
 from torchkf.kernels.kalman.system import Observation, Transition
 
 
@@ -47,6 +47,7 @@ def _filter(space: Space, notes: Notes | None, *, joseph: bool) -> None:
             cov = filtered(t).cov
             innovation.update_cov(cov, predicted.cov, observation if joseph else None)
             likelihood.watch(settle_variances(cov, predicted.cov, observation.R))
+            refuse_repeats(innovation.factors.pivots, predicted.cov, observation)
             likelihood.set_variances(innovation.factors.pivots, observation.seen)
             steady.watch(cov, t)
         independent = innovation.independent(observation.residual(predicted.mean))

@@ -3,7 +3,8 @@
 Neither textbook smoother is accurate everywhere. Bryson and Frazier's inverts no state covariance, so singular
 models do not trouble it, but it subtracts, and loses everything under a wide prior. Rauch, Tung and Striebel's, in
 Joseph form, only adds covariances, but amplifies rounding from step to step when the predicted covariance is nearly
-singular. Each step here takes the first, and changes to the second when a bound on the cancellation says so.
+singular. Each step here takes the first. Where a bound on the cancellation says so, it takes the covariance of the
+second, provided that this lies within the bound.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import INDEX, Value
-from torchkf.kernels.kalman.steps import Innovation, Moments, by_size, joseph_form, predict, spread
+from torchkf.kernels.kalman.steps import Innovation, Moments, by_size, joseph_form, predict_cov, spread
 from torchkf.kernels.kalman.system import Part, Transition, where_seen
 from torchkf.kernels.kalman.triangular import Factors
 
@@ -82,14 +83,14 @@ def smooth(space: Space, notes: Notes) -> None:
         P, next_filtered, next_update = filtered.cov, notes.filtered(t - 2), notes.update(t - 1)
         NP = space.matrix(n, n).set((N @ P).foreseeing(next_filtered.cov))
         cov = space.matrix(n, n).set_symmetric((P - P @ NP).foreseeing(next_update.Kt))
-        inaccurate = _has_cancelled(cov, P, largest)
+        terms = space.matrix(1, n).set(largest @ space.matrix(n, n).apply(operator.mul, P, P))
+        inaccurate = _has_cancelled(cov, terms)
         with space.if_any(inaccurate):
-            other = _rauch_tung_striebel(filtered, smoothed, transition)
+            other = _rauch_tung_striebel(P, smoothed.cov, transition)
+            better = inaccurate & _is_within_round_off(other, cov, terms)
+            cov.apply(better.select, other, cov)
         smoothed.mean.set((filtered.mean + r @ P).foreseeing(next_update.weighted))
         smoothed.cov.set(cov)
-        with space.if_any(inaccurate):
-            for ours, theirs in zip(smoothed, other, strict=True):
-                ours.apply(inaccurate.select, theirs, ours)
         for i in space.range(n):  # neither way leaves more than round-off below zero
             smoothed.cov[i, i] = smoothed.cov[i, i].at_least(0.0)
         smoothed.write("smoothed", t - 1)
@@ -130,24 +131,30 @@ def _raise_to_diagonal(largest: Matrix, N: Matrix) -> None:
         largest[0, i] = largest[0, i].at_least(N[i, i])
 
 
-def _has_cancelled(cov: Matrix, P: Matrix, largest: Matrix) -> Value:
-    """Whether a variance may have lost more than a third of its digits in cov = P - P N P."""
-    space, n = cov.space, cov.rows
-    terms = space.matrix(1, n).set(largest @ space.matrix(n, n).apply(operator.mul, P, P))
+def _has_cancelled(cov: Matrix, terms: Matrix) -> Value:
+    """Whether a variance may have lost more than a third of its digits to the size of the ``terms`` of P N P."""
+    space = cov.space
     excess = space.matrix(1, 1).set(0.0)
-    for i in space.range(n):
+    for i in space.range(cov.rows):
         excess[0, 0] = excess[0, 0].at_least(terms[0, i] * float(space.limits.eps) ** (1 / 3) - abs(cov[i, i]))
     return excess[0, 0] > 0.0
 
 
-def _rauch_tung_striebel(filtered: Moments, later: Moments, transition: Transition) -> Moments:
-    space, n = later.cov.space, later.cov.rows
-    predicted = Moments.empty(space)
-    cross = predict(predicted, filtered, transition)
-    gain_t = Factors(predicted.cov, singular=True).solve(space.matrix(n, n).set(cross))
-    result = Moments.empty(space)
-    surprise = space.matrix(space.sequences, n).apply(operator.sub, later.mean, predicted.mean)
-    result.mean.set(filtered.mean + surprise @ gain_t)
-    noise = space.matrix(n, n).apply(operator.add, transition.Q, later.cov)
-    joseph_form(result.cov, filtered.cov, gain_t, transition.F, noise)
+def _is_within_round_off(other: Matrix, cov: Matrix, terms: Matrix) -> Value:
+    """Whether the cancellation in ``cov`` can account for its difference from ``other``. If not, that one is wrong."""
+    space = cov.space
+    largest, excess = space.matrix(1, 1).set(0.0), space.matrix(1, 1).set(0.0)
+    for i in space.range(cov.rows):
+        largest[0, 0] = largest[0, 0].at_least(terms[0, i] + abs(cov[i, i]))
+        excess[0, 0] = excess[0, 0].at_least(abs(other[i, i] - cov[i, i]))
+    return excess[0, 0] <= largest[0, 0] * (1024 * float(space.limits.eps))
+
+
+def _rauch_tung_striebel(filtered: Matrix, later: Matrix, transition: Transition) -> Matrix:
+    """The smoothed covariance."""
+    space, n = later.space, later.rows
+    predicted, result = space.matrix(n, n), space.matrix(n, n)
+    cross = predict_cov(predicted, filtered, transition)
+    gain_t = Factors(predicted, singular=True).solve(space.matrix(n, n).set(cross))
+    joseph_form(result, filtered, gain_t, transition.F, space.matrix(n, n).apply(operator.add, transition.Q, later))
     return result

@@ -149,13 +149,30 @@ def settle_variances(cov: Matrix, predicted: Matrix, R: Matrix) -> Value:
         least[0, 0] = least[0, 0].at_most(abs(R[i, i]))
     exact = least[0, 0].equals(0.0)
     with space.if_any(exact):
+        widest = space.matrix(1, 1).set(0.0)
         for i in space.range(n):
-            negligible = abs(cov[i, i]) <= predicted[i, i] * float(space.limits.eps) ** 0.75
+            widest[0, 0] = widest[0, 0].at_least(predicted[i, i])
+        for i in space.range(n):
+            size = (cov[i, i] < 0.0).select(widest[0, 0], predicted[i, i])
+            negligible = abs(cov[i, i]) <= size * float(space.limits.eps) ** 0.75
             kept[0, i] = (exact & negligible).select(0.0, 1.0)
         cov.apply(lambda row, column, entry: where_seen(row * column, entry), kept.T, kept, cov)
     for i in space.range(n):
         least[0, 0] = least[0, 0].at_most(cov[i, i])
     return least[0, 0]
+
+
+def refuse_repeats(pivots: Matrix, predicted: Matrix, observation: Observation) -> None:
+    """Set to NaN the innovation variances of exact observations that are only round-off."""
+    space, H, R = pivots.space, observation.H, observation.R
+    for j in space.range(R.rows):
+        exact = R[j, j].equals(0.0)
+        with space.if_any(exact):
+            reach = space.matrix(1, 1).set(0.0)
+            for i in space.range(H.columns):
+                reach[0, 0] = reach[0, 0] + H[j, i] * H[j, i] * predicted[i, i]
+            lost = exact & (pivots[0, j] <= reach[0, 0] * float(space.limits.eps) ** 0.75)
+            pivots[0, j] = lost.select(math.nan, pivots[0, j])
 
 
 def is_covariance(matrix: Matrix) -> Value:
