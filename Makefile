@@ -3,20 +3,36 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test check peers constraints
+RADIO_PEERS := $(abspath $(VENV))/radio-peers
+
+.PHONY: demo test check docs peers radio-peers constraints
 
 demo: $(VENV)/.astro
 	$(BIN)/torchkf demo -o demo
 
-# One process a core, each on one thread.
+# One process a core, each on one thread. Where DP3 has no wheel, the tests against it skip.
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
+	-$(MAKE) radio-peers
+	TORCHKF_RADIO_PEERS=$(RADIO_PEERS) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The site, in build/site. A warning is an error.
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+# DP3 and losoto, whose libraries would clash with ours in one environment.
+radio-peers: $(RADIO_PEERS)/.ready
+$(RADIO_PEERS)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(RADIO_PEERS)
+	$(RADIO_PEERS)/bin/pip install --quiet $$($(PYTHON) -c "import tomllib; \
+		print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['radio-peers'])")
+	touch $@
 
 # The other Kalman libraries, for the benchmarks.
 peers: $(VENV)/.peers

@@ -1,5 +1,6 @@
 """Lists what users may rely on. ``python -m tests.public_surface`` rewrites the record and the API reference."""
 
+import ast
 import contextlib
 import importlib
 import inspect
@@ -14,17 +15,17 @@ ROOT = Path(__file__).parent.parent
 RECORD, REFERENCE = ROOT / "tests" / "public_surface.txt", ROOT / "docs" / "reference" / "api.md"
 
 PACKAGES = {
-    "torchkf": "filters.md",
-    "torchkf.diagnostics": "filters.md",
-    "torchkf.linalg": "filters.md",
-    "torchkf.models.learnable": "training.md",
-    "torchkf.learn": "training.md",
-    "torchkf.radio": "calibration.md",
+    "torchkf": "../guide/filters.md",
+    "torchkf.diagnostics": "../guide/filters.md",
+    "torchkf.linalg": "../guide/choosing.md",
+    "torchkf.models.learnable": "../guide/training.md",
+    "torchkf.learn": "../guide/training.md",
+    "torchkf.radio": "../guide/calibration.md",
     "torchkf.radio.io": "radio-formats.md",
-    "torchkf.radio.learned": "training.md",
-    "torchkf.imaging": "imaging.md",
-    "torchkf.imaging.learned": "imaging.md",
-    "torchkf.vlbi": "vlbi.md",
+    "torchkf.radio.learned": "../guide/training.md",
+    "torchkf.imaging": "../guide/imaging.md",
+    "torchkf.imaging.learned": "../guide/imaging.md",
+    "torchkf.vlbi": "../guide/vlbi.md",
 }
 
 # The public methods and properties of each class. Other members serve the package itself, and may change.
@@ -81,7 +82,8 @@ INTRODUCTION = """# API reference
 What is listed here, with the commands' flags and configuration keys, is the public interface: a program
 written against it keeps working in later releases. The fields of a result are those that its guide names.
 Everything else is internal, whatever its name.
-`help(name)` gives shapes and units. This page is written by `python -m tests.public_surface`.
+`help(name)` and the site's Python pages give shapes, units, results and errors.
+This page is written by `python -m tests.public_surface`.
 """
 
 
@@ -97,7 +99,8 @@ def _signature(function, *, bound=False):
 def _summary(thing):
     """The first paragraph of its own docstring."""
     text = " ".join((thing.__doc__ or "").split("\n\n")[0].split()).replace("``", "`")
-    return "" if re.match(r"\w+\(|Alias for field", text) else text
+    made_up = text.startswith((f"{getattr(thing, '__name__', '')}(", "Alias for field"))
+    return "" if made_up else text
 
 
 def _member(kind, name):
@@ -123,10 +126,14 @@ def entries(package):
             yield f"{name}.{call}", summary, True
 
 
-def flags(command):
+def usage(command):
     with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
         main([command, "--help"])
-    options = re.findall(r"^  (-.*?)(?:  |$)", text.getvalue(), re.MULTILINE)
+    return text.getvalue()
+
+
+def flags(command):
+    options = re.findall(r"^  (-.*?)(?:  |$)", usage(command), re.MULTILINE)
     return sorted({flag for line in options for flag in re.findall(r"(?<![\w-])--?[a-z][\w-]*(?![\w.-])", line)})
 
 
@@ -135,14 +142,41 @@ def record():
     return lines + [f"torchkf {command} {flag}" for command in COMMANDS for flag in flags(command)]
 
 
+def broken(earlier, now):
+    """The ``earlier`` lines that a program can no longer rely on. A call may only gain arguments with defaults."""
+    calls = {line.partition("(")[0]: line for line in now}
+    return [line for line in earlier if not _serves(calls.get(line.partition("(")[0]), line)]
+
+
+def _serves(new, old):
+    if new is None or "(" not in old or "(" not in new:
+        return new is not None and ("(" in new or "(" not in old)
+    (old_positional, old_named), (positional, named) = map(_arguments, (old, new))
+    kept = all(name in named and default in (None, named[name]) for name, default in old_named.items())
+    optional = all(default is not None for name, default in named.items() if name not in old_named)
+    return kept and optional and positional[: len(old_positional)] == old_positional
+
+
+def _arguments(line):
+    """The names that may be given by position, and every name's default as text."""
+    given = ast.parse(f"def f{line[line.index('(') :]}: pass").body[0].args
+    positional = [each.arg for each in given.posonlyargs + given.args]
+    defaults = [None] * (len(positional) - len(given.defaults)) + given.defaults + given.kw_defaults
+    names = positional + [each.arg for each in given.kwonlyargs]
+    named = {name: default and ast.unparse(default) for name, default in zip(names, defaults, strict=True)}
+    return positional, named | {star: "" for star, each in (("*", given.vararg), ("**", given.kwarg)) if each}
+
+
 def reference():
     parts = [INTRODUCTION]
     for package, guide in PACKAGES.items():
         items = [f"{'  ' * member}- `{call}`  {summary}".rstrip() for call, summary, member in entries(package)]
-        parts.append(f"## {package}\n\nGuide: [{guide}]({guide}).\n\n" + "\n".join(items) + "\n")
+        parts.append(f"## {package}\n\nSee [the guide]({guide}).\n\n" + "\n".join(items) + "\n")
     return "\n".join(parts)
 
 
 if __name__ == "__main__":
+    if lost := broken(RECORD.read_text().splitlines(), record()):
+        raise SystemExit("These would break users' programs:\n" + "\n".join(lost))
     RECORD.write_text("\n".join(record()) + "\n")
     REFERENCE.write_text(reference())

@@ -68,3 +68,9 @@ def test_the_smoothers_agree(family, options):
     out = KalmanFilter(model, **options).smooth(y, prior)
     np.testing.assert_allclose(out.mean, peer.smoothed_state.T, atol=1e-7)
     np.testing.assert_allclose(out.cov, np.moveaxis(peer.smoothed_state_cov, -1, 0), atol=1e-6)
+
+    if not options:
+        kf = KalmanFilter(model)
+        stepwise = list(kf.smooth_steps([update.belief for update in kf.steps(y, prior)]))[::-1]
+        np.testing.assert_allclose(torch.stack([each.mean for each in stepwise]), out.mean, atol=1e-5)
+        np.testing.assert_allclose(torch.stack([each.cov for each in stepwise]), out.cov, atol=1e-5)

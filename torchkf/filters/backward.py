@@ -15,6 +15,7 @@ from torchkf.filters.strain import is_strained
 from torchkf.linalg.basics import (
     above,
     as_matrix,
+    beside,
     hermitian,
     identity,
     lower_blocks,
@@ -22,9 +23,10 @@ from torchkf.linalg.basics import (
     negligible,
     product,
     solve_lower,
+    zeroed,
 )
 from torchkf.linalg.covariance import Covariance, Dense, Factor
-from torchkf.linalg.elimination import eliminate, product_without_noise
+from torchkf.linalg.elimination import eliminate, mapped_rows, product_without_noise, row_lengths
 from torchkf.linalg.orthogonal import independent_rows, triangularise
 from torchkf.linalg.tracing import has_values, on_host
 from torchkf.models.gaussian import Gaussian, without_spent_flat
@@ -74,9 +76,6 @@ class Reversal:
             flat = flat + product_without_noise(self.gain, later.flat)
         return without_spent_flat(Gaussian.of(self._mean(later.mean), spread, flat, self.prediction.origin.memory))
 
-    def is_strained(self) -> bool:
-        return False
-
     def cross_cov(self, later: Gaussian) -> Tensor:
         """The covariance of the state with its successor, given everything that ``later`` is given."""
         return self.gain @ later.spread.matrix
@@ -114,19 +113,27 @@ def _smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian
     """
     predicted, origin, (_, F, source, frame), Q, form = prediction[:5]
     n, eps = predicted.spread.size, torch.finfo(later.mean.dtype).eps
-    root, cross, rest = lower_blocks(triangularise(joint_scale(source, as_matrix(F, source.size), Q)), n)
-    eye, sound = identity(n, root), independent_rows(root).unsqueeze(-1)
-    whiten = solve_lower(torch.where(sound, root, eye), eye) * sound
     sigma = predicted.spread.variance.detach().abs().sqrt()
+    size = sigma + (later.mean.detach().abs() if later.mean.shape[-1] == n else 1)
+    # A state that gets no noise may have been left with round-off for a variance, long ago.
+    stale = (sigma < _MARGIN * eps * sigma.amax(-1, keepdim=True)) & (Q.variance == 0)
+    moved = zeroed(mapped_rows(as_matrix(F, source.size), source.scale), stale.logical_not().unsqueeze(-1))
+    ahead = beside(moved, Q.scale)
+    behind = torch.nn.functional.pad(source.scale, (0, Q.scale.shape[-1]))
+    # A state without variance gets a source of its own: QR would hand it some of the other states'.
+    own = torch.diag_embed((row_lengths(ahead) == 0).to(ahead.dtype))
+    joint = above(beside(ahead, own), torch.nn.functional.pad(behind, (0, n)))
+    root, cross, rest = lower_blocks(triangularise(joint), n)
+    eye, sound = identity(n, root), (independent_rows(root) & (row_lengths(ahead) > 0)).unsqueeze(-1)
+    whiten = solve_lower(torch.where(sound, root, eye), eye) * sound
     stretch = matvec(whiten.detach().abs(), sigma).unsqueeze(-1)
 
     move = matvec(whiten, predicted.minus(later.mean))
-    size = sigma + (later.mean.detach().abs() if later.mean.shape[-1] == n else 1)
     move = move * (move.abs() > _MARGIN * eps * matvec(whiten.detach().abs(), size))
     dense = isinstance(later.spread, Dense) or isinstance(origin.spread, Dense)
     # After an exact observation the filter has set to zero every variance below a far higher limit.
-    zeroed = bool(((later.spread.variance == 0) & (sigma > 0)).any())
-    noise = (2 * negligible(root) if zeroed else _MARGIN * eps) * (
+    settled = bool(((later.spread.variance == 0) & (sigma > 0)).any())
+    noise = (2 * negligible(root) if settled else _MARGIN * eps) * (
         stretch * stretch.mT if dense else stretch + stretch.mT
     )
     whitened = later.spread.mapped_matrix(whiten)

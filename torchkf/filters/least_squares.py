@@ -112,6 +112,13 @@ class RecursiveLeastSquares(nn.Module):
         n: the number of unknowns.
         forgetting: from 0 to 1, the factor on all earlier rows, and on the prior, at each new row.
         ridge: adds the Tikhonov term ``ridge |x|^2``. For a general one, give a `Gaussian` as the prior.
+
+    Example:
+        >>> import torch, torchkf
+        >>> line = torchkf.RecursiveLeastSquares(2)
+        >>> fit = line(torch.tensor([[1.0, 0.0], [1.0, 1.0]]), torch.tensor([1.0, 3.0]))
+        >>> line(torch.tensor([[1.0, 2.0]]), torch.tensor([5.0]), fit).mean
+        tensor([1., 2.])
     """
 
     def __init__(self, n: int, *, forgetting: float = 1.0, ridge: float = 0.0) -> None:
@@ -127,6 +134,12 @@ class RecursiveLeastSquares(nn.Module):
         """Add rows A (..., rows, n) and b (..., rows), with ``weights`` (..., rows), to an earlier fit or a prior.
 
         A row whose b is NaN is skipped.
+
+        Returns:
+            The fit to all rows so far, which can be given back as the ``prior`` of the next call.
+
+        Raises:
+            InputError: The shapes do not fit, or the prior's covariance is singular.
         """
         rows = self._rows(A, b, weights)
         fit = prior if isinstance(prior, LeastSquaresFit) else self._start(prior, rows)

@@ -22,13 +22,33 @@ _DOUBLINGS = 48
 
 
 class SteadyState(NamedTuple):
+    """The result of `steady_state`."""
+
     gain: Tensor  # (..., n, m)
     predicted_cov: Tensor  # (..., n, n), before an update
     filtered_cov: Tensor  # (..., n, n), after it
 
 
 def steady_state(model: StateSpaceModel, *, dt: Tensor | float | None = None) -> SteadyState:
-    """Solve the discrete Riccati equation by doubling the number of steps. A continuous-time model needs ``dt``."""
+    """The gain and covariances that a filter of a constant linear model settles to.
+
+    It solves the discrete Riccati equation by doubling the number of steps.
+
+    Args:
+        dt: The step, for a continuous-time model.
+
+    Returns:
+        `gain` (..., n, m), and `predicted_cov` and `filtered_cov` (..., n, n).
+
+    Raises:
+        InputError: The model is not linear and constant.
+        NumericalError: A growing state is never observed, so nothing settles.
+
+    Example:
+        >>> import torch, torchkf
+        >>> torchkf.steady_state(torchkf.StateSpaceModel(torch.eye(1), torch.eye(1), 1.0, 2.0)).gain
+        tensor([[0.5000]])
+    """
     if not isinstance(model, StateSpaceModel):
         raise InputError(f"model must be a StateSpaceModel, not {type(model).__name__}")
     if not isinstance(model.observation, Tensor) or model.observation.ndim < 2:

@@ -28,7 +28,7 @@ def filtered(record: Record) -> FilterResult:
 
 
 def smoothed(stepper: Stepper, record: Record, *, cross_cov: bool) -> FilterResult:
-    rest = getattr(record, "extra", None)
+    rest = record.extra
     if not record.beliefs:
         return _result(record, [], rest)
     beliefs, crosses = _smoother(stepper, record).run(lambda recursion: recursion.whole(cross_cov=cross_cov))
@@ -48,7 +48,7 @@ def lagged(stepper: Stepper, record: Record, lag: int) -> FilterResult:
 
 def sampled(stepper: Stepper, record: Record, samples: int, generator: torch.Generator | None) -> Tensor:
     """Whole trajectories (samples, ..., T, n), each drawn backwards from the last state."""
-    return _smoother(stepper, record).sample(samples, generator) if record.beliefs else record.extra
+    return _smoother(stepper, record).sample(samples, generator) if record.extra is None else record.extra
 
 
 def _smoother(stepper: Stepper, record: Record) -> Smoother:

@@ -84,7 +84,7 @@ def _looks_sound(matrix: Tensor, lower: Tensor, failure: Tensor, tolerance: floa
 
 
 def _singular_factor(matrix: Tensor) -> Tensor:
-    return _by_columns(matrix) if matrix.is_cpu or matrix.shape[-1] <= _FEW_COLUMNS else _by_raised_diagonal(matrix)
+    return _by_columns(matrix) if matrix.is_cpu or matrix.shape[-1] <= _FEW_COLUMNS else by_raised_diagonal(matrix)
 
 
 def _by_columns(matrix: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ def _by_columns(matrix: Tensor) -> Tensor:
     return torch.cat(columns, -1)
 
 
-def _by_raised_diagonal(matrix: Tensor) -> Tensor:
+def by_raised_diagonal(matrix: Tensor) -> Tensor:
     """A fixed number of launches for a device: each variance grows by the least share of itself that will do.
 
     The first shares are of the size of round-off, so the product of the factor is as near to the matrix as ever.

@@ -13,6 +13,7 @@ from torchkf.linalg.basics import (
     divide_by_lower,
     identity,
     lower_blocks,
+    matvec,
     negligible,
     safe_reciprocal,
     zeroed,
@@ -82,3 +83,17 @@ def product_without_noise(matrix: Tensor, other: Tensor) -> Tensor:
     """``matrix @ other`` with exact zeros where the terms cancel to round-off."""
     result = matrix @ other
     return zeroed(result, result.abs() > negligible(result) * (matrix.abs() @ other.abs()))
+
+
+def row_lengths(scale: Tensor) -> Tensor:
+    return abs2(scale.detach()).sum(-1).sqrt()
+
+
+def without_spent_rows(scale: Tensor, reach: Tensor) -> Tensor:
+    """A factor with zeros for the rows that terms of the size ``reach`` (..., n) have cancelled to round-off."""
+    return zeroed(scale, (row_lengths(scale) > reach * negligible(scale)).unsqueeze(-1))
+
+
+def mapped_rows(matrix: Tensor, scale: Tensor) -> Tensor:
+    """``matrix @ scale`` for a factor, in which a state that is known exactly keeps no round-off for a variance."""
+    return without_spent_rows(matrix @ scale, matvec(matrix.detach().abs(), row_lengths(scale)))

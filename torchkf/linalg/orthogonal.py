@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchkf.linalg.basics import (
     abs2,
+    beside,
     cut,
     diagonal,
     hermitian,
@@ -28,10 +29,21 @@ def triangularise(scale: Tensor) -> Tensor:
         scale = torch.nn.functional.pad(scale, (0, rows - columns))
     differentiated = is_differentiated(scale)
     fixed = scale.detach()
-    basis, upper = torch.linalg.qr(fixed.mH, mode="reduced" if differentiated else "r")
+    if differentiated and not fixed.is_cpu:
+        basis, upper = qr_in_one_call(fixed.mH)
+    else:
+        basis, upper = torch.linalg.qr(fixed.mH, mode="reduced" if differentiated else "r")
     signs = torch.where(diagonal(upper) < 0, -1, 1).unsqueeze(-2)
     lower = upper.mH * signs
     return _attach_derivative(lower, basis * signs, scale - fixed) if differentiated else lower
+
+
+def qr_in_one_call(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The reduced QR of a tall matrix. On a GPU torch forms Q for one matrix of a batch at a time, but not R."""
+    rows, columns = matrix.shape[-2:]
+    upper = torch.linalg.qr(beside(matrix, identity(rows, matrix)), mode="r").R.narrow(-2, 0, columns)
+    upper, rotated = cut(upper, columns, -1)
+    return rotated.mH, upper
 
 
 def _attach_derivative(lower: Tensor, basis: Tensor, change: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ class Smoother:
         self._differentiated = any(map(is_differentiated, (last.mean, last.spread.values, last.spread.variance)))
         self._readable = on_host(last.mean) or (wait and has_values(last.mean))
         # An ensemble's record has no linear models to go by, and its own backward step.
-        self._recorded = any(each.evidence is not None for each in predictions)
+        self._recorded = later is not None or any(each.evidence is not None for each in predictions)
         self._regular = not self._recorded or (
             self._readable
             and all(each.belief.flat is None for each in predictions)

@@ -18,17 +18,22 @@ from torchkf.filters.backward import Prediction, bounded
 from torchkf.filters.smoothers.recursion import Link, Recursion, link
 from torchkf.linalg.basics import (
     above,
-    abs2,
     beside,
     cut,
     identity,
     lower_blocks,
     matvec,
-    negligible,
     solve_lower_vector,
 )
 from torchkf.linalg.covariance import Dense, Factor
-from torchkf.linalg.elimination import eliminate, product_without_noise, regression
+from torchkf.linalg.elimination import (
+    eliminate,
+    mapped_rows,
+    product_without_noise,
+    regression,
+    row_lengths,
+    without_spent_rows,
+)
 from torchkf.linalg.orthogonal import triangularise
 from torchkf.models.gaussian import Gaussian, without_spent_flat
 
@@ -108,8 +113,8 @@ def _rotate(scale: Tensor, prediction: Prediction, *, unbounded: bool) -> tuple[
     """The next filtered factor, and the way back. ``unbounded`` says whether the next belief still has a flat part."""
     transition, noise, rows = _fixed(link(prediction))
     n, flat = scale.shape[-1], prediction.belief.flat
-    ahead = beside(_without_round_off(transition @ scale, matvec(transition.abs(), _lengths(scale))), noise.scale)
-    reach = _lengths(ahead)
+    ahead = beside(mapped_rows(transition, scale), noise.scale)
+    reach = row_lengths(ahead)
     joint = above(ahead, pad(identity(n, scale), (0, ahead.shape[-1] - n)))  # the next state, above u
     H, error = rows.jacobian, rows.noise.scale
     m, joint = H.shape[-2], above(beside(H @ ahead, error), pad(joint, (0, error.shape[-1])))
@@ -125,19 +130,10 @@ def _rotate(scale: Tensor, prediction: Prediction, *, unbounded: bool) -> tuple[
         lower = triangularise(done.scale)
         reach = reach + matvec(cut(done.gain, n, -2)[0].abs(), matvec(H.abs(), reach))
     after, gain, rest = lower_blocks(lower, n)
-    after = _without_round_off(after, reach * rows.noise.is_singular().unsqueeze(-1))
+    after = without_spent_rows(after, reach * rows.noise.is_singular().unsqueeze(-1))
     if unseen is not None and unbounded:
         return after, _Rotation(shift, beside(gain, unseen), rest, None)
     return after, _Rotation(shift, gain, rest, unseen)
-
-
-def _lengths(scale: Tensor) -> Tensor:
-    return abs2(scale).sum(-1).sqrt()
-
-
-def _without_round_off(scale: Tensor, reach: Tensor) -> Tensor:
-    """With zeros for the rows that terms of the size ``reach`` have cancelled to nothing."""
-    return scale * (_lengths(scale) > reach * negligible(scale)).unsqueeze(-1)
 
 
 def _fixed(step: Link) -> Link:

@@ -71,6 +71,21 @@ def autocovariance_least_squares(
         burn_in: Steps left out while the filter's gain settles. By default a fifth of them, and at most 200.
         rounds: The most passes over the data. All but the last only bring the levels of the guesses closer.
         controls: (..., T, k), if the model has a control matrix.
+
+    Returns:
+        The estimated `process_noise` and `observation_noise`.
+
+    Raises:
+        InputError: The model is not linear and constant, or ``y`` is too short or has gaps after the burn-in.
+
+    Example:
+        >>> import torch, torchkf
+        >>> from torchkf.learn import autocovariance_least_squares
+        >>> y = 2 * torch.randn(20, 200, 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        >>> constant, prior = torchkf.StateSpaceModel(0.5, 1.0, 0.0, 1.0), torchkf.Gaussian(y.new_zeros(1), 1.0)
+        >>> fit = autocovariance_least_squares(constant, y, prior, process_noise="fixed")
+        >>> round(fit.observation_noise.item())
+        4
     """
     structures = (process_noise, observation_noise)
     for name, structure in zip(("process_noise", "observation_noise"), structures, strict=True):

@@ -52,6 +52,21 @@ def expectation_maximisation(
         iterations: The most updates to make.
         tolerance: Stop once an update raises the total log-likelihood by less than this.
         controls: (..., T, k), if the model has a control matrix.
+
+    Returns:
+        The new `model` and `prior`, and the `log_likelihoods` before any update and after each.
+
+    Raises:
+        InputError: The model is not linear, or a part that is to be estimated varies in time.
+
+    Example:
+        >>> import torch, torchkf
+        >>> from torchkf.learn import expectation_maximisation
+        >>> y = 2 * torch.randn(20, 200, 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        >>> constant, prior = torchkf.StateSpaceModel(1.0, 1.0, 0.0, 1.0), torchkf.Gaussian(y.new_zeros(1), 1.0)
+        >>> fit = expectation_maximisation(constant, y, prior, estimate=["observation_noise"], iterations=3)
+        >>> round(fit.model.observation_noise.item())
+        4
     """
     estimate, diagonal = ({names} if isinstance(names, str) else set(names) for names in (estimate, diagonal))
     _check_request(model, prior, estimate, diagonal)

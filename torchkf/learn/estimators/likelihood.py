@@ -59,6 +59,21 @@ def maximum_likelihood(
         times: (..., T), if the model needs them.
         controls: (..., T, k), likewise.
         iterations: The most steps of the optimiser.
+
+    Returns:
+        The fitted `model`, its `log_likelihood` (...), and whether the search `converged`. If not, it also warns.
+
+    Raises:
+        InputError: There is nothing to estimate, or a noise that is given a structure is not a constant covariance.
+
+    Example:
+        >>> import torch, torchkf
+        >>> from torchkf.learn import maximum_likelihood
+        >>> y = 2 * torch.randn(20, 200, 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        >>> constant, prior = torchkf.StateSpaceModel(1.0, 1.0, 0.0, 1.0), torchkf.Gaussian(y.new_zeros(1), 1.0)
+        >>> fit = maximum_likelihood(constant, y, prior, observation_noise="scalar")
+        >>> round(fit.model.observation_noise.item())
+        4
     """
     kf = model if isinstance(model, Filter) else ExtendedKalmanFilter(model)
     original = kf.model
