@@ -82,6 +82,11 @@ class Outcome:
         """(n,) the prior's precision times the correction, which equals the data's remaining pull."""
         return self.information.vector.addmv(self.information.matrix, self.reading.state - self.belief.mean)
 
+    @cached_property
+    def point(self) -> Tensor:
+        """(n,) where to read next. What the gate has cut off from all data stays put, and is not drawn to the prior."""
+        return torch.where(self.information.matrix.diagonal() > 0, self.belief.mean, self.reading.state)
+
 
 class Fitter:
     """Gauss-Newton on some snapshots. It stops when another pass could change chi-square by less than 1.
@@ -135,7 +140,7 @@ class Fitter:
         """Iterate from a first reading. ``noise`` is the last step's, if there was one."""
         outcome = self._iterate(prior, reading, noise, passes)
         if passes > 4 and self._excuse(outcome):
-            reading = self.read(outcome.belief.mean, reading.locked, outcome.reading.levels)
+            reading = self.read(outcome.point, reading.locked, outcome.reading.levels)
             outcome = self._iterate(prior, reading, noise, passes)
         return outcome
 
@@ -147,7 +152,7 @@ class Fitter:
             return False
         found = count.new_zeros(1)
         for number, snapshot in enumerate(self.snapshots):
-            state = outcome.belief.mean if moves is None else outcome.belief.mean + moves[number]
+            state = outcome.point if moves is None else outcome.point + moves[number]
             mask = excused(problem.engine, snapshot, state, reading.locked, reading.levels)
             snapshot.excused = mask.float().contiguous() if mask.any() else None
             found += snapshot.excused is not None
@@ -157,7 +162,7 @@ class Fitter:
         for done in range(passes):
             outcome, left = self._solve(prior, reading, noise)
             sums, locked = reading.sums, reading.locked
-            move = outcome.belief.mean - reading.state
+            move = outcome.point - reading.state
             change = float(move @ sums.gram[:-1, :-1] @ move)
             relative = change / max(sums.total(Tally.POWER, locked), 1e-300)
             # J is the curvature only as far as the model has the data's amplitude.
