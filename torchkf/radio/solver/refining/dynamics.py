@@ -45,17 +45,17 @@ def local_trend(level: Tensor, rate: Tensor, drifting: Sequence[int]) -> LocalTr
 
 
 class StationModes(NamedTuple):
-    """`turbulence_modes` of some stations: ``patterns`` (station, mode), and log variances (mode,) of zero mean."""
+    """`turbulence_modes` of some stations: ``patterns`` (station, mode), and their ``log_variance`` (mode,)."""
 
     patterns: Tensor
-    strength: Tensor
+    log_variance: Tensor
 
     @classmethod
     def of(cls, positions: Tensor, among: Tensor) -> "StationModes":
         """The patterns are zero at the stations that the mask ``among`` leaves out."""
         patterns, power = turbulence_modes(positions[among])
         strength, whole = power.clamp_min(_CLOSEST).log(), patterns.new_zeros(len(positions), len(power))
-        return cls(whole.index_copy(0, among.nonzero()[:, 0], patterns), strength - strength.mean())
+        return cls(whole.index_copy(0, among.nonzero()[:, 0], patterns), strength)
 
     def covariance(self, variances: Tensor, reference: int) -> Tensor:
         """(station, station) of the values less the reference's, for ``variances`` (mode,)."""
@@ -93,7 +93,7 @@ class Dynamics(nn.Module):
             raise InputError(f"process_noise names '{min(unknown)}'; the quantities that vary are {', '.join(varying)}")
         self.log_level, self.log_rate, self.log_slope = nn.ParameterDict(), nn.ParameterDict(), nn.ParameterDict()
         self.register_buffer("patterns", modes.patterns, persistent=False)
-        self.register_buffer("strength", modes.strength, persistent=False)
+        self.register_buffer("strength", modes.log_variance - modes.log_variance.mean(), persistent=False)
         self.fixed: dict[str, tuple[float, float]] = {}
         for name in varying if learnable else given:
             quantity, start = layout.quantities[name], given.get(name, _FIRST_LEVEL * layout.units[name] ** 2 / tick)
@@ -136,5 +136,5 @@ class Dynamics(nn.Module):
             return torch.diag(layout.unit.new_ones(count))
         slope = self.log_slope[name][which % len(self.log_slope[name])].double() if name in self.log_slope else 0.0
         modes = StationModes(self.patterns.double(), self.strength.double())
-        between = modes.covariance((slope * modes.strength).exp(), reference)
+        between = modes.covariance((slope * modes.log_variance).exp(), reference)
         return torch.kron(between, torch.diag(layout.unit.new_ones(count // layout.stations)))
