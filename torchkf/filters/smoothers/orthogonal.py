@@ -68,7 +68,9 @@ class OrthogonalSmoother(Recursion):
         if self.later is not None:
             inverse = regression(eye, scale)
             mean = matvec(inverse, self.beliefs[step].minus(self.later.mean))
-            return Gaussian.of(mean, Factor(beside(inverse @ self.later.spread.scale, eye - inverse @ scale)))
+            later = self.later.spread
+            known = Dense(later.mapped_matrix(inverse)).scale if isinstance(later, Dense) else inverse @ later.scale
+            return Gaussian.of(mean, Factor(beside(known, eye - inverse @ scale)))
         if flat is None:
             return Gaussian.of(eye.new_zeros(eye.shape[-1]), Factor(eye))
         n, d = flat.shape[-2:]

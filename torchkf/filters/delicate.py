@@ -1,0 +1,100 @@
+"""One backward step through a prediction that is nearly singular, when the observations are no longer at hand.
+
+In coordinates that whiten the prediction, the later belief differs from it by news and by magnified round-off. What
+does not stand clear of the round-off is dropped, which leaves about half of the digits.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchkf.filters.strain import inflated
+from torchkf.linalg.basics import (
+    above,
+    as_matrix,
+    beside,
+    hermitian,
+    identity,
+    lower_blocks,
+    matvec,
+    negligible,
+    product,
+    solve_lower,
+)
+from torchkf.linalg.covariance import Covariance, Dense, Factor
+from torchkf.linalg.elimination import mapped_rows, row_lengths, without_spent_rows
+from torchkf.linalg.orthogonal import independent_rows, triangularise
+from torchkf.models.gaussian import Gaussian
+
+if TYPE_CHECKING:
+    from torchkf.filters.backward import Prediction
+
+# News must be this many times the round-off of a single operation.
+_MARGIN = 30
+
+
+def is_delicate(prediction: Prediction, later: Gaussian) -> bool:
+    predicted = prediction.belief
+    spread = Dense(predicted.spread.matrix) if isinstance(later.spread, Dense) else predicted.spread
+    return predicted.flat is None and bool(inflated(spread).any())
+
+
+def smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian:
+    predicted, origin, (_, F, source, frame), Q, form = prediction[:5]
+    n, eps = predicted.spread.size, torch.finfo(later.mean.dtype).eps
+    dense = isinstance(later.spread, Dense) or isinstance(origin.spread, Dense)
+    scale, F = (source if frame is not None else without_stale(source, Q)).scale, as_matrix(F, source.size)
+    reach = matvec(F.detach().abs(), row_lengths(scale))
+    moved = without_spent_rows(mapped_rows(F, scale), reach * (_MARGIN * eps) ** 0.5 / negligible(scale) * dense)
+    ahead = beside(moved, Q.scale)
+    # A state without variance gets a source of its own: QR would hand it some of the other states'.
+    known = row_lengths(ahead) == 0
+    joint = beside(ahead, torch.diag_embed(known.to(ahead.dtype)))
+    root, cross, rest = lower_blocks(triangularise(above(joint, pad(scale, (0, joint.shape[-1] - scale.shape[-1])))), n)
+    eye, sound = identity(n, root), (independent_rows(root) & known.logical_not()).unsqueeze(-1)
+    whiten = solve_lower(torch.where(sound, root, eye), eye) * sound
+
+    sigma, magnifier = row_lengths(ahead), whiten.detach().abs()
+    move = matvec(whiten, predicted.minus(later.mean))
+    size = sigma + (later.mean.detach().abs() if later.mean.shape[-1] == n else 1)
+    move = move * (move.abs() > _MARGIN * eps * matvec(magnifier, size))
+
+    # After an exact observation the filter has set to zero every variance below a far higher limit.
+    level = 2 * negligible(root) if ((later.spread.variance == 0) & (sigma > 0)).any() else _MARGIN * eps
+    stretch, whitened = matvec(magnifier, sigma).unsqueeze(-1), hermitian(later.spread.mapped_matrix(whiten))
+    news = (
+        ((whitened - eye).abs() > level * (stretch * stretch.mT if dense else stretch + stretch.mT)) & sound & sound.mT
+    )
+    terms = [(None, Factor(product(frame, rest))), (product(frame, cross), Dense(torch.where(news, whitened, eye)))]
+    smoothed = Gaussian.of(origin.plus(matvec(product(frame, cross), move)), form.combine(terms), None, origin.memory)
+    _warn_if_wider(smoothed.spread.variance, origin.spread.variance)
+    return smoothed
+
+
+def without_stale(spread: Covariance, noise: Covariance) -> Covariance:
+    """A state that is known exactly and gets no noise may have been left with round-off for a variance, long ago.
+
+    In a matrix that round-off is as large as a real variance in small units, so it counts only beside a clearer case.
+    """
+    variance, eps = spread.variance.detach(), torch.finfo(spread.values.dtype).eps
+    share = variance / variance.amax(-1, keepdim=True).clamp_min(torch.finfo(variance.dtype).tiny)
+    stale = share < (_MARGIN * eps) ** 2
+    if isinstance(spread, Dense):
+        stale = (share < _MARGIN * eps) & stale.any(-1, keepdim=True)
+    return spread.rounded_off((stale & (noise.variance == 0)).logical_not())
+
+
+def _warn_if_wider(smoothed: Tensor, filtered: Tensor) -> None:
+    allowed = filtered + filtered.amax(-1, keepdim=True) * torch.finfo(filtered.dtype).eps ** 0.3
+    if not (smoothed <= allowed).all():
+        warnings.warn(
+            "a smoothed variance exceeds the filtered one: the model is too nearly singular to smooth from beliefs "
+            "alone (smooth the whole sequence), or the later belief does not follow from this one",
+            RuntimeWarning,
+            stacklevel=4,
+        )
