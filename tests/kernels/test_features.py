@@ -125,6 +125,26 @@ def test_a_hybrid_is_trained_without_compiling_again(kernel_runs, monkeypatch):
     assert kernel_runs == [True] * 3
 
 
+@pytest.mark.parametrize("form", [None, "sqrt"])
+@pytest.mark.parametrize("method", ["forward", "smooth"])
+@pytest.mark.parametrize("hidden", ["alone", "in a sum", "turning"])
+def test_a_diffuse_state_that_is_never_observed(kernel_runs, hidden, method, form):
+    F, H = torch.eye(3).double(), torch.tensor([[1.0, float(hidden == "in a sum"), 0.0]]).double()
+    if hidden == "turning":
+        F[1:] = draw(0, 2, 3)
+    variances = torch.tensor([1.0 if hidden == "alone" else torch.inf, torch.inf, 2.0]).double()
+    model, prior = Model(F, H, 0.3, 1.0), torchkf.Gaussian.from_variance(draw(1, 3), variances)
+    ours, plain = (getattr(KF(model, form, compiled=each), method)(draw(2, 2, 9, 1), prior) for each in (True, False))
+    torch.testing.assert_close(*([x.mean, x.cov, x.log_likelihood, x.final.variance] for x in (ours, plain)))
+    assert kernel_runs == [True]
+
+
+def test_an_exact_observation_that_only_repeats_itself_steps_aside(kernel_runs):
+    H, y = torch.tensor([[0.1, 0.2], [0.3, 0.6]]).double(), torch.tensor([[1.0, 3.0]] * 2).double()
+    kf = EKF(Model(1.0, lambda x: x @ H.T, 0.1, 0.0))
+    assert "broke down" in kf.explain(y, torchkf.Gaussian(torch.zeros(2).double(), 1.0))
+
+
 def test_an_indefinite_noise_is_left_to_the_plain_path(kernel_runs):
     t, noise = tensors(), torch.tensor([[1.0, 1.01], [1.01, 1.0]]).double()
     with pytest.raises(torchkf.InputError, match="not positive semi-definite"):

@@ -110,7 +110,48 @@ def test_bad_input_gets_the_plain_paths_error(parts):
     ],
 )
 def test_wide_beliefs_exact_sensors_and_gradients_are_left_to_the_plain_path(belief, parts):
-    assert single.update(KalmanFilter(MODEL), belief, Y, None, parts, False) is None
+    assert single.update(KalmanFilter(MODEL), belief, Y, None, None, None, parts, False) is None
+
+
+def swing(x, dt, control):
+    return x + dt * x.roll(1, -1).sin() + control[..., :1]
+
+
+BENT = MODEL.replace(transition=swing, observation=lambda x, time: x[..., :2] * x[..., 1:] + time)
+ANGLES = {"state_manifold": torchkf.Manifold([1]), "observation_manifold": torchkf.Manifold([0])}
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda **how: torchkf.ExtendedKalmanFilter(BENT.replace(**ANGLES), 2, robust=torchkf.StudentT(), **how),
+        lambda **how: torchkf.UnscentedKalmanFilter(BENT, alpha=0.7, robust=torchkf.Gate(1.0), **how),
+    ],
+)
+def test_functions_rules_and_angles(make):
+    ours, plain, y = make(), make(compiled=False), torch.stack([Y, Y * torch.tensor([4, torch.nan])])
+    belief = plain.update(BELIEF, y, time=0.0)
+    points, single_of, ours._single = ours.method.points, ours._single, None
+    for dt in (0.3, 2.5):
+        beliefs = [kf.predict(belief, dt=dt, control=Y, extra_noise=0.2 * EYE) for kf in (ours, plain)]
+        assert_same(*beliefs)
+        assert_same(*(kf.update(beliefs[1], y, time=dt, observation_noise=dt) for kf in (ours, plain)))
+    ours._single = single_of if points else None
+    first, second = (kf.assimilate(belief, y, time=1.0) for kf in (ours, plain))
+    torch.testing.assert_close(*([*each[2:6], each.expected.mean, each.expected.cov] for each in (first, second)))
+    torch.testing.assert_close(first.weights[0], second.weights[0])
+
+
+def test_a_function_with_state_is_called_once_a_step():
+    seen = []
+    kf = torchkf.ExtendedKalmanFilter(MODEL.replace(transition=lambda x: seen.append(0) or x * len(seen)))
+    assert kf.predict(kf.predict(BELIEF)).mean[0] == 2
+
+
+def test_the_expected_observation():
+    belief = Gaussian(torch.stack([BELIEF.mean, EYE[0]]), BELIEF.cov)
+    kfs = compiled_only(), KalmanFilter(MODEL, compiled=False)
+    assert_same(*(kf.predict_observation(belief, observation_offset=Y) for kf in kfs))
 
 
 def test_threads_share_a_filter():

@@ -231,8 +231,8 @@ class Filter(nn.Module):
             >>> kf.update(torchkf.Gaussian([0, 0], 1), 4, observation=[[1, 0]], observation_noise=3).mean
             tensor([1., 0.], dtype=torch.float64)
         """
-        usual = time is None and control is None and type(self).assimilate is Filter.assimilate
-        if usual and (quick := single.update(self, belief, y, step, parts, False)) is not None:
+        usual = type(self).assimilate is Filter.assimilate
+        if usual and (quick := single.update(self, belief, y, step, time, control, parts, False)) is not None:
             return quick
         return self.assimilate(belief, y, step=step, time=time, control=control, **parts).belief
 
@@ -247,7 +247,7 @@ class Filter(nn.Module):
         **parts: Any,
     ) -> Update:
         """`update`, with the step's likelihood and innovation."""
-        if time is None and control is None and (quick := single.update(self, belief, y, step, parts, True)):
+        if quick := single.update(self, belief, y, step, time, control, parts, True):
             return quick
         return self._assimilate(belief, y, step, time, control, parts)
 
@@ -296,7 +296,7 @@ class Filter(nn.Module):
         Raises:
             InputError: An argument does not fit the model.
         """
-        if time is None and (quick := single.predict(self, belief, step, dt, control, extra_noise, parts)) is not None:
+        if (quick := single.predict(self, belief, step, dt, time, control, extra_noise, parts)) is not None:
             return quick
         return self._predict(belief, step, time, dt, control, extra_noise, parts)[1].belief
 
@@ -314,6 +314,8 @@ class Filter(nn.Module):
 
         The keywords are those of `update`.
         """
+        if time is None and control is None and (quick := single.expect(self, belief, step, parts)) is not None:
+            return quick
         belief = self._checked(belief, "belief")
         stepper = self._single(belief, step, time, None, control, None, parts, OF_UPDATE)
         if stepper.structured:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf.filters.backward import Prediction
 from torchkf.filters.choice import starting_form
+from torchkf.filters.compiled.unseen import unseen_directions
 from torchkf.filters.forms.form import Form
 from torchkf.filters.readings import Readings
 from torchkf.filters.stepper import Stepper
@@ -48,13 +49,18 @@ def walk(
             prediction = stepper.predict(belief, step - 1)
             belief = prediction.belief
         stepper.replace(parts, y=y)
-        if starting and belief.flat is None:
+        unseen = None
+        if starting and belief.flat is not None and shortcut is not None and step <= 2 * belief.spread.size:
+            unseen = unseen_directions(stepper, belief.flat, readings.tensor, step)
+        if starting and (belief.flat is None or unseen is not None):
             last = readings.steps is None or step + 1 == readings.steps
             stepper.form, wide = starting_form(stepper, form, belief, y, step, look_ahead=not last)
             # A belief that stays wide, as with states that are never observed, keeps its factors for good.
             starting = y is None or (wide and step < 2 * belief.mean.shape[-1])
             tail = None if starting or shortcut is None else shortcut(stepper, belief, step)
             if tail is not None:
+                if unseen is not None and tail.states is not None:
+                    tail = tail._replace(states=Gaussian.of(tail.states.mean, tail.states.spread, unseen))
                 yield Step(prediction, tail)
                 return
         update = stepper.assimilate(belief, readings.reading(y, step), step)

@@ -66,6 +66,8 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
         if mode == "smooth" and start and not can_be_joined(belief.spread):
             raise Declined(_CANNOT_JOIN)
         linear = _is_linear(stepper, y)
+        if belief.flat is not None and stepper.wanted is not None:
+            raise Declined("a diffuse state is never observed, and only the filter and smoother have kernels for that")
         if (wanted := getattr(stepper, "wanted", None)) is not None:
             if not linear:
                 raise Declined("only linear models have kernels for cross-covariances, a fixed lag and samples")
@@ -105,8 +107,8 @@ def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
         operands = system, rest, belief.mean, square_factor(belief.spread) if factored else belief.spread.matrix
         if y.is_complex():
             operands = as_real(*operands, factored=factored)
-        if double:
-            operands = tree_map_only(Tensor, Tensor.double, operands)
+        if double or factored:
+            operands = tree_map_only(Tensor, Tensor.double if double else Tensor.detach, operands)
         eligibility.check_linear(name, operands[1], operands[2].shape[-1], woodbury=measurement.noise.is_tall)
         outputs = run_linear(*operands, form=name, mode=mode, twin=twin)
         return as_complex(outputs, factored=factored) if belief.mean.is_complex() else outputs
@@ -114,12 +116,11 @@ def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
     eligibility.check_linear(form.name, y, belief.mean.shape[-1], woodbury=measurement.noise.is_tall)
     if not form.factored:
         return _tail(run(form.name, factored=False), stepper, belief.memory)
-    with torch.no_grad():
-        outputs = run(form.name, factored=True)
+    outputs = run(form.name, factored=True)
     given = (
         linear_system(stepper.evolution, measurement, start, stop, noise_matrices) if torch.is_grad_enabled() else ()
     )
-    if eligibility.need_gradient([*given, y, belief.mean, *belief.spread.tensors]):
+    if eligibility.need_gradient([*given, y, belief.mean, belief.spread.matrix]):
         outputs = with_borrowed_gradients(outputs, run("standard", factored=False, double=True))
     return _tail(outputs, stepper, belief.memory)
 
@@ -163,7 +164,7 @@ def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian,
 
 
 def through_scan(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail | None:
-    if start + 1 == y.shape[-2] or stepper.form.factored:
+    if start + 1 == y.shape[-2] or stepper.form.factored or belief.flat is not None:
         announce("plain", start, "the scan needs two steps, and a belief narrow enough for the standard form")
         return None
     if getattr(stepper, "wanted", None) is not None:

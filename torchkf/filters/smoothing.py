@@ -87,4 +87,6 @@ def _joined(head: Gaussian, tail: Gaussian) -> Gaussian:
     else:
         spread = Dense(_join(head.spread.matrix, tail.spread.matrix, 3))
     flat = None if head.flat is None else torch.nn.functional.pad(head.flat, (0, 0, 0, 0, 0, tail.mean.shape[-2]))
+    if head.flat is not None and tail.flat is not None:
+        flat = _join(head.flat, tail.flat, 3)
     return Gaussian.of(_join(head.mean, tail.mean, 2), spread, flat)

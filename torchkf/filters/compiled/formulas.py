@@ -97,7 +97,7 @@ def formula_of(subject: Subject, like: Tensor) -> Formula:
                 reach.restore()
         formula = "changes its own state when it is called" if changed else formula
         # Constants that are being trained have a graph of their own in each call.
-        if (isinstance(formula, str) or not need_gradient(formula.tensors.values())) and len(formulas) < 32:
+        if (isinstance(formula, str) or not need_gradient(formula.tensors.values())) and len(formulas) < 256:
             formulas[key] = formula
     if isinstance(formula, str):
         raise _declined(subject, formula)

@@ -122,16 +122,11 @@ def run_nonlinear(
     check_plain(inputs, inputs["y"])
     if memory:
         inputs["prior_mean"] = nn.functional.pad(inputs["prior_mean"], (0, memory))
-    shapes = [(name, 1 if is_vector(name) else x.shape[-2], x.shape[-1]) for name, x in inputs.items()]
-    layers = tuple(shape for shape in shapes if shape[0].endswith("_weights"))
-    read = tuple(shape for shape in shapes if not shape[0].startswith("prior") and shape not in layers)
-    formulas, unscented = {name: each.program for name, each in traced.formulas.items()}, "sigma_constants" in inputs
-    model = Model(tuple(formulas.items()), unscented, iterations, n, m, read, layers, memory, *angles)
-    operations = sum(_operations(name, program, model) for name, program in formulas.items())
-    if operations > MOST_OPERATIONS:
-        raise Declined(f"a step has {operations} operations, and a kernel at most {MOST_OPERATIONS}")
+    model = model_of(
+        {name: each.program for name, each in traced.formulas.items()}, inputs, m, iterations, memory, angles
+    )
     layout = layout_for(inputs["y"], n, traced.batch, traced.batch)
-    if layers and not layout.on_host:
+    if model.layers and not layout.on_host:
         raise Declined("a network's layers suit a GPU's own matrix products better than one thread")
 
     def named_twin(named: dict[str, Tensor]) -> Outputs:
@@ -145,6 +140,28 @@ def run_nonlinear(
         return means, covs, total
 
     return Request(NonlinearJob(layout, inputs, model), tuple(inputs), mode, named_twin).run(inputs)
+
+
+def model_of(
+    formulas: Mapping[str, Program],
+    inputs: Mapping[str, Tensor],
+    observations: int,
+    iterations: int,
+    memory: int,
+    angles: tuple[tuple[int, ...], ...],
+) -> Model:
+    """Raises `Declined` if it would take too long to compile."""
+    shapes = [(name, 1 if is_vector(name) else x.shape[-2], x.shape[-1]) for name, x in inputs.items()]
+    layers = tuple(shape for shape in shapes if shape[0].endswith("_weights"))
+    read = tuple(shape for shape in shapes if not shape[0].startswith("prior") and shape not in layers)
+    sizes = inputs["prior_cov"].shape[-1], observations
+    model = Model(
+        tuple(formulas.items()), "sigma_constants" in inputs, iterations, *sizes, read, layers, memory, *angles
+    )
+    operations = sum(_operations(name, program, model) for name, program in formulas.items())
+    if operations > MOST_OPERATIONS:
+        raise Declined(f"a step has {operations} operations, and a kernel at most {MOST_OPERATIONS}")
+    return model
 
 
 def _operations(name: str, formula: Program, model: Model) -> int:

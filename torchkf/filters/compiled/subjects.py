@@ -25,6 +25,9 @@ from torchkf.models.update import Update
 
 Results = dict[str, tuple[Tensor, int]]
 Shapes = dict[str, tuple[int, ...]]
+InputShapes = Mapping[str, tuple[tuple[int, ...], tuple[int, ...]]]  # the leading and own axes of each
+Probes = Callable[[], Mapping[str, Tensor]]
+Others = Callable[[Sources], dict[str, Any]]
 
 
 class _Unknown:
@@ -39,6 +42,62 @@ class _Unknown:
     __bool__ = __eq__ = __hash__ = __index__ = __float__ = __getattr__ = __format__ = __str__ = _refuse
     __lt__ = __gt__ = __le__ = __ge__ = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse
     __mod__ = __truediv__ = __floordiv__ = _refuse
+
+
+def _keywords(name: str, shapes: InputShapes, source: Sources) -> dict[str, Any]:
+    given = {key: source(f"{name}_{key}_inputs", lead, *event) for key, (lead, event) in shapes.items()}
+    return {**given, "step": _Unknown("step")}
+
+
+def map_subject(
+    name: str,
+    function: Any,
+    lead: tuple[int, ...],
+    sizes: tuple[int, int],
+    shapes: InputShapes,
+    unscented: bool,
+    probes: Probes,
+    others: Others,
+) -> Subject:
+    """A transition or observation from ``sizes[0]`` entries to ``sizes[1]``, with any Jacobian of its own."""
+
+    def call(source: Sources) -> Results:
+        x, inputs = source("x", lead, sizes[0]), _keywords(name, shapes, source) | others(source)
+        value = function(x, **named_inputs(name, needs(function), inputs))
+        if value.shape != (*x.shape[:-1], sizes[1]) or value.dtype != x.dtype:
+            raise Untraceable("has a batch, a size or a precision of its own")
+        own = None if unscented else getattr(function, "jacobian", None)
+        if own is None:
+            return {"value": (value, 1)}
+        jacobian = own(x, **named_inputs(name, needs(own), inputs))
+        if jacobian.shape[-2:] != sizes[::-1]:
+            raise Untraceable("has a Jacobian of the wrong shape")
+        return {"value": (value, 1), "jacobian": (jacobian, 2)}
+
+    return Subject(name, function, call, lead, (sizes, unscented, *shapes.items()), probes)
+
+
+def check_map(name: str, formula: Formula, unscented: bool) -> None:
+    """The plain path looks into a Jacobian that may be wrong."""
+    if not unscented and "jacobian" not in formula.shapes and any(x[0] == "detach" for x in formula.program.lines):
+        raise Declined(f"{name} detaches the state from autograd")
+
+
+def rule_subject(rule: Any, m: int, n: int) -> Subject:
+    batch = (2,)
+
+    def call(source: Sources) -> Results:
+        asked: list[Tensor] = []
+
+        def refit(weights: Tensor) -> tuple[Tensor, ...]:
+            asked.append(weights)
+            return source(f"refit_{len(asked) - 1}", batch, 2, m).unbind(-2)
+
+        weights = rule.weights(source("squared", batch, m), refit, 1, redundant=m > n)
+        results = [*asked, weights, rule.log_prior(weights, 1)]
+        return {str(k): (x.expand_as(weights), 1) for k, x in enumerate(results)}
+
+    return Subject("rule", rule, call, batch, (m, m > n))
 
 
 class TracedModel:
@@ -56,7 +115,7 @@ class TracedModel:
         self.formulas: dict[str, Formula] = {}
         self.tensors: dict[str, Tensor] = {}
         self.memory: Shapes = {}
-        self._opening: Shapes | None = None
+        self._opening: Shapes = {}
         if stepper.model.recurrent_parts():
             self._add_memory(belief)
         self._given_memory = bool(belief.memory)
@@ -94,20 +153,12 @@ class TracedModel:
             shapes[key] = tuple(value.shape[:-1]), tuple(value.shape[-1:])
         return shapes, values
 
-    def _keywords(self, name: str, shapes: Mapping[str, Any], source: Sources) -> dict[str, Any]:
-        given = {key: source(f"{name}_{key}_inputs", lead, *event) for key, (lead, event) in shapes.items()}
-        return {**given, "step": _Unknown("step")}
-
     def _memory(self, source: Sources, *, opening: bool) -> dict[str, Tensor]:
-        name, shapes = ("opening_memory_inputs", self._opening or {}) if opening else ("memory", self.memory)
+        name, shapes = "opening_memory_inputs" if opening else "memory", self._shapes(opening)
         return split(source(name, self.batch, sum(map(math.prod, shapes.values()))), shapes) if shapes else {}
 
-    def _add_function(
-        self,
-        bound: BoundMap | BoundNoise,
-        lead: tuple[int, ...],
-        evaluate: Callable[[Tensor, dict[str, Any]], Results],
-    ) -> None:
+    def _add_function(self, bound: BoundMap | BoundNoise, lead: tuple[int, ...], make: Callable[..., Subject]) -> None:
+        """``make(shapes, probes, others)`` gives the subject, where ``others`` gives its further inputs."""
         name, wanted, mean = bound.name, needs(bound.part), self._mean
         shapes, values = self._named(name, wanted, bound.schedule)
         remembers = "memory" in wanted.named
@@ -118,78 +169,55 @@ class TracedModel:
             return values | {"x": wobbled(mean.detach().expand(*lead, -1))}
 
         def add(opening: bool) -> None:
-            def call(source: Sources) -> Results:
-                inputs = self._keywords(name, shapes, source)
-                if remembers:
-                    inputs["memory"] = self._memory(source, opening=opening)
+            def others(source: Sources) -> dict[str, Any]:
+                inputs: dict[str, Any] = {"memory": self._memory(source, opening=opening)} if remembers else {}
                 if name == "observation_noise" and "innovation" in wanted.named:
                     inputs["innovation"] = source("innovation", self.batch, self._size)
-                return evaluate(source("x", lead, mean.shape[-1]), inputs)
+                return inputs
 
-            memory = tuple((self._opening or {} if opening else self.memory).items()) if remembers else ()
-            variant = mean.shape[-1], bound.size, tuple(shapes.items()), memory, self._stepper.method.points is None
-            self._add(Subject("opening_" * opening + name, bound.part, call, lead, variant, probes))
+            subject, memory = make(shapes, probes, others), self._shapes(opening) if remembers else {}
+            self._add(subject._replace(name="opening_" * opening + name, variant=(subject.variant, *memory.items())))
 
         add(opening=False)
         if remembers and self.memory and name.startswith("observation"):
             add(opening=True)
 
     def _add_map(self, bound: BoundMap) -> None:
-        name, function, n = bound.name, bound.part, self._mean.shape[-1]
+        name, n, unscented = bound.name, self._mean.shape[-1], self._stepper.method.points is not None
         if bound.matrix is not None:
             self.tensors[name] = bound.between(self._span[0], self._stop(name))
             return
-        unscented = self._stepper.method.points is not None
-        own = None if unscented else getattr(function, "jacobian", None)
-
-        def evaluate(x: Tensor, inputs: dict[str, Any]) -> Results:
-            value = function(x, **named_inputs(name, needs(function), inputs))
-            if value.shape != (*x.shape[:-1], bound.size) or value.dtype != x.dtype:
-                raise Untraceable("has a batch, a size or a precision of its own")
-            if own is None:
-                return {"value": (value, 1)}
-            jacobian = own(x, **named_inputs(name, needs(own), inputs))
-            if jacobian.shape[-2:] != (bound.size, n):
-                raise Untraceable("has a Jacobian of the wrong shape")
-            return {"value": (value, 1), "jacobian": (jacobian, 2)}
-
-        self._add_function(bound, (2 * n + 1,) * unscented + self.batch, evaluate)
-        operations = {line[0] for line in self.formulas[name].program.lines}
-        if "detach" in operations and own is None and not unscented:
-            raise Declined(f"{name} detaches the state from autograd")
+        lead, sizes = (2 * n + 1,) * unscented + self.batch, (n, bound.size or n)
+        self._add_function(
+            bound, lead, lambda shapes, *rest: map_subject(name, bound.part, lead, sizes, shapes, unscented, *rest)
+        )
+        check_map(name, self.formulas[name], unscented)
 
     def _add_noise(self, noise: BoundNoise) -> None:
-        name = noise.name
+        name, n = noise.name, self._mean.shape[-1]
         if noise.track is not None:
             self.tensors[name] = noise.between(self._span[0], self._stop(name)).matrix
             return
         if type(noise) is not BoundNoise:
             raise Declined("extra_noise is added to the process noise step by step")
 
-        def evaluate(x: Tensor, inputs: dict[str, Any]) -> Results:
-            wanted = needs(noise.part)
-            return {
-                "cov": (noise.adopt(noise.part(*[x][: wanted.state], **named_inputs(name, wanted, inputs))).matrix, 2)
-            }
+        def make(shapes: InputShapes, probes: Probes, others: Others) -> Subject:
+            def call(source: Sources) -> Results:
+                wanted, inputs = needs(noise.part), _keywords(name, shapes, source) | others(source)
+                value = noise.part(*[source("x", self.batch, n)][: wanted.state], **named_inputs(name, wanted, inputs))
+                return {"cov": (noise.adopt(value).matrix, 2)}
 
-        self._add_function(noise, self.batch, evaluate)
+            return Subject(name, noise.part, call, self.batch, (n, noise.size, *shapes.items()), probes)
+
+        self._add_function(noise, self.batch, make)
 
     def _add_rule(self, rule: Any) -> None:
-        batch, m, redundant = self.batch, self._size, self._size > self._mean.shape[-1]
-
-        def call(source: Sources) -> Results:
-            asked: list[Tensor] = []
-
-            def refit(weights: Tensor) -> tuple[Tensor, ...]:
-                asked.append(weights)
-                return source(f"refit_{len(asked) - 1}", batch, 2, m).unbind(-2)
-
-            weights = rule.weights(source("squared", batch, m), refit, 1, redundant=redundant)
-            results = [*asked, weights, rule.log_prior(weights, 1)]
-            return {str(k): (x.expand_as(weights), 1) for k, x in enumerate(results)}
-
-        if any(x.requires_grad for x in self._add(Subject("rule", rule, call, batch, (m, redundant))).tensors.values()):
+        formula = self._add(rule_subject(rule, self._size, self._mean.shape[-1]))
+        if any(x.requires_grad for x in formula.tensors.values()):
             raise Declined("the outlier rule has parameters that are being trained")
+
+    def _shapes(self, opening: bool) -> Shapes:
+        return self._opening if opening else self.memory
 
     def _add_memory(self, belief: Gaussian) -> None:
         """The first update tells the shapes of the memory. Later ones must keep them."""
@@ -222,7 +250,7 @@ class TracedModel:
                 unknown: Any = _Unknown("what the update expected")
                 update = Update(before, after, *scores, innovation=source("innovation", batch, m), expected=unknown)
                 update = update._replace(weights=source("weights", batch, m) if weighted else None)
-                memory, inputs = dict(before.memory), self._keywords("remember", shapes, source)
+                memory, inputs = dict(before.memory), _keywords("remember", shapes, source)
                 for part, wanted in zip(parts, wants, strict=True):
                     memory.update(part.remember(before.memory, update, **named_inputs("remember", wanted, inputs)))
                 return {key: (memory[key], -1) for key in sorted(memory)}
@@ -232,7 +260,7 @@ class TracedModel:
                 m,
                 weighted,
                 tuple(shapes.items()),
-                tuple((self._opening or {} if opening else self.memory).items()),
+                tuple(self._shapes(opening).items()),
             )
             owner = parts[0] if len(parts) == 1 else parts
             return self._add(Subject("opening_" * opening + "remember", owner, call, batch, variant)).shapes

@@ -27,11 +27,11 @@ class NonlinearFilter:
     model: Model
 
     def __call__(self, space: Space) -> None:
-        program, runner = Step(self.model, space.code.real).forward(), _Runner(space, self.model)
+        program, runner = Step(self.model, space.code.real).forward(), Runner(space, self.model)
         belief, likelihood = runner.moments().read("prior"), LogLikelihood(space, 1)
         for t in space.time_loop(0, space.argument("steps")):
             *moments, term, least = runner.run(program, t, t.equals(0), {"moments": entries(*belief)})
-            _assign(belief, moments)
+            assign(belief, moments)
             likelihood.add_term(term)
             likelihood.watch(least)
             belief.write("filtered", t)
@@ -45,7 +45,7 @@ class NonlinearSmoother:
     model: Model
 
     def __call__(self, space: Space) -> None:
-        program, runner = Step(self.model, space.code.real).smoothing(), _Runner(space, self.model)
+        program, runner = Step(self.model, space.code.real).smoothing(), Runner(space, self.model)
         last, n = space.argument("steps") - 1, self.model.states
         smoothed, verdict = runner.moments().read("filtered", last), space.array("log_likelihood", "sequence")
         smoothed.write("smoothed", last)
@@ -53,7 +53,7 @@ class NonlinearSmoother:
         for t in space.time_loop(last, 0, -1):
             known = {"moments": entries(*runner.moments().read("filtered", t - 1)), "later": entries(*smoothed)}
             results = runner.run(program, t, t.equals(last), known | {"doubt": entries(doubt)})
-            (sound,) = _assign([*smoothed, doubt], results)
+            (sound,) = assign([*smoothed, doubt], results)
             total[0, 0] = (sound > 0.0).select(total[0, 0], math.nan)
             smoothed.write("smoothed", t - 1)
         total.write(verdict)
@@ -65,7 +65,7 @@ class NonlinearAdjoint:
     wanted: tuple[str, ...]
 
     def __call__(self, space: Space) -> None:
-        runner, last = _Runner(space, self.model, self.wanted), space.argument("steps") - 1
+        runner, last = Runner(space, self.model, self.wanted), space.argument("steps") - 1
         program = Step(self.model, space.code.real).backward(runner.wanted)
         d, weight = runner.moments(), Part(space, "d_log_likelihood", 1, 1, "sequence")
         for t in space.time_loop(last, -1, -1):
@@ -74,7 +74,7 @@ class NonlinearAdjoint:
                 earlier.read("prior")
             add_incoming(d, "filtered", t)
             known = {"moments": entries(*earlier), "weights": entries(*d, weight.at(t, t.equals(last)))}
-            runner.add_gradients(_assign(d, runner.run(program, t, t.equals(last), known)), t)
+            runner.add_gradients(assign(d, runner.run(program, t, t.equals(last), known)), t)
         d.mean.write(space.array("d_prior_mean", "sequence"))
         d.cov.write(space.array("d_prior_cov", "task"))
         runner.layers.write_gradients()
@@ -89,7 +89,7 @@ class NonlinearSmootherAdjoint:
 
     def __call__(self, space: Space) -> None:
         last = space.argument("steps") - 1
-        runner = _Runner(space, self.model, self.wanted, final=last - 1)
+        runner = Runner(space, self.model, self.wanted, final=last - 1)
         program = Step(self.model, space.code.real).smoothing_backward(runner.wanted)
         d, d_filtered = runner.moments(), runner.moments()
         for t in space.time_loop(1, last + 1):
@@ -99,14 +99,14 @@ class NonlinearSmootherAdjoint:
                 "later": entries(*runner.moments().read("smoothed", t)),
                 "weights": entries(*d),
             }
-            runner.add_gradients(_assign([*d, *d_filtered], runner.run(program, t, t.equals(1), known)), t)
+            runner.add_gradients(assign([*d, *d_filtered], runner.run(program, t, t.equals(1), known)), t)
             d_filtered.write("d_filtered", t - 1)
         add_incoming(d, "smoothed", last)
         d.write("d_filtered", last)
         runner.layers.write_gradients()
 
 
-class _Runner:
+class Runner:
     """Feeds the model's inputs to a step's program, and sums the gradients of the ``wanted`` ones."""
 
     def __init__(self, space: Space, model: Model, wanted: tuple[str, ...] = (), final: Index = 0) -> None:
@@ -129,7 +129,8 @@ class _Runner:
         space, inputs = self._space, {"moved": [(t > 0).select(1.0, 0.0)], **known}
         for name, rows, columns in self._model.inputs:
             step = (t - 1).at_least(0) if is_between_steps(name) else t
-            inputs[name] = entries(Part(space, name, rows, columns, _owner(name, "group")).at(step, first))
+            if name not in known:
+                inputs[name] = entries(Part(space, name, rows, columns, _owner(name, "group")).at(step, first))
         return program.run(inputs, lambda number: space.code.broadcast(number, space.vector), layers=self._through)
 
     def _through(self, operation: str, detail: Any, operands: list[Value]) -> list[Value] | None:
@@ -144,14 +145,14 @@ class _Runner:
             terms, results = results[: rows * columns], results[rows * columns :]
             step = t - 1 if is_between_steps(name) else t
             with self._space.when(step >= 0), self._gradients[name].adding(step) as total:
-                _assign([total], [a + b for a, b in zip(entries(total), terms, strict=True)])
+                assign([total], [a + b for a, b in zip(entries(total), terms, strict=True)])
 
 
 def _owner(name: str, otherwise: Owner) -> Owner:
     return "sequence" if is_vector(name) else otherwise
 
 
-def _assign(matrices: Iterable[Matrix], values: list[Value]) -> list[Value]:
+def assign(matrices: Iterable[Matrix], values: list[Value]) -> list[Value]:
     """Fill the matrices row by row, and return the values left over."""
     rest = iter(values)
     for matrix in matrices:

@@ -69,14 +69,28 @@ class Step:
         self._inputs["memory"] = moments[n : n + model.memory]
         self._earlier, self._moved = self._moments(moments), leaves("moved", 1)[0] > 0.0
         self._eps = float(self._space.limits.eps)
-        self._noises: list[tuple[Matrix, Any]] = []
+        self._conditions: list[Any] = []  # of a sound step
+        self._fields: dict[str, list[Any]] = {}  # of the update
 
     def forward(self) -> Program:
         """The filtered moments, the step's log-likelihood, and a number that is negative if a variance is."""
         *moments, term, least = self._filtered()
-        for noise, unused in self._noises:
-            term = (is_covariance(noise) | unused).select(term, math.nan)
+        for condition in self._conditions:
+            term = condition.select(term, math.nan)
         return Program.of([*moments, term, least])
+
+    def prediction(self) -> Program:
+        """The predicted moments alone."""
+        return Program.of(entries(*self._predicted()[:2]))
+
+    def correction(self) -> tuple[Program, dict[str, int]]:
+        """The update of the "moments" alone: the new ones, then the named numbers that tell how it went."""
+        moments, m = self._updated(self._earlier)[:-2], self._model.observations
+        names = "log_likelihood", "nis", "count", "innovation", "expected", "jacobian", "weights", "reach", "pivots"
+        fields = {name: self._fields[name] or [expression(1.0)] * m for name in names}
+        return Program.of([*moments, *(x for each in fields.values() for x in each)]), {
+            k: len(x) for k, x in fields.items()
+        }
 
     def backward(self, wanted: tuple[str, ...]) -> Program:
         """From "weights" for the moments and the log-likelihood, the gradients for "moments" and the wanted inputs."""
@@ -137,8 +151,9 @@ class Step:
     def _noise(self, name: str, size: int, given: Inputs, unused: Any) -> Matrix:
         if name not in self._formulas:
             return self._space.filled(size, self._inputs[name])
-        self._noises.append((self._space.filled(size, self._run(name, given)), unused))
-        return self._noises[-1][0]
+        noise = self._space.filled(size, self._run(name, given))
+        self._conditions.append(is_covariance(noise) | unused)
+        return noise
 
     def _predicted(self) -> Image:
         space, belief, n = self._space, self._earlier, self._model.states
@@ -153,9 +168,11 @@ class Step:
         return image
 
     def _filtered(self) -> list[Any]:
+        ahead = entries(*self._predicted()[:2])
+        return self._updated(self._moments(list(map(self._moved.select, ahead, entries(*self._earlier)))))
+
+    def _updated(self, predicted: Moments) -> list[Any]:
         space, model, n, m = self._space, self._model, self._model.states, self._model.observations
-        ahead = self._predicted()
-        predicted = self._moments(list(map(self._moved.select, entries(*ahead[:2]), entries(*self._earlier))))
         observation, point = self._map("observation", m, model.observation_angles), predicted.mean
         y, fields = space.filled(1, self._inputs["y"]), {"x": entries(point)}
         present = space.matrix(1, m).apply(lambda entry: entry.equals(entry).select(1.0, 0.0), y)
@@ -169,7 +186,8 @@ class Step:
                 residual.apply(lambda miss, value, mean: miss + (value - mean), residual, image.value, image.mean)
             residual.apply(where_seen, present, residual)
             if not done:
-                fields["innovation"] = entries(residual)
+                fields |= {"innovation": entries(residual), "expected": entries(image.value)}
+                fields["jacobian"] = entries(image.jacobian or space.matrix(m, n))
                 R = self._noise("observation_noise", m, fields, expression(1.0) < 0.0)
             weights, bonus = self._weights(y, R, image.cov, residual)
             fit, point = self._weighed(y, R, image.cov, image.cross, residual, weights), space.matrix(1, n)
@@ -185,6 +203,12 @@ class Step:
             term = term + scaled + where_seen(present[0, i], bonus[i])
         fields |= {"prior_cov": entries(predicted.cov), "mean": entries(point), "cov": entries(filtered.cov)}
         fields |= {"log_likelihood": [term], "nis": [nis], "count": [sum(entries(fit.seen))], "weights": weights}
+        fields |= {"reach": _reach(image, predicted.cov), "pivots": entries(factors.pivots)}
+        self._fields, own = fields, Factors(fit.noise, singular=True).pivots
+        # An exact observation that only repeats what is known has a variance of pure round-off.
+        for i, reach in enumerate(fields["reach"]):
+            size = (reach + fit.noise[i, i]) * self._eps**0.75
+            self._conditions.append((own[0, i] > fit.noise[i, i] * self._eps**0.75) | (factors.pivots[0, i] > size))
         memory = self._run("remember", fields) if model.memory else []
         return [*entries(filtered.mean), *memory, *entries(filtered.cov), term, least]
 
@@ -227,6 +251,14 @@ class Step:
             known[f"refit_{k}"] = list(map(operator.mul, sizes, precisions * 2))
         results = self._run("rule", known)
         return results[-2 * m : -m], results[-m:]
+
+
+def _reach(image: Image, cov: Matrix) -> list[Any]:
+    """The variances of the image, had none of their terms cancelled."""
+    J, rows = image.jacobian, cov.space.range(image.cov.rows)
+    if J is None:
+        return [image.cov[i, i] for i in rows]
+    return [sum(J[i, k] * J[i, k] * cov[k, k] for k in cov.space.range(cov.rows)) for i in rows]
 
 
 def _safe_reciprocal(x: Any) -> Any:

@@ -1,4 +1,4 @@
-"""One prediction or one update of a linear model.
+"""One prediction or one update.
 
 These kernels take only the usual case. They abandon the call for anything that needs the plain path's care or its
 error: a value that is not finite, a noise that is no covariance, an exact or redundant sensor, a very wide belief.
@@ -13,8 +13,11 @@ from dataclasses import dataclass
 from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import FLAG, INDEX, Value
 from torchkf.kernels.kalman.likelihood import log_normaliser
-from torchkf.kernels.kalman.steps import Innovation, Moments, is_covariance, predict
+from torchkf.kernels.kalman.nonlinear import Runner, assign
+from torchkf.kernels.kalman.nonlinear_steps import Model, Step
+from torchkf.kernels.kalman.steps import Innovation, Moments, is_covariance, predict, spread
 from torchkf.kernels.kalman.system import Observation, Part, Transition
+from torchkf.kernels.kalman.transforms import entries
 
 _ASYMMETRY = 1e-4
 _DIGITS_KEPT = 0.34
@@ -23,12 +26,31 @@ _DIGITS_KEPT = 0.34
 def prediction(space: Space) -> None:
     """Reads the "prior" moments, the transition and any "extra_noise"; writes the "next" moments."""
     step, first = _only_step(space)
-    result, n = Moments.empty(space), space.size("states")
+    result = Moments.empty(space)
     predict(result, _prior(space), Transition(space, step, first))
+    _finish_prediction(result)
+
+
+def expectation(space: Space) -> None:
+    """Reads the "prior" moments and the observation; writes those of what is expected as the "next"."""
+    (step, first), c, n, m = _only_step(space), space.sequences, space.size("states"), space.size("observations")
+    prior, H = _prior(space), Part(space, "observation", m, n).at(step, first)
+    offset, Ht = (
+        Part(space, "observation_offset", c, m, "sequence").at(step, first),
+        space.matrix(n, m).set_transposed(H),
+    )
+    result = Moments(space.matrix(c, m).set(offset + prior.mean @ Ht), space.matrix(m, m))
+    spread(result.cov, H, prior.cov, Part(space, "observation_noise", m, m).symmetric_at(step, first), Ht)
+    _check_noise(space, "observation_noise", m)
+    _finish(result)
+
+
+def _finish_prediction(result: Moments) -> None:
+    space, n = result.cov.space, result.cov.rows
     _check_noise(space, "process_noise", n)
     extra = Part(space, "extra_noise", n, n)
     with space.when(extra.array.present):
-        result.cov.apply(operator.add, result.cov, extra.symmetric_at(step, first))
+        result.cov.apply(operator.add, result.cov, extra.symmetric_at(*_only_step(space)))
         _check_noise(space, "extra_noise", n)
     _finish(result)
 
@@ -50,7 +72,10 @@ class LinearUpdate:
         squares = space.matrix(c, m).apply(lambda e, precision: e * precision * e, independent, factors.reciprocals)
         nis = space.matrix(c, 1).set(squares @ space.matrix(m, 1).set(1.0))
         _check_noise(space, "observation_noise", m)
-        _check_digits(prior.cov, observation, factors.pivots)
+        gains = space.matrix(prior.cov.rows, m).apply(operator.mul, observation.Ht, observation.Ht)
+        _check_digits(space.matrix(1, m).set(_diagonal(prior.cov) @ gains), observation.R, factors.pivots)
+        for i in space.range(m):  # a task's sequences must have the same gaps
+            space.abandon_unless((observation.seen[0, i] > 0.0) | space.argument("members").equals(1))
         _check_finite(nis)
         _finish(result)
         with space.when(space.array("log_likelihood", "sequence").present):
@@ -70,6 +95,32 @@ class LinearUpdate:
             }
             for name, score in scores.items():
                 score.write(space.array(name, "sequence"))
+
+
+@dataclass(frozen=True)
+class FormulaStep:
+    """The prediction (if ``moving``) or the update of a model with formulas, on the same arrays."""
+
+    model: Model
+    moving: bool
+
+    def __call__(self, space: Space) -> None:
+        (step, first), m, result = _only_step(space), self.model.observations, Moments.empty(space)
+        name = "process_noise" if self.moving else "observation_noise"
+        noise, programs = Part(space, name, m, m).symmetric_at(step, first), Step(self.model, space.code.real)
+        program, sizes = (programs.prediction(), {}) if self.moving else programs.correction()
+        known = {"moments": entries(*_prior(space)), name: entries(noise)}
+        rest = assign(result, Runner(space, self.model).run(program, step, first, known))
+        if self.moving:
+            return _finish_prediction(result)
+        fields = {key: space.matrix(1, size) for key, size in sizes.items()}
+        assign(fields.values(), rest)
+        _check_noise(space, name, m)
+        _check_digits(fields.pop("reach"), noise, fields.pop("pivots"))
+        _check_finite(fields["log_likelihood"])
+        _finish(result)
+        for key, field in fields.items():
+            field.write(space.array(key, "sequence"))
 
 
 def _only_step(space: Space) -> tuple[Value, Value]:
@@ -95,15 +146,11 @@ def _check_noise(space: Space, name: str, size: Value | int) -> None:
         space.abandon_unless(is_covariance(noise))
 
 
-def _check_digits(cov: Matrix, observation: Observation, pivots: Matrix) -> None:
+def _check_digits(reach: Matrix, R: Matrix, pivots: Matrix) -> None:
     """That the noise is not lost beside the belief, and that no entry follows from the others to within rounding."""
-    space, Ht, R = cov.space, observation.Ht, observation.R
-    squares = space.matrix(Ht.rows, Ht.columns).apply(operator.mul, Ht, Ht)
-    reach, least = space.matrix(1, R.rows).set(_diagonal(cov) @ squares), float(space.limits.eps) ** (1 - _DIGITS_KEPT)
-    alone = space.argument("members").equals(1)  # a task's sequences must have the same gaps
+    space, least = R.space, float(R.space.limits.eps) ** (1 - _DIGITS_KEPT)
     for i in space.range(R.rows):
-        kept = (R[i, i] > reach[0, i] * least) & (pivots[0, i] > (reach[0, i] + R[i, i]) * least)
-        space.abandon_unless(kept & ((observation.seen[0, i] > 0.0) | alone))
+        space.abandon_unless((R[i, i] > reach[0, i] * least) & (pivots[0, i] > (reach[0, i] + R[i, i]) * least))
 
 
 def _diagonal(matrix: Matrix) -> Matrix:

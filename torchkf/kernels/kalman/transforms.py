@@ -60,6 +60,7 @@ class Image(NamedTuple):
     cov: Matrix
     cross: Matrix
     value: Matrix
+    jacobian: Matrix | None = None
 
 
 class Map:
@@ -102,7 +103,7 @@ class Map:
             mean = space.matrix(1, size).set(
                 value + space.matrix(1, len(x)).apply(operator.sub, belief.mean, point) @ J.T
             )
-        return Image(mean, cov, spread(cov, J, belief.cov), value)
+        return Image(mean, cov, spread(cov, J, belief.cov), value, J)
 
     def unscented(self, space: ExpressionSpace, belief: Moments) -> Image:
         """The transform of `torchkf.filters.linearisation.SigmaPoints`, whose radius and stretch are an input."""

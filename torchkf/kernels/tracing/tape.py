@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchkf.kernels.tracing import Untraceable
+from torchkf.kernels.tracing.operations import COMPARING, ELEMENTWISE
 
 MOST_OPERATORS = 5000
 
@@ -100,8 +101,10 @@ class Tape(TorchDispatchMode):
         if "out" in kwargs or (in_place and not isinstance(args[0], Taped)):
             raise Untraceable("writes into a tensor that was not made from the state (use x.new_zeros)")
         given = list(args)
-        if name in ("pow", "linalg_vector_norm"):  # a whole exponent is part of the formula
+        if name in ("pow", "pow_", "linalg_vector_norm"):  # a whole exponent is part of the formula
             given[1:2] = [int(x) if isinstance(x, float) and x.is_integer() else x for x in args[1:2]]
+        elif name.rstrip("_") in ELEMENTWISE or name in COMPARING:  # another number must not need another kernel
+            given = [float(x) if type(x) is int else x for x in args]
         described = tuple((key, self._described(value)) for key, value in kwargs.items() if key != "device")
         self.lines.append(Applied(operator, self._described(given), described))
         result = operator(*_values(args), **{key: _values(value) for key, value in kwargs.items()})

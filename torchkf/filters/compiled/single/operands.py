@@ -1,0 +1,84 @@
+"""A model's parts as the plain tensors of one step."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchkf.linalg.basics import matvec
+from torchkf.linalg.covariance import Covariance, Diagonal
+from torchkf.models.noise import DiagonalNoise, FactorNoise
+from torchkf.models.per_step import PerStep
+from torchkf.models.processes import Process
+
+LARGEST = 128
+"""States, or observations. Beyond this torch's own overhead no longer matters."""
+TENSORS = Tensor, nn.Parameter
+
+
+class NotTaken(Exception):
+    """The step is left to the plain path, which also reports any bad input."""
+
+
+def as_tensor(part: Any, step: int | None, event_ndim: int) -> Tensor:
+    if type(part) in TENSORS:
+        return part
+    if type(part) is np.ndarray and part.dtype in (np.float32, np.float64):
+        return torch.from_numpy(part.copy())
+    if type(part) is PerStep and type(step) is int and part.values.ndim > event_ndim:
+        values = part.values
+        if 0 <= step < values.shape[-1 - event_ndim]:
+            return values.select(-1 - event_ndim, step)
+    raise NotTaken
+
+
+def as_matrix(part: Any, step: int | None, like: Tensor, size: int, *, noise: bool) -> Tensor:
+    if size > LARGEST or not like.is_cpu:
+        raise NotTaken
+    if type(part) in (float, int):
+        return _multiple_of_identity(part, size, like.dtype)
+    if noise and type(part) in (DiagonalNoise, FactorNoise):
+        part = part.kind(as_tensor(part.values, step, part.kind.event_ndim))
+    if noise and type(part) is Diagonal and part.values.ndim == 0:
+        part = part.values
+    if noise and isinstance(part, Covariance) and part.values.ndim >= part.event_ndim and part.size == size:
+        return part.matrix
+    part = as_tensor(part, step, 2)
+    if part.ndim == 1 or not part.is_cpu or not part.is_floating_point():
+        raise NotTaken
+    return part if part.ndim else part * _multiple_of_identity(1, size, like.dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _multiple_of_identity(number: float, size: int, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.eye(size, dtype=dtype, device="cpu").mul_(number)
+
+
+def pushed(offset: Tensor | None, matrix: Tensor, control: Tensor) -> Tensor:
+    fits = matrix.ndim == 2 and control.shape[-1:] == matrix.shape[-1:] and control.dtype == matrix.dtype
+    if not fits or torch.is_autocast_enabled("cpu") or not (control.is_cpu and matrix.is_cpu):
+        raise NotTaken
+    push = matvec(matrix, control)
+    if offset is not None and (offset.shape != push.shape[-1:] or offset.dtype != push.dtype):
+        raise NotTaken
+    return push if offset is None else push + offset
+
+
+def of_process(process: Any, noise: Any, dt: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+    if isinstance(dt, Tensor) and dt.is_cpu and dt.ndim == 0 and not dt.requires_grad and dt.is_floating_point():
+        dt = dt.item()
+    usual = isinstance(process, Process) and noise is None and isinstance(dt, int | float) and 0 <= dt < math.inf
+    if not usual or not like.is_cpu or torch.is_autocast_enabled("cpu"):
+        raise NotTaken
+    from torchkf.filters.compiled.single.processes import discretised
+
+    matrices = discretised(process, float(dt), like)
+    if matrices is None:
+        raise NotTaken
+    return matrices
