@@ -40,7 +40,7 @@ def by_list():
 
 
 def by_queue():
-    inputs = collections.deque(range(40))
+    inputs = collections.deque(range(99))
     return lambda x: 0.9 * x + inputs.popleft()
 
 
@@ -147,7 +147,7 @@ STATEFUL = [each for name, each in list(globals().items()) if name.startswith("b
 
 @pytest.mark.parametrize("maker", STATEFUL, ids=lambda maker: maker.__name__)
 def test_state_is_neither_frozen_nor_spent(maker):
-    kind = torchkf.UnscentedKalmanFilter
+    kind = torchkf.UnscentedKalmanFilter if maker is by_tensor else torchkf.ExtendedKalmanFilter
     expected = make(maker(), kind, compiled=False).log_likelihood(Y, PRIOR)
     kf = make(maker(), kind)
     assert kf.explain(Y, PRIOR).startswith("plain: transition ")

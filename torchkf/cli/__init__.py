@@ -9,4 +9,5 @@ COMMANDS = {
     "vlbi": "estimate Earth orientation from a geodetic VLBI session",
     "fit": "train a hybrid filter",
     "test": "evaluate a trained filter",
+    "benchmark": "check and time every path of the filters on this machine or GPU",
 }

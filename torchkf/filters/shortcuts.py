@@ -68,12 +68,14 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
         linear = _is_linear(stepper, y)
         if belief.flat is not None and stepper.wanted is not None:
             raise Declined("a diffuse state is never observed, and only the filter and smoother have kernels for that")
-        if (wanted := getattr(stepper, "wanted", None)) is not None:
+        if (wanted := stepper.wanted) is not None:
             if not linear:
                 raise Declined("only linear models have kernels for cross-covariances, a fixed lag and samples")
             tail = backward_kernel(y, wanted, stepper, belief, start)
         else:
             tail = (_linear_kernel if linear else _nonlinear_kernel)(y, mode, stepper, belief, start)
+        if belief.flat is not None and mode == "smooth" and start and tail.log_likelihood.requires_grad:
+            raise Declined("a diffuse state is never observed, and no kernel gives that smoother's gradient")
         # Without validation a device is not waited for, so that a pass can be captured in a graph.
         if (y.is_cpu or stepper.schedule.validate) and not is_finite(tail.log_likelihood):
             raise Declined("the kernel broke down or lost digits on these data, and the plain path takes more care")
@@ -167,7 +169,7 @@ def through_scan(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, star
     if start + 1 == y.shape[-2] or stepper.form.factored or belief.flat is not None:
         announce("plain", start, "the scan needs two steps, and a belief narrow enough for the standard form")
         return None
-    if getattr(stepper, "wanted", None) is not None:
+    if stepper.wanted is not None:
         announce("plain", start, "the scan gives no cross-covariances, fixed lag or samples")
         return None
     if mode == "smooth" and start and not can_be_joined(belief.spread):

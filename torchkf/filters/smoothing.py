@@ -55,6 +55,7 @@ def _smoother(stepper: Stepper, record: Record) -> Smoother:
     beliefs, later = record.beliefs, None
     if record.tail is not None:
         beliefs, later = [*beliefs, record.predictions[-1].belief], step_of(record.tail, 0)
+        later.flat = beliefs[-1].flat  # what is still diffuse there is never observed
     return Smoother(beliefs, record.predictions, later, stepper.reverse, wait=stepper.schedule.validate)
 
 

@@ -65,16 +65,17 @@ class OrthogonalSmoother(Recursion):
     def start(self, step: int) -> Gaussian:
         scale, flat = self._scales[step], self.beliefs[step].flat
         eye = identity(scale.shape[-1], scale)
+        mean, spread = eye.new_zeros(eye.shape[-1]), eye
         if self.later is not None:
             inverse = regression(eye, scale)
             mean = matvec(inverse, self.beliefs[step].minus(self.later.mean))
             later = self.later.spread
             known = Dense(later.mapped_matrix(inverse)).scale if isinstance(later, Dense) else inverse @ later.scale
-            return Gaussian.of(mean, Factor(beside(known, eye - inverse @ scale)))
+            spread = beside(known, eye - inverse @ scale)
         if flat is None:
-            return Gaussian.of(eye.new_zeros(eye.shape[-1]), Factor(eye))
+            return Gaussian.of(mean, Factor(spread))
         n, d = flat.shape[-2:]
-        return Gaussian.of(eye.new_zeros(n + d), Factor(pad(eye, (0, 0, 0, d))), pad(identity(d, eye), (0, 0, n, 0)))
+        return Gaussian.of(pad(mean, (0, d)), Factor(pad(spread, (0, 0, 0, d))), pad(identity(d, eye), (0, 0, n, 0)))
 
     def back(self, step: int, news: Gaussian) -> Gaussian:
         shift, gain, rest, flat = self._rotations[step]
