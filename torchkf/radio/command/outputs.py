@@ -12,7 +12,8 @@ from torchkf._support.outputs import atomic_output, check_output, write_json
 from torchkf._support.progress import track
 from torchkf.radio.command.ledger import Ledger
 from torchkf.radio.command.options import File, Inputs
-from torchkf.radio.command.targets import modelled
+from torchkf.radio.command.targets import in_time_order, targets_of
+from torchkf.radio.solver.fields import Target
 from torchkf.radio.solver.result import Calibration
 from torchkf.radio.solver.source import Source
 from torchkf.visibilities.corrected import check_corrected, write_corrected
@@ -81,7 +82,11 @@ class Outputs:
             from torchkf.radio.command.plots import plot_run
 
             with self._draft(self.plot) as draft, nullcontext(source) if source else self.inputs.open() as data:
-                plot_run(draft, result.for_observation(data.observation), modelled(data, sky, self.inputs))
+                plot_run(
+                    draft,
+                    result.for_observation(data.observation),
+                    [target.source for target in self._targets(data, sky, result)],
+                )
         if self.corrected_output is not None:
             with self._draft(self.corrected_output) as draft, self.inputs.widened(channels=True).open() as data:
                 write_corrected(data, result.solutions, output=draft, quiet=self.quiet)
@@ -103,10 +108,15 @@ class Outputs:
         with self.inputs.widened(channels=result.constants is None).open() as data:
             whole = result.for_observation(data.observation)
             makers = {self.corrected_column: whole.corrected, self.residual_column: whole.residuals}
-            steps = (data if self.residual_column is None else modelled(data, sky, self.inputs)).steps()
+            steps = data.steps() if self.residual_column is None else in_time_order(self._targets(data, sky, result))
             with data.write_columns(self.columns, overwrite=True, mark=self.ledger.mark) as write:
                 for step in track(steps, f"writing {' and '.join(self.columns)}", total=len(data), quiet=self.quiet):
                     write(step, {name: makers[name](step).cpu() for name in self.columns})
+
+    def _targets(self, data: Source, sky: SkyModel | None, result: Calibration) -> list[Target]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # what there is to say of the models was said before solving
+            return targets_of(data, sky, self.inputs, beam_is_term=result.equation.sky is not None)
 
     def _replaces(self, path: File) -> bool:
         return self.overwrite or self.ledger.owns(path)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchkf._support.devices import resolve_device
 from torchkf._support.errors import InputError
 from torchkf._support.progress import track
+from torchkf.radio.beam import StationBeam
 from torchkf.radio.command.ledger import Ledger
 from torchkf.radio.command.options import File, Filtering, Finishing, Inputs, PaperParts, TermOptions, grouped
 from torchkf.radio.command.outputs import Outputs
@@ -154,7 +155,9 @@ def calibrate(
     model = sky if sky is None or isinstance(sky, SkyModel) else read_sky_model(sky)
     filtering, finishing, paper = (grouped(Filtering, given), grouped(Finishing, given), grouped(PaperParts, given))
     with _opened(in_memory, inputs, request, resolve_device(device), distributed) as (source, own, ranks, band):
-        targets, quiet = targets_of(source, model, inputs), quiet or ranks.rank > 0
+        beam_is_term = beam and any(term.direction_dependent for term in request.terms(request.items))
+        targets, quiet = targets_of(source, model, inputs, beam_is_term=beam_is_term), quiet or ranks.rank > 0
+        request = _through_beam(request, source) if beam_is_term else request
         finishing = _checked(finishing, source, request)
         if (paper.chosen or band is not None) and (request.constant or len(targets) > 1):
             route = "the paper's parts" if paper.chosen else "several ranks"
@@ -201,12 +204,25 @@ def _opened(
     if in_memory is not None:
         yield in_memory, device, Ranks(), None
         return
-    crossed = request.auto or request.leakage or any(term.kind == "full" for term in request.terms(request.items))
+    crossed = (
+        request.auto
+        or request.leakage
+        or inputs.beam
+        or any(term.kind == "full" for term in request.terms(request.items))
+    )
     with (
         joined_ranks(device) if distributed else nullcontext((Ranks(), device)) as (ranks, own),
         inputs.open((ranks.rank, ranks.size), parallel_hands=not crossed) as part,
     ):
         yield part, own, ranks, part.all_frequencies if ranks.size > 1 else None
+
+
+def _through_beam(request: Request, source: Source) -> Request:
+    """With the station beam at the sky's end of the chain, where other terms too differ between directions."""
+    if not isinstance(source, VisibilityReader) or len(source.observation.fields) > 1:
+        raise InputError("--beam with direction-dependent terms takes one field at a time")
+    beam = StationBeam(source)
+    return replace(request, build=lambda items: [*request.build(items), beam])
 
 
 def _checked(finishing: Finishing, source: Source, request: Request) -> Finishing:

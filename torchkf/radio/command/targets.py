@@ -1,19 +1,24 @@
 """The fields of the data, each with its model: the user's, or else a point source."""
 
+import heapq
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
 import torch
 
 from torchkf._support.errors import InputError
+from torchkf.radio.beam import with_beam
 from torchkf.radio.command.options import Inputs
 from torchkf.radio.solver.fields import Target
 from torchkf.radio.solver.source import Source, Steps
-from torchkf.visibilities.data import Field
+from torchkf.visibilities.data import Field, Visibilities
 from torchkf.visibilities.reader import VisibilityReader
 from torchkf.visibilities.sky.calibrators import default_sky
 from torchkf.visibilities.sky.model import SkyModel
 
 
-def targets_of(data: Source, sky: SkyModel | None, inputs: Inputs) -> list[Target]:
-    """One for each field, in the order in which they were named."""
+def targets_of(data: Source, sky: SkyModel | None, inputs: Inputs, *, beam_is_term: bool = False) -> list[Target]:
+    """One for each field. With the beam, the steps bring their model, unless the beam is a term of the chain."""
     observation = data.observation
     fields = observation.fields or (Field(0, "", observation.phase_centre),)
     if isinstance(data, VisibilityReader):
@@ -24,15 +29,24 @@ def targets_of(data: Source, sky: SkyModel | None, inputs: Inputs) -> list[Targe
     skies = [sky] if len(fields) == 1 else _shared_out(sky, fields)
     targets = []
     for number, (field, name, own) in enumerate(zip(fields, names, skies, strict=True)):
-        source = data
-        if isinstance(data, VisibilityReader) and len(fields) > 1:
-            source = Steps(data, (data.step_fields == number).nonzero()[:, 0].tolist(), observation.for_field(number))
-        name = name if names.count(name) == 1 else f"{name} ({field.number})"
-        targets.append(_target(name, field, source, own, data, inputs))
+        target = _target(
+            name if names.count(name) == 1 else f"{name} ({field.number})", number, field, own, data, inputs
+        )
+        if inputs.beam and not beam_is_term:
+            assert isinstance(data, VisibilityReader) and target.sky is not None
+            target = replace(target, source=_of_field(with_beam(data, target.sky), data, number), sky=None)
+        targets.append(target)
     return targets
 
 
-def _target(name: str, field: Field, source: Source, sky: SkyModel | None, data: Source, inputs: Inputs) -> Target:
+def _of_field(source: Source, data: Source, number: int) -> Source:
+    if not isinstance(data, VisibilityReader) or len(data.observation.fields) == 1:
+        return source
+    return Steps(source, (data.step_fields == number).nonzero()[:, 0].tolist(), data.observation.for_field(number))
+
+
+def _target(name: str, number: int, field: Field, sky: SkyModel | None, data: Source, inputs: Inputs) -> Target:
+    source = _of_field(data, data, number)
     if sky is not None:
         return Target(name, source, sky, "the sky model")
     if inputs.model_column is not None or not inputs.paths:
@@ -60,6 +74,7 @@ def _shared_out(sky: SkyModel | None, fields: tuple[Field, ...]) -> list[SkyMode
     return [sky.select(own.nonzero()[:, 0]) if own.any() else None for own in members]
 
 
-def modelled(data: Source, sky: SkyModel | None, inputs: Inputs) -> Source:
-    """The data of all fields, with the model that they were solved against where that is no sky model."""
-    return data
+def in_time_order(targets: Sequence[Target]) -> Iterator[Visibilities]:
+    """The steps of all the fields, numbered as in the data."""
+    steps = heapq.merge(*(target.source.steps(0, None) for target in targets), key=lambda step: step.time)
+    return (replace(step, step=number) for number, step in enumerate(steps))

@@ -125,9 +125,9 @@ def fit_bandpass(
         own, weight, last = (x[:, segment.channels].mT for x in (estimate, precision, previous.values))
         delay = _delays(segment, own, weight, last, previous.delays[:, number])
         turned = segment.turned(delay)
-        choice = (None, None) if retune else previous.choices[number]
+        choice = previous.choices[number]
         smooth, error, choice = _smoothed(
-            own * turned.conj(), weight, (factors[:, segment.channels].mT / turned), choice
+            own * turned.conj(), weight, (factors[:, segment.channels].mT / turned), choice, retune
         )
         values[:, segment.channels], variance[:, segment.channels] = (smooth * turned).mT, error.mT
         delays.append(delay)
@@ -149,15 +149,19 @@ def _delays(segment: Segment, estimate: Tensor, precision: Tensor, last: Tensor,
 
 
 def _smoothed(
-    estimate: Tensor, precision: Tensor, guide: Tensor, choice: tuple[Tensor | None, Tensor | None]
+    estimate: Tensor, precision: Tensor, guide: Tensor, choice: tuple[Tensor | None, Tensor | None], retune: bool
 ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
     """Arrays are (station, hand, channel). ``guide`` has the phases that the stations' amplitudes are read along."""
     amplitude = (estimate * guide.sgn().conj()).real
     size = quotient((precision * amplitude).sum(-1, keepdim=True), precision.sum(-1, keepdim=True)).clamp_min(0)
     weight = (precision * size**2).sum(0)
-    common = smooth_spectra(quotient((precision * size * amplitude).sum(0), weight), 4 * weight, choice[0])
+    common = smooth_spectra(
+        quotient((precision * size * amplitude).sum(0), weight), 4 * weight, choice[0], retune=retune
+    )
     shape = torch.maximum(common.values, common.variance.sqrt()).nan_to_num(1.0, 1.0).clamp_min(_LEAST)
-    own = smooth_spectra((estimate / shape).flatten(0, 1), (precision * shape**2).flatten(0, 1), choice[1])
+    own = smooth_spectra(
+        (estimate / shape).flatten(0, 1), (precision * shape**2).flatten(0, 1), choice[1], retune=retune
+    )
     values, variance = own.values.view_as(estimate), own.variance.view_as(precision)
     variance = variance * shape**2 + power(values) * common.variance.nan_to_num(0.0, 0.0)
     return values * shape, variance, (common.choice, own.choice)

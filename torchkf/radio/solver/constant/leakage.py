@@ -37,6 +37,7 @@ class Leakage:
         cross_phase: (step,) see `Constants`; None if it does not vary.
         detected: whether leakage is significant, and explains most of the cross hands' signal.
         polarisation: the share of the intensity that was taken for the source's polarisation and not for leakage.
+        choices: the smoothness in each segment of the band.
     """
 
     values: Tensor
@@ -45,6 +46,7 @@ class Leakage:
     cross_phase: Tensor | None
     detected: bool
     polarisation: float
+    choices: Sequence[Tensor | None]
 
 
 @dataclass
@@ -95,10 +97,11 @@ def solve_leakage(
             certainty[number] = 2 * (weight * power(expected)).sum()
             turning.add(data * torch.exp(1j * phases[number]).to(data.dtype) - known, weight)
         fixed.add(data - known, weight)
-    found, noise = _solved(fixed, baselines, segments, polarisation_known)
+    choices = [None] * len(segments) if previous is None else previous.choices
+    found, noise = _solved(fixed, baselines, segments, choices, polarisation_known)
     used = int(certainty.count_nonzero())
     if float((certainty * phases**2).sum()) > noise * (3 * used + 20):
-        found = replace(_solved(turning, baselines, segments, polarisation_known)[0], cross_phase=phases)
+        found = replace(_solved(turning, baselines, segments, choices, polarisation_known)[0], cross_phase=phases)
     return found
 
 
@@ -137,7 +140,11 @@ def _gathered(values: Tensor, baselines: Baselines) -> Tensor:
 
 
 def _solved(
-    sums: _CrossSums, baselines: Baselines, segments: Sequence[Segment], polarisation_known: bool
+    sums: _CrossSums,
+    baselines: Baselines,
+    segments: Sequence[Segment],
+    choices: Sequence[Tensor | None],
+    polarisation_known: bool,
 ) -> tuple[Leakage, float]:
     """The solution, and the variance of a datum of unit weight."""
     count, weight, cross, squares = map(torch.as_tensor, (sums.count, sums.weight, sums.cross, sums.squares))
@@ -160,12 +167,14 @@ def _solved(
     if not polarisation_known and 4 * power(common).sum() > _POLARISED * scatter.sum():
         pairs, polarisation = (pairs - common) * seen, 2 * float(power(common)[seen.amax((0, 2)) > 0].mean().sqrt())
     values, variance = torch.empty_like(pairs), torch.empty_like(precision)
-    for segment in segments:
+    chosen = []
+    for segment, choice in zip(segments, choices, strict=True):
         own, certainty = (x[:, segment.channels].mT.flatten(0, 1) for x in (pairs, precision))
         # The reference station's delay between its feeds turns all the leakages alike.
         lags = segment.lags(4)
         turned = segment.turned(lags[power(segment.transform(own * certainty.sqrt(), 4)).sum(0).argmax()])
-        smooth = smooth_spectra(own * turned.conj(), certainty)
+        smooth = smooth_spectra(own * turned.conj(), certainty, choice)
+        chosen.append(smooth.choice)
         for whole, part in ((values, smooth.values * turned), (variance, smooth.variance)):
             whole[:, segment.channels] = part.unflatten(0, (-1, 2)).mT
     measured = variance < 1
@@ -175,4 +184,4 @@ def _solved(
     # Without leakage the cross hands' own scatter in time would be all that is left.
     lasting = float(quotient(power(cross), weight).double().sum()) - float(weight.count_nonzero()) * noise
     detected = gained > 3 * parameters + 20 and explained - freedom * noise > lasting / 2
-    return Leakage(_pair(values), variance, measured, None, detected, polarisation), noise
+    return Leakage(_pair(values), variance, measured, None, detected, polarisation, chosen), noise

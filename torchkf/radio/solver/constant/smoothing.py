@@ -17,7 +17,7 @@ from torchkf.radio.solver.constant.baselines import quotient
 
 _NO_DATA = 1e14  # the variance of a channel without data, in units of the spectrum's usual one
 _FALSE_ALARM = 4.5  # standard deviations at which a departure from the smooth curve is believed
-_CHUNK_ELEMENTS = 1 << 20
+_CHUNK_ELEMENTS = 1 << 22
 
 
 class Smoothed(NamedTuple):
@@ -28,10 +28,11 @@ class Smoothed(NamedTuple):
     choice: Tensor
 
 
-def smooth_spectra(values: Tensor, precision: Tensor, choice: Tensor | None = None) -> Smoothed:
+def smooth_spectra(values: Tensor, precision: Tensor, choice: Tensor | None = None, *, retune: bool = True) -> Smoothed:
     """Smooth real or complex ``values`` (spectrum, channel), whose errors have the mean square 1 / ``precision``.
 
-    Features too sharp for the smooth curve are kept where they are significant. An earlier ``choice`` saves the search.
+    Features too sharp for the smooth curve are kept where they are significant. The search for the smoothness is
+    coarse at first. Given an earlier ``choice`` it is fine and local, or without ``retune`` there is none.
     """
     parts = torch.view_as_real(values).movedim(-1, 0).double() if values.is_complex() else values[None].double()
     count, weight = len(parts), precision.double()
@@ -40,9 +41,9 @@ def smooth_spectra(values: Tensor, precision: Tensor, choice: Tensor | None = No
     unit = (count * usual).rsqrt()
     scaled, noise = (parts - centre) / unit * weight.sign(), (usual / weight).clamp_max(_NO_DATA)
     processes = _processes(values.shape[-1]).to(scaled.device)
-    if choice is None:
-        choice = _choose(scaled, noise, processes)
-    kf, prior = _filter(scaled, noise, processes[choice])
+    if choice is None or retune:
+        choice = _choose(scaled, noise, processes, choice)
+    kf, prior = _filter(scaled, noise, processes.flatten(0, 1)[choice])
     found = kf.smooth(scaled[..., None], prior)
     mean, variance = found.mean[..., 0], found.cov[0, ..., 0, 0].clamp_min(0)
     share = _sharp_share((scaled - mean).square().sum(0) / noise, weight > 0, count)
@@ -54,11 +55,11 @@ def smooth_spectra(values: Tensor, precision: Tensor, choice: Tensor | None = No
 
 
 def _processes(channels: int) -> Tensor:
-    """(trial, 2) the variances that value and slope gain in a channel, for smoothing lengths an octave apart."""
+    """(kind, length, 2) the variances that value and slope gain in a channel, for smoothing lengths an octave apart."""
     octaves = torch.arange(-1, math.log2(channels) + 2.5, dtype=torch.float64)
-    lengths = 2 ** torch.cat([octaves.new_tensor([-9, -6, -4, -2]), octaves])
+    lengths = 2 ** torch.cat([octaves.new_tensor([-9, -6, -3]), octaves])
     rough = torch.stack([lengths**-2, lengths**-2 / channels**3], -1)
-    return torch.cat([rough, torch.stack([0 * lengths, lengths**-4], -1)[3:]])
+    return torch.stack([rough, torch.stack([0 * lengths, lengths.clamp_min(0.1) ** -4], -1)])
 
 
 def _filter(scaled: Tensor, noise: Tensor, variances: Tensor) -> tuple[KalmanFilter, Gaussian]:
@@ -71,15 +72,24 @@ def _filter(scaled: Tensor, noise: Tensor, variances: Tensor) -> tuple[KalmanFil
     return KalmanFilter(model, "joseph", validate=False), Gaussian.from_variance(torch.zeros_like(first), first)
 
 
-def _choose(scaled: Tensor, noise: Tensor, processes: Tensor) -> Tensor:
-    evidence = []
-    for trials in processes.split(max(1, 4 * _CHUNK_ELEMENTS // scaled.numel())):
-        kf, prior = _filter(scaled, noise, trials[:, None, None].expand(-1, 1, len(noise), 2))
-        evidence.append(kf.log_likelihood(scaled[..., None], prior).sum(1))
-    likelihood = torch.cat(evidence).nan_to_num(-1e300, -1e300, -1e300).softmax(0)
-    posterior = likelihood
+def _choose(scaled: Tensor, noise: Tensor, processes: Tensor, last: Tensor | None) -> Tensor:
+    """Each spectrum's place among the flattened ``processes``: the best of every other one, or near the ``last``."""
+    count, device = processes.shape[1], noise.device
+    if last is None:
+        lengths = torch.arange(count - 1, -1, -2, device=device)[:, None].expand(-1, len(noise))
+        trials = torch.cat([lengths, lengths[:-1] + count - 1])
+    else:
+        lengths = (last % count + torch.arange(-1, 2, device=device)[:, None]).clamp(0, count - 1)
+        trials = torch.cat([lengths, lengths + count])
+    evidence = noise.new_full((2 * count, len(noise)), -torch.inf)
+    for part in trials.split(max(1, _CHUNK_ELEMENTS // scaled.numel())):
+        kf, prior = _filter(scaled, noise, processes.flatten(0, 1)[part][:, None])
+        evidence.scatter_(
+            0, part, kf.log_likelihood(scaled[..., None], prior).sum(1).nan_to_num(-1e300, -1e300, -1e300)
+        )
+    likelihood = posterior = evidence.softmax(0)
     for _ in range(10):
-        posterior = likelihood * (posterior.sum(1, keepdim=True) - posterior + 1 / len(processes))
+        posterior = likelihood * (posterior.sum(1, keepdim=True) - posterior + 1 / len(evidence))
         posterior = posterior / posterior.sum(0)
     return posterior.argmax(0)
 

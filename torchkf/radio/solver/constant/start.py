@@ -56,7 +56,7 @@ class Start:
             weighting = self.levels.weighting
             self._fit_gains(self.bandpass.values, weighting / self.levels.sharing)
             sums = self._sums(weighting)
-            self.bandpass = fit_bandpass(sums, self.bandpass, self._baselines, self.levels, retune=number != 1)
+            self.bandpass = fit_bandpass(sums, self.bandpass, self._baselines, self.levels)
             self._measure(self.bandpass.values, float(self.bandpass.freedom.sum()))
         self.silent = self._silent()
 
