@@ -4,6 +4,3 @@ sets:
   1445+099: {archive: radio_raw/vla_ngc5921/ngc5921.ms.tar.gz, scan: 2, reference: "15", variants: [bright]}
   J1008: {archive: radio_raw/vla_j1008/j1008.ms.tar.gz, reference: "1", variants: [faint, binned]}
   1934-638: {archive: radio_raw/atca_1934/atca_1934.ms.tar.gz, reference: "2", variants: [bright]}
-  3C48: {archive: radio/lofar_hba_3c48/tNDPPP-generic.MS.tar.gz, reference: "0", variants: [every-step]}
-  LOFAR core: {archive: radio/lofar_hba_raw_demix/tDemix.MS.tar.gz, reference: "0", variants: [every-step, binned]}
-  3C343: {archive: radio/wsrt_3c343/tNDPPP_tmp.MS.tar.gz, reference: "0", variants: [every-step]}

@@ -8,8 +8,8 @@ import sys
 from casatasks import applycal, bandpass, gaincal
 
 data, reference, variant, *rest = sys.argv[1:]
-common = {"vis": data, "refant": reference, "minblperant": 2} | ({} if variant == "bright" else {"minsnr": 0})
-interval = "int" if variant in ("bright", "every-step") else "inf"
+common = {"vis": data, "refant": reference} | ({} if variant == "bright" else {"minsnr": 0})
+interval = "int" if variant == "bright" else "inf"
 gaincal(caltable="K", gaintype="K", solint="inf", **common)
 gaincal(caltable="P", calmode="p", solint=interval, gaintable=["K"], **common)
 bandpass(caltable="B", solint="inf,8ch" if variant == "binned" else "inf", gaintable=["K", "P"], **common)

@@ -94,6 +94,8 @@ def _report(summary: dict[str, Any]) -> str:
         f"reduced chi-square {summary[chi2 + 'before']:.4g} before and {summary[chi2 + 'after']:.4g} after; "
         f"solved {', '.join(summary['solved'])}"
     ]
+    if summary["locked"] and summary["missing"]:
+        lines.append(f"  the fit would improve a little with {', '.join(summary['missing'])}")
     for name, field in summary.get("fields", {}).items():
         if "flux" in field:
             error = f" +- {field['flux_sigma']:.2g}" if "flux_sigma" in field else ""

@@ -88,8 +88,10 @@ class Outputs:
                     [target.source for target in self._targets(data, sky, result)],
                 )
         if self.corrected_output is not None:
-            with self._draft(self.corrected_output) as draft, self.inputs.widened(channels=True).open() as data:
-                write_corrected(data, result.solutions, output=draft, quiet=self.quiet)
+            # Messages name the file that is written, so it goes through a draft only where that must be noted.
+            drafting = self._draft if self.ledger.mark is not None else nullcontext
+            with drafting(self.corrected_output) as path, self.inputs.widened(channels=True).open() as data:
+                write_corrected(data, result.solutions, output=path, overwrite=self.overwrite, quiet=self.quiet)
         if self.columns:
             self._write_columns(result, sky)
 

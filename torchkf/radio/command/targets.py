@@ -33,7 +33,8 @@ def targets_of(data: Source, sky: SkyModel | None, inputs: Inputs, *, beam_is_te
             name if names.count(name) == 1 else f"{name} ({field.number})", number, field, own, data, inputs
         )
         if inputs.beam and not beam_is_term:
-            assert isinstance(data, VisibilityReader) and target.sky is not None
+            assert isinstance(data, VisibilityReader)
+            assert target.sky is not None
             target = replace(target, source=_of_field(with_beam(data, target.sky), data, number), sky=None)
         targets.append(target)
     return targets

@@ -61,8 +61,10 @@ class Request:
             raise InputError(f"the model error is a share of the signal, from 0 to below 1, not {model_error}")
         asked = split_names(solve) if isinstance(solve, str) else [solve] if isinstance(solve, JonesTerm) else solve
         given = [item if isinstance(item, JonesTerm) else str(item).strip().lower() for item in asked]
-        items = tuple(item for item in given if item not in (AUTO, BANDPASS, LEAKAGE))
-        request = cls(items, build, BANDPASS in given, LEAKAGE in given, AUTO in given, robust, model_error)
+        # A bandpass has each feed's constant delay in it.
+        bandpass = BANDPASS in given or (AUTO in given and DELAY in given)
+        items = tuple(item for item in given if item not in (AUTO, BANDPASS, LEAKAGE, *[DELAY] * bandpass))
+        request = cls(items, build, bandpass, LEAKAGE in given, AUTO in given, robust, model_error)
         request.terms(request.items)
         return request
 

@@ -39,7 +39,7 @@ SAMPLE = 4_000_000  # visibilities that are held at once
 _MOST_ROUNDS = 3
 _WORTH_A_ROUND = 0.1  # of the noise's power
 _FIRST_SNR = 10.0  # of a feed in a channel, in the first bandpass under terms that shape the phase
-_LARGEST_LEAKAGE = 0.3  # rms, beyond which the cross hands are not taken for leakage unasked
+_LARGEST_LEAKAGE = 0.2  # rms, beyond which the cross hands are not taken for leakage unasked
 
 
 class Track(Protocol):

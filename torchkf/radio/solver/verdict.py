@@ -21,6 +21,8 @@ MODEL_ERROR = 0.05  # the rms error of the model, over the signal's, that is all
 UNEXPLAINED, STATION_UNEXPLAINED = 0.1, 0.3  # the most that passes, over the array and for one station
 _NOISE_MARGIN = 1.5  # times the noise's rms that is still near it
 _DOMINANT = 2 / 3  # of the residuals' power; a term that would remove this much is missing, however small they are
+_NOTICEABLE = 0.1  # of the residuals' power; a term that would remove less is only suggested
+_GROSS = 4.0  # times the model error, at which errors on baselines fail however faint the data are
 _NEGLIGIBLE = 1e-6  # of the signal's power
 _TRACKED = 0.9  # the share of its steps in which a station must have been locked
 _DOUBT = 0.05  # the variance, in turns^2, that a station's whole turns may have
@@ -99,6 +101,8 @@ def review(summary: Summary, diagnosis: Diagnosis, remedies: Mapping[str, Remedy
     """Judge again, knowing what the residuals follow. ``remedies`` are by the words that would add them."""
     allowed = summary["model_error"] ** 2 * diagnosis.signal
     most = max(min(allowed, _DOMINANT * diagnosis.misfit), _NEGLIGIBLE * diagnosis.signal)
+    useful = [word for word, it in remedies.items() if it.power > most]
+    most = max(most, _NOTICEABLE * diagnosis.misfit)
     missing = {word: it for word, it in remedies.items() if it.power > (0 if it.biasing else most)}
     reasons, level = [], _level(summary, "")
     if level and not missing:
@@ -108,12 +112,13 @@ def review(summary: Summary, diagnosis: Diagnosis, remedies: Mapping[str, Remedy
         reasons.append(f"the residuals {remedy.behave} ({share:.1%} of the signal): add {word}")
     # Errors of the receivers that are large enough leave a trace on the baselines, which is not worth naming.
     closure = diagnosis.baselines if not missing else 0.0
-    if closure > max(allowed, (_NOISE_MARGIN**2 - 1) * diagnosis.noise) or (level and closure > diagnosis.misfit / 3):
+    tolerated = min(max(allowed, (_NOISE_MARGIN**2 - 1) * diagnosis.noise), _GROSS**2 * allowed)
+    if closure > tolerated or (level and closure > diagnosis.misfit / 3):
         reasons.append(
             f"errors of {(closure / diagnosis.signal) ** 0.5:.1%} of the signal belong to baselines and not to "
             "stations, so no term can remove them: improve the sky model, or leave baselines out with --uv-range"
         )
-    summary = summary | {"missing": list(missing)}
+    summary = summary | {"missing": list(dict.fromkeys([*missing, *useful]))}
     return _decided(summary, _level(summary, "" if reasons else "check the sky model") + reasons)
 
 

@@ -15,6 +15,7 @@ from torchkf.radio.solver.evidence.snapshot import power
 _NEW_DELAY = 4.0  # the chi-square that a delay must gain, beyond the logarithm of the number of those tried
 _DETECTED = 4.0  # |response|^2 over its variance
 _FEEBLE, _NOISY = 0.1, 20.0  # of the usual response, and times the usual noise after correction
+_BRIDGED = 0.05  # the relative error, beyond twice the usual one, that a channel without data may have
 _LEAST = 1e-6  # of the usual response
 
 
@@ -67,7 +68,9 @@ class Bandpass:
             return seen
         usual = strength.where(seen, torch.nan).nanmedian(1, keepdim=True).values
         noisy = seen & (strength < _FEEBLE**2 * usual) & (signal * _NOISY**2 < signal[seen].median())
-        return (strength > _DETECTED * self.variance) & ~noisy
+        doubt = self.variance / strength
+        bridged = doubt < 4 * doubt.where(seen, torch.nan).nanmedian(1, keepdim=True).values + _BRIDGED**2
+        return (_DETECTED * doubt < 1) & (seen | bridged) & ~noisy
 
     def times(self, factors: Tensor) -> "Bandpass":
         """Multiplied by known complex ``factors``."""

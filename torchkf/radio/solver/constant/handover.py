@@ -22,6 +22,9 @@ from torchkf.radio.solver.evidence.snapshot import power
 
 _REACH, _STEP, _MOST_TRIALS = 10.0, 0.4, 100  # of the search: prior sigmas, rms radians, and trials to either side
 _PRIOR_WIDTH = 3.0  # sigmas; a quantity's own is the size to expect, and no bound
+# The reference station's error is in every station's value, so plain 95 % intervals would miss more than an eighth of
+# the stations in one run of nine. With sigmas this much wider, that happens in one run of forty.
+_SHARED = 1.25
 _PRIOR_CHANNELS = 20  # channels' worth of belief that a station's scatter is like the others'
 
 
@@ -39,7 +42,8 @@ def _declared(terms: Sequence[JonesTerm], frequencies: Tensor) -> Iterator[tuple
     for term in terms:
         if isinstance(term, ExponentialTerm) and not term.direction_dependent:
             for quantity, slope in zip(term.quantities, term.slopes(frequencies), strict=True):
-                if quantity.per == "station" and slope.ndim == 1 and (not quantity.labels or quantity.axis == "pol"):
+                plain = quantity.per == "station" and (not quantity.labels or quantity.axis == "pol")
+                if plain and not quantity.constant:
                     yield quantity, slope
 
 
@@ -95,7 +99,10 @@ def hand_over_shapes(bandpass: Bandpass, equation: MeasurementEquation, referenc
     cov = torch.linalg.inv((normal - prior.diag()) * (before / scatter)[..., None] + prior.diag())
     shares, seen = [], valid.any(-1).double()
     for number, (quantity, slope) in enumerate(found):
-        value, variance = fitted[..., number] * quantity.sigma, cov[..., number, number] * quantity.sigma**2
+        value, variance = (
+            fitted[..., number] * quantity.sigma,
+            cov[..., number, number] * (_SHARED * quantity.sigma) ** 2,
+        )
         if not quantity.labels:
             value, variance = (quotient((x * seen).sum(-1, True), seen.sum(-1, True)) for x in (value, variance))
         value[reference] = variance[reference] = 0

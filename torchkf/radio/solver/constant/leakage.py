@@ -24,6 +24,7 @@ from torchkf.visibilities.data import Visibilities
 _ITERATIONS = 12
 _RIDGE = 1e-4  # of a feed's own precision; it settles what a few baselines leave open
 _POLARISED = 6.0  # the power of the common part over what the mean of random leakages would have
+_WORTH = 0.2  # of the cross hands' power, noise included
 _GATE = 25.0  # times a step's median square
 
 
@@ -35,7 +36,8 @@ class Leakage:
         values, variance: the leakage, and the mean square of its error.
         measured: whether there are data.
         cross_phase: (step,) see `Constants`; None if it does not vary.
-        detected: whether leakage is significant, and explains most of the cross hands' signal.
+        detected: whether leakage is significant, and explains most of the cross hands' signal and a fair part of
+            their power.
         polarisation: the share of the intensity that was taken for the source's polarisation and not for leakage.
         choices: the smoothness in each segment of the band.
     """
@@ -183,5 +185,5 @@ def _solved(
     parameters = float((precision * variance).nan_to_num(0.0).clamp_max(1).sum())
     # Without leakage the cross hands' own scatter in time would be all that is left.
     lasting = float(quotient(power(cross), weight).double().sum()) - float(weight.count_nonzero()) * noise
-    detected = gained > 3 * parameters + 20 and explained - freedom * noise > lasting / 2
+    detected = gained > 3 * parameters + 20 and explained - freedom * noise > max(lasting / 2, _WORTH * total)
     return Leakage(_pair(values), variance, measured, None, detected, polarisation, chosen), noise

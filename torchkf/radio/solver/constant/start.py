@@ -52,7 +52,7 @@ class Start:
             NOISE_FLOOR * sum(float((run.weight * power(run.values)).sum()) for run in self._runs) / self.count
         )
         self._begin(observation)
-        for number in range(_ROUNDS):
+        for _ in range(_ROUNDS):
             weighting = self.levels.weighting
             self._fit_gains(self.bandpass.values, weighting / self.levels.sharing)
             sums = self._sums(weighting)
