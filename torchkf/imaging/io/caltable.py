@@ -45,9 +45,8 @@ def read_caltable(path: Path) -> CalibrationTable:
         raise InputError(f"{path}: the values are not gains; the table is empty or corrupt")
     text = header[1].decode("latin-1") if header else ""
     modes = tuple(map(int, re.findall(r"\d", _entry(text, "Mode", r"[\d, ]+") or "")))
-    return CalibrationTable(
-        path, gains.conj(), *(_entry(text, key) for key in ("Station", "AntennaSet", "Band")), modes
-    )
+    station, antenna_set, band = (_entry(text, key) for key in ("Station", "AntennaSet", "Band"))
+    return CalibrationTable(path, gains.conj(), station, antenna_set, band, modes)
 
 
 def described_by_name(path: Path) -> CalibrationTable:

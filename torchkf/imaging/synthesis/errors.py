@@ -73,9 +73,9 @@ def gain_errors(store: Store, factors: Tensor) -> GainErrors:
         model, rows = item.observed - item.residual, item.baselines.cpu()
         weighted = item.weight * model.conj()
         product, power = (weighted * item.residual).sum(-1).cpu(), (weighted * model).real.sum(-1).cpu()
-        for antennas, value in ((observation.antenna1, product), (observation.antenna2, product.conj())):
-            sums[step].index_add_(0, antennas[rows], value.to(sums.dtype))
-            weights[step].index_add_(0, antennas[rows], power.double())
+        for ends, value in ((observation.antenna1, product), (observation.antenna2, product.conj())):
+            sums[step].index_add_(0, ends[rows], value.to(sums.dtype))
+            weights[step].index_add_(0, ends[rows], power.double())
     sums, weights = sums / factors[:, None] ** 2, weights / factors[:, None] ** 2
     seen = weights > 0
     if not seen.any():

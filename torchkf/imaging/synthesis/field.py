@@ -90,7 +90,7 @@ class Beam(NamedTuple):
         major, minor = (FWHM_PER_SIGMA / self.root.norm(dim=-1)).tolist()
         return major, minor, (math.atan2(*self.root[0].tolist()) + math.pi / 2) % math.pi - math.pi / 2
 
-    def count(self, raster: Raster) -> float:
+    def number_in(self, raster: Raster) -> float:
         """How many beams the field holds."""
         return raster.width**2 / math.prod(self.shape[:2])
 

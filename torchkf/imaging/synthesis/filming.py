@@ -128,7 +128,7 @@ def _find_sources(sky: SkyFit, options: Options, quiet: bool) -> tuple[_Threshol
     if len(search.cosines):
         sky.refit(sky.points.joined(search.cosines, search.fluxes))
         sky.grow(steady, new, options.max_sources + len(search.cosines))
-    raster, factors = sky.light.raster, noise_factors(search.noise, sky.light.beam.count(sky.light.raster))
+    raster, factors = sky.light.raster, noise_factors(search.noise, sky.light.beam.number_in(sky.light.raster))
     image, thermal = sky.residual()
     spread = max(scatter(image, sky.on_sky), thermal)
     holes = ABOVE_HOLES * sky.deepest_hole() if spread > 1.1 * thermal else 0.0
@@ -138,7 +138,7 @@ def _find_sources(sky: SkyFit, options: Options, quiet: bool) -> tuple[_Threshol
     sky.refit(sky.points.select(order), passes=6, reweigh=False)
     image, thermal = sky.residual()
     spread, expected = scatter(image, sky.on_sky), thermal * float(factors.square().mean().sqrt())
-    clear = spread > expected * (1 + 3 / math.sqrt(min(sky.light.beam.count(raster), 30_000)))
+    clear = spread > expected * (1 + 3 / math.sqrt(min(sky.light.beam.number_in(raster), 30_000)))
     systematic = math.sqrt(spread**2 - expected**2) if clear else 0.0
     return _Thresholds(steady, new), _Noise(factors, gain_errors(sky.store, factors), spread, systematic)
 
