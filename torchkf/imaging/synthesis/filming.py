@@ -21,6 +21,7 @@ from torchkf.imaging.io.visibilities import Opened
 from torchkf.imaging.pipeline.film import Film, Source
 from torchkf.imaging.pipeline.options import Options
 from torchkf.imaging.sky.celestial import celestial_to_local, equatorial, site_at, to_equatorial
+from torchkf.imaging.synthesis.averaging import average_channels
 from torchkf.imaging.synthesis.catalogue import compare, sky_model
 from torchkf.imaging.synthesis.errors import GainErrors, gain_errors, gain_variances, noise_factors, step_variance
 from torchkf.imaging.synthesis.field import Raster, View
@@ -32,7 +33,7 @@ from torchkf.imaging.synthesis.store import MEMORY_BYTES, Store
 from torchkf.visibilities.sky.model import SkyModel
 
 _SECONDS_TO_1970 = 40587 * 86400.0
-MAX_TRANSIENTS = 50
+MAX_TRANSIENTS, _PRUNINGS = 50, 3
 # Past these, the user is told: the image's noise over the thermal, and the gains' effect on a flux.
 _NOISY, _UNCALIBRATED = 3.0, 0.05
 _LEAST_SHARE, _SMALL_SHARE = 0.01, 0.5
@@ -46,12 +47,16 @@ class _Thresholds(NamedTuple):
 
 
 class _Noise(NamedTuple):
-    """``factors`` (step,) on the thermal noise; the mean image's ``scatter``, and the part of it that is not noise."""
+    """``factors`` (step,) on the thermal noise; the mean image's ``scatter``, and the part of it that is not noise.
+
+    ``drift`` is the rms of slow changes at blank places.
+    """
 
     factors: Tensor
     gains: GainErrors
     scatter: float
     systematic: float
+    drift: float
 
 
 @torch.no_grad()
@@ -66,6 +71,7 @@ def film_visibilities(
         if not len(store):
             raise InputError(f"{data.name}: no step has unflagged parallel hands that are not zero")
         raster = choose_raster(store.observation.phase_centre, store.sample(), options)
+        average_channels(store, raster.width)
         sky = SkyFit(store, raster)
         _check_pixels(data.name, sky, raster)
         thresholds, noise = _find_sources(sky, options, quiet)
@@ -129,18 +135,23 @@ def _find_sources(sky: SkyFit, options: Options, quiet: bool) -> tuple[_Threshol
         sky.refit(sky.points.joined(search.cosines, search.fluxes))
         sky.grow(steady, new, options.max_sources + len(search.cosines))
     raster, factors = sky.light.raster, noise_factors(search.noise, sky.light.beam.number_in(sky.light.raster))
-    image, thermal = sky.residual()
-    spread = max(scatter(image, sky.on_sky), thermal)
-    holes = ABOVE_HOLES * sky.deepest_hole() if spread > 1.1 * thermal else 0.0
+    factor = float(factors.median())
+    drift = search.drift(factor, sky.light.beam.number_in(raster))
     sky.relocate()
-    sky.prune(steady * max(spread / thermal / float(factors.median()), 1), 0.95 * new, factors, holes)
+    # False sources take up some of the scatter, which returns when they are dropped.
+    for _ in range(_PRUNINGS):
+        image, thermal = sky.residual()
+        spread = max(scatter(image, sky.on_sky), thermal)
+        holes = ABOVE_HOLES * sky.deepest_hole() if spread > 1.1 * thermal else 0.0
+        if not sky.prune(steady * max(spread / thermal / factor, 1), 0.95 * new, factors, holes, drift):
+            break
     order = sky.fitted.fluxes.level.argsort(descending=True)
     sky.refit(sky.points.select(order), passes=6, reweigh=False)
     image, thermal = sky.residual()
     spread, expected = scatter(image, sky.on_sky), thermal * float(factors.square().mean().sqrt())
     clear = spread > expected * (1 + 3 / math.sqrt(min(sky.light.beam.number_in(raster), 30_000)))
     systematic = math.sqrt(spread**2 - expected**2) if clear else 0.0
-    return _Thresholds(steady, new), _Noise(factors, gain_errors(sky.store, factors), spread, systematic)
+    return _Thresholds(steady, new), _Noise(factors, gain_errors(sky.store, factors), spread, systematic, drift)
 
 
 def _light_curves(sky: SkyFit, noise: _Noise, options: Options, quiet: bool) -> tuple[list[LightCurve], Tensor, float]:
@@ -159,7 +170,10 @@ def _light_curves(sky: SkyFit, noise: _Noise, options: Options, quiet: bool) -> 
     ra, dec = to_equatorial(sky.light.raster.directions(points.cosines))
     curves, significance, sigmas = [], torch.zeros_like(errors), sigmas * noise.factors.median()
     for k in track(range(points.size), "smoothing", total=points.size, quiet=quiet):
-        measured, drift = Curve(fluxes.measured[:, k] + beneath[k], errors[:, k]), float(changing[:, k].median().sqrt())
+        measured, drift = (
+            Curve(fluxes.measured[:, k] + beneath[k], errors[:, k]),
+            math.sqrt(changing[:, k].median() + max(noise.drift, noise.systematic) ** 2),
+        )
         inferred = infer(measured, bank)
         significance[:, k] = outbursts(measured, inferred, threshold)
         curve = LightCurve(
@@ -171,7 +185,7 @@ def _light_curves(sky: SkyFit, noise: _Noise, options: Options, quiet: bool) -> 
             measured=measured,
             filtered=inferred.filtered,
             smoothed=inferred.smoothed,
-            systematic=math.sqrt(noise.systematic**2 + shared[k]),
+            systematic=math.sqrt(max(noise.drift, noise.systematic) ** 2 + shared[k]),
             variability=variability(measured, inferred.log_odds, rate / points.size, drift),
             position_sigma_deg=math.degrees(sigmas[k, :2].square().mean().sqrt()),
         )
@@ -249,9 +263,11 @@ def _facts(data: Opened, sky: SkyFit, noise: _Noise, options: Options) -> dict[s
         "noise_over_thermal": float(noise.factors.median()),
         "image_noise": noise.scatter,
         "systematic_noise": noise.systematic,
+        "slow_drift": noise.drift,
+        "channels": len(sky.store.frequencies),
         "shared_gain_error": noise.gains.shared,
         "changing_gain_error": noise.gains.changing,
-        "rejected_share": sky.weigher.rejected,
+        "rejected_share": sky.store.rejected + sky.weigher.rejected,
         "search_pixels": sky.light.raster.side,
         "searched_share": sky.light.share,
         "steady_pixels": int(sky.pixels.count_nonzero()),
@@ -271,6 +287,7 @@ def _doubts(sky: SkyFit, noise: _Noise, misfit: str | None, options: Options) ->
         "for instance on sky.skymodel": noise.gains.shared > _UNCALIBRATED,
         f"the residual image is {excess:.0f} times as noisy as the visibilities imply; the calibration is imperfect, "
         "or a bright source lies outside the field": excess > _NOISY and noise.gains.shared <= _UNCALIBRATED,
-        f"there are over {options.max_sources} sources (--max-sources); the fainter ones have no light curve": sky.full,
+        f"there are over {options.max_sources} sources (--max-sources); the fainter ones have no light curve": sky.full
+        and sky.points.size > 0.8 * options.max_sources,
     }
     return [doubt for doubt, holds in doubts.items() if holds]

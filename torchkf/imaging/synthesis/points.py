@@ -80,8 +80,8 @@ class PointFitter:
     """Gauss-Newton steps on the positions and spectra, in turn with the fluxes of every step."""
 
     def __init__(self, store: Store) -> None:
-        self.store, frequencies = store, store.observation.frequencies
-        self.reference = float(frequencies.mean())
+        self.store, frequencies = store, store.frequencies.cpu()
+        self.reference = float(store.observation.frequencies.mean())
         terms = sum(float(frequencies.max() / frequencies.min()) > ratio for ratio in _BAND_RATIOS)
         self.powers = (frequencies / self.reference).log() ** torch.arange(1, terms + 1)[:, None]
 

@@ -27,6 +27,7 @@ class Search:
         cosines: (found, 2), the new sources.
         fluxes: (step, found), rough.
         noise: (step,), the scatter of each innovation's image over its thermal noise; NaN if there is none.
+        runs: For each length of run, that scatter and the thermal noise of its mean.
     """
 
     def __init__(self, sky: SkyFit, threshold: float, limit: int) -> None:
@@ -35,6 +36,19 @@ class Search:
         self.total, self.gains = thermal**-2, gain_errors(self.store, torch.ones(len(self.store)).double())
         self.cosines, self.fluxes = sky.points.cosines[:0], sky.points.fluxes[:, :0]
         self.noise = torch.full((len(self.store),), torch.nan, dtype=torch.float64)
+        self.runs: dict[int, list[tuple[float, float]]] = {}
+
+    def drift(self, factor: float, beams: float) -> float:
+        """The rms of slow changes all over the image, beyond ``factor`` times the thermal noise.
+
+        Sidelobes of what the model lacks make them, as the baselines turn. ``beams`` is the number in the image.
+        """
+        drifts = [0.0]
+        for length, runs in self.runs.items():
+            noise, thermal = torch.tensor(runs).median(0).values.tolist()
+            if length > 1 and noise > factor * (1.03 + 4 / math.sqrt(beams * len(runs))):
+                drifts.append(thermal * math.sqrt(noise**2 - factor**2))
+        return max(drifts)
 
     def run(self) -> Iterator[None]:
         """Yields after every step."""
@@ -94,6 +108,7 @@ class Search:
                     self.store[step] = item
                 break
             image = without
+        self.runs.setdefault(len(steps), []).append((noise, weight**-0.5))
         return image
 
     def _strongest(self, steps: range, innovation: Tensor) -> tuple[Tensor, float, float] | None:

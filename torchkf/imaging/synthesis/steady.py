@@ -19,7 +19,7 @@ from torchkf.imaging.synthesis.weights import Weigher
 
 _MAX_CYCLES, _CANDIDATES = 14, 150
 # A cycle goes down to this share of the highest peak, since sidelobes are known only roughly in the image.
-_CYCLE_DEPTH = 0.2
+_CYCLE_DEPTH, _ABOVE_SIDELOBES = 0.2, 3.5
 # Within this many beams of what is known, emission goes into the pixels.
 _ISLAND_BEAMS = 1.3
 _LOOP_GAIN, _CLEAN_STEPS, _CLEAN_SIGMAS, _CLEAN_HALF_SIDE = 0.2, 2000, 3.0, 128
@@ -52,15 +52,15 @@ class SkyFit:
         self._image = self._image or self.store.image(self.light.raster)
         return self._image
 
-    def refit(self, points: Points, passes: int = 4, *, reweigh: bool = True) -> None:
+    def refit(self, points: Points, passes: int = 3, *, reweigh: bool = True) -> None:
         """Fit these sources; with ``reweigh``, on weights that are measured on what a first fit leaves."""
         if reweigh:
-            points = self.fitter.fit(points, self.sample, 2).points
+            points = self.fitter.fit(points, self.sample, 1).points
             self.weigher.reweigh()
             self.sample = self.store.sample()
         self.fitted, self._image = self.fitter.fit(points, self.sample, passes), None
 
-    def _scores(self, factors: Tensor) -> tuple[Tensor, Tensor]:
+    def _scores(self, factors: Tensor, drift: float = 0.0) -> tuple[Tensor, Tensor]:
         """The significance (source,) of each mean flux, and of each best run of steps."""
         (measured, variance, _), level = self.fitted.fluxes, self.fitted.fluxes.level
         gains = gain_errors(self.store, factors)
@@ -69,17 +69,20 @@ class SkyFit:
         sums = torch.nn.functional.pad(torch.stack([measured * precision, precision]).cumsum(1), (0, 0, 1, 0))
         while length <= len(measured) / 2:
             signal, weight = sums[:, length:] - sums[:, :-length]
-            scores = signal / weight / (1 / weight + shared).sqrt()
+            scores = signal / weight / (1 / weight + shared + drift**2).sqrt()
             best, length = best.maximum(scores.nan_to_num(0, 0, 0).amax(0)), 2 * length
         return level / (1 / precision.sum(0) + shared).sqrt(), best
 
-    def prune(self, steady: float, flash: float, factors: Tensor | None = None, floor: float = 0.0) -> None:
+    def prune(
+        self, steady: float, flash: float, factors: Tensor | None = None, floor: float = 0.0, drift: float = 0.0
+    ) -> bool:
         """Drop the sources that ran into a brighter one, or that reach neither threshold.
 
         ``steady`` is for the mean flux, which must also pass ``floor``, and ``flash`` for the best run of steps.
-        ``factors`` (step,) are on the thermal noise.
+        ``factors`` (step,) are on the thermal noise, and ``drift`` is an error that a run of steps shares. Returns
+        whether any was dropped.
         """
-        score, best = self._scores(torch.ones(len(self.store)).double() if factors is None else factors)
+        score, best = self._scores(torch.ones(len(self.store)).double() if factors is None else factors, drift)
         rank, cosines = score.maximum(best), self.points.cosines
         keep = ((score > steady) & (self.fitted.fluxes.level > floor)) | ((best > flash) & (best > score))
         # Gain errors can hide every source, but are known only because the brightest is there.
@@ -88,7 +91,8 @@ class SkyFit:
         close = (cosines[:, None] - cosines).norm(dim=-1) * self.light.longest < 0.15
         keep &= ~(close & (rank[:, None] < rank) & keep).any(1) & (cosines.norm(dim=-1) < 1)
         if not keep.all():
-            self.refit(self.points.select(keep), reweigh=False)
+            self.refit(self.points.select(keep), 2, reweigh=False)
+        return not keep.all()
 
     @property
     def noise(self) -> float:
@@ -126,7 +130,7 @@ class SkyFit:
             # While the image is still getting quieter, its scatter is the sidelobes of what is yet to be found.
             clearing = noise < 0.9 * before and noise > 1.5 * thermal
             holes = 0.0 if clearing else ABOVE_HOLES * self.deepest_hole()
-            floor = max(threshold * (thermal if clearing else noise), holes)
+            floor = max(threshold * thermal, _ABOVE_SIDELOBES * noise) if clearing else max(threshold * noise, holes)
             count, before = self.points.size, noise
             faintest = min(threshold, _CLEAN_SIGMAS + 1.5) if self.pixels.any() else threshold
             image, cleaned = self._clean(image, max(faintest * noise, holes), noise, everywhere=count >= limit)
@@ -136,7 +140,8 @@ class SkyFit:
                 return
             self.refit(points)
             self.prune(0.9 * threshold * min(math.sqrt(self.light.share) / self.light.response, 1), flash)
-            if self.points.size <= count and not cleaned:
+            # Once the sources that are added mostly fail, the rest is not sky.
+            if self.points.size - count <= (points.size - count) // 4 and not cleaned:
                 return
 
     def deepest_hole(self) -> float:

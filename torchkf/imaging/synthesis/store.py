@@ -71,7 +71,13 @@ def intensity(step: Visibilities, observation: Observation) -> Intensity | None:
 
 
 class Store:
-    """The steps that hold data, numbered from 0. ``numbers`` gives each one's step in the observation."""
+    """The steps that hold data, numbered from 0.
+
+    Attributes:
+        numbers: Each one's step in the observation.
+        frequencies: Of the stored channels, which may be averages of the observation's.
+        rejected: The share of the data that was left out as outliers before any averaging.
+    """
 
     def __init__(self, observation: Observation, steps: Iterable[Visibilities], device: torch.device) -> None:
         self.observation, self.device = observation, device
@@ -79,7 +85,7 @@ class Store:
         self.numbers: list[int] = []
         self._held: list[Intensity] = []
         self._scratch: tempfile.TemporaryDirectory | None = None
-        self.count = 0
+        self.count, self.rejected = 0, 0.0
         try:
             for step in steps:
                 if (item := intensity(step.to(device), observation)) is not None:
@@ -167,6 +173,6 @@ class Store:
                 chosen = torch.searchsorted(weight.cumsum(0), marks * weight.sum()).clamp(max=len(weight) - 1)
                 weight = (weight.sum() / each).expand_as(weight)
             channel = chosen % channels
-            uvw = item.uvw.cpu()[chosen // channels] * self.observation.frequencies[channel, None] / SPEED_OF_LIGHT
+            uvw = item.uvw.cpu()[chosen // channels] * self.frequencies.cpu()[channel, None] / SPEED_OF_LIGHT
             parts.append(Sample(uvw, weight[chosen], torch.full_like(chosen, index), channel))
         return Sample(*(torch.cat(column) for column in zip(*parts, strict=True)))

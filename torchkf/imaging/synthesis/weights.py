@@ -28,7 +28,7 @@ class Weigher:
 
     def __init__(self, store: Store) -> None:
         self.store, self.rejected = store, 0.0
-        baselines, channels, _ = store.observation.shape
+        baselines, channels = store.observation.shape[0], len(store.frequencies)
         self.baselines, self.channels = (torch.zeros(size, device=store.device) for size in (baselines, channels))
 
     def reweigh(self) -> None:
@@ -53,7 +53,7 @@ class Weigher:
             present = item.given > 0
             logs = (_log_power(item) - self.baselines[item.baselines, None] - self.channels).where(present, 0)
             sizes.append(present.sum())
-            levels.append(logs.sum() / sizes[-1])
+            levels.append(logs.sum() / sizes[-1].clamp(min=1))
             logs = logs - levels[-1] * present
             index = torch.arange(len(old), device=old.device) if channels else item.baselines
             sums.index_add_(0, index, logs.sum(0 if channels else 1))
