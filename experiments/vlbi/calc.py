@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.common import data_folder, markdown_table, results_folder, settings
-from experiments.vlbi.common import session_file
-from torchkf.vlbi import Session, read_catalogues, read_session
+from experiments.vlbi.common import all_catalogues, session_file
+from torchkf.vlbi import Session, read_session
 from torchkf.vlbi.io.wrapper import Database
 from torchkf.vlbi.model.catalogues import Catalogues
 from torchkf.vlbi.model.delay import model_delays, session_epochs
@@ -49,9 +49,7 @@ def calc_differences(path: Path, catalogues: Catalogues) -> Differences:
         stored = database.optional("observation", "Cal-OceanLoad")
     loading = None
     if stored is not None:
-        loaded = model_delays(
-            session, eop, loading=np.array([catalogues.ocean_loading[s.name] for s in session.stations])
-        )
+        loaded = model_delays(session, eop, catalogues=Catalogues(ocean_loading=catalogues.ocean_loading))
         loading = _rms(loaded.vacuum - ours.vacuum - stored.numbers("Cal-OceanLoad", shape=(2,))[:, 0])
     return Differences(
         _rms(ours.vacuum + ours.axis_offset - calc), _rms(older.vacuum + older.axis_offset - calc), loading
@@ -75,7 +73,7 @@ def _rms(seconds: np.ndarray) -> float:
 def main() -> None:
     options = settings(Settings, __file__)
     folder = data_folder(options.data) / "vlbi"
-    catalogues = read_catalogues(folder / "apriori")
+    catalogues = all_catalogues(folder)
     rows = [(name, *calc_differences(session_file(folder, name), catalogues)) for name in options.sessions]
     table = markdown_table(["database", "delay (ps)", "with Calc's mean pole (ps)", "ocean loading (ps)"], rows)
     (results_folder(__file__) / "table.md").write_text(table + "\n")

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from experiments.common import data_folder, markdown_table, results_folder, settings
-from experiments.vlbi.common import session_file
-from torchkf.vlbi import read_catalogues, read_eop, read_session, solve_session
+from experiments.vlbi.common import all_catalogues, session_file
+from torchkf.vlbi import read_eop, read_session, solve_session
 
 
 @dataclass
@@ -16,7 +16,7 @@ class Settings:
 def main() -> None:
     options = settings(Settings, __file__)
     folder = data_folder(options.data) / "vlbi"
-    catalogues, c04 = read_catalogues(folder / "apriori"), read_eop()
+    catalogues, c04 = all_catalogues(folder), read_eop()
     rows = []
     for name in options.sessions:
         solution = solve_session(read_session(session_file(folder, name)), apriori=catalogues, eop=c04)

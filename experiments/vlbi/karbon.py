@@ -8,14 +8,12 @@ import numpy as np
 import torch
 
 from experiments.common import data_folder, markdown_table, results_folder, settings
-from experiments.vlbi.common import session_file
-from torchkf.vlbi import EopSeries, RealTimeFilter, Solution, read_catalogues, read_eop, read_session, solve_session
+from experiments.vlbi.common import UNITS, all_catalogues, session_file
+from torchkf.vlbi import EopSeries, RealTimeFilter, Solution, read_eop, read_session, solve_session
 from torchkf.vlbi.io.figure import draw_eop
 from torchkf.vlbi.io.lines import read_lines
 from torchkf.vlbi.model.epochs import tai_minus_utc
 from torchkf.vlbi.model.orientation import EopTable
-
-UNITS = np.array([1, 1, 1000])  # mas, mas, microseconds
 
 
 @dataclass
@@ -51,7 +49,8 @@ def differences(series: dict[str, EopSeries]) -> dict[str, np.ndarray]:
     squares = {f"{a} - {b}": np.mean((offsets[a] - offsets[b]) ** 2, axis=0) for a, b in pairs}
     late = len(offsets["filter"]) // 2
     return squares | {
-        "real time - filter, last half": np.mean((offsets["real time"] - offsets["filter"])[late:] ** 2, axis=0)
+        "filter - C04, each session's mean": offsets["filter"].mean(axis=0) ** 2,
+        "real time - filter, last half": np.mean((offsets["real time"] - offsets["filter"])[late:] ** 2, axis=0),
     }
 
 
@@ -76,7 +75,7 @@ def main() -> None:
     options, output = settings(Settings, __file__), results_folder(__file__)
     torch.set_num_threads(1)
     folder = data_folder(options.data) / "vlbi"
-    catalogues, c04 = read_catalogues(folder / "apriori"), read_eop()
+    catalogues, c04 = all_catalogues(folder), read_eop()
     fits, squares, findings = [], [], []
     for name in options.sessions + options.others:
         start = time.process_time()

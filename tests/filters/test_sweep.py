@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from torchkf import Gaussian, KalmanFilter, PerStep, StateSpaceModel
+from torchkf import Gaussian, KalmanFilter, LocalTrend, PerStep, StateSpaceModel
 from torchkf._support.errors import InputError, NumericalError
-from torchkf.filters.sweep import StackedRows, Sweep, Walks
+from torchkf.filters.sweep import StackedRows, Sweep
 
 N, PAIRS, SHARED, TALLEST = 7, 2, 2, 4
 
@@ -20,7 +20,7 @@ def problem(seed, steps=12):
     total, root = sum(counts), draw(N, N)
     weight = draw(total).exp() * (torch.arange(total) % 5 != 2)
     rows = StackedRows(draw(total), draw(total, N), draw(total, SHARED), weight, counts)
-    walks = Walks(draw(N).square() * (torch.arange(N) != 5), PAIRS)
+    walks = LocalTrend(draw(N).square() * (torch.arange(N) != 5), [0, 1], [2, 3], exact=False)
     return walks, rows, Gaussian(draw(N), root @ root.mT), [0.0, *draw(steps - 1).abs().tolist()], {4: draw(N).square()}
 
 
@@ -32,7 +32,7 @@ def twin(walks, rows, prior, dt, jumps):
     blocks = (part.split(rows.counts) for part in (rows.y, torch.cat([rows.H, rows.shared], 1), rows.weight))
     for step, (data, design, weight) in enumerate(zip(*blocks, strict=True)):
         F[step, range(N), range(N)], F[step, range(PAIRS), range(PAIRS, 2 * PAIRS)] = 1, dt[step]
-        Q[step] = torch.cat([walks.noise * dt[step] + jumps.get(step, 0), F.new_ones(SHARED)]).diag()
+        Q[step] = torch.cat([walks.diffusion * dt[step] + jumps.get(step, 0), F.new_ones(SHARED)]).diag()
         y[step, : len(data)], H[step, : len(data)] = data.where(weight > 0, torch.nan), design
         R[step, : len(data)] = (1 / weight).where(weight > 0, 1)
     model = StateSpaceModel(PerStep(F[1:]), PerStep(H), PerStep(Q[1:]), PerStep(R.diag_embed()))
@@ -76,7 +76,7 @@ def test_two_halves_joined_by_a_belief_and_an_adjoint_are_the_whole():
 def test_other_data_are_whitened_as_a_pass_of_their_own_would():
     walks, rows, prior, dt, jumps = problem(8)
     prior, other = Gaussian(0 * prior.mean, prior.cov), rows.H[:, :3].sin()
-    whitened, means = Sweep(walks, rows, prior, dt, jumps).filter_columns(other)
+    whitened, means = Sweep(walks, rows, prior, dt, jumps).filter_columns(other.clone())
     for column in range(3):
         own = Sweep(walks, rows._replace(y=other[:, column]), prior, dt, jumps)
         torch.testing.assert_close((whitened[:, column], means[:, column]), (own.innovations, own.final.mean))
@@ -87,4 +87,6 @@ def test_refusals():
     with pytest.raises(InputError, match="keep_cov"):
         Sweep(walks, rows, prior, dt).smooth()
     with pytest.raises(NumericalError, match="broke down"):
-        Sweep(walks._replace(noise=-100 * walks.noise), rows, prior, dt)
+        Sweep(walks, rows, prior, dt, {1: -1e3 * prior.variance})
+    with pytest.raises(InputError, match="values first"):
+        Sweep(LocalTrend(walks.diffusion, [1], [0], exact=False), rows, prior, dt)

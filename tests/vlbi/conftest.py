@@ -25,4 +25,4 @@ def c04():
 
 @pytest.fixture(scope="session")
 def catalogues(test_data):
-    return read_catalogues(test_data / "vlbi/apriori")
+    return read_catalogues(test_data / "vlbi/apriori", test_data / "vlbi_raw/tables")

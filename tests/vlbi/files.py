@@ -5,7 +5,7 @@ import io
 import re
 import tarfile
 import warnings
-from dataclasses import fields
+from dataclasses import replace
 
 import numpy as np
 from hypothesis import strategies as st
@@ -13,6 +13,7 @@ from scipy.io import netcdf_file
 
 from torchkf._support.errors import InputError
 from torchkf.vlbi.io.lines import calendar_date
+from torchkf.vlbi.io.ngs_writer import _source
 
 SAVED_AS = {
     "bom": lambda text: text.encode("utf-8-sig"),
@@ -50,9 +51,9 @@ def assert_same_session(read, expected):
     angles = ([(s.right_ascension, s.declination) for s in one.sources] for one in (read, expected))
     np.testing.assert_allclose(*angles, rtol=0, atol=1e-12)
     assert read.day == expected.day
-    for column in fields(read.observations):
-        values = (getattr(one.observations, column.name) for one in (read, expected))
-        np.testing.assert_allclose(*values, rtol=0, atol=2e-14, err_msg=column.name)
+    for column in set(vars(read.observations)) - {"ambiguities"}:
+        values = (getattr(one.observations, column) for one in (read, expected))
+        np.testing.assert_allclose(*values, rtol=0, atol=2e-14, err_msg=column)
 
 
 def assert_session_or_one_line(read):
@@ -149,6 +150,74 @@ def vgosdb(session):
     return {"SIM_V004_iIVS_kall.wrp": "\n".join(wrapper).encode(), **contents}
 
 
+X_MHZ = np.array([8212.99, 8252.99, 8352.99, 8512.99, 8732.99, 8852.99, 8892.99, 8932.99])
+S_MHZ = np.array([2225.99, 2245.99, 2265.99, 2295.99, 2345.99, 2365.99])
+
+
+def wrapped(sections, name="SIM_V001_iMPI_kall.wrp"):
+    lines = [line for title, files in sections.items() for line in (f"Begin {title}", *files, f"End {title}")]
+    return {name: "\n".join(lines).encode()} | {
+        path: data for files in sections.values() for path, data in files.items()
+    }
+
+
+def correlator_output(session, seed=0, single_band_ns=2.0, shift_ns=0.0):
+    """The files of version 1, and the true counts (M, 2) of ambiguities.
+
+    Each band's delay is a fit to the phases of its channels, which an ionosphere of up to 40 TECU has advanced.
+    ``shift_ns`` (M,) is a further error of the single-band delays in X band.
+    """
+    rows, generator = session.observations, np.random.default_rng(seed)
+    count, stations = len(rows), len(session.stations)
+    names, sources = (np.array([entry.name for entry in listed]) for listed in (session.stations, session.sources))
+    epoch = np.unique(rows.seconds, return_inverse=True)[1]
+    tec = generator.uniform(0, 40, (epoch.max() + 1, stations))[epoch[:, None], rows.stations] @ [-1, 1]
+    files = {
+        "TimeUTC.nc": time_file(session.day, rows.seconds),
+        "Baseline.nc": netcdf(Baseline=names[rows.stations]),
+        "Source.nc": netcdf(Source=sources[rows.source]),
+    }
+    counts = generator.integers(-2, 3, (count, 2))
+    for index, (band, mhz, spacing) in enumerate((("X", X_MHZ, 5e-8), ("S", S_MHZ, 1e-7))):
+        spacing = np.where(np.arange(count) % 9 == 0, spacing / 2, spacing) if band == "S" else np.full(count, spacing)
+        amplitude, hertz = generator.uniform(0.7, 1.3, (count, len(mhz))), 1e6 * (mhz - 4)  # the lower sideband
+        slopes = [np.polyfit(hertz - hertz[0], -1.3445e9 / hertz, 1, w=weight**0.5)[0] for weight in amplitude]
+        delay = rows.delay + tec * slopes
+        single = delay - generator.uniform(-3e-7, 3e-7, stations)[rows.stations] @ [-1, 1]
+        single += 1e-9 * (single_band_ns * generator.normal(size=count) + shift_ns * (band == "X"))
+        variables = {
+            "GroupDelay": {"GroupDelay": delay - counts[:, index] * spacing, "GroupDelaySig": 0.9 * rows.sigma},
+            "SBDelay": {"SBDelay": single},
+            "AmbigSize": {"AmbigSize": spacing},
+            "QualityCode": {"QualityCode": (b"9", count)},
+            "DataFlag": {"DataFlag": (0, count)},
+            "ChannelInfo": {
+                "ChannelFreq": (mhz, count),
+                "SampleRate": (16e6, count),
+                "NumAp": (np.tile([30, 0], (len(mhz), 1)), count),
+                "ChanAmpPhase": np.stack([amplitude, 0 * amplitude], axis=-1),
+            },
+        }
+        files |= {f"{stub}_b{band}.nc": netcdf(**content) for stub, content in variables.items()}
+    return wrapped({"Session": {"Head.nc": netcdf(ExpName="R1941")}, "Observation": files}), counts
+
+
+def catalogue_files(session):
+    """The least that places a session's stations and sources."""
+    mounts = {"AZEL": "MO_AZEL", "EQUA": "MO_EQUA"}
+    frame = [f"{s.name} {' '.join(map(str, s.position))} 0 0 0 57023 0 99999" for s in session.stations]
+    antennas = [
+        f"ANTENNA_INFO {s.name} FO_PRIM {mounts[s.mount]} RA_NO ME_COMP 9 0 0 999 9 0 0 0 0 0 {s.axis_offset} 0 0 0 0 0"
+        for s in session.stations
+    ]
+    sources = [
+        f"ICRF J{index:06}.0+000000 {_source(source).replace('- ', '-0').replace('+ ', '+0')} 0 0 0"
+        for index, source in enumerate(session.sources)
+    ]
+    tables = {"vievsTrf.txt": frame, "antenna-info.txt": antennas, "icrf2.txt": sources}
+    return {name: "\n".join(lines) for name, lines in tables.items()}
+
+
 def tar(files, mode="w:gz"):
     stream = io.BytesIO()
     with tarfile.open(fileobj=stream, mode=mode) as archive:
@@ -164,3 +233,13 @@ def save(folder, files):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
     return folder
+
+
+def with_bad_stretches(session, station, hours, seed=0):
+    """In each (start, end), the station's delays fall on a few wrong levels, as when its phase calibration fails."""
+    rows, generator = session.observations, np.random.default_rng(seed)
+    elapsed, epoch = (rows.seconds - rows.seconds[0]) / 3600, np.unique(rows.seconds, return_inverse=True)[1]
+    inside = np.any([(start <= elapsed) & (elapsed < end) for start, end in hours], axis=0)
+    common, own = (generator.choice([-11e-9, -5e-9, 13e-9], len(rows)) for _ in range(2))
+    errors = np.where(generator.random(len(rows)) < 0.6, common[epoch], own) * ((rows.stations == station) @ [-1, 1])
+    return replace(session, observations=replace(rows, delay=rows.delay + inside * errors))

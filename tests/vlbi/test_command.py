@@ -36,7 +36,11 @@ def contents(folder):
 def test_outputs(tmp_path, arguments, small, table, capsys):
     assert main([*arguments, "--least-squares"]) == 0
     assert capsys.readouterr() == ("", "")
-    assert {path.name for path in (tmp_path / "out").iterdir()} == NAMES | {"eop_least_squares.csv"}
+    assert {path.name for path in (tmp_path / "out").iterdir()} == NAMES | {
+        "eop_least_squares.csv",
+        "A__X__.snx",
+        "A__X__.eopi",
+    }
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["observations_used"] == summary["observations_total"] == len(small.observations)
     assert 5 < summary["wrms_ps"] < 40
@@ -106,3 +110,25 @@ def test_earlier_results_survive_a_kill_while_writing(tmp_path, arguments):
     )
     assert subprocess.run([sys.executable, "-c", script, *arguments, "--overwrite"]).returncode == -signal.SIGKILL
     assert contents(tmp_path / "out") == earlier
+
+
+def test_several_sessions_and_a_resumed_real_time_run(tmp_path, arguments, small, capsys):
+    early = small.observations.seconds < small.observations.seconds.mean()
+    for name, rows in (("A", early), ("B", ~early), ("A0", small.observations.seconds < small.observations.seconds[9])):
+        write_ngs(name, replace(small.select(rows), name=name[0]))
+    options = arguments[4:]
+    assert main(["vlbi", "B", "A", "-o", "series", *options]) == 0
+    assert {"A", "A.snx", "B", "B.snx", "series.eopi", "eop.csv"} < {
+        path.name for path in (tmp_path / "series").iterdir()
+    }
+
+    assert main(["vlbi", "A", "B", "-o", "whole", "--realtime", *options]) == 0
+    resumed = ["-o", "resumed", "--realtime", "--state", "state", "--resume", *options]
+    for sessions in (["A0"], ["A"], ["A", "B"], ["B"]):
+        assert main(["vlbi", *sessions, *resumed]) == 0
+    assert capsys.readouterr().err == ""
+    np.testing.assert_allclose(
+        *(np.loadtxt(f"{run}/eop.csv", delimiter=",", skiprows=1) for run in ("resumed", "whole")), atol=1e-4
+    )
+    assert main(["vlbi", "B", *resumed, "-o", "whole"]) == 2  # another run's results
+    assert main(["vlbi", "B", "-o", "new", "--realtime", "--state", "state", *options]) == 2

@@ -1,11 +1,14 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from tests.vlbi.files import with_bad_stretches
 from torchkf._support import memory
 from torchkf._support.errors import InputError
 from torchkf.vlbi import RealTimeFilter, simulate_session
+from torchkf.vlbi.model.catalogues import Catalogues
 
 
 def test_it_finds_breaks_and_a_bad_station_and_ends_near_the_truth(table):
@@ -58,3 +61,68 @@ def test_it_refuses_the_past_and_another_network(small, table):
     renamed = (replace(small.stations[0], name="OTHER"), *small.stations[1:])
     with pytest.raises(InputError, match="stations must stay"):
         live.update(replace(small.select(slice(10, None)), stations=renamed))
+
+
+@pytest.mark.filterwarnings("ignore:.*started afresh")
+def test_a_stretch_of_scattered_delays_is_no_clock_break(table):
+    truth = simulate_session(stations=5, hours=10, scan_seconds=200, eop=table, seed=3)
+    live = RealTimeFilter(eop=table, position_sigma=6)
+    series = live.update(with_bad_stretches(truth.session, 2, [(0, 1), (4, 6.5)]))
+    assert live.summary()["clock_breaks"] == []
+    assert (np.abs(series.total - truth.eop.total)[-1] < 3.5 * series.sigma[-1]).all()
+
+
+@pytest.fixture(scope="module")
+def broken(table):
+    """Cut between the first and the third scan after a break."""
+    session = simulate_session(stations=4, hours=3, eop=table, clock_breaks=[(1, 1.5, 9.0)]).session
+    early = session.observations.seconds < session.observations.seconds[0] + 1.57 * 3600
+    return session.select(early), session.select(~early)
+
+
+def test_a_saved_filter_goes_on_as_if_it_had_not_stopped(tmp_path, broken, table):
+    live, resumed = (RealTimeFilter(eop=table, position_sigma=6) for _ in range(2))
+    live.update(broken[0])
+    live.save(tmp_path / "state")
+    resumed.load(tmp_path / "state")
+    np.testing.assert_allclose(resumed.update(broken[1]).total, live.update(broken[1]).total, atol=1e-6)
+    np.testing.assert_allclose(resumed.series.sigma, live.series.sigma, rtol=1e-6)
+    assert resumed.summary()["clock_breaks"] == [pytest.approx(event) for event in live.summary()["clock_breaks"]] != []
+
+    newer = RealTimeFilter(eop=replace(table, values=table.values + np.array([1, -1, 0.1, 0, 0])), position_sigma=6)
+    newer.load(tmp_path / "state")
+    np.testing.assert_allclose(
+        newer.update(broken[1]).total, live.series.total[-len(np.unique(broken[1].mjd)) :], atol=5e-3
+    )
+
+
+def test_the_stored_filter_of_version_1_goes_on(broken, table):
+    live = RealTimeFilter(eop=table, position_sigma=6)
+    live.load(Path(__file__).parent / "fixtures" / "filter_v1.npz")
+    live.update(broken[1])
+    assert [event["station"] for event in live.summary()["clock_breaks"]] == ["HAWAII"]
+
+
+def test_a_day_that_began_like_an_intensive_frees_its_pole(tmp_path, broken, table):
+    live, resumed = (RealTimeFilter(eop=table, position_sigma=6, ut1_only=short) for short in (True, False))
+    assert live.update(broken[0]).sigma[-1, 0] < 0.11
+    live.save(tmp_path / "state")
+    resumed.load(tmp_path / "state")
+    assert resumed.update(broken[1]).sigma[0, 0] > 0.3
+
+
+def test_a_saved_filter_is_refused_with_other_options_or_damaged(tmp_path, table):
+    stored = Path(__file__).parent / "fixtures" / "filter_v1.npz"
+    with pytest.raises(InputError, match="another position_sigma"):
+        RealTimeFilter(eop=table).load(stored)
+    with pytest.raises(InputError, match=r"another catalogue icrf3sx\.txt"):
+        RealTimeFilter(apriori=Catalogues(checksums={"icrf3sx.txt": 1}), eop=table, position_sigma=6).load(stored)
+    arrays = dict(np.load(stored))
+    for change, message in (
+        ({"version": 2}, "version 2"),
+        ({"cov": np.eye(2)}, "corrupt"),
+        ({"notes": "{"}, "corrupt"),
+    ):
+        np.savez(tmp_path / "state.npz", **arrays | change)
+        with pytest.raises(InputError, match=message):
+            RealTimeFilter(eop=table, position_sigma=6).load(tmp_path / "state.npz")

@@ -3,9 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from tests.vlbi.files import with_bad_stretches
 from torchkf._support import memory
 from torchkf._support.errors import InputError, NumericalError
-from torchkf.vlbi import simulate_session, solve_session
+from torchkf.vlbi import Observations, simulate_session, solve_session
 from torchkf.vlbi.model.delay import model_delays
 
 BREAKS = [(0, 5.0, 0.4), (2, 11.0, -1e6), (2, 19.0, 3.0)]
@@ -187,3 +188,31 @@ def test_refusals(small, table, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 1e5)
     with pytest.raises(InputError, match="GB of memory"):
         solve(small, table)
+
+
+def test_bad_stretches_are_left_out_and_a_true_break_in_one_is_kept(table):
+    truth = simulate_session(stations=5, hours=14, scan_seconds=300, eop=table, clock_breaks=[(2, 9.0, 3.0)], seed=6)
+    solution = solve(with_bad_stretches(truth.session, 2, [(0, 1.5), (5, 5.3), (8, 10)]), table)
+    found = [(one["station"], one["start_mjd"], one["end_mjd"]) for one in solution.bad_stretches]
+    hours = [(name, *(24 * (np.array(span) - truth.eop.mjd[0]))) for name, *span in found]
+    assert [hours[0], hours[-1]] == [pytest.approx(("HONSHU", *span), abs=0.35) for span in ((0, 1.5), (8, 10))]
+    assert [(event.station, round(event.size_ns)) for event in solution.clock_breaks] == [("HONSHU", 3)]
+    assert solution.converged
+    assert np.abs(errors(solution.eop, truth)).max() < 3.5
+
+
+def test_twin_telescopes_share_their_weather(thin, table):
+    """The twin sees the first station's sky, through a pressure gauge that is 2 hPa off."""
+    rows, first = thin.session.observations, thin.session.stations[0]
+    own = rows[rows.stations[:, 0] == 0]
+    noise = 1e-12 * np.random.default_rng(0).normal(0, 15, len(own))
+    own = replace(own, stations=np.where(own.stations == 0, 5, own.stations), delay=own.delay + noise)
+    both = Observations(
+        **{key: np.concatenate([column, vars(own)[key]]) for key, column in vars(rows).items() if column is not None}
+    )
+    both.pressure[both.stations == 0], both.pressure[both.stations == 5] = 937.0, 939.0
+    session = replace(thin.session, stations=(*thin.session.stations, replace(first, name="TWIN")), observations=both)
+    wet = solve(session, table).zenith_wet
+    assert np.mean(wet.value[:, 0] - wet.value[:, 5]) == pytest.approx(4.6, abs=1.5)
+    assert np.std(wet.value[:, 0] - wet.value[:, 5]) < 1 < np.std(wet.value[:, 0])
+    np.testing.assert_allclose(np.median(wet.sigma[:, 5]), np.median(wet.sigma[:, 0]), rtol=0.3)

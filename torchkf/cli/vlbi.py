@@ -12,19 +12,23 @@ _SWITCHES = {
     "least-squares": "also solve by piecewise-linear least squares, for comparison",
     "realtime": "use nothing but the past at each scan; no smoothing",
     "analyst-flags": "leave out the observations that a vgosDB's analyst flagged",
+    "resume": "go on from --state if it exists, with the scans after its last",
     "overwrite": "replace earlier results in the output folder",
 }
 
 
 def main(argv: Sequence[str]) -> None:
     parser = CommandParser("vlbi")
-    parser.add_argument("session", type=str, nargs="?", help="NGS file, or vgosDB folder, wrapper or archive")
+    parser.add_argument(
+        "session", type=str, nargs="*", help="NGS file, or vgosDB folder, wrapper or archive; several make a series"
+    )
     parser.add_argument("-o", "--output", type=str, metavar="DIR", help="folder for the results")
     parser.add_argument("--apriori", type=str, metavar="DIR", help="folder of station, source and tide catalogues")
     parser.add_argument("--eop", type=str, metavar="FILE", help="C04 or finals2000A file, in place of astropy's")
     parser.add_argument(
         "--position-sigma", type=float, metavar="MM", help="horizontal error of the a-priori station positions"
     )
+    parser.add_argument("--state", type=str, metavar="FILE", help="with --realtime, save the filter in this file")
     for name, meaning in _SWITCHES.items():
         parser.add_argument(f"--{name}", action="store_true", help=meaning)
     options = parser.parse(argv, required=("session", "output"))

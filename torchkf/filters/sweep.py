@@ -15,16 +15,10 @@ from torch import Tensor
 from torchkf._support.errors import InputError, NumericalError
 from torchkf.linalg.covariance import Dense
 from torchkf.models.gaussian import Gaussian
+from torchkf.models.processes import LocalTrend
 
 # The weight of an observation that is left out. It moves nothing, and yet gets its residual like any other.
 _NO_WEIGHT = 1e-30
-
-
-class Walks(NamedTuple):
-    """n random walks that gain the variances ``noise`` (n,) in unit time. The first k integrate the next k."""
-
-    noise: Tensor
-    integrals: int
 
 
 class StackedRows(NamedTuple):
@@ -57,10 +51,20 @@ class Residuals(NamedTuple):
     first: Adjoint  # by the prior
 
 
+def _leading_values(process: LocalTrend) -> int:
+    count = len(process.values)
+    in_order = [*process.values.tolist(), *process.rates.tolist()] == list(range(2 * count))
+    if not in_order or process.exact or len(process.white) or process.diffusion.ndim != 1:
+        raise InputError("a sweep needs the values first and then their rates, variances, no white states, exact=False")
+    return count
+
+
 class Sweep:
     """One forward pass, kept in a form that smooths and that filters further data cheaply.
 
     Args:
+        process: With variances for its diffusion, no white states and ``exact=False``. The first k states must be the
+            values, and the next k their rates.
         prior: The belief (n,) a time ``dt[0]`` before the first step.
         dt: The time before each of the T steps.
         jumps: Variances (n,) that are added just before some steps.
@@ -72,13 +76,14 @@ class Sweep:
         misfit: The sum of the normalised innovations squared.
 
     Raises:
+        InputError: The process is not of that form.
         NumericalError: The covariance stopped being positive, or the input was not finite.
     """
 
     @torch.inference_mode()
     def __init__(
         self,
-        walks: Walks,
+        process: LocalTrend,
         rows: StackedRows,
         prior: Gaussian,
         dt: Sequence[float],
@@ -87,7 +92,7 @@ class Sweep:
         keep_cov: bool = False,
     ) -> None:
         n, steps = rows.H.shape[1], len(dt)
-        self._dt, self._counts, self._k, self._n = list(dt), list(rows.counts), walks.integrals, n
+        self._dt, self._counts, self._k, self._n = list(dt), list(rows.counts), _leading_values(process), n
         self._scale = rows.weight.clamp(min=_NO_WEIGHT).sqrt()[:, None]
         self._H = torch.cat([rows.H, rows.shared], 1).mul_(self._scale)
         # Each row becomes L^-1 [H x - y | H P | shared], with L L' the covariance of its step's innovations.
@@ -99,13 +104,13 @@ class Sweep:
         self.mean, self.variance = belief.new_empty(2, steps, n)
         self._covs = belief.new_empty(steps, n, n) if keep_cov else None
         self._factors: list[Tensor] = []
-        eyes, failures, jumps = self._eyes(), [], jumps or {}
+        eyes, failures, jumps, noise = self._eyes(), [], jumps or {}, process.diffusion
         parts = self._H[:, :n], self._H.mT, self._gain, self._gain[:, : n + 1], self._gain[:, 1:]
         blocks = self._blocks(*parts, self._gain[:, 1 : n + 1].mT, transposed=(1, 5))
         for step, (H, Ht, gain, own, spread, Wt) in enumerate(blocks):
             for values, rates in moves:
                 values.add_(rates, alpha=dt[step])
-            variance.add_(walks.noise, alpha=dt[step])
+            variance.add_(noise, alpha=dt[step])
             if step in jumps:
                 variance.add_(jumps[step])
             own.addmm_(H, belief)
@@ -124,14 +129,14 @@ class Sweep:
 
     @torch.inference_mode()
     def whiten(self, columns: Tensor) -> Tensor:
-        """The unit innovations E (M, p) of other data X (M, p) of zero mean: E' E = X' Cov(y)^-1 X."""
+        """The unit innovations E of other data X (M, p) of zero mean, in the place of X: E' E = X' Cov(y)^-1 X."""
         return self.filter_columns(columns)[0]
 
     @torch.inference_mode()
     def filter_columns(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """`whiten`, and the last filtered mean (n, p) of each column."""
         n = self._n
-        left = torch.mul(columns, self._scale, out=columns.new_empty(columns.shape))
+        left = columns.contiguous().mul_(self._scale)
         means = left.new_zeros(n, left.shape[1])
         values, rates = self._halves(means)
         blocks = self._blocks(self._H[:, :n], self._gain[:, 1 : n + 1].mT, left, transposed=(1,))

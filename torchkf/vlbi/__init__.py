@@ -14,7 +14,7 @@ from torchkf.vlbi.realtime import RealTimeFilter
 from torchkf.vlbi.session import Observations, Session, Source, Station
 from torchkf.vlbi.simulate import simulate_session
 from torchkf.vlbi.solution import EopSeries, Solution
-from torchkf.vlbi.solve import solve_session
+from torchkf.vlbi.solve import solve_series, solve_session
 
 __all__ = [
     "EopSeries",
@@ -29,6 +29,7 @@ __all__ = [
     "read_eop",
     "read_session",
     "simulate_session",
+    "solve_series",
     "solve_session",
     "write_ngs",
 ]

@@ -59,6 +59,7 @@ def random_schedule(stations: int, hours: float, scan_seconds: float, generator:
         sigma=1e-12 * generator.uniform(8, 30, count).round(2),
         pressure=np.full((count, 2), np.nan),
         usable=np.ones(count, dtype=bool),
+        temperature=np.full((count, 2), np.nan),
     )
     sources = tuple(Source(f"SIM{index:02}", *angles) for index, angles in enumerate(sky.tolist()))
     return Session("SIMULATED", _DAY, network, sources, observations)

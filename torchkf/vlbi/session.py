@@ -1,6 +1,6 @@
 """A VLBI session, whatever file it came from."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal, get_args
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from torchkf._support.errors import InputError
 from torchkf._support.geodesy import is_on_earth
+from torchkf.vlbi.ambiguities import Ambiguities
 
 Mount = Literal["AZEL", "EQUA", "X-YN", "X-YE", "RICH"]
 
@@ -26,12 +27,16 @@ _COLUMNS = {
     "sigma": ("f", ()),
     "pressure": ("fiu", (2,)),
     "usable": ("b", ()),
+    "temperature": ("fiu", (2,)),
 }
 
 
 @dataclass(frozen=True)
 class Station:
-    """An antenna: the ITRS position (3,) of its reference point and its axis offset, in metres."""
+    """An antenna: the ITRS position (3,) of its reference point and its axis offset, in metres.
+
+    A position of NaN leaves the position, the mount and the axis offset to the catalogues.
+    """
 
     name: str
     position: np.ndarray
@@ -42,7 +47,7 @@ class Station:
 
 @dataclass(frozen=True)
 class Source:
-    """A radio source: ICRS coordinates in radians."""
+    """A radio source: ICRS coordinates in radians, or NaN to leave them to the catalogues."""
 
     name: str
     right_ascension: float
@@ -61,6 +66,11 @@ class Observations:
         sigma: (M,) seconds, of the delay and the ionosphere together.
         pressure: (M, 2) hPa, NaN where not measured.
         usable: (M,) bool: the quality flags allow it.
+        temperature: (M, 2) degrees Celsius, NaN where not measured; or None.
+        ambiguities: from `read_session`, what lets the filters change a delay by whole ambiguities; or None.
+
+    Raises:
+        InputError: A column has the wrong shape or type.
     """
 
     seconds: np.ndarray
@@ -70,13 +80,19 @@ class Observations:
     sigma: np.ndarray
     pressure: np.ndarray
     usable: np.ndarray
+    temperature: np.ndarray | None = None
+    ambiguities: Ambiguities | None = None
 
     def __post_init__(self) -> None:
         for name, (kinds, shape) in _COLUMNS.items():
             column, expected = getattr(self, name), (np.size(self.seconds), *shape)
+            if column is None and name == "temperature":
+                continue
             if not isinstance(column, np.ndarray) or column.dtype.kind not in kinds or column.shape != expected:
                 what = {"b": "booleans", "iu": "indices"}.get(kinds, "floats")
                 raise InputError(f"{name} must be a NumPy array of {what} of shape {expected}")
+        if self.ambiguities is not None and len(self.ambiguities.count) != len(self):
+            raise InputError("ambiguities must have a row for each delay, or be None")
         if self.delay.itemsize < 8:
             raise InputError("delay must be float64: single precision would round it to nanoseconds")
 
@@ -84,18 +100,27 @@ class Observations:
         return len(self.seconds)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Observations":
-        return Observations(**{name: getattr(self, name)[rows] for name in _COLUMNS})
+        return replace(self, **{name: column[rows] for name, column in vars(self).items() if column is not None})
 
 
 @dataclass(frozen=True)
 class Session:
-    """The stations, sources and delays of one experiment. ``day`` is a modified Julian date."""
+    """The stations, sources and delays of one experiment.
+
+    Attributes:
+        day: a modified Julian date, from whose start the observations' seconds count.
+        code: the IVS's code of the session, such as R1941, if the file gives it.
+        unusable: for each of the reader's tests, how many of the file's delays failed it.
+    """
 
     name: str
     day: int
     stations: tuple[Station, ...]
     sources: tuple[Source, ...]
     observations: Observations = field(repr=False)
+    _: KW_ONLY
+    code: str = ""
+    unusable: Mapping[str, int] = field(default_factory=dict, repr=False)
 
     @property
     def mjd(self) -> np.ndarray:
@@ -115,6 +140,11 @@ def site_leaders(stations: Sequence[Station]) -> np.ndarray:
     for station in range(len(near)):
         leaders[station] = leaders[min(np.flatnonzero(near[station]), default=station)]
     return leaders
+
+
+def plausible_celsius(temperature: np.ndarray) -> np.ndarray:
+    """NaN in the place of the values, such as -999, that stand for no reading."""
+    return np.where((temperature > -80) & (temperature < 60), temperature, np.nan)
 
 
 def standard_name(name: str) -> str:
@@ -141,15 +171,36 @@ def check_session(session: Session, origin: str) -> Session:
         if not 0 <= indices.min() <= indices.max() < len(listed):
             raise InputError(f"{origin}: a {what}'s index is not from 0 to {len(listed) - 1}")
     for station in session.stations:
-        if np.shape(station.position) != (3,) or not is_on_earth(station.position):
+        if np.shape(station.position) != (3,) or not (
+            np.isnan(station.position).all() or is_on_earth(station.position)
+        ):
             raise InputError(f"{origin}: station {station.name} is not on the Earth's surface")
         if station.mount not in get_args(Mount):
             raise InputError(f"{origin}: the mount of {station.name} must be one of {', '.join(get_args(Mount))}")
         if not abs(station.axis_offset) < 100:
             raise InputError(f"{origin}: station {station.name} has an axis offset of {station.axis_offset} m")
     for source in session.sources:
-        if not (abs(source.right_ascension) <= 2 * np.pi and abs(source.declination) <= np.pi / 2):
+        angles = np.array([source.right_ascension, source.declination])
+        if not (np.isnan(angles).all() or (np.abs(angles) <= [2 * np.pi, np.pi / 2]).all()):
             raise InputError(f"{origin}: source {source.name} has impossible coordinates")
     plausible = (np.abs(rows.delay) < 10) & (rows.sigma > 0) & (rows.sigma < 1e-6)
-    usable = rows.usable & plausible & (rows.stations[:, 0] != rows.stations[:, 1])
-    return replace(session, observations=replace(rows, usable=usable))
+    failures = {
+        "an impossible value or sigma": rows.usable & ~plausible,
+        "one station at both ends": rows.usable & (rows.stations[:, 0] == rows.stations[:, 1]),
+    }
+    return without_failures(session, failures)
+
+
+def without_failures(session: Session, failures: Mapping[str, np.ndarray]) -> Session:
+    """Mark the delays (M,) that fail each named test as unusable, and count them under that name."""
+    usable, counts = session.observations.usable, dict(session.unusable)
+    for test, failed in failures.items():
+        if failed.any():
+            usable, counts[test] = usable & ~failed, counts.get(test, 0) + int(failed.sum())
+    return replace(session, observations=replace(session.observations, usable=usable), unusable=counts)
+
+
+def why_unusable(session: Session) -> str:
+    """The end of a refusal, which names the tests that took the delays."""
+    reasons = [f"{count:,} have {test}" for test, count in sorted(session.unusable.items(), key=lambda item: -item[1])]
+    return f"; of {len(session.observations):,} delays, {', '.join(reasons)}" if reasons else ""

@@ -1,10 +1,11 @@
 """The results of an analysis."""
 
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from torchkf.vlbi.model.catalogues import PlacedStation
 from torchkf.vlbi.session import Session
 
 FORMAT_VERSION = 1
@@ -31,6 +32,42 @@ class EopSeries:
     def total(self) -> np.ndarray:
         """The a priori plus the offset."""
         return self.apriori + self.offset
+
+
+@dataclass(frozen=True, repr=False)
+class SessionEop:
+    """Eight values at the middle of a session: those of `EopSeries`, then the rates a day of the first three."""
+
+    LINE: ClassVar[list[int]] = [0, 1, 2, 5, 6, 7]  # the pole and UT1, and their rates
+
+    mjd: float
+    apriori: np.ndarray
+    offset: np.ndarray
+    cov: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.apriori + self.offset
+
+    @property
+    def sigma(self) -> np.ndarray:
+        return np.sqrt(self.cov.diagonal())
+
+
+@dataclass(frozen=True, repr=False)
+class NormalEquations:
+    """Of the offsets of `SessionEop`, and then of each station's mm east, north and up; with no datum."""
+
+    matrix: np.ndarray
+    vector: np.ndarray
+    squares: float  # the weighted sum of squares of the delays, before these parameters are fitted
+    sigma: np.ndarray  # the prior of each parameter, which is the datum
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        """The offsets and their covariance under the datum."""
+        scale = np.outer(self.sigma, self.sigma)
+        cov = np.linalg.inv(self.matrix * scale + np.eye(len(scale))) * scale
+        return cov @ self.vector, (cov + cov.T) / 2
 
 
 @dataclass(frozen=True)
@@ -67,6 +104,8 @@ class Solution:
         session: those observations in order of time, and the a-priori stations and sources.
         eop: smoothed Earth orientation.
         forward_eop: from the scans up to each epoch, but with the whole session's editing and noise levels.
+        session_eop: ``total``, ``sigma`` (8,) and ``cov`` at its ``mjd`` of the straight line through ``eop``: the five
+            parameters, then the rates a day of the pole and of UT1.
         positions: (T, S, 3) mm east, north and up from the a priori.
         clocks: (T, S) ps from the reference clock.
         zenith_wet: (T, S) mm.
@@ -76,7 +115,11 @@ class Solution:
     """
 
     session: Session
+    resolved: Session  # the same with the delays of dropped stations
+    sites: tuple[PlacedStation, ...]
     observations_total: int
+    session_eop: SessionEop
+    normal_equations: NormalEquations
     eop: EopSeries
     forward_eop: EopSeries
     ut1_only: bool
@@ -97,6 +140,7 @@ class Solution:
     bad_sources: tuple[str, ...]
     bad_stations: tuple[str, ...]  # far from their catalogue positions, and so left out of the datum
     dropped_stations: tuple[str, ...]  # whose delays made no sense, and are not among the M
+    bad_stretches: list[dict[str, Any]]  # station, start_mjd, end_mjd and delays of each
     frames: dict[str, str | None]  # the catalogue of each station's position
     noise: dict[str, Any]
     rounds: int
@@ -130,6 +174,11 @@ class Solution:
             "bad_sources": list(self.bad_sources),
             "bad_stations": list(self.bad_stations),
             "dropped_stations": list(self.dropped_stations),
+            "bad_stretches": self.bad_stretches,
+            "ambiguities": "automatic"
+            if (found := self.session.observations.ambiguities) and found.automatic
+            else "given",
+            "unusable": dict(self.session.unusable),
             "station_catalogues": self.frames,
             "station_velocities_mm_per_day": self._velocities(),
             "noise": self.noise,

@@ -8,7 +8,7 @@ import torch
 
 from torchkf.vlbi import simulate_session
 from torchkf.vlbi.estimation import priors
-from torchkf.vlbi.estimation.disturbances import disturbances, informations
+from torchkf.vlbi.estimation.disturbances import disturbances, information
 from torchkf.vlbi.estimation.editing import Setup, clock_prior, edit_session
 from torchkf.vlbi.estimation.faults import Edits, Fault, Kind
 from torchkf.vlbi.estimation.likelihood import noise_score
@@ -78,11 +78,11 @@ def test_scores_and_information_of_faults(case):
         Fault(Kind.STATION, (3,)),
     ]
     X = np.hstack([fault.effect(case.data) for fault in faults])
-    information = X.T @ inverse @ X
-    np.testing.assert_allclose(informations(case.model, case.run, X)[0], information, rtol=1e-4, atol=1e-8)
+    expected = X.T @ inverse @ X
+    np.testing.assert_allclose(information(case.model, case.run, X.copy()), expected, rtol=1e-4, atol=1e-8)
     assert smoothed.shock_score[20, case.layout.clock[1]] == pytest.approx(X[:, 0] @ inverse @ y, rel=1e-4)
-    assert smoothed.shock_information[20, case.layout.clock[1]] == pytest.approx(information[0, 0], rel=1e-4)
-    assert smoothed.shock_information[epoch, case.layout.passing[2, 0]] == pytest.approx(information[1, 1], rel=1e-4)
+    assert smoothed.shock_information[20, case.layout.clock[1]] == pytest.approx(expected[0, 0], rel=1e-4)
+    assert smoothed.shock_information[epoch, case.layout.passing[2, 0]] == pytest.approx(expected[1, 1], rel=1e-4)
 
 
 def test_the_noise_score_is_the_likelihoods_slope(case):
@@ -95,7 +95,7 @@ def test_the_noise_score_is_the_likelihoods_slope(case):
 
 
 def test_learning_climbs_the_likelihood(case):
-    learnt = edit_session(case.data, case.positions, device=CPU, quiet=True)
+    _, learnt = edit_session(case.data, case.positions, device=CPU, quiet=True)
     everything = SimpleNamespace(**vars(case) | {"used": learnt.edits.used})
     assert learnt.settled
     assert (
@@ -115,7 +115,7 @@ def test_stepwise_selection_is_least_squares_on_the_true_effects():
     expected = np.linalg.lstsq(X[:, :3], y)[0]
     found = {}
     for rest in (y, y - X[:, :3] @ expected):
-        search = Stepwise(faults, [1, 2, 1, 3], X.T @ X, X.T @ rest, rest @ rest)
+        search = Stepwise(faults, X.T @ X, X.T @ rest, rest @ rest)
         search.reopen(found)
         found = search.search(200, 1.0, 1.0, stations_to_free=1)
         assert list(found) == faults[:2]

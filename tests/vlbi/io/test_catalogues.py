@@ -11,6 +11,8 @@ from tests.vlbi.files import SAVED_AS, damaged, save
 from torchkf._support.errors import InputError
 from torchkf.vlbi import Source, Station, read_catalogues
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no catalogue of gravitational")
+
 BLQ_ROW = " ".join(["0.001"] * 11) + "\n"
 # Made-up entries in the published layouts. EQUATOR is at longitude 0, so that up, east and north are X, Y and Z.
 FILES = {
@@ -61,7 +63,7 @@ def made(tmp_path_factory):
 
 
 def content(catalogues):
-    return repr([value for key, value in vars(catalogues).items() if key not in ("files", "frames")]), [
+    return repr([value for key, value in vars(catalogues).items() if key not in ("files", "frames", "checksums")]), [
         ([(sorted(t.names), repr(replace(t, names=None))) for t in frame.trajectories], frame.earthquakes)
         for frame in catalogues.frames
     ]
@@ -141,7 +143,7 @@ def test_damage_gives_catalogues_or_one_line(tmp_path_factory, change):
 
 def test_the_published_catalogues(catalogues):
     assert len(set(catalogues.sources.values())) == 4536
-    assert catalogues.antennas["HOBART26"][0] == "X-YE"
-    assert catalogues.antennas["HOBART26"][1] == pytest.approx(8.19, abs=0.01)
+    assert catalogues.antennas["HOBART26"].mount == "X-YE"
+    assert catalogues.antennas["HOBART26"].axis_offset == pytest.approx(8.19, abs=0.01)
     assert catalogues.subdaily_eop.shape == (159, 12)
     assert catalogues.sources[catalogues.source_names["OJ287"]] == catalogues.sources["0851+202"]

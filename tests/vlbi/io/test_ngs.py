@@ -46,7 +46,7 @@ def test_fields_signs_and_units(tmp_path):
     assert np.degrees([source.right_ascension, source.declination]) == pytest.approx([52.5, -0.5])
     assert 1e9 * rows.delay[0] == pytest.approx(-1575572 - 1.5 + (-0.04 - 0.003), abs=1e-6)
     assert 1e9 * rows.sigma[0] == pytest.approx(1250)
-    np.testing.assert_equal(rows.pressure, [[1006.782, np.nan]])
+    np.testing.assert_equal((rows.pressure, rows.temperature), ([[1006.782, np.nan]], [[28.7, 29.5]]))
 
 
 @pytest.mark.parametrize(
@@ -105,15 +105,42 @@ def test_errors_name_the_line_and_the_cause(tmp_path, old, new, message):
         read(tmp_path, TYPED.replace(old, new))
 
 
+@pytest.mark.parametrize(
+    ("header", "own", "usable"),
+    [("PH PH", "  ", False), ("GR PH", "PH", False), ("PH PH", "GR", True), ("   PH", "  ", True)],
+)
+@pytest.mark.parametrize("way", ["crlf", "one space"])
+def test_phase_delays_are_left_out(tmp_path, recwarn, header, own, usable, way):
+    text = TYPED.replace("1000.00000", "    .01000").replace("GR PH", header).replace(" 0      I", f" 0 {own}   I")
+    if way == "one space":  # a lone type is then taken for that of the delays, which is the safe side
+        text, usable = text.replace("BIG DISH", "BIG_DISH").replace("NEAR 0", "NEAR_0"), usable and header != "   PH"
+        text = text.replace(".0075959511**********", ".007 .008")
+    assert read(tmp_path, SAVED_AS[way](text)).observations.usable[0] == usable
+    assert any("phase delays" in str(warning.message) for warning in recwarn) != usable
+
+
+def test_serial_numbers_may_fill_their_columns(tmp_path):
+    lines = FIXTURE.read_text().splitlines()
+    filled = [f"{line[:69]}0{line[70:].replace(' ', '0')}" if len(line) == 80 else line for line in lines]
+    assert_same_session(read(tmp_path, "\n".join(filled)), read_session(FIXTURE))
+
+
+def test_a_last_observation_without_its_weather_is_kept(tmp_path):
+    lines = FIXTURE.read_text().splitlines()
+    with pytest.warns(UserWarning, match="lacks card 6"):
+        assert read(tmp_path, "\n".join(lines[:-2] + lines[-1:])).observations.usable[-1]
+
+
 def test_a_file_without_ionosphere_warns(tmp_path):
     with pytest.warns(UserWarning, match="no ionosphere"):
         read(tmp_path, "".join(TYPED.splitlines(keepends=True)[:-1]))
 
 
-def test_a_cut_anywhere_in_the_last_observation_is_an_error(tmp_path):
+def test_a_cut_anywhere_in_the_last_observation_is_an_error_or_a_warning(tmp_path):
     text = FIXTURE.read_text().rstrip()
     for lost in range(1, 4 * 81 - 2, 3):
-        with pytest.raises(InputError, match="line"):
+        between_cards = text[:-lost].rstrip() + "\n" in (text[: len(text) - 81 * cards + 1] for cards in range(1, 4))
+        with pytest.warns(match="lacks card") if between_cards else pytest.raises(InputError, match="line"):
             read(tmp_path, text[:-lost])
     with pytest.raises(InputError, match="truncated"):
         read(tmp_path, gzip.compress(text.encode())[:-20])

@@ -20,7 +20,7 @@ from tests.vlbi.files import (
     vgosdb,
 )
 from torchkf._support.errors import InputError
-from torchkf.vlbi import read_session
+from torchkf.vlbi import read_session, solve_session
 from torchkf.vlbi.io import archive
 
 WRAPPER = "SIM_V004_iIVS_kall.wrp"
@@ -76,6 +76,42 @@ def test_ambiguities_are_applied_or_warned_of(tmp_path, small, files):
     assert_same_session(read(tmp_path, files), small)
     with pytest.warns(UserWarning, match="ambiguities"):
         read(tmp_path, without(files, "NumGroupAmbig_bX.nc"))
+
+
+@pytest.mark.parametrize("line", ["Cal-Cable Cal-Cable.nc", "Cal-Cable Cal-Cable Cal-Cable.nc ! new", "Cal-Cable a.nc"])
+def test_a_keyword_and_an_array_may_stand_before_a_file(tmp_path, small, files, line):
+    changed = files | {WRAPPER: files[WRAPPER].replace(b"Cal-Cable.nc", line.encode())}
+    assert_same_session(read(tmp_path, changed | {"BAVARIA/a.nc": files["BAVARIA/Cal-Cable.nc"]}), small)
+
+
+def test_a_description_is_free_text(tmp_path, small, files):
+    text = b"Begin Description\nEnd of the night.\nBegin again, see Met.nc\nEnd\nEnd Description\n"
+    assert_same_session(read(tmp_path, files | {WRAPPER: text + files[WRAPPER]}), small)
+
+
+@pytest.mark.parametrize("band", "XS")
+def test_only_a_data_flag_of_zero_is_good(tmp_path, small, files, band):
+    flags = np.zeros(len(small.observations), dtype=int)
+    flags[:3] = -2, -1, 1
+    wrapper = files[WRAPPER].replace(b"Edit.nc", f"DataFlag_b{band}.nc".encode())
+    session = read(tmp_path, files | {WRAPPER: wrapper, f"ObsEdit/DataFlag_b{band}.nc": netcdf(DataFlag=flags)})
+    assert session.observations.usable.tolist() == (flags == 0).tolist()
+    assert session.unusable == {f"a data flag other than 0 in {band} band": 3}
+
+
+def test_a_refusal_names_the_test_that_took_the_delays(tmp_path, small, files, table):
+    codes = netcdf(QualityCode=(b"0", len(small.observations)))
+    with pytest.raises(InputError, match=r"fewer than two scans.* have a quality code other than 5 to 9 in S band"):
+        solve_session(read(tmp_path, files | {"Observables/QualityCode_bS.nc": codes}), eop=table)
+
+
+def test_broadband_delays_need_no_ionosphere_and_no_resolving(tmp_path, small, files, recwarn):
+    count, name = len(small.observations), "Cal-SlantPathIonoGroup"
+    empty = netcdf(**{name: ([0.0, 0.0], count), f"{name}Sigma": ([0.0, 0.0], count), f"{name}DataFlag": (-1, count)})
+    files = without(files, "QualityCode_bS.nc") | {f"ObsDerived/{name}_bX.nc": empty}
+    for version in (files, without(without(files, "GroupDelayFull_iIVS_bX.nc"), "NumGroupAmbig_bX.nc")):
+        assert read(tmp_path, version).observations.usable.all()
+    assert not recwarn
 
 
 def test_a_listed_file_that_is_absent(tmp_path, files):

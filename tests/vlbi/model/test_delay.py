@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from experiments.vlbi.calc import calc_differences
 from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.vlbi.model import troposphere
-from torchkf.vlbi.model.antenna import axis_offset_delay, fixed_axis, pointing
+from torchkf.vlbi.model.antenna import axis_reach, fixed_axis, pointing
 from torchkf.vlbi.model.delay import model_delays, session_epochs
 from torchkf.vlbi.model.earth import horizon_axes
 from torchkf.vlbi.model.epochs import Epochs
@@ -53,12 +53,13 @@ def test_vacuum_delay_against_a_lorentz_transformation():
 
 
 def test_niell_mapping_against_a_ray_through_a_spherical_atmosphere():
+    dry, wet = troposphere.niell_coefficients(np.radians([45.0]), np.array([58945.0]))
     elevation, heights = np.radians([90.0, 30, 10]), np.linspace(0, 6e4, 3000)[:, None]
     path = 1 / np.sqrt(1 - (np.cos(elevation) / (1 + heights / 6.371e6)) ** 2)
-    latitude, zero = np.full(3, 0.8), np.zeros(3)
+    zero = np.zeros(3)
     for mapping, scale in (
-        (troposphere.hydrostatic_mapping(elevation, latitude, zero, zero + 58945), 7.5e3),
-        (troposphere.wet_mapping(elevation, latitude), 2.5e3),
+        (troposphere.hydrostatic_mapping(elevation, dry.ravel(), zero), 7.5e3),
+        (troposphere.mapping(elevation, wet.ravel()), 2.5e3),
     ):
         np.testing.assert_allclose(mapping, np.average(path, axis=0, weights=np.exp(-heights[:, 0] / scale)), rtol=6e-3)
 
@@ -69,7 +70,7 @@ def test_niell_mapping_against_a_ray_through_a_spherical_atmosphere():
 def test_an_axis_offset_vanishes_along_the_fixed_axis(small, mount, azimuth, elevation):
     axis = fixed_axis(replace(small.stations[0], mount=mount))
     directions = pointing(np.radians([azimuth, azimuth]), np.radians([elevation, elevation - 90]))
-    np.testing.assert_allclose(SPEED_OF_LIGHT * axis_offset_delay(np.array(2.0), axis, directions), [0, -2], atol=1e-6)
+    np.testing.assert_allclose(axis_reach(axis, directions), [0, 1], atol=1e-6)
 
 
 def test_partials_against_differences(small, table):

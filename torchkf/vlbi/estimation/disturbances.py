@@ -31,7 +31,7 @@ def disturbances(model: SessionModel, noise: NoiseLevels, run: Sweep) -> Disturb
     return Disturbances(residual, fit_variance, score / np.sqrt(variance), information / variance)
 
 
-def informations(model: SessionModel, run: Sweep, *effects: np.ndarray) -> list[np.ndarray]:
-    """X' C^-1 X (p, p) for each set of effects on the delays X (M, p). All go through the filter together."""
-    whitened = run.whiten(model.tensor(np.hstack(effects))).cpu().numpy()
-    return [part.T @ part for part in np.split(whitened, np.cumsum([X.shape[1] for X in effects])[:-1], axis=1)]
+def information(model: SessionModel, run: Sweep, effects: np.ndarray) -> np.ndarray:
+    """X' C^-1 X (p, p) for effects on the delays X (M, p), which are used up: each goes through the filter as data."""
+    whitened = run.whiten(model.tensor(effects)).cpu().numpy()
+    return whitened.T @ whitened

@@ -1,17 +1,14 @@
 """The things that go wrong in a session, each as a pattern in the delays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from torchkf.vlbi.estimation.noise import NoiseLevels
 from torchkf.vlbi.estimation.states import baseline_partials, source_partials, station_signs
 from torchkf.vlbi.model.reduction import Reduced
-
-_HOPELESS_NOISE_PS = 700.0
 
 
 class Kind(Enum):
@@ -67,12 +64,29 @@ class FaultSize(NamedTuple):
     sigma: np.ndarray
 
 
+class Stretch(NamedTuple):
+    """The epochs from ``first`` to ``last`` in which a station's delays are left out."""
+
+    station: int
+    first: int
+    last: int
+
+    def rows(self, data: Reduced) -> np.ndarray:
+        """Its delays (M,)."""
+        return (data.pair == self.station).any(axis=1) & (self.first <= data.epoch) & (data.epoch <= self.last)
+
+
 @dataclass(frozen=True)
 class Edits:
     """The observations in use (M,), and the lasting faults with their sizes."""
 
     used: np.ndarray
     faults: dict[Fault, FaultSize]
+    stretches: tuple[Stretch, ...] = ()
+
+    def in_stretches(self, data: Reduced) -> np.ndarray:
+        """The delays (M,) that are left out as part of a stretch."""
+        return np.any([np.zeros_like(self.used), *(stretch.rows(data) for stretch in self.stretches)], axis=0)
 
     def of(self, kind: Kind) -> dict[tuple[int, ...], FaultSize]:
         """The faults of one kind by their ``where``, in its order."""
@@ -81,6 +95,24 @@ class Edits:
     def effect(self, data: Reduced) -> np.ndarray:
         """The sum of the faults in each delay (M,), in ps."""
         return sum((fault.effect(data) @ size for fault, (size, _) in self.faults.items()), np.zeros(len(self.used)))
+
+
+def stacked_effects(data: Reduced, faults: Sequence[Fault], others: np.ndarray) -> np.ndarray:
+    """The faults' effects side by side, and then the columns ``others``. Most have few rows, and only those are set."""
+    ends = np.cumsum([0, *(fault.width for fault in faults)])
+    effects, scans = np.zeros((len(others), ends[-1] + others.shape[1])), data.scans
+    for fault, start, end in zip(faults, ends, ends[1:], strict=False):
+        if fault.kind is Kind.OUTLIER:
+            effects[fault.where[0], start] = 1
+        elif fault.kind is Kind.SCAN:
+            rows = scans[fault.where[1]]
+            effects[rows, start] = (data.pair[rows] == fault.where[0]) @ [-1, 1]
+        else:
+            effect = fault.effect(data)
+            touched = np.flatnonzero(effect.any(axis=1))
+            effects[touched, start:end] = effect[touched]
+    effects[:, ends[-1] :] = others
+    return effects
 
 
 def days_since(data: Reduced, epoch: int) -> np.ndarray:
@@ -93,24 +125,4 @@ def make_edits(data: Reduced, used: np.ndarray, found: dict[Fault, FaultSize]) -
     edits = Edits(used.copy(), {f: size for f, size in found.items() if f.kind not in (Kind.OUTLIER, Kind.SCAN)})
     for fault in found.keys() - edits.faults.keys():
         edits.used[fault.effect(data)[:, 0] != 0] = False
-    # Two breaks around a single scan are one break, or none, and a bad scan.
-    for first, second in pairwise(Fault(Kind.BREAK, where) for where in edits.of(Kind.BREAK)):
-        between = (first.effect(data) != second.effect(data))[:, 0]
-        if first.where[0] == second.where[0] and len(np.unique(data.epoch[between & edits.used])) <= 1:
-            edits.used[between] = False
-            size, sigma = edits.faults[second]
-            edits.faults[second] = FaultSize(size + edits.faults.pop(first).size, sigma)
     return edits
-
-
-def hopeless_station(data: Reduced, edits: Edits, noise: NoiseLevels) -> int | None:
-    """A station that, unlike the rest, has a break every few scans, mostly outliers, or nanoseconds of noise."""
-    badness, scatter = np.zeros(len(data.sites)), np.sqrt(noise["added"] + noise["jitter"])
-    noisiness = scatter / max(_HOPELESS_NOISE_PS, 10 * np.median(scatter))
-    for station in range(len(data.sites)):
-        own = (data.pair == station).any(axis=1)
-        if own.sum() >= 6 and edits.used[~own].sum() > max(0.75 * (~own).sum(), 10):
-            breaks = sum(where[0] == station for where in edits.of(Kind.BREAK))
-            scans = len(np.unique(data.epoch[own]))
-            badness[station] = max(2 * np.mean(~edits.used[own]), breaks / max(12, scans / 10), noisiness[station])
-    return int(badness.argmax()) if badness.max() > 1 else None

@@ -61,6 +61,19 @@ def rate_breaks(data: Reduced, edits: Edits) -> list[dict[str, Any]]:
     ]
 
 
+def bad_stretches(data: Reduced, edits: Edits) -> list[dict[str, Any]]:
+    """The stretches that were left out, as ``summary.json`` lists them."""
+    return [
+        {
+            "station": data.session.stations[stretch.station].name,
+            "start_mjd": data.epochs.mjd[stretch.first].item(),
+            "end_mjd": data.epochs.mjd[stretch.last].item(),
+            "delays": int(stretch.rows(data).sum()),
+        }
+        for stretch in edits.stretches
+    ]
+
+
 def _is_one_slide(first: ClockBreak, second: ClockBreak) -> bool:
     """A real clock can take a few scans to reach its new level."""
     soon = second.after_mjd - first.mjd < _SLIDE_DAYS
@@ -69,8 +82,9 @@ def _is_one_slide(first: ClockBreak, second: ClockBreak) -> bool:
 
 def bad_sources(data: Reduced, edits: Edits) -> tuple[str, ...]:
     """Those far from their a-priori position, and those of which no position explains most delays."""
-    source = data.session.observations.source
-    rejected = np.bincount(source, ~edits.used)
+    judged = ~edits.in_stretches(data)
+    source = data.session.observations.source[judged]
+    rejected = np.bincount(source, ~edits.used[judged])
     hopeless = np.flatnonzero((rejected >= 4) & (rejected > np.bincount(source) / 2))
     bad = {index for (index,) in edits.of(Kind.SOURCE)} | set(hopeless.tolist())
     return tuple(sorted(data.session.sources[index].name for index in bad))

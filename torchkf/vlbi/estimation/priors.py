@@ -14,6 +14,7 @@ CATALOGUE_SIGMA_MM = 6.0  # horizontal: loading, thermal expansion and extrapola
 HEADER_SIGMA_MM = 150.0  # a session file's positions are not brought to its epoch
 FREE_POSITION_MM = 1000.0
 FREE_SOURCE_MAS = 100.0
+WET_MM = 300.0
 FREE_CLOCK_PS = 3e4
 FREE_CLOCK_RATE_PS = 1e5  # a day
 
@@ -51,7 +52,7 @@ def prior_sigmas(layout: ParameterLayout, positions: np.ndarray, *, anchor: int,
     sigma[layout.eop], sigma[layout.eop_rate] = _UT1_ONLY if ut1_only else _ALL_EOP
     sigma[layout.clock], sigma[layout.clock_rate] = FREE_CLOCK_PS, FREE_CLOCK_RATE_PS
     sigma[[layout.clock[anchor], layout.clock_rate[anchor]]] = 10.0
-    sigma[layout.wet] = 300.0
+    sigma[layout.wet] = WET_MM
     sigma[layout.gradient] = 0.7
     sigma[layout.wet[layout.twins]], sigma[layout.gradient[layout.twins]] = 20.0, 0.1
     sigma[layout.position] = positions
@@ -84,12 +85,12 @@ def first_clocks(data: Reduced, anchor: int) -> np.ndarray:
             for station in order[1:]:
                 signs = baseline_partials(data, (parents[station], station))
                 rows = signs != 0
-                clocks[station] = clocks[parents[station]] + _robust_line(days[rows], (signs * data.residual)[rows])
+                clocks[station] = clocks[parents[station]] + robust_line(days[rows], (signs * data.residual)[rows])
     return clocks
 
 
-def _robust_line(days: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Slopes over short spans and the level of the first few points, so that breaks spoil neither."""
+def robust_line(days: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The level of the first few points, and the median slope over short spans, so that breaks spoil neither."""
     lag = min(max(len(days) // 4, 1), 8)
     spans = days[lag:] - days[:-lag]
     slopes = (values[lag:] - values[:-lag])[spans > 0] / spans[spans > 0]

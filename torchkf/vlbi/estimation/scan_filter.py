@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkf.filters.sweep import StackedRows, Sweep, Walks
-from torchkf.models import Gaussian
+from torchkf.filters.sweep import StackedRows, Sweep
+from torchkf.models import Gaussian, LocalTrend
 from torchkf.vlbi.estimation.noise import NoiseLevels
 from torchkf.vlbi.estimation.states import ParameterLayout
 from torchkf.vlbi.model.reduction import Reduced
@@ -29,14 +29,14 @@ class SessionModel:
         lasting = self.layout.lasting
         return Gaussian.from_variance(self.tensor(mean[:lasting]), self.tensor(sigma[:lasting] ** 2))
 
-    def parts(self, noise: NoiseLevels, y: np.ndarray, used: np.ndarray) -> tuple[Walks, StackedRows]:
+    def parts(self, noise: NoiseLevels, y: np.ndarray, used: np.ndarray) -> tuple[LocalTrend, StackedRows]:
         """The process and the observations for the delays ``y`` (M,), of which those that are not ``used`` weigh 0."""
         layout, H = self.layout, self.tensor(self.H)
         variance, lasting = self.tensor(noise.process_shares(layout).sum(axis=1)), layout.lasting
         shared, weight = H[:, lasting:] * variance[lasting:].sqrt(), used / noise.observation_variance(self.data)
         counts = np.bincount(self.data.epoch).tolist()
         rows = StackedRows(self.tensor(y), H[:, :lasting], shared, self.tensor(weight), counts)
-        return Walks(variance[:lasting], len(layout.integrals)), rows
+        return LocalTrend(variance[:lasting], layout.integrals.tolist(), layout.rates.tolist(), exact=False), rows
 
     def filter(
         self,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.blas import dger
 
 from torchkf.vlbi.estimation.faults import Fault, FaultSize, Kind
 
@@ -15,19 +16,17 @@ class Stepwise:
     """Generalised least squares on a changing subset of effects, by the sweep operator (Goodnight 1979).
 
     Args:
-        faults: the suspects, whose effects have ``widths`` columns each, p in all.
+        faults: the suspects, whose effects have p columns in all.
         information: X' C^-1 X (p, p), positive definite.
         score: X' C^-1 y (p,).
         misfit: y' C^-1 y.
     """
 
-    def __init__(
-        self, faults: Sequence[Fault], widths: Sequence[int], information: np.ndarray, score: np.ndarray, misfit: float
-    ) -> None:
+    def __init__(self, faults: Sequence[Fault], information: np.ndarray, score: np.ndarray, misfit: float) -> None:
         self.faults = list(faults)
         self.chosen = np.zeros(len(faults), dtype=bool)
         self._table = np.block([[information, score[:, None]], [score, misfit]])
-        self._real = np.arange(3) < np.array(widths)[:, None]
+        self._real = np.arange(3) < np.array([fault.width for fault in faults])[:, None]
         self._columns = (np.cumsum(self._real) - 1).reshape(-1, 3)
         self._threshold, self._tolerance, self._largest = np.array([fault.kind.value for fault in faults]).T
         self._floor = self._statistics()[0].max() / _DYNAMIC_RANGE
@@ -79,22 +78,29 @@ class Stepwise:
 
     def _statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """For each fault, given the other chosen ones: chi-square, the same with tolerance, size and covariance."""
-        real = self._real[:, :, None] & self._real[:, None, :]
+        real, wide = self._real[:, :, None] & self._real[:, None, :], self._real[:, 1]
         block = self._table[self._columns[:, :, None], self._columns[:, None, :]]
         block = np.where(real, np.where(self.chosen[:, None, None], -block, block), np.eye(3))
         entry = np.where(self._real, self._table[self._columns, -1], 0)
-        inverse = np.linalg.inv(block)
+        inverse = _inverted(block, wide)
         solved = np.einsum("fij,fj->fi", inverse, entry)
         size = np.where(self.chosen[:, None], entry, solved)
         cov = np.where(self.chosen[:, None, None], block, inverse)
-        tolerant = np.linalg.solve(cov + self._tolerance[:, None, None] ** 2 * np.eye(3), size[..., None])[..., 0]
+        tolerant = np.einsum("fij,fj->fi", _inverted(cov + self._tolerance[:, None, None] ** 2 * np.eye(3), wide), size)
         return (solved * entry).sum(axis=1), (tolerant * size).sum(axis=1), size, cov
 
     def _toggle(self, index: int) -> None:
         """Sweep a fault's columns into the regression, or out of it."""
         for k in self._columns[index, self._real[index]]:
             pivot, column = self._table[k, k], self._table[k].copy()
-            self._table -= np.outer(column, column / pivot)
+            self._table = dger(-1 / pivot, column, column, a=self._table.T, overwrite_a=True).T
             self._table[k] = self._table[:, k] = (-column if self.chosen[index] else column) / pivot
             self._table[k, k] = -1 / pivot
         self.chosen[index] ^= True
+
+
+def _inverted(blocks: np.ndarray, wide: np.ndarray) -> np.ndarray:
+    """Of blocks (F, 3, 3), of which all but the few ``wide`` ones are diagonal."""
+    inverse = np.eye(3) / np.einsum("fii->fi", blocks)[:, None]
+    inverse[wide] = np.linalg.inv(blocks[wide])
+    return inverse

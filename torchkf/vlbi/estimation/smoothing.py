@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torchkf.filters.sweep import Adjoint, Sweep
+from torchkf.models import Gaussian
 from torchkf.vlbi.estimation import priors
 from torchkf.vlbi.estimation.editing import Setup, clock_prior
 from torchkf.vlbi.estimation.faults import Kind, days_since
@@ -21,11 +23,11 @@ _BREAK_RATE_PS = 1000.0
 
 @dataclass(frozen=True)
 class States:
-    """The states (T, n) at every epoch, with the faults' sizes added back."""
+    """The lasting states (T, n) at every epoch, with the faults' sizes added back."""
 
     layout: ParameterLayout
     forward: Estimated
-    smoothed: Estimated
+    smoothed: Estimated  # a twin's weather is here the whole, and not its difference from its neighbour's
     clocks: Estimated  # (T, S) from the reference clock
     residuals: Estimated  # (M,)
     mean_nis: float
@@ -34,67 +36,67 @@ class States:
 def full_layout(data: Reduced, setup: Setup, *, sources: bool, velocities: bool) -> ParameterLayout:
     """The editing's states, and those of baseline offsets, free sources and, if asked for, velocities."""
     free = range(len(data.session.sources)) if sources else [source for (source,) in setup.edits.of(Kind.SOURCE)]
-    return ParameterLayout(
-        data.leaders, baselines=list(setup.edits.of(Kind.BASELINE)), sources=free, velocities=velocities
-    )
+    baselines = list(setup.edits.of(Kind.BASELINE))
+    return ParameterLayout(data.leaders, baselines=baselines, sources=free, velocities=velocities)
 
 
-def _full_prior(
-    data: Reduced, layout: ParameterLayout, setup: Setup, positions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sizes (n,) of the constant faults, already subtracted from the delays, and the prior's sigmas (n,)."""
-    anchor, ut1_only = priors.busiest_station(data), priors.is_ut1_only(data.session)
-    sizes, sigma = np.zeros(layout.size), priors.prior_sigmas(layout, positions, anchor=anchor, ut1_only=ut1_only)
-    for (station,), (size, _) in setup.edits.of(Kind.STATION).items():
-        sizes[layout.position[station]], sigma[layout.position[station]] = size, priors.FREE_POSITION_MM
-    for (source,), (size, _) in setup.edits.of(Kind.SOURCE).items():
-        states = layout.source[layout.sources.index(source)]
-        sizes[states], sigma[states] = size, priors.FREE_SOURCE_MAS
-    sizes[layout.baseline] = [size[0] for size, _ in setup.edits.of(Kind.BASELINE).values()]
-    return sizes, sigma
+class FinalModel(SessionModel):
+    """A session under the editing of ``setup``. ``positions`` are the stations' prior sigmas (S, 3).
 
+    Attributes:
+        delays: (M,) less the faults.
+        sizes: (n,) of the constant faults, which the states are then corrections to.
+        mean, sigma: (n,) the prior of a session that stands alone.
+    """
 
-def smooth_session(
-    data: Reduced,
-    layout: ParameterLayout,
-    setup: Setup,
-    positions: np.ndarray,
-    reference: int,
-    device: torch.device,
-) -> States:
-    """Filter and smooth with the editing of ``setup``. Clocks are given from that of station ``reference``."""
-    sizes, sigma = _full_prior(data, layout, setup, positions)
-    steps_in_clocks, shocks = _breaks(data, layout, setup)
-    subtracted = (sizes + steps_in_clocks)[:, : layout.lasting]
-    model, delays = SessionModel(data, layout, device), data.residual - setup.edits.effect(data)
-    prior = model.prior(clock_prior(layout, setup), sigma)
-    run = model.filter(setup.noise, delays, setup.edits.used, prior, shocks, keep_cov=True)
-    beliefs = run.smooth()[0]
-    mean, cov = beliefs.mean.cpu().numpy(), beliefs.cov.cpu().numpy()
-    # The passing states are noise, and stay in the residuals.
-    fit = np.einsum("mn,mn->m", model.H[:, : layout.lasting], mean[data.epoch])
-    mean = mean + subtracted
-    clocks = _combined(mean, cov, layout.clock, layout.clock[[reference]], -1)
-    smoothed = _series(mean.copy(), np.einsum("tii->ti", cov))
-    for states in (layout.wet, layout.gradient):
-        twins = states[layout.twins]
-        smoothed.value[:, twins], smoothed.sigma[:, twins] = _combined(
-            mean, cov, twins, states[layout.leaders[layout.twins]], 1
+    def __init__(
+        self, data: Reduced, layout: ParameterLayout, setup: Setup, positions: np.ndarray, device: torch.device
+    ) -> None:
+        super().__init__(data, layout, device)
+        self.setup, self.delays = setup, data.residual - setup.edits.effect(data)
+        anchor, ut1_only = priors.busiest_station(data), priors.is_ut1_only(data.session)
+        sizes, sigma = np.zeros(layout.size), priors.prior_sigmas(layout, positions, anchor=anchor, ut1_only=ut1_only)
+        for (station,), (size, _) in setup.edits.of(Kind.STATION).items():
+            sizes[layout.position[station]], sigma[layout.position[station]] = size, priors.FREE_POSITION_MM
+        for (source,), (size, _) in setup.edits.of(Kind.SOURCE).items():
+            states = layout.source[layout.sources.index(source)]
+            sizes[states], sigma[states] = size, priors.FREE_SOURCE_MAS
+        sizes[layout.baseline] = [size[0] for size, _ in setup.edits.of(Kind.BASELINE).values()]
+        self.sizes, self.mean, self.sigma = sizes, clock_prior(layout, setup), sigma
+        self._steps, self._shocks = _breaks(data, layout, setup)
+
+    def run(self, prior: Gaussian, *, keep_cov: bool = False) -> Sweep:
+        """The forward pass."""
+        return self.filter(self.setup.noise, self.delays, self.setup.edits.used, prior, self._shocks, keep_cov=keep_cov)
+
+    def smooth(self, run: Sweep, reference: int, later: Adjoint | None = None) -> tuple[States, Adjoint]:
+        """The states, with clocks from that of station ``reference``; and what the data say to an earlier session."""
+        data, layout = self.data, self.layout
+        subtracted = (self.sizes + self._steps)[:, : layout.lasting]
+        beliefs, residuals = run.smooth(later)
+        mean, cov = beliefs.mean.cpu().numpy(), beliefs.cov.cpu().numpy()
+        # The passing states are noise, and stay in the residuals.
+        fit = np.einsum("mn,mn->m", self.H[:, : layout.lasting], mean[data.epoch])
+        mean = mean + subtracted
+        smoothed = _estimated(mean.copy(), np.einsum("tii->ti", cov))
+        for weather in (layout.wet, layout.gradient):
+            twins, neighbours = weather[layout.twins], weather[layout.leaders[layout.twins]]
+            smoothed.value[:, twins], smoothed.sigma[:, twins] = _combined(mean, cov, twins, neighbours, 1)
+        states = States(
+            layout,
+            _estimated(run.mean.cpu().numpy() + subtracted, run.variance.cpu().numpy()),
+            smoothed,
+            _combined(mean, cov, layout.clock, layout.clock[[reference]], -1),
+            _estimated(self.delays - fit, self.setup.noise.scatter_variance(data)),
+            float(run.misfit) / int(self.setup.edits.used.sum()),
         )
-    return States(
-        layout,
-        _series(run.mean.cpu().numpy() + subtracted, run.variance.cpu().numpy()),
-        smoothed,
-        clocks,
-        _series(delays - fit, setup.noise.scatter_variance(data)),
-        float(run.misfit) / int(setup.edits.used.sum()),
-    )
+        return states, residuals.first
 
 
 def _combined(mean: np.ndarray, cov: np.ndarray, first: np.ndarray, second: np.ndarray, sign: int) -> Estimated:
     """The sums or the differences of two sets of states."""
     variance = cov[:, first, first] + cov[:, second, second] + 2 * sign * cov[:, first, second]
-    return _series(mean[:, first] + sign * mean[:, second], variance)
+    return _estimated(mean[:, first] + sign * mean[:, second], variance)
 
 
 def _breaks(data: Reduced, layout: ParameterLayout, setup: Setup) -> tuple[np.ndarray, dict[int, np.ndarray]]:
@@ -110,5 +112,5 @@ def _breaks(data: Reduced, layout: ParameterLayout, setup: Setup) -> tuple[np.nd
     return added, dict(shocks)
 
 
-def _series(mean: np.ndarray, variance: np.ndarray) -> Estimated:
+def _estimated(mean: np.ndarray, variance: np.ndarray) -> Estimated:
     return Estimated(mean, np.sqrt(np.maximum(variance, 0)))

@@ -4,139 +4,155 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchkf.filters import absorb
-from torchkf.models import Gaussian, Information
+from torchkf.filters import KalmanFilter, absorb
+from torchkf.linalg import Diagonal
+from torchkf.models import Gaussian, Information, LocalTrend, StateSpaceModel
+from torchkf.vlbi.ambiguities import Ambiguities, mending_change
 from torchkf.vlbi.estimation import priors
-from torchkf.vlbi.estimation.dynamics import Dynamics
+from torchkf.vlbi.estimation.carrying import Ending, carry
+from torchkf.vlbi.estimation.clock_watch import ClockWatch
 from torchkf.vlbi.estimation.faults import Kind
 from torchkf.vlbi.estimation.noise import NoiseLevels
-from torchkf.vlbi.estimation.screening import ScreenedScan, screen_scan
+from torchkf.vlbi.estimation.receivers import Receivers
+from torchkf.vlbi.estimation.screening import screen_scan
 from torchkf.vlbi.estimation.states import ParameterLayout
 
-_STRIKES = 2  # scans in a row that a station must fail before the next failure is a break
 _CLOCK_RATE_PS = 1e6  # a day
 _LEARNING_RATE = 0.02
+_SHARP_PS = 700.0  # a delay that fits a vaguer prediction says little of its clock
 _LOCK_MEMORY = 20  # scans
 
 
 class Scan(NamedTuple):
-    """One epoch's delays less the a priori; ``seconds`` count from the day of the first scan."""
+    """One epoch's delays less the a priori; ``seconds`` count from the day of the session's first scan."""
 
     seconds: float
     y: np.ndarray  # (m,) ps
     H: np.ndarray  # (m, n)
     variance: np.ndarray  # (m,) with the typical added noise
-
-
-class Jump(NamedTuple):
-    """A station's failed scan: when, its last good one, and the size and sigma in ps."""
-
-    station: int
-    seconds: float
-    last_good: float
-    size: float
-    sigma: float
+    pair: np.ndarray  # (m, 2)
+    ambiguities: Ambiguities | None
 
 
 class ScanTracker:
     """One belief, carried from scan to scan. ``positions`` are the stations' prior sigmas (S, 3)."""
 
     def __init__(self, positions: np.ndarray, leaders: np.ndarray, *, ut1_only: bool, device: torch.device) -> None:
-        stations = len(positions)
-        self.layout, self.positions, self.ut1_only = ParameterLayout(leaders), positions.copy(), ut1_only
-        self.dynamics = Dynamics(self.layout, NoiseLevels.typical(leaders), device)
+        stations, layout = len(positions), ParameterLayout(leaders)
+        self.layout, self.positions, self.ut1_only, self.device = layout, positions.copy(), ut1_only, device
+        noise = self.tensor(NoiseLevels.typical(leaders).process_shares(layout).sum(axis=1))
+        indices = (part.ravel().tolist() for part in (layout.integrals, layout.rates))
+        process = LocalTrend(noise, *indices, white=layout.passing.ravel().tolist(), exact=False)
+        # Each scan brings its own observation matrix and noise.
+        self.filter = KalmanFilter(StateSpaceModel(process, 1.0, observation_noise=1.0), "standard", validate=False)
         self.belief: Gaussian
-        self.seconds, self.anchor = -np.inf, -1
-        self.last_good = np.full(stations, np.nan)
-        self.strikes = np.zeros(stations, dtype=int)
+        self.seconds = -np.inf
+        self.clocks, self.receivers = ClockWatch.of(stations), Receivers.unknown(stations)
         self.noise_scale = np.full(stations, 2.0)  # cautious at first, since a wrong rejection is hard to undo
-        self.first_failure: dict[int, Jump] = {}
-        self.breaks: list[Jump] = []
-        self.bad_stations: list[int] = []
+        self.bad_stations = np.zeros(stations, dtype=bool)
         self.rejected, self.restarts = 0.0, 0  # the recent share of rejected delays; how often lock was lost
-        self.sums = dict.fromkeys(("used", "nis", "weight", "squares"), 0.0)
+        self.sums = np.zeros(4)  # of the delays in use: their number, NIS, weights and weighted squares
 
-    def take(self, scan: Scan) -> Gaussian:
-        """Predict to the scan, screen it, and update."""
-        signs = scan.H[:, self.layout.clock]
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float64).to(self.device)
+
+    def start(self, seconds: float, anchor: int) -> None:
+        """Know nothing at this time, but that the clock of station ``anchor`` is right."""
+        self.seconds = seconds
+        sigma = priors.prior_sigmas(self.layout, self.positions, anchor=anchor, ut1_only=self.ut1_only)
+        sigma[np.delete(self.layout.clock_rate, anchor)] = _CLOCK_RATE_PS
+        self.belief = Gaussian.from_variance(self.tensor(0 * sigma), self.tensor(sigma**2))
+        self.clocks.forget(seconds)
+        self.clocks.last_good[anchor] = seconds
+
+    def inherit(self, ending: Ending, mjd: float, stations: dict[str, int]) -> None:
+        """After `start`, take what an earlier session knew."""
+        self.belief = carry(ending, self.belief, self.layout, mjd, stations, ut1_only=self.ut1_only)[0]
+
+    def take(self, scan: Scan) -> np.ndarray | None:
+        """Predict to the scan, resolve and screen it, and update. Returns its ambiguities (m, 2), if it has any."""
         if self.rejected > 0.5:
-            self._forget()
-        if self.anchor < 0:
-            self._start(scan.seconds, int(signs[0].argmin()))
-        self.belief = self.dynamics.predict(self.belief, (scan.seconds - self.seconds) / 86400)
-        self.seconds = scan.seconds
+            self._restart(scan)
+        self.belief = self.filter.predict(self.belief, dt=(scan.seconds - self.seconds) / 86400)
+        self.seconds, signs, ambiguities = scan.seconds, scan.H[:, self.layout.clock], scan.ambiguities
+        if ambiguities is not None:
+            ambiguities, added = ambiguities.changed(self.receivers.resolve(ambiguities, scan.pair) - ambiguities.count)
+            scan = scan._replace(y=scan.y + 1e12 * added)
         linked = self._acquire_clocks(scan, signs)
         variance = scan.variance * (np.abs(signs) @ self.noise_scale / 2)
         y, H, variance, signs = scan.y[linked], scan.H[linked], variance[linked], signs[linked]
-        verdict = self._screen(y, H, variance, signs)
-        if broken := [station for station in verdict.jumps if self.strikes[station] >= _STRIKES]:
-            self._break(broken[0], *verdict.jumps[broken[0]])
-            verdict = self._screen(y, H, variance, signs)
-        self._count_strikes(verdict, signs)
-        self.rejected += (1 - verdict.kept.sum() / len(scan.y) - self.rejected) / _LOCK_MEMORY
-        if verdict.kept.any():
-            self._update(*(part[verdict.kept] for part in (y, H, variance, signs)))
+        innovation, cov = self._innovation(y, H, variance)
+        if ambiguities is not None:
+            change = np.zeros_like(ambiguities.count)
+            change[linked] = mending_change(innovation, cov.diagonal(), 1e12 * ambiguities.step[linked])
+            ambiguities, added = ambiguities.changed(change)
+            y, innovation = y + 1e12 * added[linked], innovation + 1e12 * added[linked]
+        screened = screen_scan(innovation, cov, signs, self.clocks.strikes)
+        if (reset := self.clocks.judge(self.seconds, screened.jumps, self._clock_states())) is not None:
+            self._move_clock(reset.station, reset.size, afresh=reset.new_rate)
+            screened = screen_scan(*self._innovation(y, H, variance), signs, self.clocks.strikes)
+        tested = screened.kept & (cov.diagonal() < _SHARP_PS**2 + 4 * variance)
+        self.clocks.count(self.seconds, *(signs[rows].any(axis=0) for rows in (slice(None), screened.kept, tested)))
+        self.rejected += (1 - screened.kept.sum() / len(scan.y) - self.rejected) / _LOCK_MEMORY
+        if screened.kept.any():
+            self._update(*(part[screened.kept] for part in (y, H, variance, signs)))
             self._free_bad_station()
-        return self.belief
+            self.clocks.measure(self.seconds, self._clock_states())
+        return None if ambiguities is None else ambiguities.count
 
-    def _forget(self) -> None:
+    def move(self, change: np.ndarray) -> None:
+        """Add (n,) to the mean."""
+        self.belief = Gaussian.of(self.belief.mean + self.tensor(change), self.belief.spread)
+
+    def free_earth_orientation(self) -> None:
+        """Forget all of it, as after a start that held the pole and nutation."""
+        sigma = priors.prior_sigmas(self.layout, self.positions, anchor=0, ut1_only=False)
+        sigma *= np.isin(np.arange(len(sigma)), [*self.layout.eop, *self.layout.eop_rate])
+        self.belief = self.filter.predict(self.belief, dt=0.0, extra_noise=Diagonal(self.tensor(sigma**2)))
+
+    def _restart(self, scan: Scan) -> None:
         """An error taken in while the prior was wide makes all good data fail. If it recurs, a station is far off."""
         if self.restarts:
             self.positions = np.minimum(10 * self.positions, priors.FREE_POSITION_MM)
-        self.anchor, self.rejected, self.restarts, self.bad_stations = -1, 0.0, self.restarts + 1, []
-        self.last_good[:], self.strikes[:] = np.nan, 0
-
-    def _start(self, seconds: float, anchor: int) -> None:
-        sigma = priors.prior_sigmas(self.layout, self.positions, anchor=anchor, ut1_only=self.ut1_only)
-        sigma[np.delete(self.layout.clock_rate, anchor)] = _CLOCK_RATE_PS
-        self.belief = self.dynamics.prior(np.zeros_like(sigma), sigma)
-        self.seconds, self.anchor, self.last_good[anchor] = seconds, anchor, seconds
+        self.rejected, self.restarts, self.bad_stations[:] = 0.0, self.restarts + 1, False
+        self.start(scan.seconds, int(scan.pair[0, 0]))
 
     def _acquire_clocks(self, scan: Scan, signs: np.ndarray) -> np.ndarray:
         """Start each new clock from its delays to running ones. Returns the delays (m,) between running clocks."""
         while True:
-            new = np.isnan(self.last_good) & (signs != 0)
+            new = np.isnan(self.clocks.last_good) & (signs != 0)
             linking = new & (new.sum(axis=1, keepdims=True) == 1)
             if not linking.any():
                 return ~new.any(axis=1)
             station = int(linking.sum(axis=0).argmax())
             offsets = signs[:, station] * (scan.y - scan.H @ self.belief.mean.cpu().numpy())
-            self._move_clock(station, float(np.median(offsets[linking[:, station]])), priors.FREE_CLOCK_PS, 0.0)
-            self.last_good[station] = scan.seconds
+            self._move_clock(station, float(np.median(offsets[linking[:, station]])), afresh=False)
+            self.clocks.last_good[station] = scan.seconds
 
-    def _move_clock(self, station: int, size: float, sigma: float, rate_sigma: float) -> None:
-        move, noise = np.zeros((2, self.layout.size))
-        move[self.layout.clock[station]] = size
-        noise[[self.layout.clock[station], self.layout.clock_rate[station]]] = sigma**2, rate_sigma**2
-        moved = Gaussian(self.belief.mean + self.dynamics.tensor(move), self.belief.cov)
-        self.belief = self.dynamics.predict(moved, 0.0, noise)
+    def _move_clock(self, station: int, size: float, *, afresh: bool) -> None:
+        change, noise = np.zeros((2, self.layout.size))
+        change[self.layout.clock[station]] = size
+        noise[self.layout.clock[station]] = priors.FREE_CLOCK_PS**2
+        if afresh:
+            noise[[self.layout.clock_rate[station], self.layout.wet[station]]] = _CLOCK_RATE_PS**2, priors.WET_MM**2
+        self.move(change)
+        self.belief = self.filter.predict(self.belief, dt=0.0, extra_noise=Diagonal(self.tensor(noise)))
 
-    def _screen(self, y: np.ndarray, H: np.ndarray, variance: np.ndarray, signs: np.ndarray) -> ScreenedScan:
+    def _clock_states(self) -> np.ndarray:
+        return self.belief.mean.cpu().numpy()[np.column_stack([self.layout.clock, self.layout.clock_rate])]
+
+    def _innovation(self, y: np.ndarray, H: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean, cov = self.belief.mean.cpu().numpy(), self.belief.cov.cpu().numpy()
-        return screen_scan(y - H @ mean, H @ cov @ H.T + np.diag(variance), signs, self.strikes)
-
-    def _break(self, station: int, size: float, sigma: float) -> None:
-        # A second break straight after the first means that the rate is wrong too.
-        again = any(old.station == station and self.seconds - old.seconds < 3600 for old in self.breaks)
-        self._move_clock(station, size, priors.FREE_CLOCK_PS, _CLOCK_RATE_PS if again else 0.0)
-        self.breaks.append(self.first_failure[station]._replace(size=size, sigma=sigma))
-        self.strikes[station] = 0
-
-    def _count_strikes(self, verdict: ScreenedScan, signs: np.ndarray) -> None:
-        good = signs[verdict.kept].any(axis=0)
-        self.strikes[good], self.last_good[good] = 0, self.seconds
-        for station in np.flatnonzero(signs.any(axis=0) & ~good).tolist():
-            if self.strikes[station] == 0:
-                self.first_failure[station] = Jump(station, self.seconds, self.last_good[station], 0.0, 0.0)
-            self.strikes[station] += 1
+        return y - H @ mean, H @ cov @ H.T + np.diag(variance)
 
     def _update(self, y: np.ndarray, H: np.ndarray, variance: np.ndarray, signs: np.ndarray) -> None:
-        step = self.dynamics.update(self.belief, *map(self.dynamics.tensor, (y, H, variance)))
+        noise = Diagonal(self.tensor(variance))
+        step = self.filter.assimilate(self.belief, self.tensor(y), observation=self.tensor(H), observation_noise=noise)
         self.belief = step.belief
         residual = y - H @ self.belief.mean.cpu().numpy()
-        terms = len(y), float(step.nis), (1 / variance).sum(), (residual**2 / variance).sum()
-        self.sums = {name: total + float(term) for (name, total), term in zip(self.sums.items(), terms, strict=True)}
+        self.sums += len(y), float(step.nis), (1 / variance).sum(), (residual**2 / variance).sum()
         # Each station's noise follows the likelihood's slope, a small step a scan.
         redundancy = 1 - np.einsum("mi,mi->m", H @ self.belief.cov.cpu().numpy(), H) / variance
         ends = np.abs(signs)
@@ -146,12 +162,11 @@ class ScanTracker:
     def _free_bad_station(self) -> None:
         """A position is constant, so its prior can be taken back exactly, as negative information."""
         offsets = self.belief.mean.cpu().numpy()[self.layout.position]
-        misfit = ((offsets / self.positions) ** 2).sum(axis=1)
-        misfit[self.bad_stations] = 0
+        misfit = ((offsets / self.positions) ** 2).sum(axis=1) * ~self.bad_stations
         station = int(misfit.argmax())
-        if misfit[station] > Kind.STATION.threshold and len(self.bad_stations) < len(misfit) // 2:
+        if misfit[station] > Kind.STATION.threshold and self.bad_stations.sum() < len(misfit) // 2:
             change = np.zeros(self.layout.size)
             change[self.layout.position[station]] = priors.FREE_POSITION_MM**-2 - self.positions[station] ** -2
-            matrix = self.dynamics.tensor(change).diag()
+            matrix = self.tensor(change).diag()
             self.belief = absorb(self.belief, Information(matrix, -matrix @ self.belief.mean)).belief
-            self.bad_stations.append(station)
+            self.bad_stations[station] = True

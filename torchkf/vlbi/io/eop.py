@@ -4,10 +4,11 @@ import os
 import re
 
 import astropy_iers_data
+import erfa
 import numpy as np
 
 from torchkf._support.errors import InputError
-from torchkf.vlbi.io.lines import Line, after_header, read_lines
+from torchkf.vlbi.io.lines import Line, after_header, number_table, read_lines
 from torchkf.vlbi.model.orientation import EopTable
 
 _C04_RECORD = r"\d{4}\s+\d\d?\s+\d\d?\s+\d"
@@ -21,7 +22,7 @@ def read_eop(path: str | os.PathLike[str] | None = None) -> EopTable:
         return _read(path)
     final = _read(astropy_iers_data.IERS_B_FILE)
     # Only the end of the rapid series can be newer than C04.
-    rapid = np.array(_finals_rows(read_lines(astropy_iers_data.IERS_A_FILE)[-2000:]))
+    rapid = np.array(_finals_rows(read_lines(astropy_iers_data.IERS_A_FILE)[-1000:]))
     rapid = rapid[rapid[:, 0] > final.mjd[-1]]
     mjd, values = np.concatenate([final.mjd, rapid[:, 0]]), np.concatenate([final.values, rapid[:, 1:]])
     return EopTable(mjd, values, "astropy-iers-data", final_until=float(final.mjd[-1]))
@@ -47,18 +48,15 @@ def _read(path: str | os.PathLike[str]) -> EopTable:
     return EopTable(rows[:, 0], rows[:, 1:], str(path))
 
 
-def _c04_rows(lines: list[Line]) -> list[list[float]]:
+def _c04_rows(lines: list[Line]) -> np.ndarray:
     first = lines[0].words(10, "a C04 record")
     # The 20 C04 layout has the hour before the MJD; the older one has the length of day before dX and dY.
     columns = (4, 5, 6, 7, 8, 9) if lines[0].number(first[3], "the hour or MJD") < 24 else (3, 4, 5, 6, 8, 9)
-    rows = []
-    for line in lines:
-        words = line.words(len(first), "a C04 record")
-        mjd, *values = line.numbers((words[column] for column in columns), "Earth orientation")
-        if not 0 <= mjd - line.day(*words[:3]) < 1:
-            raise line.error("the MJD does not match the date")
-        rows.append([mjd, *(1000 * value for value in values)])
-    return rows
+    table = number_table(lines, len(first), (0, 1, 2, *columns), "a C04 record")
+    year, month, day, _ = erfa.jd2cal(erfa.DJM0, np.clip(table[:, 3], 0, 1e6))
+    if (wrong := (table[:, :3] != np.column_stack([year, month, day])).any(axis=1)).any():
+        raise lines[int(wrong.argmax())].error("the MJD does not match the date")
+    return np.column_stack([table[:, 3], 1000 * np.clip(table[:, 4:], -1e9, 1e9)])
 
 
 def _finals_rows(lines: list[Line]) -> list[list[float]]:

@@ -12,6 +12,7 @@ from torchkf.vlbi.io.lines import calendar_date
 from torchkf.vlbi.solution import EopSeries
 
 _PANELS = (("x pole (mas)", 1), ("y pole (mas)", 1), ("UT1 (\N{MICRO SIGN}s)", 1000))
+_GAP_DAYS = 0.125  # no line is drawn across a longer pause
 _STYLES = (
     {"color": "C0", "linewidth": 1.8, "zorder": 3},
     {"color": "C1", "linewidth": 0.8},
@@ -40,10 +41,12 @@ def _panel(axes: Axes, parameter: int, series: Mapping[str, EopSeries], day: int
     label, scale = _PANELS[parameter]
     first, extent = next(iter(series.values())), [0.0]
     for (name, line), style in zip(series.items(), _STYLES, strict=False):
-        hours, value, sigma = 24 * (line.mjd - day), scale * line.offset[:, parameter], scale * line.sigma[:, parameter]
-        axes.plot(hours, value, label=name, **style)  # type: ignore[arg-type]
+        value, sigma = scale * line.offset[:, parameter], scale * line.sigma[:, parameter]
+        gaps = np.flatnonzero(np.diff(line.mjd) > _GAP_DAYS) + 1
+        hours, middle, half = (np.insert(part, gaps, np.nan) for part in (24 * (line.mjd - day), value, sigma))
+        axes.plot(hours, middle, label=name, **style)  # type: ignore[arg-type]
         if line is first:
-            axes.fill_between(hours, value - sigma, value + sigma, color="C0", alpha=0.2, linewidth=0)
+            axes.fill_between(hours, middle - half, middle + half, color="C0", alpha=0.2, linewidth=0)
         # A forward filter's first scans swing widely, and would flatten the rest.
         settled = sigma <= 2 * np.median(sigma)
         extent += [(value - 1.5 * sigma)[settled].min(), (value + 1.5 * sigma)[settled].max()]

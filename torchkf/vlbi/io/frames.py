@@ -9,7 +9,7 @@ import numpy as np
 from torchkf._support.errors import InputError
 from torchkf._support.geodesy import is_on_earth
 from torchkf.vlbi.io.lines import Line, after_header, is_number, read_lines
-from torchkf.vlbi.model.catalogues import Earthquake, Eccentricity, Trajectory
+from torchkf.vlbi.model.catalogues import Earthquake, Eccentricity, StationCodes, Trajectory
 from torchkf.vlbi.session import standard_name
 
 _DOMES = r"\d{5}[MS]\d{3}"
@@ -128,13 +128,14 @@ def read_eccentricities(path: Path) -> dict[str, list[Eccentricity]]:
     return entries
 
 
-def read_station_codes(path: Path) -> dict[str, str]:
-    """ns-codes: the DOMES number of each IVS station name."""
+def read_station_codes(path: Path) -> dict[str, StationCodes]:
+    """ns-codes: the codes and numbers of each IVS station name."""
     codes = {}
     for line in read_lines(path, "*#"):
-        match = re.match(rf"\S\S (.{{1,8}}?) ({_DOMES}|\S{{8,9}}) \S{{4}}", " ".join(line.text.upper().split()))
+        match = re.match(rf"(\S\S) (.{{1,8}}?) ({_DOMES}|\S{{8,9}}) (\S{{4}})", " ".join(line.text.upper().split()))
         if match is None:
             raise line.error("expected a two-letter code, a name, a DOMES number and a CDP number")
-        if re.fullmatch(_DOMES, match[2]):
-            codes[standard_name(match[1])] = match[2]
+        letters, name, domes, cdp = match.groups()
+        numbers = domes if re.fullmatch(_DOMES, domes) else "", cdp if cdp.isdecimal() else ""
+        codes[standard_name(name)] = StationCodes(letters.capitalize(), *numbers)
     return codes

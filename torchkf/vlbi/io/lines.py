@@ -4,8 +4,11 @@ import datetime
 import math
 import os
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
 
 from torchkf._support.errors import InputError
 from torchkf._support.text import read_text
@@ -16,8 +19,7 @@ _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?", re.IGNORECASE |
 _MJD_ZERO = datetime.date(1858, 11, 17)
 
 
-@dataclass(frozen=True)
-class Line:
+class Line(NamedTuple):
     """A line's text and where it stands."""
 
     origin: str
@@ -87,6 +89,11 @@ def calendar_date(day: int) -> datetime.date:
     return _MJD_ZERO + datetime.timedelta(days=day)
 
 
+def calendar_time(mjd: float) -> datetime.datetime:
+    """To the nearest second."""
+    return datetime.datetime.combine(_MJD_ZERO, datetime.time()) + datetime.timedelta(seconds=round(mjd * 86400))
+
+
 def split_lines(text: str, origin: str, comments: str = "#") -> list[Line]:
     """The lines that hold something, without those that begin with one of ``comments`` and without ' # remarks'."""
     lines = []
@@ -100,6 +107,16 @@ def split_lines(text: str, origin: str, comments: str = "#") -> list[Line]:
 def read_lines(path: str | os.PathLike[str], comments: str = "#") -> list[Line]:
     """`split_lines` of a plain or gzipped catalogue."""
     return split_lines(read_text(path, max_bytes=MAX_CATALOGUE_BYTES), str(path), comments)
+
+
+def number_table(lines: list[Line], least: int, columns: Sequence[int], what: str) -> np.ndarray:
+    """Some ``columns`` of lines that each have ``least`` fields or more, at the speed of NumPy while all is well."""
+    with suppress(ValueError):
+        table = np.loadtxt([line.text for line in lines], usecols=[*columns, least - 1], comments=None, ndmin=2)
+        if np.isfinite(table).all():
+            return table[:, :-1]
+    rows = ((line, line.words(least, what)) for line in lines)
+    return np.array([line.numbers((words[column] for column in columns), what) for line, words in rows])
 
 
 def after_header(lines: list[Line], record: str, origin: object, what: str) -> list[Line]:

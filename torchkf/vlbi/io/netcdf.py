@@ -38,6 +38,10 @@ class Variables:
     def __contains__(self, name: str) -> bool:
         return name.lower() in self._arrays
 
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Of a numeric variable as it is stored."""
+        return self._data(name, "iuf").shape
+
     def numbers(self, name: str, rows: int | None = None, shape: tuple[int, ...] = ()) -> np.ndarray:
         """Float64 values (rows, *shape)."""
         data = self._data(name, "iuf")
@@ -80,7 +84,7 @@ class Variables:
         return np.atleast_1d(self._arrays[name.lower()][0])
 
     def _rows(self, name: str, data: np.ndarray, rows: int | None, shape: tuple[int, ...]) -> np.ndarray:
-        repeat, width = self._arrays[name.lower()][1], math.prod(shape)
+        repeat, width = self._arrays[name.lower()][1], max(math.prod(shape), 1)
         repeated = isinstance(repeat, np.integer) and data.size == width
         count = int(repeat) if repeated else data.size // width
         if not 0 < count <= MAX_OBSERVATIONS or data.size % width or rows not in (None, count):

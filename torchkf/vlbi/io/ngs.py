@@ -5,7 +5,7 @@ import os
 import re
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple, TypeVar, get_args
+from typing import Any, NamedTuple, TypeVar, get_args
 from warnings import warn
 
 import numpy as np
@@ -13,13 +13,28 @@ import numpy as np
 from torchkf._support.errors import InputError
 from torchkf._support.text import read_text
 from torchkf.vlbi.io.lines import Line, after_header, split_lines
-from torchkf.vlbi.session import Mount, Observations, Session, Source, Station, check_session, standard_name
+from torchkf.vlbi.session import (
+    Mount,
+    Observations,
+    Session,
+    Source,
+    Station,
+    check_session,
+    plausible_celsius,
+    standard_name,
+    without_failures,
+)
 
 MAX_NGS_BYTES = 512 << 20
 
 _Entry = TypeVar("_Entry", Station, Source)
 
 _COMMENT_CARD = 9
+_TESTS = {
+    "flagged": "no card 2, or a quality flag other than 0",
+    "ionosphere_flagged": "no card 8, or an ionosphere flag other than 0",
+    "phase": "the type PH, where group delays are needed",
+}
 # Older files call Richmond's mount DELU, and VieVS numbers the two X-Y mounts.
 _MOUNTS: dict[str, Mount] = {name: name for name in get_args(Mount)} | {"DELU": "RICH", "X-Y1": "X-YN", "X-Y2": "X-YE"}
 # What Fortran and C print for a value that does not fit its field, or that is none.
@@ -48,7 +63,10 @@ class _Row(NamedTuple):
     delay: float
     sigma: float
     pressure: tuple[float, float]
-    usable: bool
+    temperature: tuple[float, float]
+    flagged: bool
+    ionosphere_flagged: bool
+    phase: bool
 
 
 def read_ngs(path: str | os.PathLike[str]) -> Session:
@@ -68,14 +86,28 @@ def read_ngs(path: str | os.PathLike[str]) -> Session:
     if not corrected:
         warn(f"{path}: no ionosphere correction (card 8); the delays are taken as free of it", stacklevel=2)
     indices = [{name: index for index, name in enumerate(names)} for names in (stations, sources)]
-    rows = [_observation(cards, indices[0], indices[1], corrected) for cards in groups]
-    columns = dict(zip(_Row._fields, map(np.array, zip(*rows, strict=True)), strict=True))
+    kind = _delay_type(lines[ends[1] + 1 : ends[2]])
+    rows = [_observation(cards, indices[0], indices[1], corrected, kind) for cards in groups]
+    columns: dict[str, Any] = dict(zip(_Row._fields, map(np.array, zip(*rows, strict=True)), strict=True))
     days = columns.pop("day")
     day = int(days.min())
-    observations = Observations(**columns | {"seconds": (days - day) * 86400 + columns["seconds"]})
+    failures = {test: columns.pop(column) for column, test in _TESTS.items()}
+    if (phase := failures[_TESTS["phase"]]).any():
+        warn(f"{path}: {phase.sum():,} of its {len(phase):,} delays are phase delays, and left out", stacklevel=2)
+    columns["seconds"] += (days - day) * 86400
+    columns["temperature"] = plausible_celsius(columns["temperature"])
+    observations = Observations(**columns, usable=np.ones(len(days), dtype=bool))
     title = re.search(r"DATA\s*BASE\s+\$?(\S+?)(_V\d+)?(\s|$)", lines[0].text.upper())
     name = title[1] if title else Path(path).name.split(".")[0]
-    return check_session(Session(name, day, (*stations.values(),), (*sources.values(),), observations), str(path))
+    session = Session(name, day, (*stations.values(),), (*sources.values(),), observations)
+    return check_session(without_failures(session, failures), str(path))
+
+
+def _delay_type(lines: list[Line]) -> str:
+    """GR for group delays or PH for phase delays. The type of the rates follows it, and may stand alone."""
+    text = lines[0].text.upper() if lines else ""
+    kinds = re.findall(r"\b(?:GR|PH)\b", text)
+    return "GR" if not kinds or (text[31:36] == "   PH" and len(kinds) == 1) else kinds[0]
 
 
 def _by_name(entries: list[tuple[Line, _Entry]]) -> dict[str, _Entry]:
@@ -110,20 +142,21 @@ def _source(line: Line) -> Source:
 
 def _group_cards(lines: list[Line]) -> list[dict[int, Line]]:
     groups: list[dict[int, Line]] = []
-    serial = ""
+    serial = 0
     for line in lines:
-        label = re.search(r"(?<![\d.])(\d{0,8})0([1-9])$", line.text[-11:])
+        # In an intact card the serial number may fill its columns and touch the field before it.
+        label = re.search(r"(?<![\d.])(\d{0,8})0([1-9])$", line.text[70:] if len(line.text) == 80 else line.text[-11:])
         if label is None:
             raise line.error("no card number in the last two columns; is the file cut short?")
         card = int(label[2])
         if card == 1:
             groups.append({})
-            serial = label[1]
-        elif not groups or label[1] != serial or (card in groups[-1] and card != _COMMENT_CARD):
+            serial = int(label[1] or 0)
+        elif not groups or int(label[1] or 0) != serial or (card in groups[-1] and card != _COMMENT_CARD):
             raise line.error(f"card {card} of observation {label[1]} does not follow its own card 1")
         groups[-1][card] = line
     if len(groups) > 1 and (lost := set.intersection(*map(set, groups[:-1])) - set(groups[-1])):
-        raise lines[-1].error(f"the last observation lacks card {min(lost)}; is the file cut short?")
+        warn(str(lines[-1].error(f"the last observation lacks card {min(lost)}; is the file cut short?")), stacklevel=3)
     return groups
 
 
@@ -147,7 +180,9 @@ def _values(cards: dict[int, Line], card: int) -> list[float]:
     return [math.nan if _NO_VALUE.fullmatch(word) else line.number(word or "0", what) for word in _fields(line, card)]
 
 
-def _observation(cards: dict[int, Line], stations: dict[str, int], sources: dict[str, int], corrected: bool) -> _Row:
+def _observation(
+    cards: dict[int, Line], stations: dict[str, int], sources: dict[str, int], corrected: bool, kind: str
+) -> _Row:
     line = cards[1]
     words = _fields(line, 1)
     first, second, source = map(standard_name, words[:3])
@@ -160,7 +195,10 @@ def _observation(cards: dict[int, Line], stations: dict[str, int], sources: dict
     delay, sigma, _, _, flag = _values(cards, 2)
     ionosphere, ionosphere_sigma, _, _, ionosphere_flag = _values(cards, 8)
     cable = _values(cards, 5)
-    pressure = [value if value > 0 else math.nan for value in _values(cards, 6)[2:]]
+    weather = _values(cards, 6)
+    pressure = [value if value > 0 else math.nan for value in weather[2:]]
+    # A card of zeros, or none, is no reading of 0 degrees.
+    temperature = [value if value or weather[2 + end] > 0 else math.nan for end, value in enumerate(weather[:2])]
     return _Row(
         line.day(*words[3:6]),
         3600 * hour + 60 * minute + seconds,
@@ -169,5 +207,15 @@ def _observation(cards: dict[int, Line], stations: dict[str, int], sources: dict
         1e-9 * (delay - ionosphere + cable[1] - cable[0]),
         1e-9 * math.hypot(sigma, ionosphere_sigma),
         (pressure[0], pressure[1]),
-        2 in cards and flag == 0 and ionosphere_flag == 0 and (8 in cards or not corrected),
+        (temperature[0], temperature[1]),
+        2 not in cards or flag != 0,
+        ionosphere_flag != 0 or (corrected and 8 not in cards),
+        2 in cards and (_own_type(cards[2]) or kind) == "PH",
     )
+
+
+def _own_type(line: Line) -> str:
+    """The delay type on card 2, which overrides the header's; empty if there is none."""
+    text = line.text.upper()
+    kinds = re.findall("GR|PH", text[62:66] if len(text) == 80 and "\t" not in text else text)
+    return kinds[0] if kinds else ""

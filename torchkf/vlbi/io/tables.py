@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from torchkf.vlbi.io.lines import after_header, is_number, read_lines
+from torchkf.vlbi.model.antenna import AntennaStructure, Sag
 from torchkf.vlbi.session import Mount, standard_name
 
 _MOUNTS: dict[str, Mount] = {
@@ -39,8 +40,8 @@ def read_source_names(path: Path) -> dict[str, str]:
     return names
 
 
-def read_antennas(path: Path) -> dict[str, tuple[Mount, float]]:
-    """antenna-info: mount and axis offset (m) by station name."""
+def read_antennas(path: Path) -> dict[str, AntennaStructure]:
+    """antenna-info: mount, axis offset and thermal expansion by station name."""
     antennas = {}
     for line in after_header(read_lines(path, "#$"), "ANTENNA_INFO", path, "ANTENNA_INFO records"):
         words = [word.upper() for word in line.words(21, "an antenna")]
@@ -48,10 +49,40 @@ def read_antennas(path: Path) -> dict[str, tuple[Mount, float]]:
         at = next((index for index, word in enumerate(words) if word in _MOUNTS), 0)
         if len(words) - at != 19 or at < 2:
             raise line.error(f"expected a name, a focus, a mount ({', '.join(_MOUNTS)}) and 18 more fields")
-        offset = line.number(words[at + 13], "the axis offset")
-        if abs(offset) > 100:
+        celsius, *sizes = line.numbers([words[at + 3], words[at + 8], *words[at + 10 :]], "the antenna's structure")
+        if abs(offset := sizes[4]) > 100:
             raise line.error(f"an axis offset of {offset} m is impossible")
-        antennas["_".join(word for word in words[1:at] if not word.startswith("FO_"))] = (_MOUNTS[words[at]], offset)
+        if abs(celsius) > 80 or max(map(abs, sizes[::2])) > 300 or max(map(abs, sizes[1::2])) > 1e-3:
+            raise line.error("expected a temperature in Celsius, and lengths in metres with their expansion in 1/K")
+        foundation, pillar, arm, vertex, legs = (sizes[part] * sizes[part + 1] for part in range(0, 10, 2))
+        # The wave passes along the legs once on its way to a prime focus, and twice by way of a subreflector.
+        optical = vertex - (0.9 if "FO_PRIM" in words else 1.8) * legs
+        name = "_".join(word for word in words[1:at] if not word.startswith("FO_"))
+        antennas[name] = AntennaStructure(_MOUNTS[words[at]], offset, celsius, foundation + pillar, arm, optical)
+    return antennas
+
+
+def read_gravitational_deformation(path: Path) -> dict[str, list[Sag]]:
+    """The IVS's table: for each antenna its name, count and scale, perhaps an EPOCH line, then delays by elevation."""
+    lines = after_header(read_lines(path), r"[A-Z].{0,20}?\s\d+\s+[-+]?[\d.]+$", path, "antennas")
+    antennas: dict[str, list[Sag]] = {}
+    while lines:
+        title, *lines = lines
+        *name, count, scale = title.words(3, "an antenna's name, count and scale")
+        if is_number(name[0]):
+            raise title.error("expected an antenna's name; the one before it has more rows than its count")
+        span, size = [], title.integer(count, "the count")
+        if lines and lines[0].text.split()[0].upper() == "EPOCH":
+            dates, *lines = lines
+            span = [dates.day(word[:4], word[4:6], word[6:]) for word in dates.words(3, "an EPOCH line")[1:3]]
+        if not 2 <= size <= len(lines):
+            raise title.error(f"{size} rows are announced and {len(lines)} lines follow; is the file cut short?")
+        rows = np.array([row.numbers(row.words(2, "a row")[:2], "an elevation or a delay") for row in lines[:size]])
+        elevation, delay, factor = *rows.T, title.number(scale, "the scale")
+        if np.abs([*rows.ravel(), factor]).max() > 1e4 or np.diff(elevation).min() < 1e-3 or elevation[-1] > 90:
+            raise title.error("expected elevations that rise to at most 90 degrees, and delays of millimetres")
+        antennas.setdefault(standard_name(" ".join(name)), []).append(Sag(elevation, factor * delay, *span))
+        lines = lines[size:]
     return antennas
 
 

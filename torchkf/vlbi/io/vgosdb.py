@@ -7,41 +7,61 @@ from warnings import warn
 import numpy as np
 
 from torchkf._support.errors import InputError
+from torchkf.vlbi.io import correlator
 from torchkf.vlbi.io.wrapper import Database
 from torchkf.vlbi.model.earth import eccentricity_vector
-from torchkf.vlbi.session import Mount, Observations, Session, Source, Station, check_session
+from torchkf.vlbi.session import (
+    Mount,
+    Observations,
+    Session,
+    Source,
+    Station,
+    check_session,
+    plausible_celsius,
+    without_failures,
+)
 
-_IONOSPHERE = "Cal-SlantPathIonoGroup"
 _STUBS = (
     *("TimeUTC", "Baseline", "Source", "Station", "Antenna", "Eccentricity", "Met", "Cal-Cable", "CalibrationSetup"),
-    *("GroupDelay", "GroupDelayFull", "NumGroupAmbig", "AmbigSize", "QualityCode", "Edit", _IONOSPHERE),
+    *("Head", "Edit", *correlator.STUBS),
 )
 _MOUNTS: dict[float, Mount] = {1: "EQUA", 2: "X-YN", 3: "AZEL", 4: "X-YE", 5: "RICH"}
-_GOOD_FRINGES = [b"5", b"6", b"7", b"8", b"9"]
 
 
 def read_vgosdb(path: str | os.PathLike[str], *, analyst_flags: bool = False) -> Session:
-    """Read the X-band (or broadband) group delays. The analyst's clock breaks and weights are never read."""
+    """Read the group delays of any version. The analyst's clock breaks and weights are never read."""
     database = Database(Path(path), _STUBS)
-    stations, sources = _stations(database), _sources(database)
     days, seconds = database.require("observation", "TimeUTC").epochs()
     day, count = int(days.min()), len(days)
     seconds = seconds + 86400 * (days - day)
     baselines = database.require("observation", "Baseline").names("Baseline", count, (2,))
-    pair = _indices(baselines, [station.name for station in stations], database)
     observed = database.require("observation", "Source").names("Source", count)
-    source = _indices(observed, [source.name for source in sources], database)
-    delay, sigma, usable = _delays(database, count)
-    edits = database.optional("observation", "Edit") if analyst_flags else None
-    if edits is not None:
-        usable &= edits.numbers("DelayFlag", count) == 0
-    pressure, cable = _station_logs(database, stations, pair, day, seconds)
+    stations, sources = _stations(database, baselines), _sources(database, observed)
+    pair = _indices(baselines, [station.name for station in stations], database)
+    delay, sigma, ambiguities, failures = correlator.read_delays(database, pair)
+    if analyst_flags and (edits := database.optional("observation", "Edit")) is not None:
+        failures["the analyst's flag"] = edits.numbers("DelayFlag", count) != 0
+    pressure, temperature, cable = _station_logs(database, stations, pair, day, seconds)
     with np.errstate(all="ignore"):
         delay = delay + cable[:, 1] - cable[:, 0]
     observations = Observations(
-        seconds=seconds, stations=pair, source=source, delay=delay, sigma=sigma, pressure=pressure, usable=usable
+        seconds=seconds,
+        stations=pair,
+        source=_indices(observed, [source.name for source in sources], database),
+        delay=delay,
+        sigma=sigma,
+        pressure=pressure,
+        usable=np.ones(count, dtype=bool),
+        temperature=temperature,
+        ambiguities=ambiguities,
     )
-    return check_session(Session(database.name, day, stations, sources, observations), str(path))
+    session = Session(database.name, day, stations, sources, observations, code=_code(database))
+    return check_session(without_failures(session, failures), str(path))
+
+
+def _code(database: Database) -> str:
+    head = database.get("session", "Head") if database.holds("session", "Head") else None
+    return str(head.names("ExpName")[0]) if head is not None and "ExpName" in head else ""
 
 
 def _indices(names: np.ndarray, listed: list[str], database: Database) -> np.ndarray:
@@ -53,7 +73,9 @@ def _indices(names: np.ndarray, listed: list[str], database: Database) -> np.nda
     return np.array([position[name] for name in distinct])[index].reshape(names.shape)
 
 
-def _stations(database: Database) -> tuple[Station, ...]:
+def _stations(database: Database, observing: np.ndarray) -> tuple[Station, ...]:
+    if not database.lists("session", "Station"):  # the correlator gives names alone
+        return tuple(Station(name, np.full(3, np.nan)) for name in np.unique(observing).tolist())
     sites, antennas = database.require("session", "Station"), database.require("session", "Antenna")
     names, antenna_names = sites.names("AprioriStationList"), antennas.names("AntennaStationList")
     positions = sites.numbers("AprioriStationXYZ", len(names), (3,))
@@ -83,67 +105,43 @@ def _eccentricities(database: Database, names: np.ndarray, positions: np.ndarray
     return np.array([eccentricity_vector(*row) for row in zip(positions, vectors, local, strict=True)])
 
 
-def _sources(database: Database) -> tuple[Source, ...]:
+def _sources(database: Database, observed: np.ndarray) -> tuple[Source, ...]:
+    if not database.lists("session", "Source"):
+        return tuple(Source(name, np.nan, np.nan) for name in np.unique(observed).tolist())
     file = database.require("session", "Source")
     names = file.names("AprioriSourceList").tolist()
     angles = file.numbers("AprioriSource2000RaDec", len(names), (2,)).tolist()
     return tuple(Source(name, *angle) for name, angle in zip(names, angles, strict=True))
 
 
-@np.errstate(all="ignore")
-def _delays(database: Database, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Ionosphere-free delay, its sigma, and whether the fringes were good in each band."""
-    measured = database.require("observation", "GroupDelay", "X")
-    delay, sigma = _resolved_delay(database, count), measured.numbers("GroupDelaySig", count)
-    if delay is None:
-        warn(f"{database.origin}: its ambiguities are not resolved; use version 4 or later", stacklevel=2)
-        delay = measured.numbers("GroupDelay", count)
-    usable = np.ones(count, dtype=bool)
-    codes = {band: database.optional("observation", "QualityCode", band) for band in "XS"}
-    ionosphere = database.get("observation", _IONOSPHERE, "X")
-    for file in (codes["X"], codes["S"] if ionosphere else None):
-        if file is not None:
-            usable &= np.isin(file.characters("QualityCode", count), _GOOD_FRINGES)
-    if ionosphere is None:
-        # Broadband delays have no S band, and the correlator has already taken the ionosphere out.
-        if codes["S"] is not None:
-            warn(f"{database.origin}: an S/X session without its ionosphere correction", stacklevel=2)
-        return delay, sigma, usable
-    if f"{_IONOSPHERE}DataFlag" in ionosphere:
-        usable &= ionosphere.numbers(f"{_IONOSPHERE}DataFlag", count) == 0
-    correction, error = (ionosphere.numbers(name, count, (2,))[:, 0] for name in (_IONOSPHERE, f"{_IONOSPHERE}Sigma"))
-    return delay - correction, np.hypot(sigma, error), usable
-
-
-def _resolved_delay(database: Database, count: int) -> np.ndarray | None:
-    if (full := database.get("observation", "GroupDelayFull", "X")) is not None:
-        return full.numbers("GroupDelayFull", count)
-    if database.get("observation", "NumGroupAmbig", "X") is None:
-        return None
-    raw, number, spacing = (
-        database.require("observation", stub, "X").numbers(stub, count)
-        for stub in ("GroupDelay", "NumGroupAmbig", "AmbigSize")
-    )
-    return raw + number * spacing
-
-
 def _station_logs(
     database: Database, stations: tuple[Station, ...], pair: np.ndarray, day: int, seconds: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pressure (hPa) and cable delay (s) at both ends of each observation (M, 2)."""
-    pressure, cable = np.full(pair.shape, np.nan), np.zeros(pair.shape)
-    unused = _cables_switched_off(database)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pressure (hPa), temperature (Celsius) and cable delay (s) at both ends of each observation (M, 2)."""
+    pressure, temperature, cable = *np.full((2, *pair.shape), np.nan), np.zeros(pair.shape)
+    logs = {"Met": {"AtmPres": pressure, "TempC": temperature}, "Cal-Cable": {"Cal-Cable": cable}}
+    unused, listed = _cables_switched_off(database), False
     for index in np.unique(pair):
         name = stations[index].name
         section, (rows, ends) = f"station {name}", np.nonzero(pair == index)
-        for values, stub, variable in ((pressure, "Met", "AtmPres"), (cable, "Cal-Cable", "Cal-Cable")):
+        for stub, variables in logs.items():
+            listed |= database.lists(section, stub)
             file = None if stub == "Cal-Cable" and name in unused else database.optional(section, stub)
-            if file is not None and variable in file:
-                days, times = database.require(section, "TimeUTC").epochs()
-                times = times + 86400 * (days - day)
-                order = np.argsort(times)
-                values[rows, ends] = np.interp(seconds[rows], times[order], file.numbers(variable, len(times))[order])
-    return np.where(pressure > 0, pressure, np.nan), cable
+            for variable, values in variables.items():
+                if file is not None and variable in file:
+                    days, times = database.require(section, "TimeUTC").epochs()
+                    times = times + 86400 * (days - day)
+                    order = np.argsort(times)
+                    values[rows, ends] = np.interp(
+                        seconds[rows], times[order], file.numbers(variable, len(times))[order]
+                    )
+    if not listed:
+        warn(
+            f"{database.origin}: has no meteorological data or cable calibration, which version 3 adds; without them "
+            "the pole can move by 0.05 mas, and UT1 by 5 microseconds (20 in an Intensive)",
+            stacklevel=2,
+        )
+    return np.where(pressure > 0, pressure, np.nan), plausible_celsius(temperature), cable
 
 
 def _cables_switched_off(database: Database) -> set[str]:

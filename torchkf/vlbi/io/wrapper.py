@@ -25,6 +25,18 @@ class Database:
         wrapper = chosen or self._newest_wrapper()
         self.name = re.split(r"_v\d+|\.wrp", posixpath.basename(wrapper))[0].upper()
         self._listed = self._parse(wrapper)
+        # A keyword may give a file a role that its name does not show.
+        roles = (names for (_, stub), names in self._listed.items() if stub in self._stubs)
+        if odd := {name for names in roles for name in map(posixpath.basename, names) if not self._wanted(name)}:
+            self._files |= read_members(self.origin, odd.__contains__)
+
+    def lists(self, section: str, stub: str, band: str | None = None) -> bool:
+        """Whether the wrapper names such a file."""
+        return self._current(section, stub, band) is not None
+
+    def holds(self, section: str, stub: str, band: str | None = None) -> bool:
+        """Whether the wrapper names such a file, and it is there."""
+        return self._current(section, stub, band) in self._files
 
     def get(self, section: str, stub: str, band: str | None = None) -> Variables | None:
         """The file of a section ('session', 'scan', 'observation', 'station NAME'), or None if none is listed."""
@@ -75,6 +87,8 @@ class Database:
         for line in lines:
             keyword, *rest = line.text.split()
             section, folder = scopes[-1]
+            if section == "description" and [keyword, *rest[:1]] != ["end", "description"]:
+                continue  # free text
             if keyword == "begin" and rest:
                 name = f"station {standard_name(' '.join(rest[1:])).lower()}" if rest[0] == "station" else rest[0]
                 scopes.append((name, folder))
@@ -84,9 +98,12 @@ class Database:
                 scopes.pop()
             elif keyword == "default_dir":
                 scopes[-1] = (section, " ".join(rest))
-            elif keyword.endswith(".nc"):
-                file = posixpath.normpath(posixpath.join(posixpath.dirname(wrapper), folder, keyword))
-                listed.setdefault((section, _stub(posixpath.basename(file))), []).append(file)
+            elif names := [word for word in line.text.partition("!")[0].split()[:3] if word.endswith(".nc")]:
+                # A keyword and the name of an array may stand before the file.
+                file = posixpath.normpath(posixpath.join(posixpath.dirname(wrapper), folder, names[0]))
+                stub = _stub(posixpath.basename(file))
+                role = keyword if keyword in self._stubs and stub not in self._stubs else stub
+                listed.setdefault((section, role), []).append(file)
         if len(scopes) > 1:
             raise lines[-1].error("a section is not closed; is the file cut short?")
         return listed

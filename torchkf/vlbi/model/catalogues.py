@@ -2,17 +2,31 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 from warnings import warn
 
 import erfa
 import numpy as np
 
+from torchkf.vlbi.model.antenna import AntennaStructure, Sag
 from torchkf.vlbi.model.earth import MAS, eccentricity_vector, horizon_axes
-from torchkf.vlbi.session import Mount, Source, Station
+from torchkf.vlbi.model.grid import Grid
+from torchkf.vlbi.session import Source, Station
 
 # A session's own coordinates are old but never this wrong: beyond it the catalogue means something else by the name.
 _SAME_STATION_METRES = 10.0
 _SAME_SOURCE_MAS = 5000.0
+# The Sun's acceleration makes every source drift towards the Galaxy's centre (MacMillan et al. 2019), in rad a year.
+_GALACTIC_DRIFT = 5.8e-3 * MAS * erfa.s2c(*np.radians([266.4, -29.0]))
+ICRF3_MJD = 57023.0  # 2015.0, the epoch of its positions
+
+
+class StationCodes(NamedTuple):
+    """A station's two letters in the IVS, and its DOMES and CDP numbers; empty where it has none."""
+
+    letters: str = ""
+    domes: str = ""
+    cdp: str = ""
 
 
 @dataclass(frozen=True)
@@ -72,6 +86,8 @@ class PlacedStation:
     frame: str | None = None
     sigma: float = 0.0  # m, the catalogue's own uncertainty
     velocity: np.ndarray = field(default_factory=lambda: np.zeros(3))  # m/year
+    eccentricity: np.ndarray = field(default_factory=lambda: np.zeros(3))  # m in X, Y and Z from the monument
+    codes: StationCodes = field(default_factory=StationCodes)
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,22 +95,35 @@ class Catalogues:
     """What `read_catalogues` found. The default is empty, which leaves a session with its own positions."""
 
     frames: tuple[TerrestrialFrame, ...] = ()
-    domes: dict[str, str] = field(default_factory=dict)
+    codes: dict[str, StationCodes] = field(default_factory=dict)
     eccentricities: dict[str, list[Eccentricity]] = field(default_factory=dict)
-    antennas: dict[str, tuple[Mount, float]] = field(default_factory=dict)
+    antennas: dict[str, AntennaStructure] = field(default_factory=dict)
     ocean_loading: dict[str, np.ndarray] = field(default_factory=dict)
     sources: dict[str, tuple[float, float]] = field(default_factory=dict)
     source_names: dict[str, str] = field(default_factory=dict)
     subdaily_eop: np.ndarray | None = None
+    source_epoch: float | None = None  # MJD from which the sources drift by galactic aberration, if they do
+    sags: dict[str, list[Sag]] = field(default_factory=dict)
+    gpt3: Grid | None = None
+    vmf3: np.ndarray | None = None
+    atmospheric_tides: Grid | None = None
+    ocean_pole_tide: Grid | None = None
     files: tuple[str, ...] = ()
+    checksums: dict[str, int] = field(default_factory=dict)  # of those files, by their lower-case names
 
     def site(self, station: Station, mjd: float) -> PlacedStation:
         """The station by the first frame that has it, with post-seismic motion and eccentricity."""
-        mount, axis_offset = self.antennas.get(station.name, (station.mount, station.axis_offset))
-        station = replace(station, mount=mount, axis_offset=axis_offset)
+        if (antenna := self.antennas.get(station.name)) is not None:
+            station = replace(station, mount=antenna.mount, axis_offset=antenna.axis_offset)
         ties = [tie for tie in self.eccentricities.get(station.name, []) if tie.start <= mjd < tie.end]
+        codes = self.codes.get(station.name, StationCodes())
+        keys = [key for key in (codes.domes, *(tie.monument for tie in ties), station.name) if key]
+        if np.isnan(station.position).any():
+            if antenna is None or (monument := self._monument(keys, mjd)) is None:
+                return PlacedStation(station)
+            station = replace(station, position=monument)
         offset = eccentricity_vector(station.position, ties[-1].vector, ties[-1].local) if ties else np.zeros(3)
-        names = {station.name, self.domes.get(station.name, ""), *(tie.monument for tie in ties)} - {""}
+        names = set(keys)
         for frame in self.frames:
             entry = _entry(frame, names, station.position - offset, mjd)
             if entry is not None:
@@ -104,18 +133,39 @@ class Catalogues:
                 position = entry.position + years * entry.velocity + slip @ horizon_axes(entry.position) + offset
                 if np.abs(position - station.position).max() < _SAME_STATION_METRES + np.abs(offset).max():
                     sigma = math.hypot(entry.position_sigma, years * entry.velocity_sigma)
-                    return PlacedStation(replace(station, position=position), frame.name, sigma, entry.velocity)
-        return PlacedStation(station)
+                    return PlacedStation(
+                        replace(station, position=position), frame.name, sigma, entry.velocity, offset, codes
+                    )
+        return PlacedStation(station, eccentricity=offset, codes=codes)
 
-    def source(self, source: Source) -> Source:
-        """The catalogue's position, or the session's own for a source that it lacks."""
-        position = self.sources.get(self.source_names.get(source.name, "")) or self.sources.get(source.name)
+    def _monument(self, keys: list[str], mjd: float) -> np.ndarray | None:
+        """Where a station is that has only names, by the first of them that a frame gives to one place alone."""
+        for key in keys:
+            for frame in self.frames:
+                found = [one.position for one in frame.trajectories if key in one.names and one.start <= mjd < one.end]
+                if found and np.ptp(found, axis=0).max() < 2.0:
+                    return found[0]
+        return None
+
+    def source_position(self, name: str) -> tuple[float, float] | None:
+        """Right ascension and declination as listed, under the IVS's name or the IERS's."""
+        return self.sources.get(self.source_names.get(name, "")) or self.sources.get(name)
+
+    def source(self, source: Source, mjd: float | None = None) -> Source:
+        """The catalogue's position, with galactic aberration at a date, or else the session's own."""
+        position = self.source_position(source.name)
         if position is None:
             return source
-        if erfa.seps(*position, source.right_ascension, source.declination) > _SAME_SOURCE_MAS * MAS:
+        own = source.right_ascension, source.declination
+        if not math.isnan(own[0]) and erfa.seps(*position, *own) > _SAME_SOURCE_MAS * MAS:
             warn(f"source {source.name} is far from its catalogue position; the session's own is kept", stacklevel=2)
             return source
-        return Source(source.name, *position)
+        if mjd is None or self.source_epoch is None:
+            return Source(source.name, *position)
+        right_ascension, declination = erfa.c2s(
+            erfa.s2c(*position) + (mjd - self.source_epoch) / erfa.DJY * _GALACTIC_DRIFT
+        )
+        return Source(source.name, float(erfa.anp(right_ascension)), float(declination))
 
 
 def _entry(frame: TerrestrialFrame, names: set[str], monument: np.ndarray, mjd: float) -> Trajectory | None:

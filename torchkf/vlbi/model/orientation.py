@@ -40,6 +40,13 @@ class EopTable:
             weights[:, node] *= (mjd - nodes[:, other]) / (nodes[:, node] - nodes[:, other])
         return np.einsum("tk,tkp->tp", weights, values)
 
+    def with_rates(self, mjd: float) -> np.ndarray:
+        """The five values at one date, and then the rates a day of the pole and of UT1-TAI (8,)."""
+        dates = np.clip(mjd + np.array([0, -0.01, 0.01]), min(self.mjd[0], mjd), max(self.mjd[-1], mjd))
+        values = self.at(dates)
+        change = (values[2] - values[1])[:3] - [0, 0, 1000 * np.diff(tai_minus_utc(dates[1:])).item()]
+        return np.concatenate([values[0], change / (dates[2] - dates[1])])
+
 
 def subdaily_eop(epochs: Epochs, terms: np.ndarray) -> np.ndarray:
     """The ocean tides' effect on the five parameters (T, 5), from a table such as Desai and Sibois (2016)."""

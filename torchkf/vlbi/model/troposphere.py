@@ -38,17 +38,23 @@ def zenith_hydrostatic_delay(pressure: np.ndarray, latitude: np.ndarray, height:
     return 0.0022768 * pressure / (1 - 0.00266 * np.cos(2 * latitude) - 0.28e-6 * height)
 
 
-def hydrostatic_mapping(elevation: np.ndarray, latitude: np.ndarray, height: np.ndarray, mjd: np.ndarray) -> np.ndarray:
-    """Slant over zenith delay, for angles in radians and a height in metres."""
-    winter = np.where(latitude < 0, -1, 1) * np.cos(2 * np.pi * (mjd - _MIDWINTER_MJD) / 365.25)
-    coefficients = _at(_HYDROSTATIC_MEAN, latitude) - winter * _at(_HYDROSTATIC_SEASONAL, latitude)
-    per_kilometre = 1 / np.sin(elevation) - _fraction(elevation, _PER_KILOMETRE)
-    return _fraction(elevation, coefficients) + per_kilometre * height / 1000
+def niell_coefficients(latitude: np.ndarray, mjd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """a, b and c (3, T, S) of the hydrostatic and of the wet mapping function, at latitudes (S,) and dates (T,)."""
+    winter = np.where(latitude < 0, -1, 1) * np.cos(2 * np.pi * (mjd[:, None] - _MIDWINTER_MJD) / 365.25)
+    mean, seasonal, wet = (_at(table, latitude)[:, None] for table in (_HYDROSTATIC_MEAN, _HYDROSTATIC_SEASONAL, _WET))
+    return mean - winter * seasonal, wet + 0 * winter
 
 
-def wet_mapping(elevation: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    """Slant over zenith delay, for angles in radians."""
-    return _fraction(elevation, _at(_WET, latitude))
+def mapping(elevation: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Slant over zenith delay: Marini's continued fraction in a, b and c (3, ...), for an elevation in radians."""
+    (a, b, c), sine = coefficients, np.sin(elevation)
+    return (1 + a / (1 + b / (1 + c))) / (sine + a / (sine + b / (sine + c)))
+
+
+def hydrostatic_mapping(elevation: np.ndarray, coefficients: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """`mapping` with Niell's correction for a height in metres."""
+    per_kilometre = 1 / np.sin(elevation) - mapping(elevation, _PER_KILOMETRE)
+    return mapping(elevation, coefficients) + per_kilometre * height / 1000
 
 
 def gradient_mapping(elevation: np.ndarray) -> np.ndarray:
@@ -64,8 +70,3 @@ def refraction(elevation: np.ndarray, pressure: np.ndarray) -> np.ndarray:
 
 def _at(table: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     return np.array([np.interp(np.abs(latitude), _LATITUDES, row) for row in table])
-
-
-def _fraction(elevation: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    (a, b, c), sine = coefficients, np.sin(elevation)
-    return (1 + a / (1 + b / (1 + c))) / (sine + a / (sine + b / (sine + c)))

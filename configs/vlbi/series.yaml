@@ -1,0 +1,1 @@
+sessions: [20APR06XA, 20APR07XA]
