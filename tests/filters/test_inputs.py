@@ -9,7 +9,7 @@ import torch
 
 import torchkf
 from tests.filters import dense
-from tests.filters.small import NAN, F, H, eye, near, nonlinear, tensor, unit, wave
+from tests.filters.small import NAN, F, H, eye, near, nonlinear, seeded, tensor, unit, wave
 from torchkf import ExtendedKalmanFilter, Gaussian, InputError, KalmanFilter, PerStep, StateSpaceModel
 
 UNIT = StateSpaceModel(1.0, 1.0, 1.0, 1.0)
@@ -136,6 +136,14 @@ def test_a_function_that_mixes_the_batch_is_refused(kind, f, m):
 def test_a_function_that_mixes_sigma_points_is_refused():
     with pytest.raises(InputError, match="mixes"):
         torchkf.UnscentedKalmanFilter(UNIT.replace(transition=lambda x: 0.9 * x - 0.1 * x.sum())).predict(unit(2))
+
+
+@nonlinear
+def test_a_function_that_draws_random_numbers_is_not_blamed(kind):
+    draws = iter(torch.rand(999, generator=seeded()))
+    model = UNIT.replace(transition=lambda x: 0.9 * x + 5.0 * (next(draws).item() < 0.4))
+    for _ in range(10):
+        assert kind(model)(wave(5), unit()).mean.isfinite().all()
 
 
 def test_a_noise_function_is_checked_at_every_step():

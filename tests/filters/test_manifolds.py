@@ -8,6 +8,8 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import torchkf
+from experiments.tracking import angles
+from experiments.tracking.scenes import SCENES
 from tests.filters.dense import randn
 from tests.filters.small import NAN, eye, near, nonlinear, seeded, tensor
 from torchkf import Gaussian, InputError, Manifold, StateSpaceModel
@@ -100,6 +102,21 @@ def test_tracks_across_the_cut_are_consistent(kind):
         assert torchkf.diagnostics.nees(out, x).mean().item() == pytest.approx(3, abs=0.34)
     draws = kind(model).sample(y, prior, generator=seeded())
     assert torchkf.diagnostics.nees(out, draws[0]).mean().item() == pytest.approx(3, abs=0.34)
+
+
+@pytest.mark.parametrize("name", SCENES)
+def test_it_is_as_accurate_as_filterpy_with_residuals_by_hand(name):
+    pytest.importorskip("filterpy")
+    for row in angles.measure(SCENES[name], angles.Settings(runs=4, steps=16)):
+        assert max(row["unscented rms"], row["extended rms"]) < 1.02 * row["filterpy rms"]
+
+
+def test_ragged_tracks_with_angles_stay_compiled():
+    model, prior, _, y = driving(256, (2,))
+    kf, plain = torchkf.ExtendedKalmanFilter(model), torchkf.ExtendedKalmanFilter(model, compiled=False)
+    assert kf.explain(y, prior, method="smooth", lengths=[256, 12]).startswith("compiled")
+    out, alone = kf.smooth(y, prior, lengths=[256, 12]), plain.smooth(y[1, :12], prior)
+    torch.testing.assert_close((out.mean[1, :12], out.final.cov[1]), (alone.mean, alone.final.cov))
 
 
 def test_a_linear_compass():

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchkf
+from tests.fake_cuda import fake_cuda
 from tests.filters import dense
 from tests.filters.small import F, H, eye, near, seeded, tensor, unit, wave
 from torchkf import Gaussian, KalmanFilter, PerStep, StateSpaceModel
@@ -114,3 +115,33 @@ def test_a_learnable_noise_survives_a_thousand_steps_of_adam():
         optimiser.step()
     assert kf.log_likelihood(y, PRIOR).sum() > first + 10
     assert torch.linalg.eigvalsh(kf.model.process_noise().matrix.double()).min() > -1e-7
+
+
+def test_the_tracking_tools_run_on_fake_cuda_tensors():
+    with fake_cuda():
+        y, one = torch.empty(2, 3, 4, device="cuda"), torch.eye(4, device="cuda")
+        prior, attitude = Gaussian(one.sum(0), 1.0), torchkf.Manifold(quaternions=[0])
+        flat = StateSpaceModel(one, one, 1.0, 1.0)
+        curved = flat.replace(transition=torch.sin, state_manifold=attitude, observation_manifold=attitude)
+        ragged = KalmanFilter(flat.replace(noise_cross_cov=0.5))(y, prior, lengths=[2, 3], details=True)
+        outputs = [
+            torchkf.UnscentedKalmanFilter(curved).smooth(y, prior, iterations=2).mean,
+            KalmanFilter(curved.replace(transition=one))(y, prior).cov,
+            ragged.gain,
+            Gaussian.cat([ragged.final, prior]).clamp(0).log_prob(prior.mean),
+            torchkf.InteractingModels([flat, flat], [[1, 0], [0, 1]])(y, prior).probabilities,
+        ]
+    assert {output.device.type for output in outputs} == {"cuda"}
+
+
+def test_vmap_and_forward_mode_pass_through_lengths_angles_and_correlation():
+    angle = torchkf.Manifold(angles=[0])
+
+    def run(y, cross):
+        model = StateSpaceModel(F, H, 1.0, 1.0, noise_cross_cov=cross, state_manifold=angle, observation_manifold=angle)
+        return KalmanFilter(model).smooth(y, unit(2), lengths=2).final.mean
+
+    y, cross = 3 * wave(6).view(2, 3, 1), 0.3 * H.T
+    torch.testing.assert_close(torch.func.vmap(run, (0, None))(y, cross), run(y, cross))
+    expected = torch.autograd.functional.jacobian(lambda cross: run(y, cross), cross)
+    torch.testing.assert_close(torch.func.jacfwd(run, 1)(y, cross), expected)

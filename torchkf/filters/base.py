@@ -185,7 +185,8 @@ class Filter(nn.Module):
         step: int | None = None,
     ) -> Iterator[Update]:
         """Filter lazily, giving each step's `Update` as its observation arrives. Nothing is stored."""
-        stepper, readings, prior = self._begin(y, prior, Inputs(times, controls, lengths, extra_noise, step))
+        inputs = Inputs(times, controls, lengths, extra_noise, step)
+        stepper, readings, prior = in_full_precision(self._begin)(y, prior, inputs)
         total = prior.mean.real.new_zeros(())
         taken, advance = walk(stepper, readings, prior, self._form()), in_full_precision(next)
         while (outcome := advance(taken, None)) is not None:
@@ -479,7 +480,6 @@ class Filter(nn.Module):
         checks.joint_batch(batches | stepper.evolution.batches())
         return stepper, stepper.predict(belief, step)
 
-    @in_full_precision
     def _begin(self, y: Any, prior: Gaussian, inputs: Inputs) -> tuple[Stepper, Readings, Gaussian]:
         prior = self._checked(prior, "prior", y)
         structured = isinstance(self.model.observation, StructuredObservation)

@@ -1,5 +1,7 @@
 """What a pass's result needs whichever path made it: its manifold, bounds, ends, and a final belief of its own."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
@@ -28,17 +30,19 @@ def finished(result: FilterResult, stepper: Stepper, record: Record, y: Tensor |
         final = record.beliefs[-1] if active is None else ragged.at_ends(record.beliefs.__getitem__, active)
     else:
         assert y is not None
-        final = _final_of_tail(stepper, _own_last_step(states).with_memory(record.tail.memory), y)
+        final = _final_of_tail(stepper, _own_last_step(states, record.tail.memory), y)
     return FilterResult(states, result.log_likelihood, final, result.cross_cov)
 
 
-def _own_last_step(states: Gaussian) -> Gaussian:
+def _own_last_step(states: Gaussian, memory: Mapping[str, Tensor]) -> Gaussian:
     """A copy, so that it neither changes with the pass nor keeps the pass in memory."""
-    spread = states.spread.map(lambda values: values.select(-3, -1).clone())
+    spread = states.spread.map(lambda values: torch.select_copy(values, -3, -1))
     if isinstance(states.spread, Factor) and states.spread.slack is not None:
         spread = Factor(spread.values, states.spread.slack.select(-3, -1))
-    flat = None if states.flat is None else states.flat.select(-3, -1).clone()
-    return without_spent_flat(Gaussian.of(states.mean.select(-2, -1).clone(), spread, flat, None, states.manifold))
+    flat = None if states.flat is None else torch.select_copy(states.flat, -3, -1)
+    return without_spent_flat(
+        Gaussian.of(torch.select_copy(states.mean, -2, -1), spread, flat, memory, states.manifold)
+    )
 
 
 def _final_of_tail(stepper: Stepper, last: Gaussian, y: Tensor) -> Gaussian:

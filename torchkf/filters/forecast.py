@@ -30,7 +30,7 @@ def forecast(stepper: Stepper, belief: Gaussian, steps: range) -> Forecast:
     return Forecast(stack_beliefs(states), stack_beliefs(observations))
 
 
-def observed(stepper: Stepper, measurement: Measurement, belief: Gaussian, step: int) -> Gaussian:
+def observed(stepper: Stepper, measurement: Measurement, belief: Gaussian, step: int | None) -> Gaussian:
     value, H, source, _ = stepper.expect(belief, measurement, step)
     noise = measurement.noise.at(
         step, belief, factored=True, innovation=value.new_zeros(*value.shape[:-1], H.shape[-2])

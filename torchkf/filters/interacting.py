@@ -207,7 +207,7 @@ class InteractingModels(nn.Module):
     def _members(self, mixture: Mixture) -> list["_Member"]:
         filters: list[Any] = list(self.filters)
         whole, n = mixture.beliefs[0], mixture.beliefs[0].mean.shape[-1]
-        chosen = self.states or [range(each.model.parts().state_size() or n) for each in filters]
+        chosen = self.states or [tuple(range(each.model.parts().state_size() or n)) for each in filters]
         indices = [checks.check_indices("a model's states, which the prior must span,", each, n) for each in chosen]
         if len({index for each in indices for index in each}) < n:
             raise InputError(f"the prior has {n} states, and some of them belong to no model")
@@ -261,8 +261,8 @@ class _Member:
         if self.rows is None:
             return belief.on(self.manifold)
         if before is None:
-            cov = Dense(belief.spread.mapped_matrix(self.rows.mT))
-            return Gaussian.of(matvec(self.rows.mT, belief.mean), cov, None, belief.memory, self.manifold)
+            padded = Dense(belief.spread.mapped_matrix(self.rows.mT))
+            return Gaussian.of(matvec(self.rows.mT, belief.mean), padded, None, belief.memory, self.manifold)
         prior, cov = self.own(before), before.spread.matrix
         gain = solve_semidefinite(prior.spread.matrix, self.rows @ cov).mH
         cov = hermitian(cov + gain @ (belief.spread.matrix - prior.spread.matrix) @ gain.mH)
@@ -317,7 +317,7 @@ def _merged(beliefs: Sequence[Gaussian], weights: Tensor) -> Gaussian:
 
 def _where(active: Tensor, new: Mixture, old: Mixture) -> Mixture:
     def chosen(tensors: list[Tensor], ndim: int) -> Tensor:
-        return torch.where(active.reshape(*active.shape, *[1] * ndim), *tensors)
+        return torch.where(active.reshape(*active.shape, *[1] * ndim), tensors[0], tensors[1])
 
     beliefs = tuple(combined(pair, chosen) for pair in zip(new.beliefs, old.beliefs, strict=True))
     return Mixture(beliefs, chosen([new.log_probabilities, old.log_probabilities], 1))

@@ -53,6 +53,8 @@ _FULL_PRODUCTS = _FullProducts()
 
 
 def _autocasting() -> list[str]:
+    if not (torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("mps")):
+        return []
     return [device for device in ("cpu", "cuda", "mps", "xpu") if torch.is_autocast_enabled(device)]
 
 
@@ -67,7 +69,7 @@ def _full_precision() -> Iterator[None]:
 
 
 def in_full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Run ``function`` with autocast off and float32 products unrounded. It costs a microsecond when they are."""
+    """Run ``function`` with autocast off and float32 products unrounded. It costs little when they are."""
 
     @functools.wraps(function)
     def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

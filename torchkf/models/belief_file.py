@@ -66,7 +66,9 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Fields:
         raise InputError(f"unknown kind of covariance '{arrays.get('kind')}'")
     mean = _member(arrays, "mean", None, "n")
     n = int(arrays.get("dimension", mean.shape[-1]))
-    manifold = Manifold(*(arrays.get(name, ()) for name in _MANIFOLD)) if _MANIFOLD[0] in arrays else None
+    manifold = (
+        Manifold(*(np.ravel(arrays.get(name, [])).tolist() for name in _MANIFOLD)) if _MANIFOLD[0] in arrays else None
+    )
     columns: list[int | str] = [] if kind is Diagonal else ["k" if issubclass(kind, Factor) else n]
     tensors = [_member(arrays, "spread", mean, n, *columns)]
     if kind is WeightedFactor:

@@ -61,7 +61,8 @@ class BoundNoise:
         return Dense(hermitian(noise.values)) if isinstance(noise, Dense) else noise
 
     def _fitted(self, value: Any, states: int | None = None) -> Covariance:
-        value = checks.as_part(self.name, value)
+        if not isinstance(value, Tensor | Covariance):
+            value = checks.as_part(self.name, value)
         if isinstance(value, int | float):
             value = self.like.new_full((), value)
         if isinstance(value, Tensor):

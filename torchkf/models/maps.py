@@ -87,7 +87,8 @@ class FunctionMap(NamedTuple):
         scale = values.detach().abs().amax(0)[first]
         if ((answer[first] - values[-1][first]).abs() > torch.finfo(scale.dtype).eps ** 0.4 * scale).any():
             with torch.no_grad():  # one that draws random numbers or counts its calls differs for another reason
-                self._refuse_mixing(torch.equal(self(alone.clone()), answer))
+                calls = [(alone, answer), (points, values)] * 5
+                self._refuse_mixing(all(torch.equal(self(states.clone()), result) for states, result in calls))
         return values
 
     def linearise(self, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,7 +108,7 @@ class FunctionMap(NamedTuple):
             jacobian = self._holomorphic(jacobian, along_imaginary) if state.is_complex() else jacobian
         else:
             value, jacobian = by_rows(lambda x: self(x, watches), state, mixing)
-        if watches and watches[-1].exit and misses_slope(self, state.detach(), value, jacobian):
+        if watches and watches[-1].exit and misses_slope(self.__call__, state.detach(), value, jacobian):
             raise InputError(
                 f"{self.name} leaves autograd through {watches[-1].exit}, so its Jacobian would be wrong: build the "
                 "result with torch.stack and torch's functions, give it a jacobian method, or use UnscentedKalmanFilter"

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._C._functorch import is_functorch_wrapped_tensor
+from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
@@ -40,15 +41,17 @@ class Watch(TorchFunctionMode):
         way = _EXITS.get(func)
         if way is None and (torch.is_grad_enabled(), torch.is_inference_mode_enabled()) != self.recording:
             way = "no_grad or inference_mode"
-        if way is not None and any(_is_followed(leaf) for leaf in tree_leaves((args, kwargs))):
+        if way is not None and any(self._follows(leaf) for leaf in tree_leaves((args, kwargs))):
             self.exit = way
         if func in _PRODUCTS and args[-1] is self.state and self.state.ndim > 1:
             self.across = self.across or args[0].shape[-1] > 1
         return func(*args, **(kwargs or {}))
 
-
-def _is_followed(leaf: object) -> bool:
-    return isinstance(leaf, Tensor) and is_functorch_wrapped_tensor(leaf)
+    def _follows(self, leaf: object) -> bool:
+        """Whether a derivative is being carried through this tensor, in the mode that ``state`` is in."""
+        if not isinstance(leaf, Tensor) or not is_functorch_wrapped_tensor(leaf):
+            return False
+        return leaf.requires_grad if self.state.requires_grad else forward_ad.unpack_dual(leaf).tangent is not None
 
 
 def misses_slope(function: Callable[[Tensor], Tensor], state: Tensor, value: Tensor, jacobian: Tensor) -> bool:
@@ -71,5 +74,5 @@ def misses_slope(function: Callable[[Tensor], Tensor], state: Tensor, value: Ten
                 if wrong.any():
                     wrong = wrong & ((excess(axis, column, factor * step) - ahead).abs() < 0.5 * ahead.abs())
             if wrong.any():
-                return True
+                return torch.equal(function(state), function(state))  # one that draws random numbers has no slope
     return False

@@ -1,0 +1,3 @@
+runs: 200
+steps: 25
+seed: 0

@@ -1,0 +1,1 @@
+"""Tracking with angles and attitudes, beside filterpy."""
