@@ -90,3 +90,6 @@ SCENES = {
     ),
     "attitude": Scene(spinning, vectors, [1e-4] * 3, [0.01] * 6, [0.03] * 3, [0.0, 0, 0, 1], Manifold(quaternions=[0])),
 }
+SCENES["gravity only"] = SCENES["attitude"]._replace(
+    observation=lambda q: vectors(q)[..., 3:], observation_noise=[0.01] * 3
+)

@@ -155,6 +155,27 @@ def test_an_attitude_filter_is_consistent(kind):
         assert torchkf.diagnostics.nees(out, x).mean().item() == pytest.approx(3, abs=0.34)
 
 
+@nonlinear
+def test_a_body_that_senses_only_gravity_learns_nothing_of_its_heading(kind):
+    model, prior, rates, _, y = tumbling(8, ())
+    kf = kind(model.replace(observation=lambda q: vectors(q)[..., 3:], process_noise=0.0))
+    for out in kf(y[:, 3:], prior, controls=rates), kf.smooth(y[:, 3:], prior, controls=rates):
+        up = vectors(out.mean)[:, None, 3:]
+        near(up @ out.cov @ up.mT, [0.01] * 8, 3e-4 if kf.method.points else 1e-9)
+
+
+@pytest.mark.parametrize("form", [None, "ud", "information"])
+def test_the_smoothers_of_an_attitude_agree(form):
+    model, prior, rates, _, y = tumbling(4, ())
+    kf = torchkf.ExtendedKalmanFilter(model, form=form)
+    out = kf.smooth(y, prior, controls=rates, cross_cov=True)
+    filtered = [update.belief for update in kf.steps(y, prior, controls=rates)]
+    stepped = Gaussian.cat(list(kf.smooth_steps(filtered, controls=rates))[::-1])
+    torch.testing.assert_close((stepped.mean, stepped.cov, out.final.cov), (out.mean, out.cov, out.cov[-1]))
+    draws = out.states.minus(kf.sample(y, prior, 4000, controls=rates, generator=seeded()))
+    near((draws[:, :-1, :, None] * draws[:, 1:, None]).mean(0), out.cross_cov, 0.1 * out.cov.max())
+
+
 class Naive(Manifold):
     """The textbook's formulas, which have no automatic derivative at zero."""
 
@@ -185,7 +206,8 @@ def test_a_users_own_manifold(kind, own):
     ours, expected = (
         kind(model.replace(state_manifold=each)).smooth(y, prior, controls=rates) for each in (own, ATTITUDE)
     )
-    torch.testing.assert_close((ours.mean, ours.cov), (expected.mean, expected.cov))
+    # Only the built-in attitude turns its covariance with the mean.
+    torch.testing.assert_close((ours.mean, 30 * ours.cov), (expected.mean, 30 * expected.cov), rtol=0, atol=2e-3)
 
 
 def test_gradients_on_a_manifold():

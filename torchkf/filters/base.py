@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError, NumericalError
-from torchkf.filters import smoothing
+from torchkf.filters import attitude, smoothing
 from torchkf.filters.arguments import Inputs, Times, admitted, check_used
 from torchkf.filters.backward import Prediction
 from torchkf.filters.choice import is_sound, is_wide
 from torchkf.filters.compiled import single
-from torchkf.filters.finishing import add_details, finished
+from torchkf.filters.finishing import add_details, finished, gone_back
 from torchkf.filters.forecast import Forecast, forecast, observed
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD, named_form
 from torchkf.filters.forms.form import Form
@@ -380,7 +380,11 @@ class Filter(nn.Module):
             yield (later := back(index, later))
 
     def _gone_back(self, stepper: Stepper, prediction: Prediction, later: Gaussian) -> Gaussian:
-        smoothed, bounds = stepper.reverse(prediction).smooth(later).on(later.manifold), stepper.model.state_bounds
+        manifold, bounds = later.manifold, stepper.model.state_bounds
+        if manifold is not None and attitude.turns(manifold):
+            reversal = stepper.reverse(attitude.prediction_in_world(prediction))
+            return attitude.belief_in_body(reversal.smooth(attitude.belief_in_world(later)), manifold)
+        smoothed = stepper.reverse(prediction).smooth(later).on(manifold)
         return smoothed if bounds is None else within(smoothed, bounds)
 
     @in_full_precision
@@ -522,7 +526,7 @@ class Filter(nn.Module):
             taken: Iterable[Step] = walk(stepper, readings, prior, form, shortcut)
             taken = list(taken) if details else taken
             passed = record(iter(taken), mode)
-            result = finish(stepper, passed)
+            result = gone_back(finish, stepper, passed)
             if isinstance(result, FilterResult):
                 result = finished(result, stepper, passed, readings.tensor)
                 if details:

@@ -1,20 +1,39 @@
 """What a pass's result needs whichever path made it: its manifold, bounds, ends, and a final belief of its own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchkf.filters import correlated, ragged
+from torchkf.filters import attitude, correlated, ragged
 from torchkf.filters.loop import Record
 from torchkf.filters.readings import single_reading
 from torchkf.filters.result import FilterResult
 from torchkf.filters.stepper import Stepper
-from torchkf.linalg.basics import stack_steps, with_batch
+from torchkf.linalg.basics import cut, stack_steps, with_batch
 from torchkf.linalg.covariance import Factor
 from torchkf.models.gaussian import Gaussian, stack_beliefs, within, without_spent_flat
-from torchkf.models.manifold import canonical
+from torchkf.models.manifold import canonical, to_world
 from torchkf.models.update import Update
+
+
+def gone_back(finish: Callable[[Stepper, Record], Any], stepper: Stepper, record: Record) -> Any:
+    """What ``finish`` makes of a record. One with attitudes is smoothed in the world's frame."""
+    manifold = stepper.model.state_manifold
+    if manifold is None or not record.predictions or not attitude.turns(manifold):
+        return finish(stepper, record)
+    beliefs, predictions = (
+        map(attitude.belief_in_world, record.beliefs),
+        map(attitude.prediction_in_world, record.predictions),
+    )
+    result = finish(stepper, record._replace(beliefs=list(beliefs), predictions=list(predictions)))
+    if not isinstance(result, FilterResult):
+        return result
+    cross, frames = result.cross_cov, to_world(manifold, result.mean)
+    if cross is not None:
+        cross = cut(frames, -1, -3)[0].mT @ cross @ cut(frames, 1, -3)[1]
+    return FilterResult(attitude.belief_in_body(result.states, manifold), result.log_likelihood, None, cross)
 
 
 def finished(result: FilterResult, stepper: Stepper, record: Record, y: Tensor | None) -> FilterResult:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError
-from torchkf.filters import correlated, ragged
+from torchkf.filters import attitude, correlated, ragged
 from torchkf.filters.backward import Prediction, Reversal, reverse
 from torchkf.filters.conditioning import conclude, condition, condition_on_information
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD
@@ -155,7 +155,8 @@ class Stepper:
         anchor = self.anchors[..., step]
         value, slope, curvature = self.affine(function, anchor)
         target = function.target if isinstance(function, CurvedMap) else None
-        value = plus(target, value, matvec(slope, anchor.minus(belief.mean).to(slope.dtype)))
+        start, value = value, plus(target, value, matvec(slope, anchor.minus(belief.mean).to(slope.dtype)))
+        slope = product(attitude.between(target, start, value), _told_at(belief, anchor.mean, slope))
         if curvature is None:
             return Linearisation(value, slope, belief.spread)
         scale = belief.spread.scale
@@ -260,12 +261,14 @@ class Stepper:
             rows = make_rows(linear.jacobian, residual, noise, present, weights, real=not self.state.is_complex())
             correction = self._correct(belief, linear, rows)
             if remaining:
-                value, jacobian = measurement.map.at(step, belief.memory).linearise(belief.plus(correction.shift))
+                point = belief.plus(correction.shift)
+                value, jacobian = measurement.map.at(step, belief.memory).linearise(point)
+                jacobian = _told_at(belief, point, jacobian)
                 linear = linear._replace(jacobian=jacobian)
                 residual = difference(measurement.manifold, y, value, reading.present)[0]
                 residual = residual + matvec(jacobian, correction.shift.to(jacobian.dtype))
                 residual = residual if present is None else torch.where(present, residual, 0)
-        update = conclude(belief, correction, rows.count)._replace(
+        update = self._concluded(belief, correction, rows.count)._replace(
             innovation=innovation, expected=expected, weights=weights, equations=(linear, present)
         )
         if measurement.cross is not None:
@@ -276,6 +279,12 @@ class Stepper:
         return update._replace(
             log_likelihood=update.log_likelihood + (terms if present is None else terms * present).sum(-1)
         )
+
+    def _concluded(self, belief: Gaussian, correction: Correction, count: Tensor | float) -> Update:
+        update = conclude(belief, correction, count)
+        if belief.manifold is None:
+            return update
+        return update._replace(belief=attitude.carried(update.belief, belief.mean, self._form(belief)))
 
     def gain(self, update: Update) -> Tensor | None:
         """The matrix (..., n, m) that took the innovation to the move of the mean; None if there is no innovation."""
@@ -327,12 +336,14 @@ class Stepper:
             if self.anchors is not None:
                 shift = belief.minus(self.anchors[..., step].mean)
             for _ in range(self.method.iterations if shift is None else 1):
-                terms = part.information(belief.mean if shift is None else belief.plus(shift), y, **inputs)
-                terms = checked_information(name, part.reduce(terms), belief.mean, source.size)
+                point = belief.mean if shift is None else belief.plus(shift)
+                terms = checked_information(name, part.reduce(part.information(point, y, **inputs)), point, source.size)
+                if shift is not None and (back := attitude.between(belief.manifold, point, belief.mean)) is not None:
+                    terms = terms._replace(matrix=back @ terms.matrix @ back.mT, vector=matvec(back, terms.vector))
                 terms = self._counted(terms if shift is None else terms.shifted(-shift), step)
                 correction = self._correct_summed(belief, None, terms)
                 shift = correction.shift
-        return conclude(belief, correction, terms.count)._replace(information=terms, source=source)
+        return self._concluded(belief, correction, terms.count)._replace(information=terms, source=source)
 
     def _counted(self, terms: Information, step: int | None) -> Information:
         """The terms, which are zero for sequences that have ended."""
@@ -344,6 +355,12 @@ class Stepper:
             terms.vector.real.new_zeros(()),
         )
         return Information(*[torch.where(mask, term, zero) for mask, term in zip(masks, terms, strict=True)])
+
+
+def _told_at(belief: Gaussian, point: Tensor, jacobian: Tensor) -> Tensor:
+    """A Jacobian that was taken at ``point``, for deviations that are told at the belief's mean."""
+    rotation = attitude.between(belief.manifold, belief.mean, point)
+    return jacobian if rotation is None else jacobian @ rotation.to(jacobian.dtype)
 
 
 def _out_of_frame(form: Form, frame: Tensor | None, correction: Correction) -> Correction:

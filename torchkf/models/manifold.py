@@ -140,6 +140,21 @@ def tangent_maps(manifold: Manifold, point: Tensor) -> tuple[Tensor, Tensor]:
     return block_diagonal([pair[0] for pair in pairs]), block_diagonal([pair[1] for pair in pairs])
 
 
+def to_world(manifold: Manifold, point: Tensor) -> Tensor:
+    """The rotation (..., dimension, dimension) that tells the deviations of its quaternions in the world's frame."""
+    runs = manifold._runs(point.shape[-1])
+    pieces = zip(runs, point.split([size for _, size, _ in runs], -1), strict=True)
+    return block_diagonal(
+        [_rotation(x) if kind == "quaternion" else identity(size, x) for (kind, size, _), x in pieces]
+    )
+
+
+def _rotation(q: Tensor) -> Tensor:
+    w, x, y, z = q.unbind(-1)
+    from_left = torch.stack([-x, w, -z, y, -y, z, w, -x, -z, -y, x, w], -1).unflatten(-1, (3, 4))
+    return from_left @ _turning(q)[1].mT / 2
+
+
 def _differentiated(manifold: Manifold, point: Tensor) -> tuple[Tensor, Tensor]:
     n = dimension(manifold, point)
     lift = by_rows(lambda delta: manifold.plus(point, delta), point.new_zeros(*point.shape[:-1], n))[1]
