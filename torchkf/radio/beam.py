@@ -205,7 +205,8 @@ def with_beam(data: VisibilityReader, sky: SkyModel) -> BeamedData:
 def _by_neighbours(sky: SkyModel) -> SkyModel:
     """The sky with each patch split into clusters, which take the sources near their mean position in file order."""
     vectors, patch = uvw_axes(sky.ra, sky.dec)[:, 2].numpy(force=True), sky.patch.numpy()
-    member, sums = np.empty(len(sky), np.int64), []
+    member = np.empty(len(sky), np.int64)
+    sums: list[np.ndarray] = []
     order = patch.argsort(kind="stable")
     for waiting in np.split(order, np.flatnonzero(np.diff(patch[order])) + 1):
         member[waiting] = -1

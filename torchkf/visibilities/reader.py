@@ -268,7 +268,7 @@ class VisibilityReader:
                     rows = scatter(band, placement, self.observation, arrays, usable, flag=new.flags)
                     if rows.unusable is not None and rows.unusable.any():
                         flagged = band.file.block(placement.numbers, band.window).flags()
-                        lost += np.count_nonzero(rows.unusable & ~flagged)
+                        lost += int(np.count_nonzero(rows.unusable & ~flagged))
                 writers[band.file].put(rows)  # type: ignore[index]
             written[number] = True
 

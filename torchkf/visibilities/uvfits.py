@@ -215,9 +215,9 @@ class UvfitsFile(VisibilityFile):
         if name not in self._parameters:
             return np.full(len(records), default)
         places = self._parameters[name]
-        total = sum(self._header.get(f"PZERO{n}", 0.0) for n in places) - less
+        total = np.full(len(records), sum(self._header.get(f"PZERO{n}", 0.0) for n in places) - less)
         for n in places:
-            total = total + records["parameters"][:, n - 1].astype(np.float64) * self._header.get(f"PSCAL{n}", 1.0)
+            total += records["parameters"][:, n - 1].astype(np.float64) * self._header.get(f"PSCAL{n}", 1.0)
         return total
 
     def keys(self, numbers: np.ndarray) -> RowKeys:

@@ -223,6 +223,12 @@ def test_what_is_skipped_is_named(tmp_path):
         assert not parse(tmp_path, SHORT + "a, , 1:00:00, 10.00.00, 1, [], 30").gaussian.any()
 
 
+def test_a_spreadsheet_may_have_decimal_commas_and_remarks(tmp_path):
+    with pytest.warns(UserWarning, match="unknown columns Notes"):
+        sky = parse(tmp_path, "Name;Type;Ra;Dec;I;Notes\n1,2;POINT;1,5deg;2deg;12,5;faint, or not")
+    assert (sky.names, float(sky.stokes[0, 0]), math.degrees(sky.ra)) == (("1,2",), 12.5, pytest.approx(1.5))
+
+
 def test_names_keep_their_marks(tmp_path):
     assert parse(tmp_path, PLAIN.replace("\na,", "\nknot #2;b,")).names == ("knot #2;b",)
 
@@ -241,7 +247,7 @@ def test_q_and_u_hold_at_the_reference_frequency(tmp_path):
         (PLAIN + "\n#REF!, POINT, p, 1:30:00, -0.30.36, 2", "line 4: field 1 holds"),
         (PLAIN.replace("V", "V, RefType") + ", , , , B1950", "line 3: RefType 'B1950'"),
         (PLAIN.replace("Q", "Remark") + ", faint", "line 3: unknown column 'Remark' holds 'faint'"),
-        ("Name;Type;Ra;Dec;I\na;POINT;1deg;2deg;12,5", "line 2: I: '12,5' is not a number"),
+        ("Name\tRa\tDec\tI\na\t1deg\t2deg\t1,234", "line 2: I: '1,234' is not a number"),
         (PLAIN.replace("Q", "rah"), "gives Ra twice"),
     ],
 )

@@ -68,7 +68,7 @@ def _first_clash(
     strands: Sequence[Strand], times: Sequence[np.ndarray], first: float, last: float, near: float
 ) -> float:
     """The earliest stamp up to ``last`` that cannot join those before it; infinite if all can."""
-    spans = [(each.searchsorted(first), each.searchsorted(last, "right")) for each in times]
+    spans = [(int(each.searchsorted(first)), int(each.searchsorted(last, "right"))) for each in times]
     present = [(strand, low, high) for strand, (low, high) in zip(strands, spans, strict=True) if high > low]
     single = all(strand.runs["time"][low] == strand.runs["time"][high - 1] for strand, low, high in present)
     if single and last - first <= near and len({strand.group for strand, _, _ in present}) == len(present):

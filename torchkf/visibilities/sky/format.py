@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchkf._support.errors import did_you_mean
 from torchkf.visibilities.sky.fields import is_number, separator_of, shown, split_fields, tokens, unquote
@@ -19,6 +19,8 @@ _COLUMNS = (
 )
 _SPELLING = {name.lower(): name for name in _COLUMNS}
 _SPELLING |= {name + name[-1]: name for name in ("rah", "ram", "ras", "decd", "decm", "decs")}
+# Semicolons between fields go with decimal commas. Between tabs, 1,234 might be a thousand, and is no number.
+_DECIMAL_COMMA = {";": re.compile(r"[^.,\[]*\d,\d+[^.,]*"), "\t": re.compile(r"[^.,\[]*\d,(?!\d{3}$)\d+[^.,]*")}
 _TEXT = ("Name", "Patch")
 _LEADING = re.compile(r"(#[#\s]*)?format\s*=(.*)", re.IGNORECASE)
 _TRAILING = re.compile(r"[#\s]*\((.*)\)\s*=\s*format[\s,;]*(?:#.*)?", re.IGNORECASE)
@@ -33,12 +35,14 @@ class Format:
         separators: what follows each of them.
         defaults: the values of empty fields.
         unknown: by their places, the names of skipped columns that are not understood.
+        remarks: whether those may hold text, as a spreadsheet's do. DP3 allows only numbers.
     """
 
     columns: tuple[str | None, ...]
     separators: tuple[str, ...]
     defaults: dict[str, str]
     unknown: dict[int, str]
+    remarks: bool = False
 
     def row(self, line: str) -> dict[str, str]:
         """The row's non-empty values by column name."""
@@ -50,11 +54,14 @@ class Format:
         fields = list(map(unquote, fields))
         if any(fields[len(self.columns) :]):
             raise ValueError(f"{len(fields)} fields, but the format line has {len(self.columns)}")
-        for place, name in self.unknown.items():
+        for place, name in () if self.remarks else self.unknown.items():
             if place < len(fields) and fields[place] and not is_number(fields[place]):
                 hint = did_you_mean(name, _COLUMNS) or "; name it Dummy to skip it"
                 raise ValueError(f"unknown column {shown(name)} holds {shown(fields[place])}, not a number{hint}")
-        return {name: value for name, value in zip(self.columns, fields, strict=False) if name and value}
+        row = {name: value for name, value in zip(self.columns, fields, strict=False) if name and value}
+        if decimal := _DECIMAL_COMMA.get(self.separators[0]):
+            row |= {name: text.replace(",", ".") for name, text in row.items() if name not in _TEXT and decimal.fullmatch(text)}
+        return row
 
 
 def parse_format(line: str) -> Format | None:
@@ -74,7 +81,7 @@ def parse_format(line: str) -> Format | None:
 def parse_heading(line: str) -> Format | None:
     """A bare row of column names, as a spreadsheet writes it."""
     names = {unquote(field).lower() for field in split_fields(line, [separator_of(line)])}
-    return _columns(line) if {"name", "i"} <= names and names & {"ra", "rah", "rad", "rahh"} else None
+    return replace(_columns(line), remarks=True) if {"name", "i"} <= names and names & {"ra", "rah", "rad", "rahh"} else None
 
 
 def _columns(listing: str) -> Format:
