@@ -4,6 +4,7 @@ import errno
 import gzip
 import json
 import os
+import resource
 
 import pytest
 from hypothesis import given
@@ -149,3 +150,20 @@ def test_refusals_say_what_to_do():
         check_memory(1e15, "this job", "use less")
     with pytest.raises(MissingExtraError, match=r"torchkf\[astro\]"):
         require("astro", "json", "no_such_package")
+
+
+def test_what_a_killed_run_left_goes_and_a_running_one_stays(tmp_path):
+    left = tmp_path / ".out.abcd1234.partial"
+    left.mkdir()
+    (left / "out").write_text("half")
+    with atomic_output(tmp_path / "out", overwrite=True) as first:
+        first.write_text("first")
+        with atomic_output(tmp_path / "out", overwrite=True) as second:
+            second.write_text("second")
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"out": "first"}
+
+
+def test_the_limit_on_address_space_counts(monkeypatch):
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (4 * 10**9 if kind == resource.RLIMIT_AS else -1, -1))
+    with pytest.raises(InputError, match=r"needs about 4\.0 GB"):
+        check_memory(4e9, "the job", "make it smaller")

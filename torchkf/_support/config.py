@@ -32,7 +32,7 @@ _Loader.add_implicit_resolver(
 _Loader.add_constructor(_INT, lambda _, node: int(node.value))
 
 
-class Entry(NamedTuple):
+class ConfigEntry(NamedTuple):
     """What a file gives for one key."""
 
     value: Any
@@ -40,7 +40,7 @@ class Entry(NamedTuple):
     place: str  # file and line, for messages
 
 
-def read_config(path: str | os.PathLike[str], keys: Collection[str]) -> dict[str, Entry]:
+def read_config(path: str | os.PathLike[str], keys: Collection[str]) -> dict[str, ConfigEntry]:
     """Read a mapping that may have any of ``keys``, spelt as `match_key` allows. A key with no value is left out."""
     root, content = _parse(read_text(path, max_bytes=MAX_CONFIG_BYTES).expandtabs(4), str(path))
     if content is None:
@@ -55,7 +55,7 @@ def read_config(path: str | os.PathLike[str], keys: Collection[str]) -> dict[str
             raise InputError(f"{place}: '{name.value}' is given twice")
         items = node.value if isinstance(node, yaml.SequenceNode) else [node]
         flat = all(isinstance(item, yaml.ScalarNode) for item in items)
-        entries[key] = Entry(content.get(name.value), [_word(item) for item in items] if flat else None, place)
+        entries[key] = ConfigEntry(content.get(name.value), [_word(item) for item in items] if flat else None, place)
     return {key: entry for key, entry in entries.items() if entry.value is not None}
 
 

@@ -20,6 +20,7 @@ def main(argv: Sequence[str]) -> None:
     add("--corrected-column", type=str, metavar="NAME", help="column to write in a Measurement Set (CORRECTED_DATA)")
     add("--column", type=str, metavar="NAME", help="visibilities to correct (DATA)")
     add("--direction", type=str, metavar="NAME", help="of tables that have several (the nearest to the phase centre)")
+    add("--nearest", action="store_true", help="take the nearest solution in time, and do not interpolate")
     add("--no-weights", action="store_true", help="leave WEIGHT_SPECTRUM as it is when writing a column")
     add("--overwrite", action="store_true", help="replace an existing column or copy")
     add_selection(parser, apply=False, feed=True)

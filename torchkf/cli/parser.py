@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from torchkf._support.config import Entry, read_config
+from torchkf._support.config import ConfigEntry, read_config
 from torchkf._support.errors import InputError, did_you_mean
 from torchkf.cli import COMMANDS
 
@@ -89,7 +89,7 @@ class CommandParser(argparse.ArgumentParser):
         return given
 
 
-def _from_file(entry: Entry, action: argparse.Action) -> Any:
+def _from_file(entry: ConfigEntry, action: argparse.Action) -> Any:
     """A file may give one value where a flag takes several, and a list where it takes 'a,b'."""
     where = f"{entry.place}: {action.dest}"
     if action.nargs == 0:

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from torchkf._support.errors import InputError
-from torchkf.visibilities.corrected import Applied, File, write_corrected
+from torchkf.visibilities.corrected import CorrectionCounts, File, write_corrected
 from torchkf.visibilities.reader import VisibilityReader
 from torchkf.visibilities.selection import Choice, Selection
 from torchkf.visibilities.solutions.sources import SolutionSource, solution_path
@@ -31,10 +31,11 @@ def apply(
     uv_range: Choice = None,
     feed: Choice = None,
     direction: str | None = None,
+    nearest: bool = False,
     weights: bool = True,
     overwrite: bool = False,
     quiet: bool = False,
-) -> Applied:
+) -> CorrectionCounts:
     """Correct visibilities with solutions, which are interpolated to their times.
 
     Weights are scaled to match. A datum with no solution, or one that the correction would raise a hundred times more
@@ -51,6 +52,7 @@ def apply(
         field: names or numbers of the fields to correct; by default all.
         scan, window, channel, time, baseline, uv_range, feed: which data to correct; see `Selection`.
         direction: which to take from tables that have several; by default the nearest to the phase centre.
+        nearest: take the nearest solution in time, as DP3 does, in place of a line between two.
         weights: whether to make WEIGHT_SPECTRUM suit the new column. A copy always gets new weights.
         overwrite: replace the column or the copy if it exists.
 
@@ -66,7 +68,7 @@ def apply(
         >>> with tempfile.TemporaryDirectory() as run:
         ...     _ = simulate(Scenario(stations=4, channels=8, steps=3, effects="clock"), run, quiet=True)
         ...     apply(f"{run}/simulation.ms", f"{run}/truth.h5", quiet=True)
-        Applied(corrected=576, flagged=0)
+        CorrectionCounts(corrected=576, flagged=0)
     """
     listed = [solutions] if isinstance(solutions, str | os.PathLike | Solutions) else list(solutions)
     files = [Path(solution_path(each)).resolve() for each in listed if not isinstance(each, Solutions)]
@@ -77,7 +79,7 @@ def apply(
     )
     fields = "all" if field is None else field
     opened = partial(VisibilityReader, column=column, field=fields, select=select, directions=False)
-    mark = _digest(listed, f"{column} {fields} {select} {direction} {weights}")
+    mark = _digest(listed, f"{column} {fields} {select} {direction} {nearest} {weights}")
     with ExitStack() as stack:
         reader = stack.enter_context(opened(data))
         if output is None and (rest := _unfinished(reader, corrected_column or "CORRECTED_DATA", mark)):
@@ -90,6 +92,7 @@ def apply(
             output=output,
             weights=weights,
             direction=direction,
+            nearest=nearest,
             mark=mark,
             overwrite=overwrite,
             quiet=quiet,

@@ -28,7 +28,7 @@ _SUFFIXES = {".ms": "ms", ".uvfits": "uvfits", ".fits": "uvfits", ".uvh5": "uvh5
 
 
 @dataclass(frozen=True)
-class Applied:
+class CorrectionCounts:
     """How many of the selected, unflagged visibilities were ``corrected``, and how many were ``flagged`` instead."""
 
     corrected: int
@@ -68,10 +68,11 @@ def write_corrected(
     output: File | None = None,
     weights: bool = False,
     direction: str | None = None,
+    nearest: bool = False,
     mark: str | None = None,
     overwrite: bool = False,
     quiet: bool = False,
-) -> Applied:
+) -> CorrectionCounts:
     """Take the reader's own ``apply`` and then ``solutions`` out of the selected rows, autocorrelations too.
 
     Args:
@@ -79,14 +80,17 @@ def write_corrected(
         output: a copy to write instead, or a folder for the copies of several files. What is not selected is
             flagged in it.
         weights: whether WEIGHT_SPECTRUM is to suit the new column. A copy always gets new weights.
-        direction: which to take from tables that have several.
+        direction, nearest: see `Chain`.
         mark: see `VisibilityReader.column_mark`.
     """
     check_corrected(data, column=column, output=output, overwrite=overwrite)
     sets = [*data.applied, *load_solutions(solutions)]
     if not sets:
         raise InputError("no solutions were given")
-    chain, name = data.chain(sets, direction), "DATA" if output is not None else column or "CORRECTED_DATA"
+    chain, name = (
+        data.chain(sets, direction, nearest=nearest),
+        "DATA" if output is not None else column or "CORRECTED_DATA",
+    )
     corrected = flagged = 0
     if output is None:
         # Weights that an earlier correction left would no longer suit any column.
@@ -117,7 +121,7 @@ def write_corrected(
             cause = "none of the selected data has a usable solution" if flagged else "all selected data are flagged"
             raise InputError(f"{data.label}: {cause}, so nothing was written")
     data.report_flagged(flagged, str(output or name))
-    return Applied(corrected, flagged)
+    return CorrectionCounts(corrected, flagged)
 
 
 def _chosen(data: VisibilityReader, band: Band, placement: Placement, block: Block) -> np.ndarray:

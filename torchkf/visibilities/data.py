@@ -48,6 +48,12 @@ class Observation:
         windows: (channel,) the spectral window of each channel, counted from 0 by lowest frequency. Windows that
             overlap have their channels interleaved. None means a single window.
         fields: the fields that were read from files, if any. ``phase_centre`` is that of the first.
+
+    Example:
+        >>> from torchkf.radio import Scenario, simulate
+        >>> observation = simulate(Scenario(stations=4, channels=3, steps=2)).observation
+        >>> observation.shape, observation.correlations
+        ((6, 3, 4), ('XX', 'XY', 'YX', 'YY'))
     """
 
     stations: tuple[str, ...]

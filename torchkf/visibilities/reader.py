@@ -20,7 +20,7 @@ from torchkf.visibilities.formats import is_visibility_file, open_file
 from torchkf.visibilities.measurement_set.column import NewColumns, check_column, check_unused, writing_columns
 from torchkf.visibilities.measurement_set.file import SetFile
 from torchkf.visibilities.measurement_set.tables import allow_open_tables
-from torchkf.visibilities.rows.catalogue import Band, Catalogue, Placement
+from torchkf.visibilities.rows.catalogue import Band, DataCatalogue, Placement
 from torchkf.visibilities.rows.chunk import Chunk
 from torchkf.visibilities.rows.file import Block, VisibilityFile
 from torchkf.visibilities.rows.scatter import scatter
@@ -102,7 +102,7 @@ class VisibilityReader:
         allow_open_tables(len(self.paths))
         try:
             self._files.extend(open_file(path, self._columns) for path in self.paths)
-            self.catalogue = Catalogue(self._files, field, select or Selection(), directions)
+            self.catalogue = DataCatalogue(self._files, field, select or Selection(), directions)
             self._take_part(part, parallel_hands)
             self._chain = self.chain(self.applied) if self.applied else None
         except BaseException:
@@ -165,10 +165,10 @@ class VisibilityReader:
                 self._report(invalid, unflagged, usable or not self._whole or stop - start < len(self))
             yield from self._split(chunk, first, last)
 
-    def chain(self, sets: Sequence[NamedSolutions], direction: str | None = None) -> Chain:
+    def chain(self, sets: Sequence[NamedSolutions], direction: str | None = None, *, nearest: bool = False) -> Chain:
         """These solutions for these data."""
         frequencies = self.catalogue.frequencies
-        chain = Chain(sets, self.observation, centre=float(frequencies.mean()), direction=direction)
+        chain = Chain(sets, self.observation, centre=float(frequencies.mean()), direction=direction, nearest=nearest)
         if not any(chain.covers(band.window.frequencies) for band in self.catalogue.bands):
             raise InputError(
                 f"{', '.join(each.label for each in sets)}: not solved at the frequencies of {self.label}, "

@@ -35,7 +35,7 @@ _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _ORDER = ("IF", "FREQ", "STOKES", "COMPLEX")
 _ALT_AZ_MOUNTS = (0, 4, 5)
 _MJD_ZERO = 2400000.5
-_BLOCK_BYTES = 1 << 24
+_BLOCK_BYTES, _MOST_BYTES = 16 << 20, 128 << 20
 
 
 class UvfitsFile(VisibilityFile):
@@ -238,6 +238,11 @@ class UvfitsFile(VisibilityFile):
         time = self.parameter(records, "DATE", less=_MJD_ZERO) * 86400
         return RowKeys(time, whole("SOURCE") - 1, whole("FREQSEL").clip(1) - 1, one, two, scan)
 
+    def antennas(self, numbers: np.ndarray) -> np.ndarray:
+        size = max(1, _MOST_BYTES // self._record.itemsize)
+        parts = (self.keys(numbers[first : first + size]) for first in range(0, len(numbers), size))
+        return np.concatenate([np.stack([keys.antenna1, keys.antenna2]) for keys in parts], 1)
+
     def intervals(self, numbers: np.ndarray) -> np.ndarray:
         return self.parameter(self.records(numbers), "INTTIM", default=0.0)
 
@@ -292,7 +297,9 @@ class UvfitsFile(VisibilityFile):
                 weights = self.cells(records)[..., 2]
                 weights[...] = -np.abs(weights)
                 self.store(stream, numbers, records)
-            yield _GroupWriter(self, stream)
+            writer = _GroupWriter(self, stream)
+            yield writer
+            writer.flush()
         if plain != draft:
             with plain.open("rb") as source, gzip.open(draft, "wb", compresslevel=1) as packed:
                 shutil.copyfileobj(source, packed)
@@ -320,16 +327,25 @@ class _Groups:
 
 
 class _GroupWriter:
+    """Holds some rows until all their IFs have come."""
+
     def __init__(self, file: UvfitsFile, stream: IO[bytes]) -> None:
         self._file, self._stream = file, stream
+        self._numbers = self._records = np.zeros(0, int)
 
     def put(self, rows: NewRows) -> None:
         assert rows.weight is not None
-        (values,), records = rows.values.values(), self._file.load(self._stream, rows.numbers)
-        cells = self._file.cells(records, rows.window)
-        for part, new in enumerate((values.real, values.imag, np.where(rows.unusable, -rows.weight, rows.weight))):  # type: ignore[arg-type]
+        assert rows.unusable is not None
+        if not np.array_equal(rows.numbers, self._numbers):
+            self.flush()
+            self._numbers, self._records = rows.numbers, self._file.load(self._stream, rows.numbers)
+        (values,), cells = rows.values.values(), self._file.cells(self._records, rows.window)
+        for part, new in enumerate((values.real, values.imag, np.where(rows.unusable, -rows.weight, rows.weight))):
             np.copyto(cells[..., part], new, where=rows.chosen)
-        self._file.store(self._stream, rows.numbers, records)
+
+    def flush(self) -> None:
+        if len(self._numbers):
+            self._file.store(self._stream, self._numbers, self._records)
 
 
 def _drop_checksums(stream: IO[bytes], header_bytes: int) -> None:

@@ -8,6 +8,7 @@ from casacore import tables
 
 from tests.radio.io import sets
 from tests.radio.io.sets import assert_same, change, digests, read, stacked
+from tests.radio.reference_data import unpack
 from torchkf._support.errors import InputError
 from torchkf.cli.main import main
 from torchkf.radio import Solutions, SolutionTable
@@ -197,6 +198,16 @@ def test_a_run_killed_between_two_sets_is_finished_by_the_same_call(tmp_path, sa
     assert torch.equal(
         stacked(read(paths, column="CORRECTED_DATA")[1], "data"), stacked(sample[1], "data")[:, :, :2] / 4
     )
+
+
+def test_a_pipelines_bandpass_applies(test_data, tmp_path):
+    path, file = unpack(test_data / "radio" / "lofar_hba_3c48", tmp_path), test_data / "radio" / "h5parm" / "3C48.h5"
+    (observation, raw), bandpass = read(path), read_h5parm(file)["bandpass"]
+    ends = [bandpass.axes["ant"].index(observation.stations[end]) for end in (0, 1)]
+    gains = bandpass.values[ends][:, (bandpass.axes["freq"] - observation.frequencies[3]).abs().argmin()].prod(0)
+    found = stacked(read(path, apply=file)[1], "data")[:, 0, 3, ::3]
+    assert found.any()
+    torch.testing.assert_close(found * gains.float(), stacked(raw, "data")[:, 0, 3, ::3])
 
 
 def test_the_nearest_direction_is_taken_unless_one_is_named(ms):

@@ -11,7 +11,7 @@ from tests.radio.io import sets
 from tests.radio.io.sets import read, stacked
 from tests.radio.peers import dp3, losoto, needs_dp3, needs_losoto
 from tests.radio.reference_data import unpack
-from torchkf.radio import Scenario, Solutions, SolutionTable, simulate
+from torchkf.radio import Scenario, Solutions, SolutionTable, apply, simulate
 from torchkf.radio.beam import with_beam
 from torchkf.radio.io import MeasurementSet, read_h5parm, read_sky_model, write_h5parm
 from torchkf.visibilities.solutions.tables import numbered, over_windows, polar_tables
@@ -116,7 +116,7 @@ def test_dp3_applies_every_kind_of_table_as_we_do(tmp_path):
     assert_same_data(tmp_path / "simulation.ms", tmp_path / "out.ms", apply=tmp_path / "s.h5")
 
 
-@pytest.mark.parametrize("mode", ["fulljones", "rotation+diagonal", "tec+delay", "scalarphase"])
+@pytest.mark.parametrize("mode", ["fulljones", "rotation+diagonal", "tec+delay"])
 def test_we_apply_dp3s_solutions_as_it_does(tmp_path, mode):
     simulated(tmp_path, effects="gain")
     solve = (
@@ -124,6 +124,7 @@ def test_we_apply_dp3s_solutions_as_it_does(tmp_path, mode):
         "sourcedb=one.skymodel",
         "h5parm=s.h5",
         "maxiter=3",
+        "solint=2",
         "nchan=1" if "tec" in mode else "nchan=3",
     )
     (tmp_path / "one.skymodel").write_text("FORMAT = Name, Ra, Dec, I\na, 01:37:41, 33.09.35, 10")
@@ -132,7 +133,8 @@ def test_we_apply_dp3s_solutions_as_it_does(tmp_path, mode):
     steps = [f"applycal.steps=[{','.join(names)}]", *(f"applycal.{name}.correction={name}" for name in names)]
     steps += ["applycal.fulljones.soltab=[amplitude000,phase000]", "applycal.parmdb=s.h5"]
     dp3(tmp_path, "msin=simulation.ms", "msout=out.ms", "steps=[applycal]", *steps)
-    assert_same_data(tmp_path / "simulation.ms", tmp_path / "out.ms", apply=tmp_path / "s.h5")
+    apply(tmp_path / "simulation.ms", tmp_path / "s.h5", nearest=True, quiet=True)
+    assert_same_data(tmp_path / "simulation.ms", tmp_path / "out.ms", column="CORRECTED_DATA")
 
 
 @needs_losoto

@@ -17,7 +17,7 @@ from torchkf.visibilities.measurement_set.file import FLAG_COUNT, MARK, OWN_WEIG
 from torchkf.visibilities.measurement_set.locks import TableLock
 from torchkf.visibilities.measurement_set.table_draft import TableDraft
 from torchkf.visibilities.measurement_set.tables import (
-    Rows,
+    TableRows,
     allow_open_tables,
     casacore_tables,
     table_errors,
@@ -133,7 +133,7 @@ class ColumnWriter:
         self._written[rows.numbers] = True
 
     def _store(self, numbers: np.ndarray, old: SetBlock, new: NewRows | None) -> None:
-        file, target = self._file, Rows(self._draft.table, numbers)
+        file, target = self._file, TableRows(self._draft.table, numbers)
         chosen = np.zeros((1, 1, 1), bool) if new is None else new.chosen
         whole, owner = chosen.all(), file.column
         for name in self._new.names:
@@ -175,7 +175,7 @@ class ColumnWriter:
         table, count = self._draft.table, 0
         declare(self._file, self._draft, {"FLAG": "boolean"})
         for numbers, old in blocks(self._file):
-            flag, target = old.others_flags(), Rows(table, numbers)
+            flag, target = old.others_flags(), TableRows(table, numbers)
             for name in raised:
                 flag |= target.get(name, np.bool_, old.shape)
             target.put("FLAG", flag)

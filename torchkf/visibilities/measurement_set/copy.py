@@ -10,7 +10,7 @@ import numpy as np
 from torchkf.visibilities.measurement_set.column import blocks, declare, refers_to_others
 from torchkf.visibilities.measurement_set.file import OWN_WEIGHTS, UNSOLVED, SetBlock, SetFile
 from torchkf.visibilities.measurement_set.table_draft import DRAFT_PREFIX, TableDraft
-from torchkf.visibilities.measurement_set.tables import Rows, check_room, literal_name, table_errors
+from torchkf.visibilities.measurement_set.tables import TableRows, check_room, literal_name, table_errors
 from torchkf.visibilities.rows.file import NewRows, RowWriter
 
 _FAILED = "could not be written"
@@ -65,7 +65,7 @@ class _CopyWriter:
             self._store(rows.numbers, values, rows.unusable | ~rows.chosen, weight)
 
     def _store(self, numbers: np.ndarray, values: np.ndarray, flag: np.ndarray, weight: np.ndarray) -> None:
-        target = Rows(self._draft.table, numbers)
+        target = TableRows(self._draft.table, numbers)
         # The copy's files are its own, so WEIGHT and SIGMA may be changed where they lie.
         mean = (np.where(flag, 0, weight).sum(1) / (~flag).sum(1).clip(1)).astype(np.float32)
         sigma = np.where(mean > 0, 1 / np.sqrt(np.where(mean > 0, mean, 1)), -1)

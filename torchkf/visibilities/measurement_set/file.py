@@ -10,7 +10,7 @@ import numpy as np
 
 from torchkf._support.errors import InputError
 from torchkf.visibilities.measurement_set.header import CORRELATION_CODES, Header
-from torchkf.visibilities.measurement_set.tables import Rows, Table, open_table, table_errors
+from torchkf.visibilities.measurement_set.tables import Table, TableRows, open_table, table_errors
 from torchkf.visibilities.rows.file import Centre, RowKeys, VisibilityFile, Window
 
 _REQUIRED = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID", "UVW", "FLAG", "WEIGHT")
@@ -85,7 +85,7 @@ class SetFile(VisibilityFile):
             for part in np.array_split(
                 numbers, min(len(numbers), 1 + len(numbers) * np.prod(shape) // _COUNTED_VALUES)
             ):
-                count += int(np.count_nonzero(Rows(self.table, part).get("FLAG", np.bool_, shape)))
+                count += int(np.count_nonzero(TableRows(self.table, part).get("FLAG", np.bool_, shape)))
         return count
 
     def mark(self, column: str) -> str | None:
@@ -121,7 +121,7 @@ class SetFile(VisibilityFile):
                 raise InputError(f"{self.path}: column {name} is declared but empty")
 
     def keys(self, numbers: np.ndarray) -> RowKeys:
-        rows = Rows(self.table, numbers)
+        rows = TableRows(self.table, numbers)
         names = ("FIELD_ID", "DATA_DESC_ID", "ANTENNA1", "ANTENNA2", "SCAN_NUMBER", "FEED1", "FEED2")
         field, description, one, two, scan, feed1, feed2 = (
             rows.get(name, np.int32) if name in self.columns else np.zeros(rows.count, np.int32) for name in names
@@ -129,7 +129,7 @@ class SetFile(VisibilityFile):
         return RowKeys(rows.get("TIME", np.float64), field, description, one, two, scan, (feed1, feed2))
 
     def antennas(self, numbers: np.ndarray) -> np.ndarray:
-        rows = Rows(self.table, numbers)
+        rows = TableRows(self.table, numbers)
         return np.stack([rows.get(f"ANTENNA{end}", np.int32) for end in "12"])
 
     def intervals(self, numbers: np.ndarray) -> np.ndarray:
@@ -159,7 +159,7 @@ class SetBlock:
     """Some rows of a Measurement Set, whose cells have this ``shape``. See `Block`."""
 
     def __init__(self, file: SetFile, numbers: np.ndarray, shape: tuple[int, ...]) -> None:
-        self._file, self.rows, self.shape = file, Rows(file.table, numbers), shape
+        self._file, self.rows, self.shape = file, TableRows(file.table, numbers), shape
 
     def values(self, column: str) -> np.ndarray:
         return self.rows.get(column, np.complex64, self.shape)

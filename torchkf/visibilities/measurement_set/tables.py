@@ -113,7 +113,7 @@ def tiled_column(name: str, value_type: str, shape: tuple[int, ...], *, fixed: b
     return description, {"TYPE": kind, "NAME": f"Tiled{name}", "SPEC": {"DEFAULTTILESHAPE": tile}}
 
 
-class Rows:
+class TableRows:
     """Some ascending rows of a table, read and written as one block when they are contiguous."""
 
     def __init__(self, table: Table, numbers: np.ndarray) -> None:

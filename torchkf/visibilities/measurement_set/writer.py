@@ -40,6 +40,9 @@ def write_measurement_set(
     """Write a version 2 Measurement Set of one field and one spectral window, a step at a time.
 
     Weights go to WEIGHT_SPECTRUM, data of weight 0 are flagged, and a step's model goes to MODEL_DATA.
+
+    Raises:
+        InputError: The set exists and ``overwrite`` is false, it cannot be written, or a step has the wrong shape.
     """
     target = check_replaceable(path)
     with atomic_output(target, overwrite=overwrite) as draft, filling(draft, observation, target) as append:

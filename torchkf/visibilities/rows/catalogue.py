@@ -61,7 +61,7 @@ class Placement:
         return self.stations[0] > self.stations[1]
 
 
-class Catalogue:
+class DataCatalogue:
     """The joint axes of the selected part of some files, and the way from their rows onto those axes."""
 
     def __init__(self, files: Sequence[VisibilityFile], field: Choice, selection: Selection, directions: bool) -> None:
@@ -293,5 +293,5 @@ def _common_correlations(bands: Sequence[Band]) -> tuple[str, ...]:
     names = {name for band in bands for name in band.window.correlations}
     if len({HANDS[name] for name in names}) < len(names) or len({name[0] in "RL" for name in names}) > 1:
         files = ", ".join(sorted({str(band.file.path) for band in bands})[:3])
-        raise InputError(f"{files}: the sub-bands mix kinds of feed ({', '.join(sorted(names))})")
+        raise InputError(f"{files}: the sub-bands mix kinds of feed ({', '.join(sorted(names))}); choose by --window")
     return tuple(sorted(names, key=HANDS.__getitem__))

@@ -121,10 +121,9 @@ class VisibilityFile(ABC):
     def keys(self, numbers: np.ndarray) -> RowKeys:
         """Of these ascending rows."""
 
+    @abstractmethod
     def antennas(self, numbers: np.ndarray) -> np.ndarray:
         """(2, row) indices into ``names``."""
-        keys = self.keys(numbers)
-        return np.stack([keys.antenna1, keys.antenna2])
 
     @abstractmethod
     def intervals(self, numbers: np.ndarray) -> np.ndarray:

@@ -60,7 +60,11 @@ class Format:
                 raise ValueError(f"unknown column {shown(name)} holds {shown(fields[place])}, not a number{hint}")
         row = {name: value for name, value in zip(self.columns, fields, strict=False) if name and value}
         if decimal := _DECIMAL_COMMA.get(self.separators[0]):
-            row |= {name: text.replace(",", ".") for name, text in row.items() if name not in _TEXT and decimal.fullmatch(text)}
+            row |= {
+                name: text.replace(",", ".")
+                for name, text in row.items()
+                if name not in _TEXT and decimal.fullmatch(text)
+            }
         return row
 
 
@@ -81,7 +85,11 @@ def parse_format(line: str) -> Format | None:
 def parse_heading(line: str) -> Format | None:
     """A bare row of column names, as a spreadsheet writes it."""
     names = {unquote(field).lower() for field in split_fields(line, [separator_of(line)])}
-    return replace(_columns(line), remarks=True) if {"name", "i"} <= names and names & {"ra", "rah", "rad", "rahh"} else None
+    return (
+        replace(_columns(line), remarks=True)
+        if {"name", "i"} <= names and names & {"ra", "rah", "rad", "rahh"}
+        else None
+    )
 
 
 def _columns(listing: str) -> Format:
@@ -126,9 +134,9 @@ def _declarations(listing: str) -> list[tuple[str, str]]:
 
 def _spelled(written: str) -> str | None:
     """None for a column that is not known. One that is nearly a known one is a slip that would lose its values."""
-    if written.lower() in _SPELLING:
-        return _SPELLING[written.lower()]
-    squeezed = re.sub(r"\(.*\)|\[.*\]|[\s_]", "", written.lower())
+    if (joined := re.sub(r"[\s_]", "", written.lower())) in _SPELLING:
+        return _SPELLING[joined]
+    squeezed = re.sub(r"\(.*\)|\[.*\]", "", joined)
     if close := difflib.get_close_matches(squeezed[:100], _SPELLING, n=1, cutoff=0.88):
         raise ValueError(f"unknown column {shown(written)}; did you mean '{_SPELLING[close[0]]}'?")
     return None

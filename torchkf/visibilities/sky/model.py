@@ -49,6 +49,13 @@ class SkyModel:
         patch: (source,) index into ``patch_names``. Every component is in a patch.
         patch_names: one a patch.
         patch_directions: (patch, 2) right ascension and declination.
+
+    Example:
+        >>> import torch
+        >>> from torchkf.radio import SkyModel
+        >>> sky = SkyModel.points(ra=[0.43, 0.44], dec=[0.58, 0.58], flux=[10.0, 2.0])
+        >>> sky.flux(torch.tensor([150e6]))[:, 0, 0].tolist()
+        [10.0, 2.0]
     """
 
     names: tuple[str, ...]

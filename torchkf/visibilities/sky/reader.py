@@ -24,13 +24,26 @@ VERSION_LINE = "# torchkf sky model, format version"
 
 
 def read_sky_model(path: str | os.PathLike[str]) -> SkyModel:
-    """Read point and Gaussian components. Those with NaN in them are dropped, with a warning."""
+    """Read point and Gaussian components. Those with NaN in them are dropped, with a warning.
+
+    Raises:
+        InputError: A line cannot be read; the message gives its number and the cause.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from torchkf.radio.io import read_sky_model
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "a.skymodel")
+        ...     _ = path.write_text("FORMAT = Name, Ra, Dec, I\\n3C48, 01:37:41.3, +33.09.35.1, 64.8")
+        ...     read_sky_model(path).stokes.tolist()
+        [[64.8, 0.0, 0.0, 0.0]]
+    """
     lines = read_text(path, max_bytes=MAX_SKY_BYTES).split("\n", MAX_LINES)
     if len(lines) > MAX_LINES:
         raise InputError(f"{path}: more than the limit of {MAX_LINES:,} lines")
-    parser = _Parser(path, lines, bare_unit="deg")
+    parser = _SkyParser(path, lines, bare_unit="deg")
     if parser.bare_line and parser.could_be_radians:
-        parser = _Parser(path, lines, bare_unit="rad")
+        parser = _SkyParser(path, lines, bare_unit="rad")
     if not parser.components:
         raise InputError(f"{path}, line {len(lines)}: the file ends without a usable source")
     for line, doubt in parser.doubts():
@@ -38,7 +51,7 @@ def read_sky_model(path: str | os.PathLike[str]) -> SkyModel:
     return _assemble(parser.components, parser.patches)
 
 
-class _Parser:
+class _SkyParser:
     """Collects components line by line, and the first line of each doubt."""
 
     def __init__(self, path: str | os.PathLike[str], lines: Sequence[str], bare_unit: str) -> None:

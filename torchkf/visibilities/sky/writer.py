@@ -19,7 +19,11 @@ _TICKS_PER_SECOND = 10**8
 
 
 def write_sky_model(path: str | os.PathLike[str], sky: SkyModel, *, overwrite: bool = False) -> None:
-    """Write every patch and component. DP3 wants a name that ends in ``.skymodel`` or ``.txt``."""
+    """Write every patch and component. DP3 wants a name that ends in ``.skymodel`` or ``.txt``.
+
+    Raises:
+        InputError: The file exists and ``overwrite`` is false, or a name cannot be written in this format.
+    """
     sky = sky.to("cpu")
     rotating = bool(sky.faraday[:, 0].any())
     lines = [f"FORMAT = {_COLUMNS}{_FARADAY_COLUMNS if rotating else ''}", f"{VERSION_LINE} {FORMAT_VERSION}", ""]

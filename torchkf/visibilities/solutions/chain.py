@@ -10,7 +10,7 @@ import numpy as np
 from torchkf._support.errors import InputError
 from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.visibilities.data import Observation
-from torchkf.visibilities.solutions.grid import AXES, Grid
+from torchkf.visibilities.solutions.grid import AXES, SolutionGrid
 from torchkf.visibilities.solutions.sources import NamedSolutions
 from torchkf.visibilities.solutions.tables import SolutionTable
 
@@ -27,6 +27,7 @@ _ROTATIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 _SYNONYMS = {"delay": "clock", "rotationangle": "rotation"}
 _SAME_STATION_METRES = 1.0
+_SAME_ARRAY_METRES = 100.0
 _FAR_SECONDS = 3600.0
 # A window whose gains are all low is judged against the table's usual gain divided by this.
 _WEAKEST_WINDOW = 10.0
@@ -37,8 +38,8 @@ class _Term:
     """One factor. A matrix is an amplitude table and a ``phase`` table together."""
 
     kind: str
-    grid: Grid
-    phase: Grid | None = None
+    grid: SolutionGrid
+    phase: SolutionGrid | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +55,20 @@ class Chain:
     """The product of the tables of some solution sets, the first next to the receiver, for an observation's stations.
 
     ``direction`` names the one to take from tables that have several. By default it is the nearest to the field.
+    With ``nearest``, the nearest solution in time is taken, and none is interpolated.
     """
 
     def __init__(
-        self, sets: Sequence[NamedSolutions], observation: Observation, *, centre: float, direction: str | None = None
+        self,
+        sets: Sequence[NamedSolutions],
+        observation: Observation,
+        *,
+        centre: float,
+        direction: str | None = None,
+        nearest: bool = False,
     ) -> None:
         self._sets, self._observation, self._centre, self._direction = sets, observation, centre, direction
+        self._nearest = nearest
         self._lookups: dict[tuple[int, bytes], tuple[list[list[np.ndarray]], float]] = {}
         self._terms: list[list[_Term]] = []
         built: dict[tuple, list[_Term]] = {}
@@ -109,7 +118,7 @@ class Chain:
         terms = []
         for name, (table, toward) in tables.items():
             try:
-                grid = Grid(_one_direction(table, toward), self._stations(named, table))
+                grid = SolutionGrid(_one_direction(table, toward), self._stations(named, table))
             except InputError as error:
                 raise InputError(f"{named.label}: {name} cannot be applied: {error}") from error
             if grid.values.shape[-1] > (4 if table.kind in ("amplitude", "phase") else 1 + (table.kind in _PHASES)):
@@ -125,7 +134,7 @@ class Chain:
                 term.grid.bridge()
         return _paired(terms, named.label)
 
-    def _other_phases(self, grid: Grid, terms: Sequence[_Term]) -> np.ndarray | float:
+    def _other_phases(self, grid: SolutionGrid, terms: Sequence[_Term]) -> np.ndarray | float:
         """What clock and TEC that were solved with this phase add to it. Only the sum changes slowly."""
         frequencies = grid.frequencies if len(grid.frequencies) > 1 else np.array([self._centre])
         total: np.ndarray | float = 0.0
@@ -145,7 +154,11 @@ class Chain:
         with_values = {str(label).strip() for label, any_ in zip(table.axes["ant"], solved, strict=True) if any_}
         places = list(enumerate(zip(map(str.strip, solutions.stations), solutions.positions.tolist(), strict=False)))
         found = [labels.get(name.strip()) for name in observation.stations]
-        for station, position in enumerate(observation.positions.numpy(force=True)):
+        positions = observation.positions.numpy(force=True)
+        if len(places) == len(positions):  # Programs differ on where an array's centre is.
+            shift = np.median(solutions.positions.numpy(force=True) - positions, 0)
+            positions = positions + (shift if np.linalg.norm(shift) < _SAME_ARRAY_METRES else 0)
+        for station, position in enumerate(positions):
             if found[station] is None:
                 here = {row: name for row, (name, at) in places if math.dist(at, position) < _SAME_STATION_METRES}
                 # An antenna that is out of use may be listed at the place of another.
@@ -160,7 +173,7 @@ class Chain:
             warnings.warn(f"{named.label}: has no solutions for {', '.join(missing[:20])}", stacklevel=2)
         return found
 
-    def _check_times(self, named: NamedSolutions, grid: Grid) -> None:
+    def _check_times(self, named: NamedSolutions, grid: SolutionGrid) -> None:
         first, last = (float(self._observation.times[end]) for end in (0, -1))
         beyond = max(grid.times[0] - first, last - grid.times[-1])
         if len(grid.times) > 1 and beyond > max(_FAR_SECONDS, np.diff(grid.times).max()):
@@ -198,9 +211,9 @@ class Chain:
     def _factor(
         self, term: _Term, time: float, channels: list[np.ndarray], frequencies: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        values, valid = term.grid.at(time, channels[0])
+        values, valid = term.grid.at(time, channels[0], nearest=self._nearest)
         if term.phase is not None:
-            angles, known = term.phase.at(time, channels[1])
+            angles, known = term.phase.at(time, channels[1], nearest=self._nearest)
             return values * _phasor(angles), valid & known
         if term.kind == "amplitude":
             return values, valid
@@ -247,7 +260,7 @@ def _paired(terms: Sequence[_Term], label: str) -> list[_Term]:
     return [replace(t, phase=partners[t].grid) if t in partners else t for t in terms if t not in full["phase"]]
 
 
-def _usual(grid: Grid, channels: np.ndarray) -> float:
+def _usual(grid: SolutionGrid, channels: np.ndarray) -> float:
     """The median amplitude in a window. Of a matrix, that of its diagonal."""
 
     def median(points: slice | np.ndarray) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchkf._support.errors import InputError
 from torchkf.visibilities.data import HANDS
-from torchkf.visibilities.rows.catalogue import Band, Catalogue, Placement
+from torchkf.visibilities.rows.catalogue import Band, DataCatalogue, Placement
 from torchkf.visibilities.rows.file import Block
 from torchkf.visibilities.solutions.chain import Chain, Jones, multiply
 
@@ -20,7 +20,7 @@ class CorrectedBlock:
     """
 
     def __init__(
-        self, block: Block, column: str, chain: Chain, catalogue: Catalogue, band: Band, placement: Placement
+        self, block: Block, column: str, chain: Chain, catalogue: DataCatalogue, band: Band, placement: Placement
     ) -> None:
         self._block, self._column = block, column
         self._values, self._weight, self.flagged = block.values(column), block.weights(), block.flags()

@@ -15,7 +15,7 @@ _SAME_FREQUENCY = 1e-9
 _FEEDS = HANDS | {"X": (0, 0), "Y": (1, 1), "R": (0, 0), "L": (1, 1)}
 
 
-class Grid:
+class SolutionGrid:
     """``values`` and ``valid`` (time, freq, station, 1 or 2 or 4): a multiple of the identity, a diagonal or a matrix.
 
     Args:
@@ -91,20 +91,21 @@ class Grid:
         held = (frequencies >= spans[nearest, 0] - slack) & (frequencies <= spans[nearest, 1] + slack)
         return np.where(held, nearest, -1)
 
-    def at(self, time: float, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and validity (station, channel, 1 or 2 or 4): linear in time, and held beyond the ends.
+    def at(self, time: float, channels: np.ndarray, *, nearest: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Values and validity (station, channel, 1 or 2 or 4): linear in time or the nearest, held beyond the ends.
 
         Within a solution's own stretch of time, it decides whether there is one. Between two scans, either will do.
         """
         after = min(int(np.searchsorted(self.times, time)), len(self.times) - 1)
         before = after if time >= self.times[after] else max(after - 1, 0)
+        closest = min((before, after), key=lambda step: abs(self.times[step] - time))
+        before, after = (closest, closest) if nearest else (before, after)
         values = self.values[before, channels]
         if self.times[after] > self.times[before]:
             share = (time - self.times[before]) / (self.times[after] - self.times[before])
             values = values + share * (self.values[after, channels] - values)
-        nearest = min((before, after), key=lambda step: abs(self.times[step] - time))
-        if abs(self.times[nearest] - time) <= self._reach + 1e-3:
-            valid = self.valid[nearest, channels]
+        if abs(self.times[closest] - time) <= self._reach + 1e-3:
+            valid = self.valid[closest, channels]
         else:
             valid = (
                 self._valid_in_scan[self._scans[before], channels] | self._valid_in_scan[self._scans[after], channels]

@@ -23,7 +23,11 @@ _AXIS_ORDER = ("time", "freq", "ant", "dir", "pol")
 
 
 def write_h5parm(path: str | os.PathLike[str], solutions: Solutions, *, overwrite: bool = False) -> None:
-    """Write ``solutions`` as the set ``sol000``. A missing solution is stored as NaN with weight 0."""
+    """Write ``solutions`` as the set ``sol000``. A missing solution is stored as NaN with weight 0.
+
+    Raises:
+        InputError: The file exists and ``overwrite`` is false, or it cannot be written.
+    """
     require("astro", "h5py")
     import h5py
 
@@ -80,7 +84,24 @@ def _records(names: Sequence[str], width: int, key: str, values: np.ndarray) -> 
 
 
 def read_h5parm(path: str | os.PathLike[str], *, solset: str | None = None) -> Solutions:
-    """Read the solution set of this name; by default the only one, or ``sol000``."""
+    """Read the solution set of this name; by default the only one, or ``sol000``.
+
+    Returns:
+        Its tables, from the receiver to the sky.
+
+    Raises:
+        InputError: The file is not an H5parm, is damaged or of a later version, or has no such set.
+
+    Example:
+        >>> import tempfile, torch
+        >>> from torchkf.radio import Solutions, SolutionTable
+        >>> from torchkf.radio.io import read_h5parm, write_h5parm
+        >>> tec = SolutionTable("tec", {"ant": ("A", "B")}, torch.tensor([0.0, 0.25]))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_h5parm(f"{folder}/s.h5", Solutions({"tec000": tec}))
+        ...     read_h5parm(f"{folder}/s.h5")["tec"].values.tolist()
+        [0.0, 0.25]
+    """
     return read_with_origin(path, solset)[0]
 
 

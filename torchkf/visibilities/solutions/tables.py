@@ -62,6 +62,13 @@ class Solutions:
         positions: (station, 3) ITRF, metres.
         directions: J2000 right ascension and declination in radians, by the names that label the ``dir`` axes.
         attributes: facts about the run, stored with the tables.
+
+    Example:
+        >>> import torch
+        >>> from torchkf.radio import Solutions, SolutionTable
+        >>> clock = SolutionTable("clock", {"ant": ("A", "B")}, torch.tensor([0.0, torch.nan]))
+        >>> Solutions({"clock000": clock})["clock"].valid.tolist()
+        [True, False]
     """
 
     tables: dict[str, SolutionTable]
