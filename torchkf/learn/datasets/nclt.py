@@ -18,7 +18,7 @@ from torchkf.learn.datasets.sequences import Sequences, padded
 from torchkf.models import checks
 
 _SHAPES = {"gps": ("T", 2), "wheels": ("T", 2), "heading": ("T",), "position": ("T", 2), "start": (2,)}
-_ERROR_SCALES = (0.6, 1.6)
+_ERROR_SCALES = (0.7, 2.0)
 _FAULTS = 0.3  # the share of the pieces that get each kind of made-up fault
 _INDOORS = 0.1  # radians by which a building turns the compass
 _DAY_TO_DAY = (0.02, 0.04)  # how far the wheels' scale, and the compass's zero in radians, may differ between runs

@@ -19,9 +19,9 @@ from torchkf.models.learnable.network import bounded
 
 STATES = 7
 
-_MOTION, _QUALITY = 6, 10  # side features of each kind, after the speed and the heading
+_MOTION, _QUALITY = 6, 11  # side features of each kind, after the speed and the heading
 _FIRST_SIGMAS = (0.1, 0.1, 5.0, 5.0, 3.0, 3.0, 0.1)
-_STEP_SIGMAS = (0.25, 0.6, 0.1, 0.02)  # where training starts: position, the receiver's two errors, the compass's
+_STEP_SIGMAS = (0.35, 0.5, 0.15, 0.02)  # where training starts: position, the receiver's two errors, the compass's
 _FADING = (0.02, 0.001, 0.03)  # the share of each of those errors that is lost in a step
 _MEMORIES = (8.0, 60.0)  # steps
 
@@ -54,14 +54,15 @@ def side_features(gps: Tensor, speed: Tensor, heading: Tensor) -> Tensor:
     # The receiver's error, as far as dead reckoning can tell it.
     offset = torch.view_as_complex(gps.contiguous()) - (speed * torch.polar(torch.ones_like(speed), heading)).cumsum(-1)
     last = torch.full_like(offset[..., 0], torch.nan)
-    gap, rows = torch.zeros_like(speed[..., 0]), []
+    gap, peak, rows = torch.zeros_like(speed[..., 0]), torch.zeros_like(speed[..., 0]), []
     pace = 1 / speed.new_tensor(_MEMORIES)
     unrest, outage = speed.new_full((*gap.shape, len(pace)), 0.4), speed.new_zeros(*gap.shape, len(pace))
     for now, seen in zip(offset.unbind(-1), fixed.unbind(-1), strict=True):
         jump = (now - last).abs().nan_to_num().log1p()
+        peak = torch.maximum(peak * (1 - pace[-1]), jump)
         unrest = unrest + pace * seen[..., None] * (jump[..., None] - unrest)
         outage = outage + pace * (1 - seen[..., None].to(outage) - outage)
-        rows.append(torch.cat([torch.stack([jump, gap.log1p() * seen / 4, 1 - seen.to(gap)], -1), unrest, outage], -1))
+        rows.append(torch.cat([torch.stack([jump, peak / 2, gap.log1p() * seen / 4, 1 - seen.to(gap)], -1), unrest, outage], -1))
         last, gap = torch.where(seen, now, last), (gap + 1) * ~seen
     effort = torch.stack([speed.abs().clamp_max(2.0), turn.abs().tanh(), push.abs().tanh()], -1)
     features = torch.cat([torch.stack([speed, heading, *motion], -1), torch.stack(rows, -2), effort], -1)
@@ -119,7 +120,10 @@ class _Disturbance(Noise):
         self.level = CorrectionNetwork(_QUALITY, len(_STEP_SIGMAS), hidden=[hidden], centre=0.3, spread=0.7).double()
 
     def forward(self, *, control: Tensor) -> Covariance:
-        sigmas = control.new_tensor(_STEP_SIGMAS) * bounded(self.level(control[..., -_QUALITY:])).exp()
+        quality = control[..., -_QUALITY:]
+        # To start with, a fix that jumps against dead reckoning is put down to the receiver's passing error.
+        jump = pad(quality[..., :1], (1, len(_STEP_SIGMAS) - 2))
+        sigmas = control.new_tensor(_STEP_SIGMAS) * (jump + bounded(self.level(quality))).exp()
         return Diagonal(_by_state(sigmas.square()))
 
 
