@@ -6,17 +6,15 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
-from experiments.common import ROOT
 from torchkf.filters import Filter
 from torchkf.learn import fit
 
 
 def train(config: str, folder: Path, seed: int, overrides: Mapping[str, Any] | None = None) -> tuple[Filter, float]:
-    """The filter of ``configs/<config>.yaml`` and its CPU seconds of training. A finished run is only loaded."""
+    """The filter of a preset, and its CPU seconds of training. A finished run is only loaded."""
     clock, start = folder / "cpu_seconds.txt", time.process_time()
     changes = {"seed": seed, "data.seed": seed, **(overrides or {})}
-    path = ROOT / "configs" / f"{config}.yaml"
-    trained = fit(path, output=folder, overrides=changes, resume=clock.exists(), overwrite=True, quiet=True)
+    trained = fit(config, output=folder, overrides=changes, resume=clock.exists(), overwrite=True, quiet=True)
     if not clock.exists():
         clock.write_text(f"{time.process_time() - start:.1f}\n")
     return trained.filter.requires_grad_(False), float(clock.read_text())

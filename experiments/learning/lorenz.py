@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from experiments.common import ROOT, data_folder, markdown_table, results_folder, settings
+from experiments.common import data_folder, markdown_table, results_folder, settings
 from experiments.trained import over_seeds, train
 from torchkf import ExtendedKalmanFilter, Filter, Gaussian, StateSpaceModel
 from torchkf.learn import FilterModule, LorenzData, Sequences, lorenz_filter
@@ -23,6 +23,10 @@ class Settings:
     only: dict[str, list[str]]  # the cases of the methods that do not run on all
     process_variances: list[float]  # from which the filters without learning choose, on validation data
     data: str | None = None
+
+
+def preset(case: str) -> str:
+    return "lorenz" if case == "second_order" else f"lorenz_{case}"
 
 
 @torch.no_grad()
@@ -46,7 +50,7 @@ def tuned(step: torch.nn.Module, data: LorenzData, variances: list[float]) -> Fi
 
 
 def run_case(case: str, options: Settings, folder: Path) -> list[list[object]]:
-    config = load_settings(ROOT / "configs" / f"fit_lorenz_{case}.yaml", None)
+    config = load_settings(preset(case), None)
     data = LorenzData(**config["data"]["init_args"])
     test, given = test_set(case, data, options.data), config["model"]["filter"]["init_args"]
     plain = {
@@ -59,7 +63,7 @@ def run_case(case: str, options: Settings, folder: Path) -> list[list[object]]:
     for method, changes in options.methods.items():
         if case in options.only.get(method, [case]):
             runs = [
-                train(f"fit_lorenz_{case}", folder / f"{case}_{method}_{seed}", seed, changes) for seed in options.seeds
+                train(preset(case), folder / f"{case}_{method}_{seed}", seed, changes) for seed in options.seeds
             ]
             rows.append(row(case, method, [scores(kf, test) for kf, _ in runs], [seconds for _, seconds in runs]))
     return rows

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import torchkf
 from tests.learn.systems import random_system
 from tests.models.learnable.helpers import normal
-from torchkf.learn import FileData, LorenzData, SimulatedData, TensorData
+from torchkf.learn import FileData, FilterModule, LorenzData, SimulatedData, TensorData
 from torchkf.learn.datasets.data import SPLITS
 
 PRIOR = torchkf.Gaussian(torch.zeros(1, dtype=torch.float64), 1.0)
@@ -94,3 +94,21 @@ def test_a_bad_file_is_named_with_its_fault(tmp_path, change, message):
     np.savez(tmp_path / "a.npz", **{"y": normal(4, 2, 1), "prior_mean": [0], "prior_cov": 1} | change)
     with pytest.raises(torchkf.InputError, match=rf"a\.npz.*{message}"):
         FileData(str(tmp_path / "a.npz"))
+
+
+def test_simulated_noises_have_their_cross_covariance():
+    model = torchkf.StateSpaceModel(0.5, 1.0, 1.0, 2.0, noise_cross_cov=-1.2)
+    y, _, x, *_ = SimulatedData(model, PRIOR, observations=1, steps=3, sequences=(8000, 2, 2)).sequences("train")
+    noises = torch.stack([(x[:, 1:] - 0.5 * x[:, :-1]).flatten(), (y - x)[:, :-1].flatten()])
+    torch.testing.assert_close(noises.cov(), torch.tensor([[1, -1.2], [-1.2, 2]]).double(), atol=0.06, rtol=0)
+
+
+def test_angles_are_simulated_and_scored_on_the_circle():
+    circle = torchkf.Manifold(angles=[0])
+    model = torchkf.StateSpaceModel(1.0, 1.0, 0.05, 0.05, state_manifold=circle, observation_manifold=circle)
+    prior = torchkf.Gaussian(PRIOR.mean + 3.1, 0.05)
+    batch = SimulatedData(model, prior, observations=1, steps=5, sequences=(2, 2, 500)).sequences("test")
+    assert -3.1416 < batch.x.min() < -3 < 3 < batch.y.max() < 3.1416
+    report = FilterModule(torchkf.ExtendedKalmanFilter(model, compiled=False))(batch).report()
+    assert report["mse_db"] < -14
+    assert report["coverage"] == pytest.approx(0.95, abs=0.02)

@@ -162,7 +162,8 @@ def _are_weights(content: object) -> bool:
 
 def _restore(module: nn.Module, content: Mapping[str, Any], prefix: str, path: str | os.PathLike[str]) -> None:
     stored = {key.removeprefix(prefix): value for key, value in content["state_dict"].items() if key.startswith(prefix)}
-    wanted = module.state_dict()
+    # Older files do not hold the parts of a model that are plain numbers. Those then stay as they are.
+    wanted = {key: value for key, value in module.state_dict().items() if key in stored or not key.endswith("_number")}
     for key in sorted(stored.keys() | wanted.keys()):
         found, expected = (_layout(each.get(key)) for each in (stored, wanted))
         if found != expected:

@@ -42,6 +42,9 @@ class LearnedGainFilter(Filter):
             raise InputError(f"gain must be a real matrix (n, m), not {gain.dtype} {tuple(gain.shape)}")
         if isinstance(model.observation, StructuredObservation) or model.recurrent_parts():
             raise InputError("a learned-gain filter takes neither a structured observation nor recurrent parts")
+        for name in ("state_manifold", "observation_manifold", "state_bounds"):
+            if getattr(model, name) is not None:
+                raise InputError(f"a learned-gain filter takes no model with {name}")
         self.register_buffer("gain", gain.detach().clone())
         self.scale = checks.check_positive("scale", scale)
         self.encode = nn.Linear(2 * sum(gain.shape), checks.check_count("hidden", hidden, 1))

@@ -62,7 +62,9 @@ def side_features(gps: Tensor, speed: Tensor, heading: Tensor) -> Tensor:
         peak = torch.maximum(peak * (1 - pace[-1]), jump)
         unrest = unrest + pace * seen[..., None] * (jump[..., None] - unrest)
         outage = outage + pace * (1 - seen[..., None].to(outage) - outage)
-        rows.append(torch.cat([torch.stack([jump, peak / 2, gap.log1p() * seen / 4, 1 - seen.to(gap)], -1), unrest, outage], -1))
+        rows.append(
+            torch.cat([torch.stack([jump, peak / 2, gap.log1p() * seen / 4, 1 - seen.to(gap)], -1), unrest, outage], -1)
+        )
         last, gap = torch.where(seen, now, last), (gap + 1) * ~seen
     effort = torch.stack([speed.abs().clamp_max(2.0), turn.abs().tanh(), push.abs().tanh()], -1)
     features = torch.cat([torch.stack([speed, heading, *motion], -1), torch.stack(rows, -2), effort], -1)

@@ -59,6 +59,7 @@ class Sequences(NamedTuple):
             old.spread.map(lambda values: pick(values, values.ndim - len(old.spread.batch_shape))),
             None if old.flat is None else pick(old.flat, 2),
             {key: value[indices] for key, value in old.memory.items()},
+            old.manifold,
         )
         return Sequences(
             self.y[indices],

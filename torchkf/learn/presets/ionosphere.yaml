@@ -8,9 +8,8 @@ model:
       rate: 1e-9
       step: 10
   loss: state_likelihood
-  smoothed: true
   truncation: 24
-  learning_rate: 1e-2
+  learning_rate: 7e-3
   clip: 0.5
 data:
   class_path: torchkf.radio.learned.IonosphereData
@@ -25,7 +24,7 @@ data:
       elongation: [1, 4]
       boiling: 0.7
       gusts: 0.6
-      fine_structure: [0.01, 0.3]
+      fine_structure: [0.03, 0.35]
     noise: [2e-4, 1.5e-2]
     interval: [2, 20]
     stations: [13, 72]
@@ -33,4 +32,4 @@ data:
     steps: 240
     batch_size: 24
 trainer:
-  max_epochs: 8
+  max_epochs: 7

@@ -6,7 +6,6 @@ model:
     solve: tec
     evolution: learned
     loss: state_likelihood
-    smoothed: true
     burn_in: 5
     learning_rate: 1e-3
 data:

@@ -35,7 +35,7 @@ class FilterModule(TrainingModule):
         prior: The belief at the first step, for batches that bring none.
         loss: "state_error" and "state_likelihood" need the true states; "innovation_likelihood" needs only y.
         smoothed: Score and predict the smoothed states in place of the filtered ones. With ``truncation``,
-            training smooths each window on its own.
+            training smooths each window on its own. A network that is trained so may spoil the filtered states.
         truncation: Take an optimiser step after this many time steps, and carry the belief on without its gradient.
         recompute_every: Gradient checkpointing: keep a belief this often, and recompute the steps between.
         burn_in: Steps at the start of each sequence that no loss or score counts.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkf.linalg import Dense
 from torchkf.linalg.basics import abs2, diagonal, log_det_from_lower, solve_lower_vector
+from torchkf.models.manifold import Manifold, difference
 
 Loss = Literal["state_error", "state_likelihood", "innovation_likelihood"]
 
@@ -64,14 +65,16 @@ class Scores(NamedTuple):
         return {name: float(value) for name, value in averages.items() if value.isfinite()}
 
 
-def score(mean: Tensor, cov: Tensor, log_likelihood: Tensor, y: Tensor, x: Tensor | None) -> Scores:
+def score(
+    mean: Tensor, cov: Tensor, log_likelihood: Tensor, y: Tensor, x: Tensor | None, manifold: Manifold | None = None
+) -> Scores:
     """Score filtered means (..., T, n) and covariances (..., T, n, n) against data and true states, by sequence."""
     zero = torch.zeros_like(log_likelihood)
     rest = -log_likelihood, zero + (~y.isnan()).sum(_STEPS), zero, zero
     if x is None:
         return Scores(zero, zero, zero, zero, *rest)
-    known = ~x.isnan()
-    error = torch.where(known, x.nan_to_num() - mean, 0)
+    error, known = difference(manifold, x, mean, ~x.isnan())
+    assert known is not None
     squares, count = abs2(error), zero + known.sum(_STEPS)
     lower = Dense(cov).decoupled(known).lower
     surprise = (abs2(solve_lower_vector(lower, error)).sum(-1) + log_det_from_lower(lower)).sum(-1)

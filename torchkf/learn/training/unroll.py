@@ -47,7 +47,8 @@ def _piece(
     times = None if batch.times is None else batch.times[..., window]
     run = kf.smooth if smoothed and scored else kf
     out = run(y, _predicted(kf, batch, belief, steps.start), times=times, controls=controls, step=steps.start)
-    return score(out.mean, out.cov, out.log_likelihood, y, x) if scored else None, out.final
+    scores = score(out.mean, out.cov, out.log_likelihood, y, x, kf.model.state_manifold) if scored else None
+    return scores, out.final
 
 
 def _predicted(kf: Filter, batch: Sequences, belief: Gaussian, step: int) -> Gaussian:

@@ -10,6 +10,7 @@ from torchkf.linalg.basics import abs2
 from torchkf.models import StateSpaceModel
 from torchkf.models.bound import Evolution, Measurement
 from torchkf.models.gaussian import Gaussian
+from torchkf.models.manifold import difference
 from torchkf.models.maps import Map
 from torchkf.models.schedule import Schedule
 
@@ -61,6 +62,7 @@ def _regress(
     time, dt = (None, None) if times is None else (times[where], times.diff(dim=-1)[where])
     control = None if data.controls is None else data.controls.expand(*shape, -1)[where].to(device)
     schedule, present = Schedule.of_step(x, None, time, dt, control), target.isfinite()
+    manifold = model.observation_manifold if name == "observation" else model.state_manifold
 
     def bound() -> Map:
         if name == "observation":
@@ -68,7 +70,7 @@ def _regress(
         return Evolution(model, schedule, x).at(None, Gaussian.from_variance(x, 0.0), factored=False)[0]
 
     def squares() -> Tensor:
-        return abs2(torch.where(present, target.nan_to_num() - bound()(x), 0)).mean(0)
+        return abs2(difference(manifold, target, bound()(x), present)[0]).mean(0)
 
     with torch.no_grad():
         start = squares()

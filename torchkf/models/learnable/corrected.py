@@ -57,7 +57,9 @@ class CorrectedTransition(nn.Module):
     ) -> None:
         super().__init__()
         self.evolution, self.channels = evolution, channels
-        self.base = base.replace(observation=1.0, observation_noise=0.0, observation_offset=None)
+        self.base = base.replace(
+            observation=1.0, observation_noise=0.0, observation_offset=None, observation_manifold=None
+        )
         self.axes = (-3, -2) if pool_batch else (-2,)
         self.register_buffer("descriptors", descriptors, persistent=False)
         depth = sum(isinstance(module, CorrectedTransition) for module in base.modules())

@@ -33,6 +33,15 @@ class RecurrentEvolution(nn.Module):
         unit: A typical uncertainty of a value. Without it the network is blind to units, and works in any.
         descriptors: How many fixed numbers describe each channel to the network.
         quantity: A label, such as "tec", by which an application can tell what the model was trained for.
+
+    Example:
+        >>> import torch, torchkf
+        >>> from torchkf.models.learnable import RecurrentEvolution
+        >>> walk = torchkf.StateSpaceModel(1.0, 1.0, 0.1, 1.0)
+        >>> y, prior = torch.ones(3, 2), torchkf.Gaussian(torch.zeros(2), 1.0)
+        >>> hybrid, twin = (torchkf.KalmanFilter(each) for each in (RecurrentEvolution().attach(walk), walk))
+        >>> torch.allclose(hybrid(y, prior).mean, twin(y, prior).mean)
+        True
     """
 
     _unit_step: Tensor
@@ -113,7 +122,14 @@ class RecurrentEvolution(nn.Module):
             descriptors: (channels, descriptors). By default they are read from ``prior.memory["descriptors"]``.
             pool_batch: Whether the last batch dimension also runs over channels of one system. Filtering
                 independent channels that way is much cheaper than filtering one joint state.
+
+        Raises:
+            InputError: The indices do not fit the order or the basis, or the model's state lies on a manifold.
         """
+        if model.state_manifold is not None or model.noise_cross_cov is not None:
+            raise InputError(
+                "a recurrent evolution cannot be attached to a model with state_manifold or noise_cross_cov"
+            )
         if (rates is not None) != (values is not None and self.order == 2):
             raise InputError(
                 f"an evolution of order {self.order} takes {'values and rates' if self.order == 2 else 'no rates'}"
@@ -125,10 +141,5 @@ class RecurrentEvolution(nn.Module):
             raise InputError("basis needs an evolution with a rate of its own")
         channels = Channels(self.order, torch.cat(indices) if indices else None, basis)
         transition = CorrectedTransition(self, model, channels, descriptors, pool_batch)
-        return StateSpaceModel(
-            transition,
-            model.observation,
-            CorrectedNoise(transition),
-            model.observation_noise,
-            observation_offset=model.observation_offset,
-        )
+        noise = CorrectedNoise(transition)
+        return model.replace(transition=transition, process_noise=noise, control=None, transition_offset=None)

@@ -33,7 +33,8 @@ class CalibrationModule(TrainingModule):
         process_noise: Where its learnable noises start, as for `CalibrationFilter`.
         evolution: The checkpoint of an ionosphere to go on training, or "learned" for the one that is shipped.
         loss: "innovation_likelihood" needs only visibilities; "state_likelihood" and "state_error" need the truth.
-        smoothed: Score and predict the smoothed solutions in place of the filtered ones.
+        smoothed: Score and predict the smoothed solutions in place of the filtered ones. An evolution that is
+            trained so may spoil the filtered solutions, and with them the likelihood.
         burn_in: Steps at the start of each sequence that no loss or score counts.
         learning_rate: For networks, and any other parameter.
         noise_learning_rate: For the logarithms of the process noises.
