@@ -1,9 +1,10 @@
-seeds: [0, 1, 2]
-steps: 160
+dynamics: [trend, learned]
 burn_in: 20
-first_night: 100
 cases:
-  - {name: SNR 0.1, snr: 0.1, nights: 5}
-  # Neither of these occurs in the training data.
-  - {name: 4 stations flagged for 3 minutes, snr: 0.1, nights: 1, gaps: 4}
-  - {name: "clock and TEC, SNR 1", snr: 1, nights: 1, solve: "clock,tec"}
+  # The simulator was shaped on steps 0 to 899 of the observed TEC. The later ones are held out.
+  - {name: "observed, held out", snr: 0.1, observed: 900, steps: 898}
+  - {name: "observed, times 3", snr: 0.3, observed: 800, steps: 300, times: 3}
+  - {name: "observed, times 5", snr: 0.3, observed: 800, steps: 300, times: 5}
+  - {name: "observed, with clocks and 4 gaps", snr: 1, observed: 1300, steps: 160, solve: "clock,tec", gaps: 4}
+  # Smooth tracks with no correlation between stations, which no ionosphere makes.
+  - {name: independent stations, snr: 0.1, steps: 160}

@@ -1,17 +1,17 @@
-"""The learned ionosphere inside ``calibrate``, on simulated visibilities, beside calibrate's own fitted dynamics."""
+"""The shipped ionosphere inside ``calibrate``, beside its classical dynamics, with observed TEC as the truth.
+
+The visibilities are simulated: 30 sub-bands from 100 to 150 MHz and one correlation, on the stations of the TEC.
+"""
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from experiments.common import markdown_table, results_folder, settings
-from experiments.learning.ionosphere import ground_plane, trained_filters
-from experiments.trained import over_seeds
-from torchkf.radio import Calibrator, Scenario, Solutions, simulate
-from torchkf.radio.learned.ionosphere import simulate_tec
+from experiments.common import data_folder, markdown_table, results_folder, settings
+from torchkf.radio import Calibrator, Layout, Scenario, Simulation, Solutions, simulate
 from torchkf.radio.solver.terms import build_terms
 
 
@@ -19,64 +19,71 @@ from torchkf.radio.solver.terms import build_terms
 class Case:
     name: str
     snr: float
-    nights: int
+    steps: int
+    observed: int | None = None  # the first step of the observed TEC; without it, the simulator's own tracks
+    times: float = 1.0
     solve: str = "tec"
     gaps: int = 0
-    gap_steps: int = 30
 
 
 @dataclass
 class Settings:
-    seeds: list[int]
+    dynamics: list[str]
     cases: list[Case]
-    steps: int
     burn_in: int
-    first_night: int
+    checkpoint: str | None = None  # to judge in place of the shipped one
+    data: str | None = None
 
 
-def errors(solutions: Solutions, truth: Tensor, burn_in: int) -> Tensor:
-    """Of the solved TEC relative to the reference station: the sum of squares, how many are covered, and the count."""
+def night(case: Case, folder: str | None) -> Simulation:
+    arrays = np.load(data_folder(folder) / "radio_raw" / "lofar_dtec" / "L80898.npz")
+    layout = Layout(tuple(map(str, arrays["stations"])), torch.tensor(arrays["positions"]))
+    options = {"steps": case.steps, "interval": 10.014, "gaps": case.gaps, "gap_steps": 18, "seed": 1}
+    run = simulate(Scenario(layout=layout, effects=case.solve, snr=case.snr, correlations=1, **options))
+    if case.observed is not None:
+        order = [layout.names.index(name) for name in run.observation.stations]
+        tec = case.times * torch.tensor(arrays["dtec"][case.observed :][: case.steps, order]).double()
+        run.values["tec"] = tec - tec[:, :1]
+    return run
+
+
+def judged(solutions: Solutions, truth: Tensor, burn_in: int) -> list[str]:
+    """Of the TEC relative to the reference station: the mean square error in dB of mTECU^2, and the coverage."""
     table = solutions["tec"]
     assert table.sigmas is not None
     values, sigmas, valid = (each.reshape(truth.shape)[burn_in:] for each in (table.values, table.sigmas, table.valid))
     reference = int(values.abs().nan_to_num(math.inf).sum(0).argmin())
     valid = valid & (torch.arange(truth.shape[1]) != reference)
     error = (values - (truth - truth[:, reference, None])[burn_in:])[valid]
-    return torch.stack([error.square().sum(), (error.abs() < 1.96 * sigmas[valid]).sum(), valid.sum()])
-
-
-def one_night(case: Case, seed: int, checkpoints: list[Path], options: Settings) -> Tensor:
-    """`errors` (method, filtered or smoothed, 3). All methods share one pass over the visibilities."""
-    faults = {"gaps": case.gaps, "gap_steps": case.gap_steps}
-    scenario = Scenario(effects=case.solve, snr=case.snr, steps=options.steps, correlations=1, seed=seed, **faults)
-    night = simulate(scenario)
-    observation = night.observation
-    tec = simulate_tec(
-        ground_plane(observation.positions), observation.times, generator=torch.Generator().manual_seed(seed)
-    )
-    night.values["tec"] = tec - tec[:, :1]
-    with Calibrator(observation, night.sky, build_terms(case.solve)) as calibrator:
-        for step in night.steps():
-            calibrator.feed(step)
-        results = [calibrator.finish(dynamics=dynamics, quiet=True) for dynamics in ("random-walk", "trend")]
-        results += [calibrator.finish(checkpoint=path, quiet=True) for path in checkpoints]
-    return torch.stack(
-        [torch.stack([errors(each, tec, options.burn_in) for each in (r.filtered, r.solutions)]) for r in results]
-    )
+    covered = (error.abs() < 1.96 * sigmas[valid]).double().mean()
+    return [f"{10 * math.log10(1e6 * error.square().mean()):.2f}", f"{100 * covered:.1f}"]
 
 
 def main() -> None:
-    options = settings(Settings, __file__)
-    checkpoints, rows = list(trained_filters(options.seeds)), []
+    options, rows = settings(Settings, __file__), []
     for case in options.cases:
-        nights = range(options.first_night, options.first_night + case.nights)
-        squares, covered, count = sum(one_night(case, seed, checkpoints, options) for seed in nights).unbind(-1)
-        decibels, coverage = 10 * (1e6 * squares / count).log10(), 100 * covered / count
-        for name, part in (("random walk", slice(0, 1)), ("trend", slice(1, 2)), ("learned", slice(2, None))):
-            cells = [over_seeds(each[part, kind].tolist(), 1) for kind in (0, 1) for each in (decibels, coverage)]
-            rows.append([case.name, name, *cells])
-            print(*rows[-1], sep=" | ", flush=True)
-    header = ["case", "dynamics", "filtered MSE, dB mTECU^2", "covered, %", "smoothed MSE", "covered, %"]
+        run = night(case, options.data)
+        with Calibrator(run.observation, run.sky, build_terms(case.solve)) as calibrator:
+            for step in run.steps():
+                calibrator.feed(step)
+            for dynamics in options.dynamics:
+                own = dynamics == "learned" and options.checkpoint
+                result = calibrator.finish(quiet=True, **{"checkpoint": own} if own else {"dynamics": dynamics})
+                kinds = (
+                    judged(each, run.values["tec"], options.burn_in) for each in (result.filtered, result.solutions)
+                )
+                share = result.summary.get("learned_share")
+                rows.append([case.name, dynamics, *(cell for kind in kinds for cell in kind), share or ""])
+                print(*rows[-1], sep=" | ", flush=True)
+    header = [
+        "case",
+        "dynamics",
+        "filtered MSE, dB mTECU^2",
+        "covered, %",
+        "smoothed MSE",
+        "covered, %",
+        "learned share",
+    ]
     (results_folder(__file__) / "table.md").write_text(markdown_table(header, rows) + "\n")
 
 

@@ -1,4 +1,4 @@
-"""A learned evolution of the ionosphere against tuned classical ones, on and off its training distribution.
+"""The learned ionosphere, with no fallback, against tuned classical ones, on and off its training distribution.
 
 The data are each station's TEC plus white noise, which is what the visibilities amount to once locked.
 Errors are those of the stations' TEC less its mean over the array.
@@ -8,17 +8,16 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from experiments.common import markdown_table, results_folder, settings
-from experiments.trained import over_seeds, train
 from torchkf import Filter, Gaussian, IntegratedRandomWalk, KalmanFilter, StateSpaceModel
 from torchkf.radio import Scenario, simulate
-from torchkf.radio.learned.ionosphere import Weather, simulate_tec
+from torchkf.radio.learned.evolution import load_ionosphere
+from torchkf.radio.learned.ionosphere import Weather, ground_plane, simulate_tec
 from torchkf.radio.learned.modes import array_modes
 from torchkf.radio.paper import PolynomialEvolution
 
@@ -39,7 +38,7 @@ class Condition:
 
 @dataclass
 class Settings:
-    seeds: list[int]
+    checkpoint: str
     conditions: list[Condition]
     burn_in: int
 
@@ -57,12 +56,6 @@ class Night(NamedTuple):
 
 Estimate = tuple[Tensor, Tensor]  # mean and variance, like y
 Method = Callable[[Night], Estimate]
-
-
-def ground_plane(positions: Tensor) -> Tensor:
-    """Geocentric positions (stations, 3) as (stations, 2) in the plane that fits them best."""
-    centred = positions - positions.mean(0)
-    return centred @ torch.linalg.svd(centred, full_matrices=False).Vh[:2].mT
 
 
 def observe(condition: Condition, sequences: int, seed: int) -> Night:
@@ -105,10 +98,11 @@ def polynomial(degree: int, steps: float, gain: float) -> Method:
     return method
 
 
-def learned(kf: Filter) -> Method:
+def learned(checkpoint: str) -> Method:
     def method(night: Night) -> Estimate:
-        memory = {"descriptors": night.descriptors[:, None], "variance": night.y.new_full((1,), night.variance)}
-        return run(kf, night, 2, memory)
+        measured = StateSpaceModel(1.0, torch.eye(1, 2, dtype=torch.float64), 0.0, night.variance)
+        kf = KalmanFilter(load_ionosphere(checkpoint).attach(measured, pool_batch=True), "standard")
+        return run(kf, night, 2, {"descriptors": night.descriptors[:, None]})
 
     return method
 
@@ -136,38 +130,26 @@ def classical(condition: Condition) -> dict[str, list[Method]]:
     return families
 
 
-def compare(condition: Condition, filters: list[Filter], burn_in: int) -> list[list[object]]:
+def compare(condition: Condition, checkpoint: str, burn_in: int) -> list[list[object]]:
     validation, test = (
         observe(condition, max(condition.sequences // 3, 4), 1),
         observe(condition, condition.sequences, 2),
     )
     results = {
-        name: [judge(min(family, key=lambda method: judge(method, validation, burn_in)[0]), test, burn_in)]
+        name: judge(min(family, key=lambda method: judge(method, validation, burn_in)[0]), test, burn_in)
         for name, family in classical(condition).items()
     }
-    results["learned"] = [judge(learned(kf), test, burn_in) for kf in filters]
+    results["learned"] = judge(learned(checkpoint), test, burn_in)
     rows: list[list[object]] = []
-    for name, each in results.items():
-        errors, coverages = zip(*each, strict=True)
-        rows.append([condition.name, name, over_seeds(errors), over_seeds(coverages, 1)])
+    for name, (error, coverage) in results.items():
+        rows.append([condition.name, name, f"{error:.2f}", f"{coverage:.1f}"])
         print(*rows[-1], sep=" | ", flush=True)
     return rows
 
 
-def trained_filters(seeds: list[int]) -> dict[Path, Filter]:
-    """The filters by their checkpoint."""
-    filters = {}
-    for seed in seeds:
-        folder = results_folder(__file__) / f"seed_{seed}"
-        filters[folder / "best.ckpt"], seconds = train("fit_ionosphere", folder, seed)
-        print(f"seed {seed}: trained in {seconds:.0f} CPU seconds", flush=True)
-    return filters
-
-
 def main() -> None:
     options = settings(Settings, __file__)
-    filters = list(trained_filters(options.seeds).values())
-    rows = [row for condition in options.conditions for row in compare(condition, filters, options.burn_in)]
+    rows = [row for condition in options.conditions for row in compare(condition, options.checkpoint, options.burn_in)]
     header = ["condition", "evolution", "MSE, dB mTECU^2", "95 % intervals cover, %"]
     (results_folder(__file__) / "table.md").write_text(markdown_table(header, rows) + "\n")
 

@@ -62,9 +62,7 @@ def run_case(case: str, options: Settings, folder: Path) -> list[list[object]]:
     rows = [row(case, name, [scores(kf, test)], []) for name, kf in plain.items()]
     for method, changes in options.methods.items():
         if case in options.only.get(method, [case]):
-            runs = [
-                train(preset(case), folder / f"{case}_{method}_{seed}", seed, changes) for seed in options.seeds
-            ]
+            runs = [train(preset(case), folder / f"{case}_{method}_{seed}", seed, changes) for seed in options.seeds]
             rows.append(row(case, method, [scores(kf, test) for kf, _ in runs], [seconds for _, seconds in runs]))
     return rows
 

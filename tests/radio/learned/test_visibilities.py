@@ -65,13 +65,8 @@ def test_a_sequence_that_does_not_lock_is_left_out():
 
 
 def test_process_noises_that_start_100_times_off_come_back_by_likelihood_alone(tmp_path):
-    smaller = {
-        "data.scenario.stations": 8,
-        "data.scenario.steps": 20,
-        "data.sequences": [10, 1, 1],
-        "data.batch_size": 1,
-    }
-    fit("visibilities_unsupervised", output=tmp_path, overrides=smaller | {"trainer.max_epochs": 5}, quiet=True)
+    smaller = {"data.scenario.steps": 14, "data.sequences": [30, 1, 1], "trainer.max_epochs": 1}
+    fit("visibilities_unsupervised", output=tmp_path, overrides=smaller, quiet=True)
     last = list(csv.DictReader((tmp_path / "metrics.csv").read_text().splitlines()))[-1]
     for name, truth in (("clock", 1e-22), ("tec", 1e-6)):
         assert abs(math.log(float(last[f"train/{name}_level"]) / truth)) < math.log(1.5)

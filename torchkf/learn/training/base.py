@@ -36,6 +36,7 @@ class TrainingModule(LightningModule):
     """
 
     filter: nn.Module
+    _noise_betas = (0.9, 0.98)  # Adam's memories of the gradient and of its square, for the noise levels
 
     def __init__(
         self, *, loss: Loss, learning_rate: float, noise_learning_rate: float, clip: float | None, **settings: Any
@@ -133,7 +134,7 @@ class TrainingModule(LightningModule):
             {"params": [each for each in trained if (each in levels) == is_level], "lr": rate}
             for is_level, rate in ((False, self.learning_rate), (True, self.noise_learning_rate))
         ]
-        return _CosineAdam(groups, betas=(0.9, 0.98))
+        return _CosineAdam([groups[0], groups[1] | {"betas": self._noise_betas}], betas=(0.9, 0.98))
 
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None

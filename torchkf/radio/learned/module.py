@@ -51,6 +51,7 @@ class CalibrationModule(TrainingModule):
     evolution: str | None
     smoothed: bool
     burn_in: int
+    _noise_betas = (0.5, 0.9)  # steps are few and their gradients precise, so a long memory would overshoot
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """Visibilities to train a `CalibrationFilter` on: simulated ones, and a user's own."""
 
 import os
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,7 +98,9 @@ class SimulatedVisibilities(VisibilityData):
 
     def _draw(self, place: list[int]) -> Simulation:
         seed = int(np.random.SeedSequence(place).generate_state(1)[0])
-        run, generator = self.simulation.redrawn(seed), torch.Generator().manual_seed(seed)
+        first, generator = self.simulation, torch.Generator().manual_seed(seed)
+        run = Simulation(replace(first.scenario, seed=seed, snr=None, noise=first.noise))
+        run.sky, run.equation = first.sky, first.equation  # a seed also draws the sky, which must stay
         times = self.observation.times
         if self.weather is not None:
             tec = simulate_tec(ground_plane(self.observation.positions), times, self.weather, generator=generator)
