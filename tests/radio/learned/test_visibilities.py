@@ -82,10 +82,8 @@ def test_the_supervised_preset_trains_the_evolution(tmp_path):
 
 def test_fine_tuning_on_a_measurement_set_gives_a_checkpoint_for_calibrate(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert (
-        main("simulate -o sim --stations 6 --steps 26 --channels 12 --effects clock,tec --sources 1 --quiet".split())
-        == 0
-    )
+    command = "simulate -o sim --stations 6 --steps 26 --channels 12 --effects clock,tec --sources 1 --quiet"
+    assert main(command.split()) == 0
     (path,), (sky,) = (list(map(str, Path("sim").glob(pattern))) for pattern in ("*.ms", "*.skymodel"))
     settings = {"data.path": path, "data.sky": sky, "data.steps": 6, "trainer.max_epochs": 2}
     run = fit("measurement_set", output="tuned", overrides=settings, quiet=True)
