@@ -61,17 +61,17 @@ def smooth_back(
 
 
 def absorbed(mean: Tensor, cov: Tensor, matrix: Tensor, vector: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
-    """The float64 mean (n,) and covariance (n, n), given information J (n, n) and b (n,) linearised ``at`` (n,)."""
+    """The float64 mean (n,) and covariance (n, n), given J (k, k) and b (k,) on the first k, linearised ``at``."""
     mean, cov = mean.clone(memory_format=torch.contiguous_format), cov.clone(memory_format=torch.contiguous_format)
     terms = {"matrix": matrix.contiguous(), "vector": vector.contiguous(), "at": at.contiguous()}
-    launch(_absorption, {"states": len(mean)}, mean=mean, cov=cov, **terms)
+    launch(_absorption, {"states": len(mean), "values": len(at)}, mean=mean, cov=cov, **terms)
     return mean, cov
 
 
 def _absorption(space: Space) -> None:
-    n = space.size("states")
-    shapes = {"mean": 1, "cov": n, "matrix": n, "vector": 1, "at": 1}
-    mean, cov, *terms = (Buffer(space, name).read(space.matrix(rows, n)) for name, rows in shapes.items())
+    n, k = space.size("states"), space.size("values")
+    shapes = {"mean": (1, n), "cov": (n, n), "matrix": (k, k), "vector": (1, k), "at": (1, k)}
+    mean, cov, *terms = (Buffer(space, name).read(space.matrix(*shape)) for name, shape in shapes.items())
     absorb_leading(mean, cov, *terms)
     Buffer(space, "mean").write(mean)
     Buffer(space, "cov").write(cov)

@@ -15,7 +15,7 @@ from torchkf.kernels.codegen.buffers import Buffer
 from torchkf.kernels.codegen.elementary import log
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Value
-from torchkf.radio.kernels.spectra import Complex, Rows, Totals, positive, vectors
+from torchkf.radio.kernels.spectra import Complex, RealRows, Rows, Totals, positive, vectors
 
 SMALL_RESIDUAL = 1e-3
 """A w |r|^2 under this times w |m|^2 is no outlier, however quiet the other baselines are."""
@@ -23,6 +23,7 @@ UNLOCKED = 25.0
 """Nor is one under this times w |m|^2 on the baseline of a station that is still being searched for."""
 LOG_FLOOR = 1e-14
 _TALLIES, _RAW = 12, 4
+_FACTORS = 8  # vectors whose product cannot overflow, and so share one logarithm
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ class Fit:
         for j in space.range(slopes.matrix.rows) if self.screen else ():
             for start, left in vectors(space, count):
                 slopes[j, start] = Complex(*Buffer(space, "slopes").load(j * count + start, left, 2))
+        weights = RealRows(space, space.argument("moments"), count)
+        for moment in space.code.loop(0, weights.matrix.rows):
+            for start, left in vectors(space, count):
+                (weights[moment, start],) = Buffer(space, "weights").load(moment * count + start, left)
         for number in space.code.loop(0, space.argument("baselines")):
             baseline = _Baseline(space, number, self.screen)
             baseline.add_tallies(0, tallies := baseline.compare())
@@ -58,7 +63,7 @@ class Fit:
             with space.when(Buffer(space, "spectra").present):
                 baseline.add_spectra()
             with space.when(baseline.locked[0] * baseline.locked[1] > 0.0):
-                baseline.add_information(slopes) if self.screen else baseline.add_moments(tallies[3])
+                baseline.add_information(slopes) if self.screen else baseline.add_moments(weights, tallies[3])
 
 
 def moment_tables(slopes: Tensor) -> dict[str, Tensor]:
@@ -97,8 +102,8 @@ class _Baseline:
         self.limit = Buffer(space, "limits")[self.ends[0]].at_least(Buffer(space, "limits")[self.ends[1]])
         self.least = (1.0 - self.locked[0] * self.locked[1]) * UNLOCKED + SMALL_RESIDUAL
         self.directions = space.argument("directions") if screen else 1
-        # w |m|^2, then w r conj(m). These and the rest are zero where the gate has closed.
-        self.strength, self.cross = (Rows(space, 1, self.count, spare=1) for _ in range(2))
+        # w |m|^2, then the two parts of w r conj(m). These and the rest are zero where the gate has closed.
+        self.sums = RealRows(space, 3, self.count)
         # With a screen, times the root of the weight:
         self.model, self.residual = Rows(space, 1, self.count), Rows(space, 1, self.count)
         self.parts = Rows(space, self.directions, self.count) if screen else self.model
@@ -121,25 +126,34 @@ class _Baseline:
 
     def compare(self) -> list[Value]:
         """The first six tallies."""
-        space, totals = self.space, Totals(self.space, 6)
-        for start, left in vectors(space, self.count):
-            model = self._predict(start, left)
-            (weight,) = Buffer(space, "weight", "float").load(self.number * self.count + start, left)
-            residual, valid = self._load("data", self.number, start, left) - model, positive(weight)
-            misfit, strength = weight * residual.power(), weight * model.power()
-            excused = Buffer(space, "excused", "float")
-            (wider,) = excused.load(self.number * self.count + start, excused.present.select(left, 0))
-            kept = (misfit <= (strength * (wider + self.least)).at_least(self.limit)).select(valid, 0.0)
-            cross, strength = residual.times_conjugate(model) * (weight * kept), strength * kept
-            totals.add(valid, log(misfit + LOG_FLOOR) * valid, kept, misfit * kept, strength, cross.real)
-            self.strength[0, start], self.cross[0, start] = Complex(strength, strength), cross
-            if not self.screen:
-                continue
+        space, totals, lanes = self.space, Totals(self.space, 5), self.space.vector.width
+        logarithms, product = Totals(space, 1), space.code.variable(space.vector, 1.0)
+        for block in space.code.loop(0, self.count, _FACTORS * lanes):
+            product.set(space.code.broadcast(1.0, space.vector))
+            for start in space.code.loop(block, (block + _FACTORS * lanes).at_most(self.count), lanes):
+                product.set(product.get() * self._compare(start, self.count - start, totals))
+            logarithms.add(log(product.get()))
+        count, *rest = totals.values()
+        return [count, *logarithms.values(), *rest]
+
+    def _compare(self, start: Value, left: Value, totals: Totals) -> Value:
+        """Add one vector to the other five, and give the factor of which its logarithms are wanted."""
+        space, model, place = self.space, self._predict(start, left), self.number * self.count + start
+        (weight,), excused = Buffer(space, "weight", "float").load(place, left), Buffer(space, "excused", "float")
+        (wider,) = excused.load(place, excused.present.select(left, 0))
+        residual, valid = self._load("data", self.number, start, left) - model, positive(weight)
+        misfit, strength = weight * residual.power(), weight * model.power()
+        kept = (misfit <= (strength * (wider + self.least)).at_least(self.limit)).select(valid, 0.0)
+        cross, strength = residual.times_conjugate(model) * (weight * kept), strength * kept
+        totals.add(valid, kept, misfit * kept, strength, cross.real)
+        for row, values in enumerate([strength, *cross]):
+            self.sums[row, start] = values
+        if self.screen:
             root = (weight * kept).through("sqrt")
             self.model[0, start], self.residual[0, start] = model * root, residual * root
             for d in space.range(self.directions):
                 self.parts[d, start] *= root
-        return totals.values()
+        return (weight > 0.0).select((misfit + LOG_FLOOR).at_most(1e36), 1.0)
 
     def add_tallies(self, first: int, values: list[Value]) -> None:
         tallies, raw = Buffer(self.space, "tallies"), Buffer(self.space, "raw")
@@ -155,8 +169,10 @@ class _Baseline:
         space, products = self.space, self.space.argument("products")
         white, totals = Rows(space, 1, self.count, spare=3), Totals(space, 6)
         for start, left in vectors(space, self.count):
-            strength = self.strength[0, start].real
-            white[0, start] = turned = self.cross[0, start] * (1.0 / strength.at_least(1e-30).through("sqrt"))
+            strength = self.sums[0, start]
+            white[0, start] = turned = Complex(self.sums[1, start], self.sums[2, start]) * (
+                1.0 / strength.at_least(1e-30).through("sqrt")
+            )
             Buffer(space, "current", "float").store(self.number * self.count + start, left, *turned)
         leading = (space.code.vector("i64", range(space.vector.width)) & 1).equals(0)
         merged, previous = Buffer(space, "hand_noise", "float"), Buffer(space, "previous", "float")
@@ -177,7 +193,7 @@ class _Baseline:
         space, spectra, groups = self.space, Buffer(self.space, "spectra"), self.space.argument("parts")
         for group in space.range(groups):
             for start, left in vectors(space, self.count):
-                strength, cross = self.strength[0, start].real, self.cross[0, start]
+                strength, cross = self.sums[0, start], Complex(self.sums[1, start], self.sums[2, start])
                 cross = Complex(cross.real + strength, cross.imag)
                 if self.screen:
                     model = self.model[0, start]
@@ -188,7 +204,7 @@ class _Baseline:
                         place = ((end * groups + group) * 3 + k) * self.count + start
                         spectra.store(place, left, spectra.load(place, left)[0] + term * other_locked)
 
-    def add_moments(self, misfit: Value) -> None:
+    def add_moments(self, weights: RealRows, misfit: Value) -> None:
         space, width, size = self.space, self.space.argument("columns"), self.space.argument("size")
         spans, targets, moments = (
             Buffer(space, "spans", "i64"),
@@ -199,10 +215,8 @@ class _Baseline:
         for moment in space.code.loop(0, moments):
             source, first, last = (spans[3 * moment + k] for k in range(3))
             total = Totals(space, 1)
-            for start, left in vectors(space, last - first):
-                (weight,) = Buffer(space, "weights").load(moment * self.count + first + start, left)
-                strength, cross = self.strength[0, first + start].real, self.cross[0, first + start]
-                total.add(weight * source.equals(0).select(strength, source.equals(1).select(*cross)))
+            for start in space.code.loop(first & -space.vector.width, last, space.vector.width):
+                total.add(weights[moment, start] * self.sums[source, start])
             found[0, moment] = total.values()[0]
         gram, index = Buffer(space, "gram"), Buffer(space, "index", "i64")
         for entry in space.code.loop(0, space.argument("entries")):

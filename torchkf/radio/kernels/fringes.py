@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,8 @@ from torchkf.kernels.codegen.elementary import exp, phasor
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Value
 from torchkf.radio.kernels.spectra import Complex, Rows, vectors
+
+_FRESH = 32  # vectors after which a fringe is found anew, before the rounding of its products adds up
 
 
 def summed_fringes(
@@ -30,13 +33,18 @@ def summed_fringes(
     inputs = {"uvw": uvw, "waves": waves, "axes": torch.cat([offsets[:, None], taper], 1), "member": member}
     sizes = {"baselines": len(uvw), "sources": sources, "directions": directions, "channels": channels}
     inputs["brightness"] = brightness
-    launch(_Fringes(packed), sizes, total=total, **{name: x.contiguous() for name, x in inputs.items()})
+    grid = waves.numpy(force=True)
+    even = channels > 8 and bool(np.abs(np.diff(grid, 2)).max() < 1e-13 * grid.max())
+    launch(_Fringes(packed, even), sizes, total=total, **{name: x.contiguous() for name, x in inputs.items()})
     return total
 
 
 @dataclass(frozen=True)
 class _Fringes:
+    """With ``even`` channels a fringe is the last vector's times a fixed phasor, which spares most of the sines."""
+
     packed: int
+    even: bool
 
     def __call__(self, space: Space) -> None:
         sources, directions, channels = (space.argument(name) for name in ("sources", "directions", "channels"))
@@ -65,14 +73,24 @@ class _Fringes:
             u * axes[9 * source + k] + v * axes[9 * source + k + 1] + w * axes[9 * source + k + 2] for k in (0, 3, 6)
         )
         width = major * major + minor * minor
+        channels, lanes, grid = space.argument("channels"), space.vector.width, Buffer(space, "waves")
         for shaped in (False, True):
             with space.when(width > 0.0 if shaped else ~(width > 0.0)):
-                for start, left in vectors(space, space.argument("channels")):
-                    (waves,) = Buffer(space, "waves").load(start, left)
-                    fringe = Complex(*phasor(waves * path))
-                    if shaped:
-                        fringe = fringe * exp((waves * waves * -width).at_least(-60.0))
-                    for rows, total in zip(brightness, sums, strict=True):
-                        flux = rows[source, start]
-                        # Only the cross-hands of a full matrix can be complex.
-                        total[direction, start] += fringe * (flux if self.packed == 4 else flux.real)
+                if self.even:
+                    turn = Complex(*phasor(space.code.broadcast((grid[lanes] - grid[0]) * path, space.vector)))
+                    now = [space.code.variable(space.vector, 0.0) for _ in range(2)]
+                for block in space.code.loop(0, channels, _FRESH * lanes):
+                    if self.even:
+                        for part, value in zip(now, phasor(grid.load(block, channels - block)[0] * path), strict=True):
+                            part.set(value)
+                    for start in space.code.loop(block, (block + _FRESH * lanes).at_most(channels), lanes):
+                        (waves,) = grid.load(start, channels - start)
+                        fringe = Complex(*([part.get() for part in now] if self.even else phasor(waves * path)))
+                        for part, value in zip(now, fringe * turn, strict=True) if self.even else ():
+                            part.set(value)
+                        if shaped:
+                            fringe = fringe * exp((waves * waves * -width).at_least(-60.0))
+                        for rows, total in zip(brightness, sums, strict=True):
+                            flux = rows[source, start]
+                            # Only the cross-hands of a full matrix can be complex.
+                            total[direction, start] += fringe * (flux if self.packed == 4 else flux.real)

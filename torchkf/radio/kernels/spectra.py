@@ -66,6 +66,25 @@ class Rows:
             self.space.code.store(part, place)
 
 
+class RealRows:
+    """Rows of ``length`` real numbers, each padded to whole vectors."""
+
+    def __init__(self, space: Space, count: Index, length: Index) -> None:
+        self.space, width = space, space.vector.width
+        with space.code.at_entry():
+            columns = (length + (width - 1)) & -width
+        self.matrix = space.matrix(count, columns)
+
+    def _address(self, row: Index, start: Index) -> Value:
+        return self.space.code.address(self.matrix.storage, self.matrix.position(row, start))
+
+    def __getitem__(self, index: tuple[Index, Index]) -> Value:
+        return self.space.code.load(self.space.vector, self._address(*index))
+
+    def __setitem__(self, index: tuple[Index, Index], value: Value) -> None:
+        self.space.code.store(value, self._address(*index))
+
+
 class Totals:
     """Sums over the vectors of a loop, and then over their lanes."""
 

@@ -93,6 +93,7 @@ class Fitter:
 
     Attributes:
         drift: (n,) how fast the state moves during the snapshots, a second. A state is that at their mean time.
+        known: (station,) whose wraps have been rounded, if the state has wraps.
     """
 
     def __init__(
@@ -100,6 +101,7 @@ class Fitter:
     ) -> None:
         self.problem, self.snapshots, self.robust, self.sampler = problem, snapshots, robust, sampler
         self.drift: Tensor | None = None
+        self.known: Tensor | None = None
 
     @cached_property
     def reach(self) -> Tensor:
@@ -193,15 +195,24 @@ class Fitter:
         found = earlier or next_noise(self.problem, reading, misfit, None)
         for _ in range(3):
             noise, information = found, sums.information(found, locked)
-            belief = condition(
-                prior, information, reading.state, compiled=self.problem.compiled, blocks=self.problem.blocks
-            )
+            belief = self._absorb(prior, information, reading)
             left = float(information.shifted(belief.mean - reading.state).misfit) * noise / 2
             left = min(max(left, 1e-4 * misfit), misfit)
             found = next_noise(self.problem, reading, left, earlier)
             if 0.5 < found / noise < 2:
                 break
-        return Outcome(reading, found, sums.information(found, locked), belief), left / misfit
+        information = information if found == noise else sums.information(found, locked)
+        return Outcome(reading, found, information, belief), left / misfit
+
+    def _absorb(self, prior: Gaussian, information: Information, reading: Reading) -> Gaussian:
+        problem, size = self.problem, self.problem.solved.size
+        exact = self.known is not None and problem.compiled and problem.blocks is None
+        if not exact or not self.known[reading.locked].all():  # type: ignore[index]
+            return condition(prior, information, reading.state, compiled=problem.compiled, blocks=problem.blocks)
+        # Rounded wraps are exact, so the information is on the solved state alone, which halves the work.
+        vector = information.vector[:size].addmv(information.matrix[:size, size:], (reading.state - prior.mean)[size:])
+        mean, cov = absorbed(prior.mean, prior.cov, information.matrix[:size, :size], vector, reading.state[:size])
+        return Gaussian.of(mean, Dense(cov))
 
 
 def next_noise(problem: Problem, reading: Reading, left: float, earlier: float | None) -> float:

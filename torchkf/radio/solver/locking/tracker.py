@@ -132,7 +132,9 @@ class Tracker:
         prior, gained = self._predict(ticks)
         sampler = self.sampler if self.sampler.samples(number) else None
         fitter = Fitter(self.problem, [snapshot], robust=self.robust, sampler=sampler)
+        fitter.known = None if self.wraps is None else self.turns.settled
         first, outcome = self._follow(fitter, prior, noise)
+        fitter.known = None  # a search may open a wrap again
         hold = Hold(prior, outcome, memory.new, torch.zeros_like(gained), self.heard)
         if (outcome.reading.sums[Tally.SEEN].gt(0) & ~hold.locked).any():
             hold = Acquisition(fitter, self.hypotheses, memory.threshold, noise).run(hold)

@@ -54,6 +54,10 @@ class Series:
         """Some of the blocks."""
         return replace(self, **{name: getattr(self, name)[chosen] for name in ("index", "values", "noise", "extra")})
 
+    def first(self, steps: int) -> "Series":
+        """The first few steps."""
+        return replace(self, values=self.values[:, :steps], noise=self.noise[:, :steps], extra=self.extra[:, :steps])
+
     def take(self, run: slice, values: Tensor, cov: Tensor, extra: Tensor, measured: Tensor) -> None:
         """Its share of some steps' estimates (step, n) of the whole state."""
         index, patterns = self.index, self.patterns

@@ -16,7 +16,8 @@ from torchkf.radio.solver.refining.series import LEVELS, RATES, Series
 
 _FEWEST_STATIONS, _FEWEST_STEPS = 6, 8
 _STEADY = 0.9  # a station that is locked for less of the run would spoil every mode in its gaps
-_LEAST_POWER = 0.1  # under this, the stations are as good as independent
+_LEAST_POWER = 0.25  # under this, the stations are as good as independent
+_FIRST_LOOK = 200  # steps in which that is seen
 _STENCIL, _MOST_ROUNDS = 0.2, 12  # of Newton's method; the stencil is in decades
 
 
@@ -55,13 +56,15 @@ class SpatialFit:
         assert series.patterns is not None
         base = (series.patterns.square().mT @ independent[:, series.index]).log10()
         base[:, :, self.column] = base.new_tensor([LEVELS[0], RATES[0]])[:, None]
-        lines, parts = [], range(1 + (series.drifting > 0))
+        lines, scores, parts = [], [], range(1 + (series.drifting > 0))
+        short = series.first(_FIRST_LOOK)
         for part, (low, high) in zip(parts, (LEVELS, RATES), strict=False):
             grid = torch.arange(low, high + 0.5).to(base)
             trials = base.repeat(len(grid), 1, 1, 1)
             trials[:, part, :, self.column] = grid[:, None]
-            lines.append(_best_line(series.log_likelihood(ticks, trials), grid, centred, (0.0, 1.5)))
-        if max(float(line[1]) for line in lines) < _LEAST_POWER:
+            line, score = _best_line(short.log_likelihood(ticks[: _FIRST_LOOK - 1], trials), grid, centred)
+            lines, scores = [*lines, line], [*scores, score]
+        if lines[scores.index(max(scores))][1] < _LEAST_POWER:
             return None
         found = self._together(ticks, base, torch.stack(lines), centred)
         modes = StationModes.of(record.problem.observation.positions, record.locked.any(0))
@@ -95,11 +98,12 @@ class SpatialFit:
         return (kept * 64).round() / 64
 
 
-def _best_line(table: Tensor, grid: Tensor, centred: Tensor, powers: tuple[float, float]) -> Tensor:
-    """The middle and slope (2,) of the line through ``table`` (grid, mode) along which its sum is greatest."""
-    middles = torch.arange(float(grid[0]), float(grid[-1]) + 0.01, 1 / 16).to(grid)
-    lines = torch.cartesian_prod(middles, torch.arange(powers[0], powers[1] + 0.01, 0.05).to(grid))
-    return lines[_interpolated(table, grid, lines[:, :1] + lines[:, 1:] * centred).sum(-1).argmax()]
+def _best_line(table: Tensor, grid: Tensor, centred: Tensor) -> tuple[Tensor, float]:
+    """The middle and slope (2,) of the line through ``table`` (grid, mode) with the greatest sum, and that sum."""
+    middles = torch.arange(float(grid[0]), float(grid[-1]) + 0.01, 1 / 8).to(grid)
+    lines = torch.cartesian_prod(middles, torch.arange(13).to(grid) / 8)
+    score, best = _interpolated(table, grid, lines[:, :1] + lines[:, 1:] * centred).sum(-1).max(0)
+    return lines[best], float(score)
 
 
 def _interpolated(table: Tensor, grid: Tensor, at: Tensor) -> Tensor:

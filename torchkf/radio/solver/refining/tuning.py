@@ -16,7 +16,7 @@ from torchkf.radio.solver.refining.smoothing import SecondPass, Timeline
 from torchkf.radio.solver.refining.spatial import SpatialFit
 
 _GRID = 64  # fitted variances are rounded to this many a decade
-_TRIAL_STEPS = 400  # on which two process noises are compared
+_TRIAL_STEPS = 300  # on which two process noises are compared
 
 
 def tune(record: Record, *, trends: bool) -> ProcessNoise:
