@@ -1,3 +1,4 @@
-threads: 2
-steps: 600
-direct_steps: 4
+threads: 1
+steps: 1000
+snr: 10
+repeats: 2

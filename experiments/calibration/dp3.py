@@ -1,109 +1,103 @@
-"""Clocks and TEC by ``torchkf calibrate`` and by DP3's routes. Needs DP3.py and losoto on the PATH."""
+"""Clocks and TEC by ``torchkf calibrate``, and by DP3's phases followed by a search over delay and dispersion.
 
-import shutil
+It needs DP3, from the environment that TORCHKF_RADIO_PEERS names or else on the PATH.
+"""
+
+import math
+import os
 import sys
+import time
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
-import h5py
-import numpy as np
+import torch
+from torch import Tensor
 
 from experiments.calibration.runs import Cost, calibrate_arguments, simulated, timed
 from experiments.common import markdown_table, results_folder, settings
 from torchkf.radio import Scenario
-from torchkf.radio.io import read_h5parm, read_sky_model
+from torchkf.radio.io import read_h5parm
+from torchkf.radio.jones.station import clock_slope, tec_slope
 
 RIGHT_CLOCK = 1e-9  # a station is right if its rms error is under this; the next turn is 4 ns away
+_CLOCKS, _TECS = (80e-9, 0.1e-9), (0.4, 0.002)  # how far the search goes, and its steps
 
 
 @dataclass
 class Settings:
-    """``direct_steps`` is the shorter run that DP3's slow direct fit gets; 0 leaves it out."""
+    """The runs of the two programs alternate, ``repeats`` times, and each one's quickest counts."""
 
     threads: int
     steps: int
-    direct_steps: int
+    snr: float
+    repeats: int
 
 
-def dp3(data: Path, threads: int, step: str, more: list[str], **keys: object) -> Cost:
-    sky = f"{step}.sourcedb={data.parent / 'sky.skymodel'}"
-    options = [f"{step}.{key}={value}" for key, value in keys.items()]
-    return timed(
-        ["DP3.py", f"msin={data}", "msout=", f"numthreads={threads}", f"steps=[{step}]", sky, *options, *more], 1
-    )
+def gaincal(data: Path, output: Path, threads: int) -> Cost:
+    """A phase for each station, channel and step."""
+    peers = os.environ.get("TORCHKF_RADIO_PEERS")
+    spec, resources = find_spec("casacore"), data.parent / "casarc"
+    resources.write_text(f"measures.directory: {Path(spec.origin).parent / 'data'}\n" if spec and spec.origin else "")
+    keys = {"sourcedb": data.parent / "sky.skymodel", "caltype": "scalarphase", "solint": 1, "nchan": 1}
+    options = [f"gaincal.{key}={value}" for key, value in (keys | {"tolerance": 1e-4, "parmdb": output}).items()]
+    program = Path(peers, "bin", "DP3.py") if peers else "DP3.py"
+    command = [program, f"msin={data}", "msout=", f"numthreads={threads}", "steps=[gaincal]", *options]
+    return timed(command, 1, CASARCFILES=str(resources.absolute()), PYTHONPATH="")
 
 
-def separate(phases: Path, output: Path, threads: int, *, tuned: bool) -> Cost:
-    """losoto's CLOCKTEC. By default it assumes that the innermost stations share a clock and that TEC is a plane.
+def search(path: Path) -> tuple[Tensor, Tensor]:
+    """Clock and TEC (step, station): a grid at the first step, then Gauss-Newton on the phases from step to step.
 
-    Neither holds in this simulation. Tuned, it takes the first station as its reference, which it does when it
-    recognises no name, and skips the second assumption; that is also quicker.
+    The first step cannot be sure of a whole turn, so each track is then moved by the turns that fit all steps best.
     """
-    shutil.copyfile(phases, output)
-    with h5py.File(output, "r+") as file:
-        if tuned:
-            stations = file["sol000/antenna"][:]
-            stations["name"] = [f"CS9{number:02}" for number in range(len(stations))]
-            file["sol000/antenna"][:], file["sol000/phase000/ant"][:] = stations, stations["name"]
-    keys = {"operation": "CLOCKTEC", "soltab": "sol000/phase000", "flagBadChannels": False, "nproc": threads}
-    lines = [f"{key} = {value}" for key, value in (keys | {"removePhaseWraps": not tuned}).items()]
-    output.with_suffix(".parset").write_text("\n".join(["[separate]", *lines, ""]))
-    return timed(["losoto", output, output.with_suffix(".parset")], 1)
+    table = read_h5parm(path)["phase"]
+    order = [list(table.axes).index(axis) for axis in ("time", "ant", "freq")]
+    phases = table.values.movedim(order, [0, 1, 2]).flatten(2).double()
+    gains, frequencies = torch.exp(1j * (phases - phases[:, :1])), torch.as_tensor(table.axes["freq"])
+    slopes = torch.stack([1e-9 * clock_slope(frequencies), tec_slope(frequencies)])  # a nanosecond and a TECU
+    clocks, tecs = (torch.arange(-reach, reach, step, dtype=torch.float64) for reach, step in (_CLOCKS, _TECS))
+    waves = torch.exp(-1e9j * clocks[:, None] * slopes[0]), torch.exp(-1j * tecs[:, None] * slopes[1])
+    best = torch.stack([((waves[0] * station) @ waves[1].mT).real.argmax() for station in gains[0]])
+    now, inverse = torch.stack([1e9 * clocks[best // len(tecs)], tecs[best % len(tecs)]], -1), torch.linalg.pinv(slopes)
+    tracks = []
+    for step in gains:
+        for _ in range(2):
+            now = now + (step * torch.exp(-1j * (now @ slopes))).angle() @ inverse
+        tracks.append(now)
+    found, turn = torch.stack(tracks), math.tau * inverse.sum(0)
+    left, pattern = (gains * torch.exp(-1j * (found @ slopes))).angle().mean(0), turn @ slopes - math.tau
+    found = found + (left @ pattern / (pattern @ pattern)).round()[:, None] * turn
+    return 1e-9 * found[..., 0], found[..., 1]
 
 
-def errors(path: Path, truth: Path, delay: str = "clock") -> list[object]:
-    """Stations that are right, and the rms errors of all stations and of those, relative to the first."""
-    true, found = read_h5parm(truth), read_h5parm(path)
-    clock, tec = (found[name].values.squeeze().numpy() for name in (delay, "tec"))
-    clock, tec = (x - x[:, :1] - true[name].values[: len(x)].numpy() for x, name in ((clock, "clock"), (tec, "tec")))
-    right = np.sqrt(np.mean(clock**2, 0)) < RIGHT_CLOCK
-    spreads = [float(np.sqrt(np.mean(x**2))) for x in (1e9 * clock, tec, 1e9 * clock[:, right])]
-    return [f"{right.sum()}/{len(right)}", *spreads]
+def errors(clock: Tensor, tec: Tensor, truth: Path) -> list[object]:
+    """Stations that are right, and the rms errors of all stations, relative to the first."""
+    true = read_h5parm(truth)
+    clock, tec = (x - x[:, :1] - true[name].values for x, name in ((clock, "clock"), (tec, "tec")))
+    right = clock.square().mean(0).sqrt() < RIGHT_CLOCK
+    return [f"{right.sum()}/{len(right)}", *(float(x.square().mean().sqrt()) for x in (1e9 * clock, tec))]
 
 
 def main() -> None:
     options, folder = settings(Settings, __file__), results_folder(__file__)
-    (data,) = simulated(folder, Scenario(effects="clock,tec", steps=options.steps))
-    threads, truth = options.threads, folder / "truth.h5"
-    ours = timed([sys.executable, *calibrate_arguments([data], "clock,tec")], threads)
-
-    def row(name: str, *costs: Cost, scale: float = 1.0) -> list[object]:
-        wall, cpu = (scale * sum(cost[field] for cost in costs) for field in (0, 1))
-        return [name, wall, cpu, wall / ours.wall]
-
-    rows = [row("torchkf", ours) + errors(folder / "ours.h5", truth)]
-    phases = dp3(
-        data,
-        threads,
-        "gaincal",
-        [],
-        caltype="scalarphase",
-        solint=1,
-        nchan=1,
-        tolerance=1e-4,
-        parmdb=folder / "phases.h5",
+    (data,) = simulated(folder, Scenario(effects="clock,tec", steps=options.steps, snr=options.snr))
+    command, truth, phases = (
+        [sys.executable, *calibrate_arguments([data], "clock,tec")],
+        folder / "truth.h5",
+        folder / "phases.h5",
     )
-    rows.append(row("gaincal: a phase per channel, and no more", phases) + [""] * 4)
-    cost = separate(folder / "phases.h5", folder / "tuned.h5", threads, tuned=True)
-    rows.append(row("gaincal, then losoto, tuned", phases, cost) + errors(folder / "tuned.h5", truth))
-    if options.direct_steps:
-        short, scale = [f"msin.ntimes={options.direct_steps}"], options.steps / options.direct_steps
-        field = f"[[{','.join(read_sky_model(folder / 'sky.skymodel').patch_names)}]]"
-        cost = dp3(
-            data,
-            threads,
-            "ddecal",
-            short,
-            mode="tec+delay",
-            solint=1,
-            nchan=1,
-            directions=field,
-            h5parm=folder / "direct.h5",
-        )
-        name = f"ddecal tec+delay (from {options.direct_steps} steps)"
-        rows.append(row(name, cost, scale=scale) + errors(folder / "direct.h5", truth, "delay"))
-    header = ["route", "seconds", "CPU seconds", "over ours", "stations right", "clock error, ns", "TEC error, TECU"]
-    print(markdown_table([*header, "clock error of those right, ns"], rows))
+    pairs = [(timed(command, options.threads), gaincal(data, phases, options.threads)) for _ in range(options.repeats)]
+    ours, theirs = (min(cost.cpu for cost in costs) for costs in zip(*pairs, strict=True))
+    began, found, solutions = time.process_time(), search(phases), read_h5parm(folder / "ours.h5")
+    searching = time.process_time() - began
+    rows = [
+        ["torchkf", ours, ours / theirs, *errors(solutions["clock"].values, solutions["tec"].values, truth)],
+        ["gaincal alone", theirs, 1.0, "", "", ""],
+        ["gaincal and the search", theirs + searching, 1 + searching / theirs, *errors(*found, truth)],
+    ]
+    header = ["route", "CPU seconds", "over gaincal", "stations right", "clock error, ns", "TEC error, TECU"]
+    print(markdown_table(header, rows), "\n\nCPU seconds of each pair:", [(a.cpu, b.cpu) for a, b in pairs])
 
 
 if __name__ == "__main__":

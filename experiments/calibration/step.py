@@ -13,7 +13,7 @@ from experiments.common import markdown_table, settings, time_call
 from torchkf.radio import Scenario, Simulation
 from torchkf.radio.solver.locking.fitting import Fitter
 from torchkf.radio.solver.locking.tracker import Tracker
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.terms import build_terms
 from torchkf.radio.solver.unscented import UnscentedUpdate
 
@@ -32,7 +32,9 @@ class Settings:
 def parts(scenario: Scenario, device: str, *, compiled: bool) -> Parts:
     """What there is to time after locking on, and the precision of its products."""
     simulation = Simulation(scenario, device=device)
-    problem = Problem(simulation.observation, simulation.sky, build_terms(scenario.effect_names), compiled=compiled)
+    problem = CalibrationProblem(
+        simulation.observation, simulation.sky, build_terms(scenario.effect_names), compiled=compiled
+    )
     tracker, steps = Tracker(problem), list(simulation)
     problem.find_units(steps[0])
     snapshots = [problem.reducer.reduce(step, sample_noise=False) for step in steps]

@@ -70,7 +70,8 @@ class Case:
         """The rms error is under ``bound``, which is far below the truth, and the sigmas describe it."""
         error, standardised = self.errors(result, name, kind)
         assert rms(error) < bound < rms(self.values[name]) / 3
-        assert 0.25 < rms(standardised) < 2
+        scatter = 0.2 + 2 * (len(self.list) / len(error)) ** 0.5  # errors are alike from step to step
+        assert abs(math.log(rms(standardised))) < min(scatter, 0.6)
 
 
 def rms(values):

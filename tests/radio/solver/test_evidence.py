@@ -14,7 +14,7 @@ from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.solver.evidence import chunked
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.sums import Tally
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 
 CHAINS = {
     "ClosedFormEngine scalar": lambda names: [Clock(), Tec()],
@@ -44,7 +44,9 @@ def setting(chain, polarised=False):
     case.observation = replace(case.observation, windows=torch.tensor([0, 1, 0, 2]))
     weight = torch.rand(case.observation.shape, generator=generator)
     step = replace(case.list[0], weight=weight * (weight > 0.2), data=case.list[0].data * (weight > 0.2))
-    problem = Problem(case.observation, case.sky, CHAINS[chain](case.sky.names), compiled="Compiled" in chain)
+    problem = CalibrationProblem(
+        case.observation, case.sky, CHAINS[chain](case.sky.names), compiled="Compiled" in chain
+    )
     state = 0.3 * torch.randn(problem.layout.size, generator=generator).double()
     state[problem.solved.size :] = 0
     return problem, step, state
@@ -97,7 +99,7 @@ def test_the_kernels_equal_plain_torch_on_dirty_data(chain, channels, correlatio
         step.weight.mul_((torch.rand(step.weight.shape, generator=generator) - 0.1).clamp_min(0))
         step.data[0, 0, 0], step.data[1, -1, -1], step.data[2, 0, -1] = 0, torch.nan, 1e30
     for compiled in (True, False):
-        problem = Problem(case.observation, case.sky, CHAINS[chain](case.sky.names), compiled=compiled)
+        problem = CalibrationProblem(case.observation, case.sky, CHAINS[chain](case.sky.names), compiled=compiled)
         problem.reducer.scale, problem.reducer.weight_unit, sampler = 1.5, 40.0, NoiseSampler()
         state = torch.linspace(-0.3, 0.3, problem.layout.size).double()
         levels = torch.tensor([0.5, 2.0, 1.0, torch.inf]).double()

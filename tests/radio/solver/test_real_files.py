@@ -2,14 +2,12 @@
 
 import json
 import math
-import os
-import shutil
-import subprocess
 from dataclasses import replace
 
 import pytest
 import torch
 
+from tests.radio.peers import dp3, losoto, needs_dp3, needs_losoto
 from tests.radio.reference_data import unpack
 from tests.radio.solver.cases import rms
 from torchkf.cli.main import main
@@ -95,16 +93,7 @@ def test_gains_against_a_central_source(test_data, tmp_path, name, bound):
     assert rms(torch.stack(residuals)) < bound * rms(torch.stack(values))
 
 
-def dp3(*arguments):
-    subprocess.run(
-        ["DP3.py", "numthreads=1", *arguments],
-        check=True,
-        capture_output=True,
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-    )
-
-
-@pytest.mark.skipif(not shutil.which("DP3.py"), reason="needs DP3.py on the PATH")
+@needs_dp3
 @pytest.mark.parametrize(
     ("folder", "solve", "tables"),
     [
@@ -117,6 +106,7 @@ def test_dp3_applies_our_solutions_as_we_do(test_data, tmp_path, folder, solve, 
     path = run(test_data / folder, tmp_path, solve, "--corrected-column", "OURS")[0]
     steps = [f"applycal.{name}.correction={name}000" for name in tables]
     dp3(
+        tmp_path,
         f"msin={path}",
         f"msout={tmp_path}/dp3.ms",
         "steps=[applycal]",
@@ -128,7 +118,7 @@ def test_dp3_applies_our_solutions_as_we_do(test_data, tmp_path, folder, solve, 
     assert rms(ours - column(tmp_path / "dp3.ms", "DATA")) < 1e-5 * rms(ours)
 
 
-@pytest.mark.skipif(not shutil.which("DP3.py"), reason="needs DP3.py on the PATH")
+@needs_dp3
 @pytest.mark.parametrize(
     ("options", "table"),
     [({"solve": "clock,screen"}, "tec000"), ({"solve": "phase", "per_patch": "phase"}, "phase000")],
@@ -147,13 +137,13 @@ def test_dp3_predicts_with_our_solutions_for_each_direction(tmp_path, options, t
         f"h5parmpredict.sourcedb={sky}",
         f"h5parmpredict.applycal.parmdb={tmp_path}/out.h5",
     ]
-    dp3(f"msin={path}", f"msout={tmp_path}/dp3.ms", *steps, f"h5parmpredict.applycal.correction={table}")
+    dp3(tmp_path, f"msin={path}", f"msout={tmp_path}/dp3.ms", *steps, f"h5parmpredict.applycal.correction={table}")
     data = column(path, "DATA")
     assert rms(column(tmp_path / "dp3.ms", "DATA") - data) < 1e-3 * rms(data)
 
 
-@pytest.mark.skipif(not shutil.which("losoto"), reason="needs losoto on the PATH")
+@needs_losoto
 def test_losoto_opens_our_solutions(test_data, tmp_path):
     run(test_data / ORACLE, tmp_path, "clock,tec")
-    listing = subprocess.run(["losoto", "-i", tmp_path / "out.h5"], check=True, capture_output=True, text=True).stdout
+    listing = losoto(tmp_path, "-i", tmp_path / "out.h5")
     assert "'clock000' (type: clock): 60 times, 14 ants" in listing

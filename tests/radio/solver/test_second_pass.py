@@ -10,23 +10,26 @@ from hypothesis import strategies as st
 from tests.radio.solver.cases import Case, rms
 from torchkf import Gaussian
 from torchkf.radio import Calibrator, MeasurementEquation, Phase
+from torchkf.radio.solver.evidence import exponents
 from torchkf.radio.solver.locking.turns import Turns
-from torchkf.radio.solver.refining import record
-from torchkf.radio.solver.refining.smoothing import SecondPass, Timeline
+from torchkf.radio.solver.refining import adjoint, record
+from torchkf.radio.solver.refining.smoothing import RunOutline, SecondPass
 from torchkf.radio.solver.refining.tuning import tune
+from torchkf.radio.turbulence import turbulence_modes
 
 
 def second_pass(case, solve, trends=True):
     with Calibrator(case.observation, case.sky, solve) as calibrator:
         for step in case.steps():
             calibrator.feed(step)
-        steps = record.Record(calibrator._problem, calibrator._journal, calibrator._tracker.wrap_table(), None)
+        steps = record.RunRecord(calibrator._problem, calibrator._journal, calibrator._tracker.wrap_table(), None)
         noise = tune(steps, trends=trends)
-        yield steps, noise, SecondPass(steps.layout, Timeline.of(steps), noise, trends=trends, compiled=True)
+        yield steps, noise, SecondPass(steps.layout, RunOutline.of(steps), noise, trends=trends, compiled=True)
 
 
 @pytest.mark.parametrize(("solve", "trends"), [("clock,tec", True), ("clock,tec", False), ("gain,clock", True)])
 def test_the_kernel_equals_the_core_filter(solve, trends, monkeypatch):
+    monkeypatch.setattr(adjoint, "_LARGEST_FOR_KERNEL", 40)
     monkeypatch.setattr(record, "_RUN_ELEMENTS", 6000)
     for steps, _, second in second_pass(Case(jumps=1, gaps=1, gap_steps=3, steps=25), solve, trends):
         assert second.compiled
@@ -49,6 +52,32 @@ def test_each_station_gets_the_process_noise_that_it_has():
         found = (noise.level.diagonal()[:8] * steps.problem.tick).sqrt()
     assert found[1:4].max() < 0.004
     assert (found[4:] / sigma[4:]).log().abs().max() < math.log(1.6)
+
+
+def test_independent_parts_of_the_state_may_be_solved_apart(monkeypatch):
+    case = Case(effects="gain", steps=6, gaps=1, gap_steps=2)
+    whole = case.solve()
+    monkeypatch.setattr(exponents, "_SMALLEST_TO_SPLIT", 1)
+    for name, table in case.solve().solutions.tables.items():
+        assert ((table.values - whole.solutions[name].values).abs() <= 1e-3 * table.sigmas).all()
+        torch.testing.assert_close(table.sigmas, whole.solutions[name].sigmas, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("turbulent", [False, True])
+def test_tec_is_correlated_between_stations_where_the_data_show_it(turbulent):
+    case = Case(effects="tec", stations=24, steps=60, channels=8, sources=1, correlations=1, snr=1.5)
+    patterns, power = turbulence_modes(case.observation.positions)
+    draws = torch.randn(60, 23, generator=torch.Generator().manual_seed(0), dtype=torch.float64).cumsum(0)
+    walk = 1e-3 * (draws * (0.4 * power.clamp_min(0).sqrt() if turbulent else 1.0)) @ patterns.mT
+    case.observe(case.simulation.equation, {"tec": walk}, case.simulation.noise)
+    for steps, noise, _ in second_pass(case, "tec"):
+        found = noise.level[:24, :24] * steps.problem.tick
+    expected = 1e-6 * 0.16 * power.clamp_min(0)
+    if turbulent:
+        assert ((patterns * (found @ patterns)).sum(0) / expected)[-12:].log().abs().max() < math.log(2)
+        assert 0.85 < rms(case.errors(case.solve(), "tec")[1]) < 1.15
+    else:
+        assert torch.equal(found, found.diag().diag())
 
 
 def test_smoothing_beats_filtering():

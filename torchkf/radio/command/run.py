@@ -25,7 +25,7 @@ from torchkf.radio.paper.one_pass import run_plainly
 from torchkf.radio.solver.auto import Request
 from torchkf.radio.solver.calibrator import check_finish
 from torchkf.radio.solver.fields import Target, joined
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.ranks import Ranks
 from torchkf.radio.solver.ranks import joined as joined_ranks
 from torchkf.radio.solver.result import Calibration
@@ -249,7 +249,7 @@ def _by_the_paper(
 ) -> Calibration:
     observation, sky = target.source.observation.to(device), target.sky and target.sky.to(device)
     terms = request.terms(request.items)
-    problem = Problem(observation, sky, terms, directions=filtering.directions, compiled=filtering.compiled)
+    problem = CalibrationProblem(observation, sky, terms, directions=filtering.directions, compiled=filtering.compiled)
     steps = track(target.source.steps(0, None), "tracking", total=len(observation.times), quiet=quiet)
     parts = paper.parts | {"filter": filtering.filter}
     return run_plainly(problem, steps, acquire=paper.acquire, reference=finishing.reference, parts=parts)

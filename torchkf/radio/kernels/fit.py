@@ -15,7 +15,7 @@ from torchkf.kernels.codegen.buffers import Buffer
 from torchkf.kernels.codegen.elementary import log
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Value
-from torchkf.radio.kernels.spectra import Complex, RealRows, Rows, Totals, positive, vectors
+from torchkf.radio.kernels.spectra import Complex, ComplexRows, RealRows, Totals, positive, vectors
 
 SMALL_RESIDUAL = 1e-3
 """A w |r|^2 under this times w |m|^2 is no outlier, however quiet the other baselines are."""
@@ -27,7 +27,7 @@ _FACTORS = 8  # vectors whose product cannot overflow, and so share one logarith
 
 
 @dataclass(frozen=True)
-class Fit:
+class FitKernel:
     """With ``screen`` there is a "model" for each direction; without, the data have been divided by theirs.
 
     Reads the snapshot's "data", "weight", "model", "raw" and "hand_noise"; "jones" (station, direction, element);
@@ -47,7 +47,7 @@ class Fit:
 
     def __call__(self, space: Space) -> None:
         count = space.argument("elements")
-        slopes = Rows(space, space.argument("slope_columns"), count)
+        slopes = ComplexRows(space, space.argument("slope_columns"), count)
         for j in space.range(slopes.matrix.rows) if self.screen else ():
             for start, left in vectors(space, count):
                 slopes[j, start] = Complex(*Buffer(space, "slopes").load(j * count + start, left, 2))
@@ -67,7 +67,7 @@ class Fit:
 
 
 def moment_tables(slopes: Tensor) -> dict[str, Tensor]:
-    """What `Fit` needs to find a baseline's information from a few sums over its elements.
+    """What `FitKernel` needs to find a baseline's information from a few sums over its elements.
 
     Each entry of the information is the sum of w |m|^2, or of a part of w r conj(m), times a product of the ``slopes``
     (column, element). Most products are zero or alike. The distinct ones are the rows of "weights" (moment, element),
@@ -105,8 +105,8 @@ class _Baseline:
         # w |m|^2, then the two parts of w r conj(m). These and the rest are zero where the gate has closed.
         self.sums = RealRows(space, 3, self.count)
         # With a screen, times the root of the weight:
-        self.model, self.residual = Rows(space, 1, self.count), Rows(space, 1, self.count)
-        self.parts = Rows(space, self.directions, self.count) if screen else self.model
+        self.model, self.residual = ComplexRows(space, 1, self.count), ComplexRows(space, 1, self.count)
+        self.parts = ComplexRows(space, self.directions, self.count) if screen else self.model
 
     def _load(self, name: str, row: Value, start: Value, left: Value) -> Complex:
         return Complex(*Buffer(self.space, name, "float").load(row * self.count + start, left, 2))
@@ -167,7 +167,7 @@ class _Baseline:
     def sample_noise(self) -> list[Value]:
         """The other six: see the solver's `NoiseSampler`."""
         space, products = self.space, self.space.argument("products")
-        white, totals = Rows(space, 1, self.count, spare=3), Totals(space, 6)
+        white, totals = ComplexRows(space, 1, self.count, spare=3), Totals(space, 6)
         for start, left in vectors(space, self.count):
             strength = self.sums[0, start]
             white[0, start] = turned = Complex(self.sums[1, start], self.sums[2, start]) * (
@@ -225,9 +225,9 @@ class _Baseline:
             gram[place] += found[0, moment] * Buffer(space, "factors")[entry]
         gram[size * size - 1] += misfit * 0.5
 
-    def add_information(self, slopes: Rows) -> None:
+    def add_information(self, slopes: ComplexRows) -> None:
         space, width, size = self.space, self.space.argument("columns"), self.space.argument("size")
-        columns = Rows(space, width, self.count)
+        columns = ComplexRows(space, width, self.count)
         for start, _ in vectors(space, self.count):
             model = self.model[0, start]
             for j in space.range(slopes.matrix.rows):
@@ -243,7 +243,7 @@ class _Baseline:
             for j in space.code.loop(i, width):
                 gram[row + index[self.number * width + j]] += block[i, j]
 
-    def _screen_columns(self, columns: Rows, first: Value | int) -> None:
+    def _screen_columns(self, columns: ComplexRows, first: Value | int) -> None:
         """A screen's phase is linear in its values, so its columns are one small real matrix product."""
         space, coefficients = self.space, self.space.argument("screen_columns")
         for start, left in vectors(space, self.count):

@@ -13,7 +13,7 @@ from torchkf.kernels.codegen.buffers import Buffer, launch
 from torchkf.kernels.codegen.elementary import exp, phasor
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Value
-from torchkf.radio.kernels.spectra import Complex, Rows, vectors
+from torchkf.radio.kernels.spectra import Complex, ComplexRows, vectors
 
 _FRESH = 32  # vectors after which a fringe is found anew, before the rounding of its products adds up
 
@@ -48,13 +48,13 @@ class _Fringes:
 
     def __call__(self, space: Space) -> None:
         sources, directions, channels = (space.argument(name) for name in ("sources", "directions", "channels"))
-        brightness = [Rows(space, sources, channels) for _ in range(self.packed)]
+        brightness = [ComplexRows(space, sources, channels) for _ in range(self.packed)]
         for source in space.range(sources):
             for start, left in vectors(space, channels):
                 parts = Buffer(space, "brightness", "float").load(source * channels + start, left, 2 * self.packed)
                 for rows, real, imag in zip(brightness, parts[::2], parts[1::2], strict=True):
                     rows[source, start] = Complex(real, imag)
-        sums = [Rows(space, directions, channels) for _ in range(self.packed)]
+        sums = [ComplexRows(space, directions, channels) for _ in range(self.packed)]
         for baseline in space.code.loop(0, space.argument("baselines")):
             for rows in sums:
                 rows.matrix.set(0.0)
@@ -66,7 +66,9 @@ class _Fringes:
                     place = (baseline * directions + direction) * channels + start
                     Buffer(space, "total", "float").store(place, left, *parts)
 
-    def _add(self, space: Space, baseline: Value, source: Value, brightness: list[Rows], sums: list[Rows]) -> None:
+    def _add(
+        self, space: Space, baseline: Value, source: Value, brightness: list[ComplexRows], sums: list[ComplexRows]
+    ) -> None:
         uvw, axes, direction = Buffer(space, "uvw"), Buffer(space, "axes"), Buffer(space, "member", "i64")[source]
         u, v, w = (uvw[3 * baseline + k] for k in range(3))
         path, major, minor = (

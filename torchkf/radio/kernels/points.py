@@ -9,11 +9,11 @@ from torchkf.kernels.codegen.buffers import Buffer
 from torchkf.kernels.codegen.elementary import exp, phasor
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Value
-from torchkf.radio.kernels.spectra import Complex, Rows, vectors
+from torchkf.radio.kernels.spectra import Complex, ComplexRows, vectors
 
 
 @dataclass(frozen=True)
-class Residuals:
+class ResidualKernel:
     """For the elements from "start" up to "stop", writes "residuals" (point, element, baseline, 2) of type ``real``.
 
     A station's Jones factor is the exponential of its "values" (station, slope, point) times the "slopes" (slope,
@@ -45,13 +45,13 @@ class Residuals:
                             row + column, rest, space.code.load(space.vector, address)
                         )
 
-    def _jones(self, space: Space, element: Value, point: Value, left: Value) -> Rows:
+    def _jones(self, space: Space, element: Value, point: Value, left: Value) -> ComplexRows:
         """A row for each station and direction."""
         stations, directions, count = (space.argument(name) for name in ("stations", "directions", "slope_count"))
         points, elements, slopes = space.argument("points"), space.argument("elements"), Buffer(space, "slopes")
         with space.code.at_entry():
             rows = stations * directions
-        jones = Rows(space, rows, space.vector.width)
+        jones = ComplexRows(space, rows, space.vector.width)
         for station in space.range(stations):
             logarithm = [space.code.variable(space.vector, 0.0) for _ in range(2)]
             for j in space.range(count):
@@ -68,7 +68,7 @@ class Residuals:
                 jones[row, 0] = Complex(*phasor(phase * (1 / math.tau))) * size
         return jones
 
-    def _residual(self, space: Space, jones: Rows, baseline: Value, element: Value) -> Complex:
+    def _residual(self, space: Space, jones: ComplexRows, baseline: Value, element: Value) -> Complex:
         directions, elements = space.argument("directions"), space.argument("elements")
         first, second = (Buffer(space, name, "i64")[baseline] * directions for name in ("first", "second"))
 

@@ -41,7 +41,7 @@ class Complex:
         return Complex(flag.select(self.real, 0.0), flag.select(self.imag, 0.0))
 
 
-class Rows:
+class ComplexRows:
     """Rows of ``length`` complex numbers. A row of `matrix` holds the real parts and then the imaginary ones.
 
     Each half is padded to whole vectors, and by ``spare`` more.

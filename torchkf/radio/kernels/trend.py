@@ -16,7 +16,7 @@ from torchkf.kernels.codegen.values import Value
 from torchkf.kernels.kalman.large import absorb_leading, smooth_back
 
 
-class Leaps(NamedTuple):
+class TrendSteps(NamedTuple):
     """The predictions that lead to some steps, ``dt`` (step,) after the ones before.
 
     The values at the indices ``drifting`` (r,) have rates. The process noise is the sum of ``powers`` (3, n, n) times
@@ -28,7 +28,7 @@ class Leaps(NamedTuple):
     dt: Tensor
     extra: Tensor
 
-    def during(self, start: int, stop: int) -> Leaps:
+    def during(self, start: int, stop: int) -> TrendSteps:
         return self._replace(dt=self.dt[start:stop], extra=self.extra[start:stop])
 
     def sizes(self) -> dict[str, int]:
@@ -36,7 +36,7 @@ class Leaps(NamedTuple):
 
 
 def filter_steps(
-    mean: Tensor, cov: Tensor, leaps: Leaps, matrix: Tensor, vector: Tensor, at: Tensor
+    mean: Tensor, cov: Tensor, transitions: TrendSteps, matrix: Tensor, vector: Tensor, at: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The filtered means (step, n) and covariances, from those of the step before and each step's information.
 
@@ -44,19 +44,23 @@ def filter_steps(
     """
     predicted, pivots = at.new_empty(2, *at.shape)
     means, covs = mean.new_empty(len(at), *mean.shape), cov.new_empty(len(at), *cov.shape)
-    inputs = {"mean": mean, "cov": cov, "matrix": matrix, "vector": vector, "at": at, **leaps._asdict()}
+    inputs = {"mean": mean, "cov": cov, "matrix": matrix, "vector": vector, "at": at, **transitions._asdict()}
     inputs |= {"predicted": predicted, "pivots": pivots}
-    launch(_forward, leaps.sizes(), means=means, covs=covs, **{name: x.contiguous() for name, x in inputs.items()})
+    launch(
+        _forward, transitions.sizes(), means=means, covs=covs, **{name: x.contiguous() for name, x in inputs.items()}
+    )
     return means, covs, predicted, 2 * pivots.log().sum(-1)
 
 
-def smooth_steps(means: Tensor, covs: Tensor, leaps: Leaps, mean: Tensor, cov: Tensor) -> None:
+def smooth_steps(means: Tensor, covs: Tensor, transitions: TrendSteps, mean: Tensor, cov: Tensor) -> None:
     """Smooth filtered ``means`` and ``covs`` in place, given the smoothed ``mean`` and ``cov`` of the step after them.
 
-    Here ``leaps`` lead from these steps to the next ones.
+    Here ``transitions`` lead from these steps to the next ones.
     """
-    inputs = {"mean": mean, "cov": cov, **leaps._asdict()}
-    launch(_backward, leaps.sizes(), means=means, covs=covs, **{name: x.contiguous() for name, x in inputs.items()})
+    inputs = {"mean": mean, "cov": cov, **transitions._asdict()}
+    launch(
+        _backward, transitions.sizes(), means=means, covs=covs, **{name: x.contiguous() for name, x in inputs.items()}
+    )
 
 
 def _forward(space: Space) -> None:

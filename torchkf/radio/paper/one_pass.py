@@ -15,10 +15,10 @@ from torchkf.radio.solver.evidence.noise import NoiseSampler, thermal_noise
 from torchkf.radio.solver.evidence.snapshot import Snapshot
 from torchkf.radio.solver.evidence.sums import Tally
 from torchkf.radio.solver.history import History
-from torchkf.radio.solver.journal import Entry, Spool
+from torchkf.radio.solver.journal import JournalEntry, Spool
 from torchkf.radio.solver.locking.tracker import Tracker
-from torchkf.radio.solver.problem import Problem
-from torchkf.radio.solver.refining.record import Record, usable_record
+from torchkf.radio.solver.problem import CalibrationProblem
+from torchkf.radio.solver.refining.record import RunRecord, usable_record
 from torchkf.radio.solver.result import Calibration
 from torchkf.radio.solver.saved_state import open_journal
 from torchkf.radio.solver.source import for_equation
@@ -31,7 +31,12 @@ _SCALE_VARIANCE = 0.1**2  # without acquisition the data's scale is taken as it 
 
 @torch.no_grad()
 def run_plainly(
-    problem: Problem, steps: Iterable[Visibilities], *, acquire: bool, reference: str | None, parts: dict[str, Any]
+    problem: CalibrationProblem,
+    steps: Iterable[Visibilities],
+    *,
+    acquire: bool,
+    reference: str | None,
+    parts: dict[str, Any],
 ) -> Calibration:
     """Filter with `build_filter`, which gets ``parts``. There is no gate, no re-locking and no smoothing."""
     layout, like, sampler = problem.solved, problem.solved.unit, NoiseSampler()
@@ -43,7 +48,7 @@ def run_plainly(
             beliefs.append(torch.cat([state[None], belief.cov[: layout.size, : layout.size]]))
             journal.append(_entry(problem, snapshot, state, sampler if sampler.samples(number) else None))
             sampler.advance(number)
-        record = usable_record(Record(problem, journal, like.new_zeros(layout.stations, 3), reference))
+        record = usable_record(RunRecord(problem, journal, like.new_zeros(layout.stations, 3), reference))
         history = History(record)
         for run in record.runs:
             moments = beliefs.read(run).unflatten(-1, (-1, layout.size))
@@ -52,7 +57,7 @@ def run_plainly(
 
 
 def _filtered(
-    problem: Problem, steps: Iterable[Visibilities], acquire: bool, parts: dict[str, Any]
+    problem: CalibrationProblem, steps: Iterable[Visibilities], acquire: bool, parts: dict[str, Any]
 ) -> Iterator[tuple[Visibilities, Gaussian]]:
     """Each step with the belief after it. The filter starts at the first step that has data."""
     steps, sigma = (for_equation(step, problem.equation) for step in steps), problem.solved.sigma
@@ -67,18 +72,22 @@ def _filtered(
         return
 
 
-def _entry(problem: Problem, snapshot: Snapshot, state: Tensor, sampler: NoiseSampler | None) -> Entry:
+def _entry(
+    problem: CalibrationProblem, snapshot: Snapshot, state: Tensor, sampler: NoiseSampler | None
+) -> JournalEntry:
     layout = problem.layout
     everyone = torch.ones(layout.stations, dtype=torch.bool, device=state.device)
     padded = torch.nn.functional.pad(state, (0, layout.size - len(state)))
     sums = problem.evaluate([snapshot], padded, everyone, everyone * torch.inf, sampler=sampler)
     present, arcs = sums[Tally.SEEN] > 0, torch.arange(layout.stations, device=state.device)
-    return Entry(
+    return JournalEntry(
         snapshot.frame.time, padded, sums.information(1.0, present), 1.0, 0 * state, present, arcs, sums.stations
     )
 
 
-def _start(problem: Problem, snapshot: Snapshot, acquire: bool, parts: dict[str, Any]) -> tuple[Filter, Gaussian]:
+def _start(
+    problem: CalibrationProblem, snapshot: Snapshot, acquire: bool, parts: dict[str, Any]
+) -> tuple[Filter, Gaussian]:
     layout = problem.solved
     variance = layout.sigma**2
     variance[layout.slices.get(SCALE.name, slice(0))] = _SCALE_VARIANCE

@@ -20,10 +20,16 @@ from torchkf.radio.solver.history import History, referenced
 from torchkf.radio.solver.inputs import check_ranks_agree, describe
 from torchkf.radio.solver.locking.lock_on import LockOn
 from torchkf.radio.solver.locking.tracker import Tracker
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.ranks import Ranks
-from torchkf.radio.solver.refining.record import Record, anchors, usable_record
-from torchkf.radio.solver.refining.smoothing import SecondPass, Timeline, check_dynamics, chosen_evolution, fallen_back
+from torchkf.radio.solver.refining.record import RunRecord, anchors, usable_record
+from torchkf.radio.solver.refining.smoothing import (
+    RunOutline,
+    SecondPass,
+    check_dynamics,
+    chosen_evolution,
+    fallen_back,
+)
 from torchkf.radio.solver.refining.tuning import tune
 from torchkf.radio.solver.result import Calibration, Estimate
 from torchkf.radio.solver.saved_state import SavedState, open_journal
@@ -95,7 +101,7 @@ class Calibrator:
             None if sky is None else detached(sky).to(observation.frequencies.device),
             Ranks(together=band is not None),
         )
-        self._problem = Problem(
+        self._problem = CalibrationProblem(
             observation, sky, build_terms(solve), directions=directions, compiled=compiled, band=band, ranks=ranks
         )
         update = UnscentedUpdate(self._problem) if filter == "unscented" else None
@@ -187,7 +193,7 @@ class Calibrator:
         second = partial(
             SecondPass,
             problem.solved,
-            Timeline.of(record),
+            RunOutline.of(record),
             tune(record, trends=trends),
             trends=trends,
             compiled=problem.compiled,
@@ -208,7 +214,7 @@ class Calibrator:
         return result
 
     def _refined(
-        self, record: Record, second: SecondPass, smooth: bool, quiet: bool
+        self, record: RunRecord, second: SecondPass, smooth: bool, quiet: bool
     ) -> tuple[History, History, Tensor, Tensor]:
         """The filtered and the final estimates, and each step's misfit at the final ones and its log-likelihood."""
         filtered, (misfit, scores) = History(record), record.layout.unit.new_zeros(2, len(record))
@@ -245,7 +251,7 @@ def check_finish(
 
 
 def conclude(
-    record: Record, filtered: History, final: History, misfit: Tensor, *, warn: bool = True, **criteria: float
+    record: RunRecord, filtered: History, final: History, misfit: Tensor, *, warn: bool = True, **criteria: float
 ) -> Calibration:
     """Judge the run and assemble its result."""
     verdict, values = judge(record, misfit, **criteria), final.values()

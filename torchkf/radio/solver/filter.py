@@ -15,14 +15,14 @@ from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.solver.history import referenced
 from torchkf.radio.solver.lock import Lock, combined, evidence_of, lock_sequence
-from torchkf.radio.solver.problem import Problem, plain_engine, usual_step
+from torchkf.radio.solver.problem import CalibrationProblem, plain_engine, usual_step
 from torchkf.radio.solver.refining.dynamics import Dynamics, ProcessNoise, StationModes
-from torchkf.radio.solver.refining.record import Evidence, anchors, split_runs
+from torchkf.radio.solver.refining.record import StepEvidence, anchors, split_runs
 from torchkf.radio.solver.refining.smoothing import (
     Estimates,
     Moments,
+    RunOutline,
     SecondPass,
-    Timeline,
     chosen_evolution,
     fallen_back,
 )
@@ -108,7 +108,7 @@ class CalibrationFilter(nn.Module):
     ) -> None:
         super().__init__()
         self.robust, self.compiled, self.trends = robust, compiled, dynamics != "random-walk"
-        problem = Problem(observation, sky and detached(sky), build_terms(solve), directions=directions)
+        problem = CalibrationProblem(observation, sky and detached(sky), build_terms(solve), directions=directions)
         self.equation = MeasurementEquation(
             observation, sky, problem.equation.terms, directions=directions, compiled=False
         )
@@ -187,7 +187,7 @@ class CalibrationFilter(nn.Module):
         """
         _, sequences = self._sequences(data, weight, uvw, time, model)
         equation, sky, locks = self.equation, self.equation.sky, []
-        problem = Problem(
+        problem = CalibrationProblem(
             equation.observation,
             sky and detached(sky),
             list(equation.terms),
@@ -251,7 +251,7 @@ class CalibrationFilter(nn.Module):
         if changing or data.dtype == torch.complex128:
             engine = plain_engine(self.equation, self._tracked, self._band, data.dtype)
             evidence = [
-                evidence_of(lock, engine, _steps(tensors, lock.times), anchors(self._solved, lock.timeline.reference))
+                evidence_of(lock, engine, _steps(tensors, lock.times), anchors(self._solved, lock.outline.reference))
                 for lock, (*tensors, _) in zip(locks, sequences, strict=True)
             ]
         mean, variance, log_likelihood = self._second_pass(locks, evidence, smooth)
@@ -260,7 +260,7 @@ class CalibrationFilter(nn.Module):
         )
         variance = variance + doubt
         sigma = torch.where(variance > 0, variance, 1.0).sqrt() * (variance > 0)  # the reference's has no gradient
-        reference = self._solved.indices([lock.timeline.reference for lock in locks])
+        reference = self._solved.indices([lock.outline.reference for lock in locks])
 
         def shaped(values: Tensor) -> Tensor:
             return values.reshape((*batch, *values.shape[1:]))
@@ -269,18 +269,18 @@ class CalibrationFilter(nn.Module):
         others = map(shaped, (log_likelihood.sum(-1), log_likelihood, locked, tracked, reference))
         return FilteredSolutions(values, sigmas, *others)
 
-    def _second_pass(self, locks: Sequence[Lock], evidence: Sequence[Evidence], smooth: bool) -> Moments:
+    def _second_pass(self, locks: Sequence[Lock], evidence: Sequence[StepEvidence], smooth: bool) -> Moments:
         """(sequence, step, ...). The kernel takes one sequence at a time, and the core all of like stations."""
         by_kernel = self.compiled and are_plain([self._band], torch.float64) and not torch_is_watching()
         by_kernel = by_kernel and (self.evolution is None or len(locks) == 1)
         groups: dict[object, list[int]] = {}
-        for number, timeline in enumerate(lock.timeline for lock in locks):
-            stations = timeline.stations if self.evolution is not None else ()
-            groups.setdefault(number if by_kernel else (timeline.reference, stations), []).append(number)
+        for number, outline in enumerate(lock.outline for lock in locks):
+            stations = outline.stations if self.evolution is not None else ()
+            groups.setdefault(number if by_kernel else (outline.reference, stations), []).append(number)
         found: dict[int, Iterable[Tensor]] = {}
         for numbers in groups.values():
             join = (lambda tensors: tensors[0]) if by_kernel else torch.stack
-            joined = [combined([locks[n].timeline for n in numbers], join)]
+            joined = [combined([locks[n].outline for n in numbers], join)]
             joined += [
                 combined([locks[n].noise for n in numbers], join),
                 combined([evidence[n] for n in numbers], join),
@@ -291,23 +291,23 @@ class CalibrationFilter(nn.Module):
         return mean, variance, log_likelihood
 
     def _moments(
-        self, timeline: Timeline, fitted: ProcessNoise, evidence: Evidence, smooth: bool, by_kernel: bool
+        self, outline: RunOutline, fitted: ProcessNoise, evidence: StepEvidence, smooth: bool, by_kernel: bool
     ) -> Moments:
-        layout, count = self._solved, timeline.dt.shape[-1]
-        noise, anchor = self.dynamics(layout, timeline.reference, fitted), anchors(layout, timeline.reference)
+        layout, count = self._solved, outline.dt.shape[-1]
+        noise, anchor = self.dynamics(layout, outline.reference, fitted), anchors(layout, outline.reference)
         runs = split_runs(count, layout.size)
         options = {"trends": self.trends, "compiled": by_kernel, "positions": self.equation.observation.positions}
 
         blocks = self._blocks and [index.cpu() for index in self._blocks] if by_kernel else None
 
-        def during(steps: slice) -> Evidence:
+        def during(steps: slice) -> StepEvidence:
             return combined(
                 [evidence],
-                lambda tensors: tensors[0].narrow(timeline.dt.ndim - 1, steps.start, steps.stop - steps.start),
+                lambda tensors: tensors[0].narrow(outline.dt.ndim - 1, steps.start, steps.stop - steps.start),
             )
 
         def moments(evolution: nn.Module | None) -> Moments:
-            second = SecondPass(layout, timeline, noise, blocks=blocks, evolution=evolution, **options)  # type: ignore[arg-type]
+            second = SecondPass(layout, outline, noise, blocks=blocks, evolution=evolution, **options)  # type: ignore[arg-type]
             return _gathered(second.run(during, runs, smooth=smooth), anchor, smooth)
 
         found = moments(self.evolution)

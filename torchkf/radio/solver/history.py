@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchkf.radio.jones.screen import ScreenTerm
 from torchkf.radio.jones.term import Quantity
-from torchkf.radio.solver.refining.record import Record, relative
+from torchkf.radio.solver.refining.record import RunRecord, relative
 from torchkf.radio.solver.terms import SCALE
 from torchkf.visibilities.solutions.tables import Axis, Solutions, SolutionTable, numbered, over_windows
 
@@ -22,7 +22,7 @@ def referenced(anchor: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tenso
 class History:
     """The means and variances (step, n) of one kind of estimate, and those of a screen toward each patch."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: RunRecord) -> None:
         self.record, self.problem, self.layout = record, record.problem, record.layout
         equation = self.problem.equation
         self.mean, self.variance = self.layout.unit.new_zeros(2, len(record), self.layout.size)

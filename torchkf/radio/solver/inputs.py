@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.sources import tensors_of
 from torchkf.visibilities.data import Visibilities
 
@@ -22,7 +22,7 @@ _PARTS = ("flags or weights", "visibilities", "visibilities", "visibilities", *[
 _SAME = 1e-3  # of a checksum, to which one datum adds about 1; data that were computed anew may be rounded otherwise
 
 
-def describe(problem: Problem, options: Mapping[str, object]) -> Inputs:
+def describe(problem: CalibrationProblem, options: Mapping[str, object]) -> Inputs:
     """Everything but the data, under the name by which a user knows it. It is the same on all ranks."""
     observation, sky = problem.observation, problem.equation.sky
     items: dict[str, Any] = {name: str(value) for name, value in options.items()}
@@ -73,7 +73,7 @@ def first_difference(saved: Inputs, now: Inputs) -> str | None:
     return None
 
 
-def check_ranks_agree(problem: Problem, inputs: Inputs) -> None:
+def check_ranks_agree(problem: CalibrationProblem, inputs: Inputs) -> None:
     """Fail on every rank unless all have the same inputs."""
     if problem.ranks.size == 1:
         return
@@ -96,7 +96,7 @@ def _checksum(values: np.ndarray) -> float:
 class StepChecksums:
     """Random projections of a step's data. They add over sub-bands, so a job may resume with other ranks."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CalibrationProblem) -> None:
         self.columns, frequencies = problem.reducer.columns, problem.observation.frequencies
         numbers = torch.arange(len(problem.observation.antenna1), dtype=torch.float64, device=frequencies.device)
         self.by_baseline = (numbers + 1).square().sin() + 0.5 * (numbers + 1).square().sin().sign()

@@ -15,7 +15,7 @@ from torchkf.models import Information
 from torchkf.radio.solver.evidence.sums import Tally
 
 
-class Entry(NamedTuple):
+class JournalEntry(NamedTuple):
     """One step, as the tracker leaves it. When steps are read back, each field has a first axis for them.
 
     Attributes:
@@ -99,7 +99,7 @@ class Spool:
 
 
 class Journal:
-    """A sequence of `Entry` for a state of ``size`` elements, of which the first ``solved`` are not wraps."""
+    """A sequence of `JournalEntry` for a state of ``size`` elements, of which the first ``solved`` are not wraps."""
 
     def __init__(
         self,
@@ -121,18 +121,18 @@ class Journal:
     def __len__(self) -> int:
         return self.spool.count
 
-    def append(self, entry: Entry) -> None:
+    def append(self, entry: JournalEntry) -> None:
         """Add a step."""
         terms = entry.information
         numbers = entry.state.new_tensor([*map(float, (entry.time, entry.noise, terms.misfit, terms.count))])
         parts = [numbers, entry.state, terms.matrix.take(self._lower), terms.vector, entry.extra]
         self.spool.append(torch.cat([*parts, entry.locked.double(), entry.arc.double(), entry.tallies.flatten()]))
 
-    def read(self, steps: slice, *, diagonal: bool = False) -> Entry:
+    def read(self, steps: slice, *, diagonal: bool = False) -> JournalEntry:
         """These steps. With ``diagonal``, the information's matrix is only its diagonal (step, n)."""
         numbers, state, lower, vector, extra, locked, arc, tallies = self.spool.read(steps).split(self._sizes, -1)
         time, noise, misfit, count = numbers.unbind(-1)
         places = self._whole.diagonal() if diagonal else self._whole
         matrix = lower.gather(-1, places.flatten().expand(len(lower), -1)).unflatten(-1, places.shape)
         terms, tallies = Information(matrix, vector, misfit, count), tallies.unflatten(-1, (-1, len(Tally)))
-        return Entry(time, state, terms, noise, extra, locked > 0, arc.long(), tallies)
+        return JournalEntry(time, state, terms, noise, extra, locked > 0, arc.long(), tallies)

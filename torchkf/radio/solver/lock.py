@@ -14,10 +14,10 @@ from torchkf.radio.solver.evidence.engine import Engine
 from torchkf.radio.solver.evidence.likelihood import evidence_at, normaliser
 from torchkf.radio.solver.locking.lock_on import LockOn
 from torchkf.radio.solver.locking.tracker import Tracker
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.refining.dynamics import ProcessNoise
-from torchkf.radio.solver.refining.record import Evidence, at_whole_turns, usable_record
-from torchkf.radio.solver.refining.smoothing import Timeline
+from torchkf.radio.solver.refining.record import StepEvidence, at_whole_turns, usable_record
+from torchkf.radio.solver.refining.smoothing import RunOutline
 from torchkf.radio.solver.refining.tuning import tune
 from torchkf.radio.solver.saved_state import open_journal
 from torchkf.radio.solver.verdict import judge
@@ -34,20 +34,20 @@ class Lock:
 
     Attributes:
         times: of the steps.
-        timeline, noise: for the second pass; the noise is zero unless it was to be fitted.
+        outline, noise: for the second pass; the noise is zero unless it was to be fitted.
         evidence: as the tracker found it, with `normaliser` as its ``log_det``.
         points, wraps: (step, n) where that is linearised in the tracker's state, and (step, station) the whole turns.
         tracked, gate: (step, station) whether its data were used, and the level of its outlier gate.
         excused: for each step, `Snapshot.excused`.
-        units: the reducer's ``scale`` and ``weight_unit``; ``offset`` (n,) is from `Problem.offset`.
-        doubt: (step, n) from `Record.turn_variance`.
+        units: the reducer's ``scale`` and ``weight_unit``; ``offset`` (n,) is from `CalibrationProblem.offset`.
+        doubt: (step, n) from `RunRecord.turn_variance`.
         locked: the verdict.
     """
 
     times: tuple[float, ...]
-    timeline: Timeline
+    outline: RunOutline
     noise: ProcessNoise
-    evidence: Evidence
+    evidence: StepEvidence
     points: Tensor
     wraps: Tensor
     tracked: Tensor
@@ -79,7 +79,9 @@ def combined(items: Sequence[Any], combine: Any) -> Any:
 
 
 @torch.no_grad()
-def lock_sequence(problem: Problem, steps: Sequence[Visibilities], *, robust: bool, trends: bool, fit: bool) -> Lock:
+def lock_sequence(
+    problem: CalibrationProblem, steps: Sequence[Visibilities], *, robust: bool, trends: bool, fit: bool
+) -> Lock:
     """Lock on as `Calibrator` does, and with ``fit`` find the process noise."""
     tracker, journal = Tracker(problem, robust=robust), open_journal(problem)
     lock_on, seen = LockOn(tracker, journal, hand_noise=True), list[tuple[Tensor, ...]]()
@@ -97,7 +99,7 @@ def lock_sequence(problem: Problem, steps: Sequence[Visibilities], *, robust: bo
         evidence, nothing = record[slice(None)], problem.solved.unit.new_zeros(2, *[problem.solved.size] * 2)
         return Lock(
             times=tuple(step.time for step in steps),
-            timeline=Timeline.of(record),
+            outline=RunOutline.of(record),
             noise=tune(record, trends=trends) if fit else ProcessNoise(*nothing),
             evidence=evidence._replace(information=evidence.information._replace(count=0.0, log_det=log_det)),
             points=(points * _GRID).round() / _GRID,
@@ -112,7 +114,7 @@ def lock_sequence(problem: Problem, steps: Sequence[Visibilities], *, robust: bo
         )
 
 
-def evidence_of(lock: Lock, engine: Engine, steps: Sequence[Visibilities], anchor: Tensor) -> Evidence:
+def evidence_of(lock: Lock, engine: Engine, steps: Sequence[Visibilities], anchor: Tensor) -> StepEvidence:
     """`Lock.evidence` found again by autograd. Each step keeps only its result, and is repeated for the gradient."""
 
     def one(number: int) -> Information:
@@ -122,4 +124,4 @@ def evidence_of(lock: Lock, engine: Engine, steps: Sequence[Visibilities], ancho
 
     each = partial(checkpoint, one, use_reentrant=False, preserve_rng_state=False) if torch.is_grad_enabled() else one
     terms = combined([each(number) for number in range(len(steps))], torch.stack)
-    return Evidence(*at_whole_turns(lock.points, terms, lock.wraps, anchor), lock.evidence.noise)
+    return StepEvidence(*at_whole_turns(lock.points, terms, lock.wraps, anchor), lock.evidence.noise)

@@ -31,7 +31,7 @@ from torchkf.visibilities.sky.model import SkyModel
 SEARCH_CHANNELS = 512
 
 
-class Problem:
+class CalibrationProblem:
     """What is solved for, and from what.
 
     Attributes:
@@ -160,7 +160,7 @@ def usual_step(times: Tensor, interval: float) -> float:
 
 
 def plain_engine(equation: MeasurementEquation, layout: StateLayout, band: Tensor, dtype: torch.dtype) -> Engine:
-    """The twin of a `Problem`'s engine that autograd can follow, on the tracker's ``layout``. It reads no values."""
+    """The twin of a problem's engine that autograd can follow, on the tracker's ``layout``. It reads no values."""
     wrapped = len(layout.quantities) > len(equation.quantities)
     chain = [*equation.terms, *([Wrap()] if wrapped else [])]
     reducer = Reducer(equation, divided=all(map(is_exponent, chain)), compiled=False, dtype=dtype)

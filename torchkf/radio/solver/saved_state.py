@@ -18,7 +18,7 @@ from torchkf.radio.solver.evidence.sums import Tally
 from torchkf.radio.solver.inputs import Inputs, StepChecksums, changed_part, first_difference
 from torchkf.radio.solver.journal import Journal
 from torchkf.radio.solver.locking.tracker import Tracker
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.source import Source, for_equation
 from torchkf.visibilities.data import Visibilities
 
@@ -26,7 +26,7 @@ VERSION = 2
 _AGAIN = "start again with --overwrite, or use another --state"
 
 
-def open_journal(problem: Problem, *, path: Path | None = None, folder: Path | None = None) -> Journal:
+def open_journal(problem: CalibrationProblem, *, path: Path | None = None, folder: Path | None = None) -> Journal:
     """A journal of the problem's sizes."""
     layout = problem.layout
     return Journal(layout.size, problem.solved.size, layout.stations, layout.unit, path=path, folder=folder)

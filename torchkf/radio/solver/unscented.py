@@ -13,8 +13,8 @@ from torchkf.linalg.cholesky import semidefinite_cholesky
 from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
 from torchkf.radio.solver.evidence.fit import GATE, passes
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
-from torchkf.radio.solver.locking.fitting import Outcome, Reading, condition, next_noise
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.locking.fitting import Evaluation, Outcome, condition, next_noise
+from torchkf.radio.solver.problem import CalibrationProblem
 
 _SINGLE_RANGE = 1e6  # single precision serves while the data are no more than this times as precise as the prediction
 
@@ -23,7 +23,7 @@ class SigmaStep(NamedTuple):
     """One step: its data, the gate's levels, the noise level, and the state ``mean + scale @ u`` at a point u."""
 
     snapshot: Snapshot
-    reading: Reading
+    reading: Evaluation
     noise: float
     mean: Tensor
     scale: Tensor
@@ -32,7 +32,7 @@ class SigmaStep(NamedTuple):
 class SigmaVisibilities(StructuredObservation):
     """Whitened residuals at many points of the prediction's whitened frame."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CalibrationProblem) -> None:
         super().__init__()
         self.problem = problem
 
@@ -59,13 +59,13 @@ class SigmaVisibilities(StructuredObservation):
 class UnscentedUpdate:
     """For `Tracker`. The wraps are settled before it is called, so they need no sigma points."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CalibrationProblem) -> None:
         self.problem, self.size = problem, problem.solved.size
         # Points one standard deviation out: at the usual sqrt(n) they would wrap the phase.
         model = StateSpaceModel(1.0, SigmaVisibilities(problem), 0.0)
         self.filter = UnscentedKalmanFilter(model, alpha=1 / math.sqrt(self.size), form="standard", validate=False)
 
-    def __call__(self, prior: Gaussian, snapshot: Snapshot, reading: Reading, noise: float) -> Outcome:
+    def __call__(self, prior: Gaussian, snapshot: Snapshot, reading: Evaluation, noise: float) -> Outcome:
         size, rest = self.size, len(prior.mean) - self.size
         step = SigmaStep(snapshot, reading, noise, prior.mean[:size], semidefinite_cholesky(prior.cov[:size, :size]))
         sharpness = (reading.sums.gram[:size, :size] @ step.scale * step.scale).sum(0).max() / noise

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchkf.radio.solver.diagnosis import Diagnosis
 from torchkf.radio.solver.evidence.noise import thermal_noise
 from torchkf.radio.solver.evidence.sums import Tally
-from torchkf.radio.solver.refining.record import Record
+from torchkf.radio.solver.refining.record import RunRecord
 
 MODEL_ERROR = 0.05  # the rms error of the model, over the signal's, that is allowed by default
 UNEXPLAINED, STATION_UNEXPLAINED = 0.1, 0.3  # the most that passes, over the array and for one station
@@ -61,7 +61,7 @@ class Remedy:
     biasing: bool = False
 
 
-def judge(record: Record, misfit: Tensor, model_error: float = MODEL_ERROR) -> Verdict:
+def judge(record: RunRecord, misfit: Tensor, model_error: float = MODEL_ERROR) -> Verdict:
     """``misfit`` (step,) is the sum of w |r|^2 that the final solutions leave on the data that were used."""
     tallies, steps, stations = record.tallies, record.by_step, record.problem.observation.stations
     noise = thermal_noise(tallies)
@@ -173,7 +173,7 @@ def _unexplained(misfit: Tensor, count: Tensor, power: Tensor, noise: Tensor) ->
     return excess / (excess + power)
 
 
-def _faults(record: Record, shares: Tensor, noise: Tensor) -> list[str | None]:
+def _faults(record: RunRecord, shares: Tensor, noise: Tensor) -> list[str | None]:
     """For each station the first thing that is wrong with it, if anything."""
     tallies, present, locked = record.tallies, record.present.sum(0), record.locked.sum(0)
     power = tallies[:, Tally.POWER]

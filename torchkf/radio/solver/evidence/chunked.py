@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchkf.radio.frame import Frame
 from torchkf.radio.solver.evidence.engine import CHUNK_ELEMENTS, Engine, Spectra
-from torchkf.radio.solver.evidence.fit import GATE, Fit
+from torchkf.radio.solver.evidence.fit import GATE, BaselineFit
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
 from torchkf.radio.solver.evidence.sums import Sums, Tally
@@ -28,7 +28,7 @@ class ChunkedEngine(Engine):
         """The model (baseline, direction, channel, product)."""
 
     @abstractmethod
-    def accumulate(self, gram: Tensor, stations: Any, snapshot: Snapshot, rows: slice, fit: Fit) -> None:
+    def accumulate(self, gram: Tensor, stations: Any, snapshot: Snapshot, rows: slice, fit: BaselineFit) -> None:
         """Add these baselines' part of `Sums.gram`, apart from its last element."""
 
     def evaluate(
@@ -41,7 +41,7 @@ class ChunkedEngine(Engine):
         spectra: Spectra = None,
         sampler: NoiseSampler | None = None,
     ) -> Sums:
-        size, heard = self.layout.size + 1, self._new_spectra(snapshot, spectra)
+        size, summed = self.layout.size + 1, self._new_spectra(snapshot, spectra)
         gram, table = state.new_zeros(size, size), state.new_zeros(self.layout.stations, len(Tally))
         stations = self.linearise(state, snapshot.frame)
         run = max(1, CHUNK_ELEMENTS // (self.width * snapshot.data[0].numel()))
@@ -49,17 +49,17 @@ class ChunkedEngine(Engine):
             rows = slice(start, start + run)
             p, q = self.first[rows], self.second[rows]
             limit = (GATE * torch.maximum(levels[p], levels[q])).float()[:, None, None]
-            fit = Fit(self.predict(stations, snapshot, rows), snapshot, rows, limit, locked[p] & locked[q])
+            fit = BaselineFit(self.predict(stations, snapshot, rows), snapshot, rows, limit, locked[p] & locked[q])
             self.accumulate(gram, stations, snapshot, rows, fit)
             tallies = fit.tallies(None if sampler is None else sampler.tallies(fit, snapshot, rows, limit))
             gram[-1, -1] += tallies[:, Tally.MISFIT] @ fit.used.double()
             for own, other in ((p, q), (q, p)):
                 table.index_add_(0, own, torch.cat([tallies * locked[other, None], snapshot.raw[rows]], -1))
-            if heard is not None:
-                self._add_spectra(heard, fit, snapshot, rows, locked)
-        return Sums(gram, table, self._grouped(heard))
+            if summed is not None:
+                self._add_spectra(summed, fit, snapshot, rows, locked)
+        return Sums(gram, table, self._grouped(summed))
 
-    def _add_spectra(self, spectra: Tensor, fit: Fit, snapshot: Snapshot, rows: slice, locked: Tensor) -> None:
+    def _add_spectra(self, spectra: Tensor, fit: BaselineFit, snapshot: Snapshot, rows: slice, locked: Tensor) -> None:
         parts = fit.model[:, None] if spectra.shape[1] == 1 else fit.parts
         if self.patches > 1:
             parts = fit.parts.new_zeros(len(fit.parts), self.patches, *fit.parts.shape[2:])

@@ -13,7 +13,7 @@ from torchkf.radio.frame import Frame
 from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.solver.evidence.chunked import ChunkedEngine
 from torchkf.radio.solver.evidence.exponents import Exponents
-from torchkf.radio.solver.evidence.fit import Fit
+from torchkf.radio.solver.evidence.fit import BaselineFit
 from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
 from torchkf.radio.state import StateLayout
 
@@ -38,7 +38,7 @@ class ClosedFormEngine(ChunkedEngine):
         left, right = stations.index_select(0, self.first[rows]), stations.conj_physical()
         return left.mul_(right.index_select(0, self.second[rows]))[:, None]
 
-    def accumulate(self, gram: Tensor, stations: Tensor, snapshot: Snapshot, rows: slice, fit: Fit) -> None:
+    def accumulate(self, gram: Tensor, stations: Tensor, snapshot: Snapshot, rows: slice, fit: BaselineFit) -> None:
         p, q, used = self.first[rows], self.second[rows], fit.used[:, None]
         count, k = self.index.shape
         # Double precision from here on: clock and TEC differ by as little as 1e-7 of J in a narrow band.

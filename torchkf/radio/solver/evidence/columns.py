@@ -18,7 +18,7 @@ from torchkf.radio.jones.screen import ScreenTerm
 from torchkf.radio.jones.station import ExponentialTerm
 from torchkf.radio.jones.term import JonesTerm, Quantity, Values, chain
 from torchkf.radio.solver.evidence.chunked import ChunkedEngine
-from torchkf.radio.solver.evidence.fit import Fit
+from torchkf.radio.solver.evidence.fit import BaselineFit
 from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
 from torchkf.radio.state import StateLayout
 
@@ -76,7 +76,7 @@ class ColumnEngine(ChunkedEngine):
         packed = sandwich(left[self.first[rows]], snapshot.model[rows], right[self.second[rows]])
         return to_correlations(packed, self.hands)
 
-    def columns(self, stations: Stations, snapshot: Snapshot, rows: slice, fit: Fit) -> Iterator[Tensor]:
+    def columns(self, stations: Stations, snapshot: Snapshot, rows: slice, fit: BaselineFit) -> Iterator[Tensor]:
         """Runs (baseline, column, channel, product) of the Jacobian, in the order of ``index``."""
         for name, quantity in self.layout.quantities.items():
             for derivative in stations.derivatives[name]:
@@ -85,7 +85,7 @@ class ColumnEngine(ChunkedEngine):
                     quantity, snapshot.frame, at_first, self._between(stations.jones, derivative, snapshot, rows)
                 )
 
-    def accumulate(self, gram: Tensor, stations: Stations, snapshot: Snapshot, rows: slice, fit: Fit) -> None:
+    def accumulate(self, gram: Tensor, stations: Stations, snapshot: Snapshot, rows: slice, fit: BaselineFit) -> None:
         columns = torch.cat([*self.columns(stations, snapshot, rows, fit), fit.residual[:, None]], 1)
         weight = (fit.weight * fit.used[:, None, None])[..., None].expand(-1, -1, -1, 2).flatten(1)
         # The products are in double precision so that J stays positive along directions that the data hardly see.
@@ -140,7 +140,7 @@ class DiagonalEngine(ColumnEngine):
         parts = left.mul_(right) * self._products(snapshot.model[rows])
         return parts.expand(*parts.shape[:-1], len(self.hands))
 
-    def columns(self, stations: Stations, snapshot: Snapshot, rows: slice, fit: Fit) -> Iterator[Tensor]:
+    def columns(self, stations: Stations, snapshot: Snapshot, rows: slice, fit: BaselineFit) -> Iterator[Tensor]:
         p, q = self.first[rows], self.second[rows]
         for term in self.terms:
             if isinstance(term, ScreenTerm):
@@ -152,7 +152,7 @@ class DiagonalEngine(ColumnEngine):
                     ends = (slope, slope) if len(slope) == 1 else (slope[p], slope[q])
                     yield from self._sides(quantity, snapshot.frame, model * ends[0], model * ends[1].conj())
 
-    def _screen_columns(self, screen: ScreenTerm, frame: Frame, rows: slice, fit: Fit) -> Tensor:
+    def _screen_columns(self, screen: ScreenTerm, frame: Frame, rows: slice, fit: BaselineFit) -> Tensor:
         """A screen's phase is linear in its values, so its columns are one small real matrix product a baseline."""
         basis = screen.basis(frame) * self.layout.units[screen.quantities[0].name]
         difference = (basis[self.first[rows]] - basis[self.second[rows]]).to(fit.weight.dtype).mT

@@ -10,8 +10,8 @@ from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import to_correlations
 from torchkf.radio.jones.screen import ScreenTerm
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.kernels.fit import Fit, moment_tables
-from torchkf.radio.kernels.points import Residuals
+from torchkf.radio.kernels.fit import FitKernel, moment_tables
+from torchkf.radio.kernels.points import ResidualKernel
 from torchkf.radio.solver.evidence.engine import CHUNK_ELEMENTS, Engine, Spectra
 from torchkf.radio.solver.evidence.exponents import Exponents, is_exponent
 from torchkf.radio.solver.evidence.fit import GATE
@@ -41,7 +41,7 @@ class CompiledEngine(Engine):
         common = torch.cat([layout.index.get(name, index[0, :0]), index.new_tensor([layout.size])])
         index = torch.cat([index[self.first], index[self.second][:, ~shared], common.expand(len(self.first), -1)], -1)
         dispersion = self.screen.slope(frequencies) * layout.units[name] if self.screen else 0 * frequencies
-        self.kernel = Fit(screen=self.screen is not None)
+        self.kernel = FitKernel(screen=self.screen is not None)
         self.fixed = {"first": self.first, "second": self.second, "slopes": slopes, "index": index}
         self.fixed["dispersion"] = dispersion.repeat_interleave(len(self.hands))
         self.fixed |= {} if self.screen else moment_tables(slopes)
@@ -69,11 +69,11 @@ class CompiledEngine(Engine):
         spectra: Spectra = None,
         sampler: NoiseSampler | None = None,
     ) -> Sums:
-        size, heard = self.layout.size + 1, self._new_spectra(snapshot, spectra)
+        size, summed = self.layout.size + 1, self._new_spectra(snapshot, spectra)
         half, table = state.new_zeros(size, size), state.new_zeros(self.layout.stations, len(Tally))
         launch(
             self.kernel,
-            self.sizes | {"parts": 0 if heard is None else heard.shape[1]},
+            self.sizes | {"parts": 0 if summed is None else summed.shape[1]},
             **self.fixed,
             jones=self._jones(state, snapshot.frame),
             model=self._sky(snapshot),
@@ -89,12 +89,12 @@ class CompiledEngine(Engine):
             current=sampler.opened(snapshot) if sampler else None,
             gram=half,
             tallies=table,
-            spectra=heard,
+            spectra=summed,
         )
-        return Sums(half + half.mT, table, self._grouped(heard))
+        return Sums(half + half.mT, table, self._grouped(summed))
 
     def residuals(self, points: Tensor, snapshot: Snapshot, root: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
-        kernel = Residuals(self.screen is not None, "float" if dtype == torch.float32 else "double")
+        kernel = ResidualKernel(self.screen is not None, "float" if dtype == torch.float32 else "double")
         values, slopes, count = points.mT[self.exponents.index], self.exponents.slopes, self.sizes["elements"]
         sizes = self.sizes | {"points": len(points), "stations": len(values), "slope_count": len(slopes)}
         tec = self.screen.basis(snapshot.frame) @ points.mT[self.layout.slices[self.name]] if self.screen else None

@@ -15,7 +15,7 @@ def passes(misfit: Tensor, strength: Tensor, limit: Tensor, excused: Tensor | No
     return misfit <= torch.maximum(limit, share * strength)
 
 
-class Fit:
+class BaselineFit:
     """A run of baselines against their model. Arrays are (baseline, channel, product).
 
     Attributes:

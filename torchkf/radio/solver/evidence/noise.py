@@ -7,7 +7,7 @@ three differences bounds the noise from above, and the least of them is the esti
 import torch
 from torch import Tensor
 
-from torchkf.radio.solver.evidence.fit import Fit
+from torchkf.radio.solver.evidence.fit import BaselineFit
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
 from torchkf.radio.solver.evidence.sums import NOISE_FLOOR, Tally
 
@@ -43,7 +43,7 @@ class NoiseSampler:
             self.current = torch.zeros_like(snapshot.data)
         return self.current
 
-    def tallies(self, fit: Fit, snapshot: Snapshot, rows: slice, limit: Tensor) -> Tensor:
+    def tallies(self, fit: BaselineFit, snapshot: Snapshot, rows: slice, limit: Tensor) -> Tensor:
         """(baseline, 6): the noise columns of `Tally`."""
         # Turning the residual by the model's phase stops the gains' own phases from counting as a difference.
         white = torch.view_as_complex(fit.cross * fit.strength.clamp_min(1e-30).rsqrt()[..., None])

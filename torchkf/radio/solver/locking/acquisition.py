@@ -10,7 +10,7 @@ from torchkf.linalg.covariance import Dense
 from torchkf.models import Gaussian
 from torchkf.radio.solver.evidence.sums import Sums, Tally
 from torchkf.radio.solver.locking.aiming import TRIALS, UNCERTAIN, ScreenGradient
-from torchkf.radio.solver.locking.fitting import Fitter, Outcome, Reading, condition
+from torchkf.radio.solver.locking.fitting import Evaluation, Fitter, Outcome, condition
 from torchkf.radio.solver.locking.hypotheses import Choice, Hypotheses
 from torchkf.radio.solver.locking.rates import RateSearch
 
@@ -28,21 +28,21 @@ def widened(belief: Gaussian, variance: Tensor, shift: Tensor | float = 0.0) -> 
 
 
 @dataclass
-class Hold:
+class LockState:
     """The state of a step's acquisition.
 
     Attributes:
-        prior: the prediction, with ``extra`` (n,) added for what the accepted accounts say has changed.
+        prior: the prediction, with ``extra`` (n,) added for what the accepted hypotheses say has changed.
         outcome: the fit of the locked stations.
         new: (station,) those that have never been locked.
-        heard: the fading sums of the stations that were too weak to lock in earlier steps.
+        stacked: the fading sums of the stations that were too weak to lock in earlier steps.
     """
 
     prior: Gaussian
     outcome: Outcome
     new: Tensor
     extra: Tensor
-    heard: dict[str, Tensor] = field(default_factory=dict)
+    stacked: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def locked(self) -> Tensor:
@@ -51,11 +51,11 @@ class Hold:
 
 
 class Attempt(NamedTuple):
-    """Stations to search for, in sums ``heard`` at the mean of ``belief``, and the log odds that they must reach."""
+    """Stations to search for, in ``stacked`` sums at the mean of ``belief``, and the log odds that they need."""
 
     stations: Tensor
     belief: Gaussian
-    heard: dict[str, Tensor]
+    stacked: dict[str, Tensor]
     threshold: float
 
 
@@ -69,7 +69,7 @@ class Acquisition:
         self.outward = any(term.locks_outward for term in fitter.problem.equation.terms)
         self.positions = self.frame.observation.positions
 
-    def run(self, hold: Hold) -> Hold:
+    def run(self, hold: LockState) -> LockState:
         """Lock as many of the stations with data as can be detected."""
         present = hold.outcome.reading.sums[Tally.SEEN] > 0
         if hold.locked.any():
@@ -83,7 +83,7 @@ class Acquisition:
                 break
         return self._checked(best, hold, present) if best.locked.any() else hold
 
-    def _seeds(self, hold: Hold, present: Tensor) -> list[int]:
+    def _seeds(self, hold: LockState, present: Tensor) -> list[int]:
         """Known stations first; then those with plenty of data, from the middle of the array or in its own order."""
         seen = hold.outcome.reading.sums[Tally.SEEN]
         order = torch.arange(len(seen)).to(seen)
@@ -92,7 +92,7 @@ class Acquisition:
         order = order + len(seen) * ((seen < seen.max() / 2) + 2.0 * hold.new - 1.0 * hold.outcome.reading.locked)
         return [index for index in order.argsort().tolist() if present[index]][:_SEEDS]
 
-    def _seeded(self, hold: Hold, seed: Tensor) -> Hold:
+    def _seeded(self, hold: LockState, seed: Tensor) -> LockState:
         """The very first station defines the zero of every phase."""
         layout, prior = self.fitter.problem.layout, hold.prior
         if hold.new.all():
@@ -102,21 +102,21 @@ class Acquisition:
                     variance[layout.index[name][seed]] = _PINNED
             prior = Gaussian.from_variance(prior.mean, variance)
         outcome = Outcome(hold.outcome.reading, hold.outcome.noise, hold.outcome.information, prior)
-        return Hold(prior, outcome, hold.new & ~seed, hold.extra, {})
+        return LockState(prior, outcome, hold.new & ~seed, hold.extra, {})
 
-    def _grow(self, hold: Hold, locked: Tensor, present: Tensor) -> Hold:
-        heard = hold.heard
+    def _grow(self, hold: LockState, locked: Tensor, present: Tensor) -> LockState:
+        stacked = hold.stacked
         while (present & ~locked).any():
             reading = self.fitter.read(
                 hold.outcome.belief.mean, locked, hold.outcome.reading.levels, spectra="by group"
             )
-            heard, untried, found = (
-                _with_earlier(reading.sums, hold.heard),
+            stacked, untried, found = (
+                _with_earlier(reading.sums, hold.stacked),
                 ~locked & reading.sums[Tally.KEPT].gt(0),
                 None,
             )
             while found is None and len(batch := self._batch(untried, locked, hold.new, reading.sums)):
-                attempt = self._prepared(Attempt(batch, hold.outcome.belief, heard, self.threshold), reading)
+                attempt = self._prepared(Attempt(batch, hold.outcome.belief, stacked, self.threshold), reading)
                 found = self._detect(attempt, reading, hold.new)
                 untried = untried.index_fill(0, attempt.stations, False)
             if found is None and len(self.fitter.snapshots) >= RateSearch.FEWEST_STEPS and self.hypotheses.searches:
@@ -129,10 +129,12 @@ class Acquisition:
             locked = locked.index_fill(0, found[0], True)
             hold = self._admit(hold, attempt.belief, *found, replace(reading, locked=locked))
         keep = (present & ~locked).double()
-        faded = {name: _FADING * torch.einsum("s,s...->s...", keep, sums) for name, sums in heard.items()}
-        return replace(hold, heard=faded if keep.any() else {})
+        faded = {name: _FADING * torch.einsum("s,s...->s...", keep, sums) for name, sums in stacked.items()}
+        return replace(hold, stacked=faded if keep.any() else {})
 
-    def _with_rates(self, hold: Hold, reading: Reading) -> tuple[tuple[Tensor, Choice | None] | None, Attempt, Reading]:
+    def _with_rates(
+        self, hold: LockState, reading: Evaluation
+    ) -> tuple[tuple[Tensor, Choice | None] | None, Attempt, Evaluation]:
         """Try the waiting stations again, each with the fringe rate at which its steps add up best."""
         fitter, rates = self.fitter, RateSearch(self.fitter, self.hypotheses)
         before, waiting = fitter.drift, ~reading.locked & reading.sums[Tally.KEPT].gt(0)
@@ -148,7 +150,7 @@ class Acquisition:
         fitter.drift = fitter.drift * ~waiting.index_fill(0, found[0], False)[fitter.problem.layout.station]
         return found, attempt, turned
 
-    def _prepared(self, attempt: Attempt, reading: Reading) -> Attempt:
+    def _prepared(self, attempt: Attempt, reading: Evaluation) -> Attempt:
         """The attempt for the stations above which the screen is known, or else for the first, with a guess of it."""
         if self.hypotheses.screen is None or self.fitter.problem.engine.patches > 1:
             return attempt
@@ -173,13 +175,15 @@ class Acquisition:
         distance, order = (self.positions[stations] - self.positions[locked].median(0).values).norm(dim=-1).sort()
         return stations[order][distance <= max(1.3 * float(distance[0]), 2e3)][: 2 * count]
 
-    def _detect(self, attempt: Attempt, reading: Reading, new: Tensor) -> tuple[Tensor, Choice | None] | None:
+    def _detect(self, attempt: Attempt, reading: Evaluation, new: Tensor) -> tuple[Tensor, Choice | None] | None:
         """The stations that are detected, and their peaks if there was anything to search for."""
-        hypotheses, (stations, belief, heard, threshold) = self.hypotheses, attempt
+        hypotheses, (stations, belief, stacked, threshold) = self.hypotheses, attempt
         if not hypotheses.searches:
             return stations, None
-        count = heard["count"][stations]
-        peaks = hypotheses.search.find(heard["spectra"][stations], heard["power"][stations], count, reading.sums.floor)
+        count = stacked["count"][stations]
+        peaks = hypotheses.search.find(
+            stacked["spectra"][stations], stacked["power"][stations], count, reading.sums.floor
+        )
         rows = hypotheses.rows(self.frame)
         choice = hypotheses.choose(
             peaks, rows[stations] - rows[reading.locked].mean(0), stations, new[stations], belief
@@ -188,7 +192,9 @@ class Acquisition:
         detected = (choice.odds > threshold) | (count < 2 * peaks.place.shape[-1] + 4)
         return (stations[detected], choice.select(detected)) if detected.any() else None
 
-    def _admit(self, hold: Hold, belief: Gaussian, found: Tensor, choice: Choice | None, reading: Reading) -> Hold:
+    def _admit(
+        self, hold: LockState, belief: Gaussian, found: Tensor, choice: Choice | None, reading: Evaluation
+    ) -> LockState:
         """Move the state to the stations' peaks, and fit again with their baselines."""
         start, extra, locked = belief.mean, torch.zeros_like(hold.extra), reading.locked
         if choice is not None:
@@ -200,9 +206,9 @@ class Acquisition:
         prior, final = widened(hold.prior, extra), not (reading.sums[Tally.SEEN].gt(0) & ~locked).any()
         reading = self.fitter.read(start, locked, reading.levels)
         outcome = self.fitter.converge(prior, reading, self.noise, passes=40 if final else 4)
-        return Hold(prior, outcome, hold.new & ~locked, hold.extra + extra, hold.heard)
+        return LockState(prior, outcome, hold.new & ~locked, hold.extra + extra, hold.stacked)
 
-    def _checked(self, grown: Hold, before: Hold, present: Tensor) -> Hold:
+    def _checked(self, grown: LockState, before: LockState, present: Tensor) -> LockState:
         """Search for the new stations again, against all the others, and start afresh with any that were misplaced."""
         search = self.hypotheses.search
         for _ in range(2 if search.axes else 0):
@@ -211,9 +217,9 @@ class Acquisition:
             if not len(stations):
                 break
             sums = self.fitter.read(grown.outcome.belief.mean, locked, reading.levels, spectra="by group").sums
-            heard = {name: values[stations] for name, values in _with_earlier(sums, {}).items()}
-            peaks = search.find(heard["spectra"], heard["power"], heard["count"], sums.floor)
-            spectra = heard["spectra"].sum(-2)
+            stacked = {name: values[stations] for name, values in _with_earlier(sums, {}).items()}
+            peaks = search.find(stacked["spectra"], stacked["power"], stacked["count"], sums.floor)
+            spectra = stacked["spectra"].sum(-2)
             here = (spectra[..., 0].clamp_min(0).square() / spectra[..., 2].clamp_min(1e-300)).sum(-1)
             there = (peaks.amplitude.square() * spectra[:, None, :, 2]).sum(-1).amax(-1)
             wrong = stations[there - here > 0.1 * there.minimum(sums[Tally.MISFIT][stations]) + 8 * grown.outcome.noise]
@@ -223,7 +229,7 @@ class Acquisition:
             reading = self.fitter.read(grown.outcome.belief.mean, locked, reading.levels)
             outcome = self.fitter.converge(grown.prior, reading, self.noise)
             grown = self._grow(
-                Hold(grown.prior, outcome, grown.new.index_fill(0, wrong, True), grown.extra), locked, present
+                LockState(grown.prior, outcome, grown.new.index_fill(0, wrong, True), grown.extra), locked, present
             )
         return grown
 

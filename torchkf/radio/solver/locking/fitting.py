@@ -18,7 +18,7 @@ from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Snapshot
 from torchkf.radio.solver.evidence.sums import Sums, Tally
 from torchkf.radio.solver.locking.model_error import excused
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 
 _HISTORY = 200.0  # the last step's noise level counts as much as this many data
 _GRID = 256  # noise levels are rounded to this many an octave
@@ -55,7 +55,7 @@ def condition(
 
 
 @dataclass(frozen=True)
-class Reading:
+class Evaluation:
     """``sums`` at ``state`` over the baselines between ``locked`` stations, and the residual ``levels`` found there.
 
     ``gate`` holds the levels that the sums were taken with.
@@ -72,7 +72,7 @@ class Reading:
 class Outcome:
     """A converged update: its last reading, the noise variance for unit weight, and the evidence and belief."""
 
-    reading: Reading
+    reading: Evaluation
     noise: float
     information: Information
     belief: Gaussian
@@ -97,7 +97,12 @@ class Fitter:
     """
 
     def __init__(
-        self, problem: Problem, snapshots: Sequence[Snapshot], *, robust: bool, sampler: NoiseSampler | None = None
+        self,
+        problem: CalibrationProblem,
+        snapshots: Sequence[Snapshot],
+        *,
+        robust: bool,
+        sampler: NoiseSampler | None = None,
     ) -> None:
         self.problem, self.snapshots, self.robust, self.sampler = problem, snapshots, robust, sampler
         self.drift: Tensor | None = None
@@ -121,7 +126,7 @@ class Fitter:
         """(snapshot, n) how far the drift has taken the state at each."""
         return None if self.drift is None else self.lags[:, None] * self.drift
 
-    def read(self, state: Tensor, locked: Tensor, levels: Tensor, *, spectra: Spectra = None) -> Reading:
+    def read(self, state: Tensor, locked: Tensor, levels: Tensor, *, spectra: Spectra = None) -> Evaluation:
         """Evaluate, and again if the gate at ``levels`` proves to have cut good data or passed interference."""
         for _ in range(4):
             sums = self.problem.evaluate(
@@ -136,9 +141,9 @@ class Fitter:
             gate, levels = levels, found
             if not (tight | loose).any():
                 break
-        return Reading(state, locked, sums, levels, gate)
+        return Evaluation(state, locked, sums, levels, gate)
 
-    def converge(self, prior: Gaussian, reading: Reading, noise: float | None, *, passes: int = 25) -> Outcome:
+    def converge(self, prior: Gaussian, reading: Evaluation, noise: float | None, *, passes: int = 25) -> Outcome:
         """Iterate from a first reading. ``noise`` is the last step's, if there was one."""
         outcome = self._iterate(prior, reading, noise, passes)
         if passes > 4 and self._excuse(outcome):
@@ -160,7 +165,7 @@ class Fitter:
             found += snapshot.excused is not None
         return bool(problem.ranks.add(found))
 
-    def _iterate(self, prior: Gaussian, reading: Reading, noise: float | None, passes: int) -> Outcome:
+    def _iterate(self, prior: Gaussian, reading: Evaluation, noise: float | None, passes: int) -> Outcome:
         for done in range(passes):
             outcome, left = self._solve(prior, reading, noise)
             sums, locked = reading.sums, reading.locked
@@ -188,7 +193,7 @@ class Fitter:
         taken = (gram[:, free] * own) @ move[free] / gram.diagonal().clamp_min(1e-300) * ~free
         return (move + taken).clamp(-self.reach, self.reach) - taken
 
-    def _solve(self, prior: Gaussian, reading: Reading, earlier: float | None) -> tuple[Outcome, float]:
+    def _solve(self, prior: Gaussian, reading: Evaluation, earlier: float | None) -> tuple[Outcome, float]:
         """One linear update, and the share of the misfit that it leaves."""
         sums, locked = reading.sums, reading.locked
         misfit = max(float(sums.gram[-1, -1]), 1e-300)
@@ -204,7 +209,7 @@ class Fitter:
         information = information if found == noise else sums.information(found, locked)
         return Outcome(reading, found, information, belief), left / misfit
 
-    def _absorb(self, prior: Gaussian, information: Information, reading: Reading) -> Gaussian:
+    def _absorb(self, prior: Gaussian, information: Information, reading: Evaluation) -> Gaussian:
         problem, size = self.problem, self.problem.solved.size
         exact = self.known is not None and problem.compiled and problem.blocks is None
         if not exact or not self.known[reading.locked].all():  # type: ignore[index]
@@ -215,7 +220,7 @@ class Fitter:
         return Gaussian.of(mean, Dense(cov))
 
 
-def next_noise(problem: Problem, reading: Reading, left: float, earlier: float | None) -> float:
+def next_noise(problem: CalibrationProblem, reading: Evaluation, left: float, earlier: float | None) -> float:
     """The variance for unit weight, model errors included, from the misfit ``left`` and the ``earlier`` value."""
     sums, locked = reading.sums, reading.locked
     if not (count := sums.total(Tally.KEPT, locked)):

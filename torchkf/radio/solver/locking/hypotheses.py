@@ -1,4 +1,4 @@
-"""What a fringe peak says of the state, and which account of a station's history it supports."""
+"""What a fringe peak says of the state, and which hypothesis of a station's history it supports."""
 
 import math
 from collections.abc import Sequence
@@ -11,17 +11,17 @@ from torchkf.models import Gaussian, Information
 from torchkf.radio.frame import Frame
 from torchkf.radio.solver.bases import Basis, mask_of
 from torchkf.radio.solver.locking.search import FringeSearch, Peaks
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 
 _JOLT, _LURCH = 1.5**2, 6.0**2  # variances of sudden changes: within a turn, and of a turn or two
 _MARGIN = 4.0  # log odds by which the chosen turn must beat the next, or the station starts a new arc
 
 
 class Choice(NamedTuple):
-    """For each station searched: the best account's log odds against no signal, and what it implies.
+    """For each station searched: the best hypothesis's log odds against no signal, and what it implies.
 
     ``rows`` (station, coordinates, n) map the state to the peak's ``place``, which is now unwrapped. ``extra``
-    (station, n) is the variance that the account adds to the state.
+    (station, n) is the variance that the hypothesis adds to the state.
     """
 
     odds: Tensor
@@ -42,11 +42,11 @@ class Choice(NamedTuple):
 
 
 class Hypotheses:
-    """The accounts of a known station say which of its terms has changed and how much; those of a new one, how wide
+    """The hypotheses of a known station say which of its terms has changed and how much; those of a new one, how wide
     the prior should have been. That one term alone has changed is what settles the turn of phase after a jump.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CalibrationProblem) -> None:
         self.problem, layout, band, bases = problem, problem.layout, problem.band, problem.bases
         # A delay goes first: its axis has the longest grid, and repeats if the channels are evenly spaced.
         self.slopes = sorted(bases.slopes, key=lambda basis: not _is_delay(basis.slope, band))
@@ -69,11 +69,11 @@ class Hypotheses:
             mask, cost = mask_of([basis], layout).double(), 3.0 if basis.quantity.spatial else 4.0
             known += [(_JOLT * mask, cost), (_LURCH * mask, cost + 1)]
             known += [] if basis.quantity.spatial else [(prior * mask, 5.0)]
-        accounts = [(extra, 1.0, cost) for extra, cost in known]
-        accounts += [(nothing, 0.01, 1.0), (nothing, 1.0, 0.5), (nothing, 16.0, 3.0)]
-        self.extras = torch.stack([extra for extra, *_ in accounts])
-        self.widths, self.costs = prior.new_tensor([numbers for _, *numbers in accounts]).unbind(-1)
-        self.for_new = torch.arange(len(accounts), device=prior.device) >= len(known)
+        hypotheses = [(extra, 1.0, cost) for extra, cost in known]
+        hypotheses += [(nothing, 0.01, 1.0), (nothing, 1.0, 0.5), (nothing, 16.0, 3.0)]
+        self.extras = torch.stack([extra for extra, *_ in hypotheses])
+        self.widths, self.costs = prior.new_tensor([numbers for _, *numbers in hypotheses]).unbind(-1)
+        self.for_new = torch.arange(len(hypotheses), device=prior.device) >= len(known)
 
     def groups(self, bases: Sequence[Basis]) -> Tensor:
         """(station, group, n): the sum of these flat bases that each group of a station's spectra sees."""
@@ -116,26 +116,26 @@ class Hypotheses:
         return torch.cat([along[:, :, :-1].flatten(1, 2), mean + offsets], 1)
 
     def choose(self, peaks: Peaks, rows: Tensor, stations: Tensor, new: Tensor, belief: Gaussian) -> Choice:
-        """Weigh every peak under every account. ``rows`` are these ``stations``', less the mean of the locked ones'."""
+        """Weigh every peak under every hypothesis. ``rows`` are the ``stations``', less the locked ones' mean."""
         layout = self.problem.layout
         own = layout.station == stations[:, None]
-        extras = self.extras * own[:, None]  # (station, account, n)
+        extras = self.extras * own[:, None]  # (station, hypothesis, n)
         predicted = _spread(rows, belief.cov)[:, None] * self.widths[:, None, None]
         predicted = predicted + (rows[:, None] * extras[:, :, None]) @ rows[:, None].mT
         odds, phases, margin = _weigh(peaks, predicted, self.search.axes)
         odds = (odds - self.costs).masked_fill((self.for_new != new[:, None])[:, None], -torch.inf)
         best, where = odds.flatten(1).max(1)
         each = torch.arange(len(stations), device=stations.device)
-        peak, account = where // len(self.costs), where % len(self.costs)
+        peak, hypothesis = where // len(self.costs), where % len(self.costs)
         odds, phases, margin, chosen = (
             odds[each, peak],
             phases[each, peak],
             margin[each, peak],
-            phases[each, peak, account],
+            phases[each, peak, hypothesis],
         )
         other_turn = (phases - chosen[:, None]).abs().amax(-1) > math.pi
         unsure = (torch.where(other_turn, odds, odds - margin).amax(-1) > best - _MARGIN) & ~new
-        extra = extras[each, account] + (self.anchors & own & unsure[:, None]) * layout.sigma**2
+        extra = extras[each, hypothesis] + (self.anchors & own & unsure[:, None]) * layout.sigma**2
         place = torch.cat([peaks.place[each, peak, : self.search.axes], chosen], -1)
         return Choice(best, rows, place, peaks.precision[each, peak], peaks.amplitude[each, peak], extra)
 
@@ -160,8 +160,8 @@ def _spread(rows: Tensor, cov: Tensor) -> Tensor:
 
 
 def _weigh(peaks: Peaks, predicted: Tensor, axes: int) -> tuple[Tensor, Tensor, Tensor]:
-    """For each (station, peak, account): the log odds against no signal, the phases (..., group) at their likeliest
-    turn, and the log odds of that turn over the next. ``predicted`` (station, account, ...) is the place's covariance.
+    """For each (station, peak, hypothesis): the log odds against no signal, the phases (..., group) at their likeliest
+    turn, and the log odds of that turn over the next. ``predicted`` (station, hypothesis, ...) is its covariance.
     """
     total = predicted[:, None] + torch.linalg.inv_ex(peaks.precision)[0][:, :, None]
     lower = torch.linalg.cholesky_ex(total + 1e-12 * total.diagonal(dim1=-2, dim2=-1).diag_embed())[0]

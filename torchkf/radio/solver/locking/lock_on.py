@@ -7,16 +7,16 @@ import torch
 from torchkf._support.errors import InputError
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Snapshot
-from torchkf.radio.solver.journal import Entry, Journal
+from torchkf.radio.solver.journal import Journal, JournalEntry
 from torchkf.radio.solver.locking.tracker import Tracker
-from torchkf.radio.solver.refining.record import Record
+from torchkf.radio.solver.refining.record import RunRecord
 from torchkf.radio.solver.source import for_equation
 from torchkf.visibilities.data import Visibilities
 
 _LONGEST_START = 32  # steps that may be summed to lock on to faint data
 _START_BYTES = 400_000_000
 
-Filtered = Iterator[tuple[Snapshot, Entry]]
+Filtered = Iterator[tuple[Snapshot, JournalEntry]]
 
 
 class LockOn:
@@ -96,6 +96,6 @@ class LockOn:
             self.journal.append(entry)
             yield snapshot, entry
 
-    def record(self, reference: str | None, *, prefer: int | None = None) -> Record:
+    def record(self, reference: str | None, *, prefer: int | None = None) -> RunRecord:
         """The steps so far, with their whole turns settled."""
-        return Record(self.problem, self.journal, self.tracker.wrap_table(), reference, prefer=prefer)
+        return RunRecord(self.problem, self.journal, self.tracker.wrap_table(), reference, prefer=prefer)

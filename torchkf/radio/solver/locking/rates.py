@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchkf.radio.jones.algebra import phasor
-from torchkf.radio.solver.locking.fitting import Fitter, Reading
+from torchkf.radio.solver.locking.fitting import Evaluation, Fitter
 from torchkf.radio.solver.locking.hypotheses import Hypotheses
 
 _MOST_RATES = 64  # on each side of zero
@@ -35,7 +35,7 @@ class RateSearch:
             math.log(2 * count + 1),
         )
 
-    def drift(self, reading: Reading, stations: Tensor) -> Tensor:
+    def drift(self, reading: Evaluation, stations: Tensor) -> Tensor:
         """The fitter's drift (n,), with that of these stations found on their baselines to the locked ones."""
         fitter, basis, moves = self.fitter, self.basis, self.fitter.moves
         drift = torch.zeros_like(reading.state) if fitter.drift is None else fitter.drift.clone()

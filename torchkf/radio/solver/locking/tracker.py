@@ -18,12 +18,12 @@ from torchkf.radio.solver.bases import mask_of
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Snapshot
 from torchkf.radio.solver.evidence.sums import Tally
-from torchkf.radio.solver.journal import Entry
-from torchkf.radio.solver.locking.acquisition import DETECTION, Acquisition, Hold, widened
-from torchkf.radio.solver.locking.fitting import Fitter, Outcome, Reading
+from torchkf.radio.solver.journal import JournalEntry
+from torchkf.radio.solver.locking.acquisition import DETECTION, Acquisition, LockState, widened
+from torchkf.radio.solver.locking.fitting import Evaluation, Fitter, Outcome
 from torchkf.radio.solver.locking.hypotheses import Hypotheses
 from torchkf.radio.solver.locking.turns import Turns
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.terms import WRAP
 
 # Variances of a step of the random walk, in the state's natural units: about radians squared.
@@ -32,7 +32,7 @@ _ADRIFT = 0.7**2  # a station whose phase may have wandered this far is searched
 _SURPRISE = 30.0  # squared standard deviations of a station's correction that count as a jump
 _NEW_ARC = 40.0  # variance that frees the second pass from the turns of the arc before
 
-Update = Callable[[Gaussian, Snapshot, Reading, float], Outcome]
+Update = Callable[[Gaussian, Snapshot, Evaluation, float], Outcome]
 
 
 @dataclass
@@ -66,7 +66,7 @@ class Memory:
 class Tracker:
     """Takes snapshots in order. ``update`` replaces the iterated extended update in steps where all is well."""
 
-    def __init__(self, problem: Problem, *, robust: bool = True, update: Update | None = None) -> None:
+    def __init__(self, problem: CalibrationProblem, *, robust: bool = True, update: Update | None = None) -> None:
         self.problem, self.robust, self.update = problem, robust, update
         self.hypotheses, self.sampler, layout = Hypotheses(problem), NoiseSampler(), problem.layout
         self.wraps = layout.index.get(WRAP.name)
@@ -80,7 +80,7 @@ class Tracker:
         self._owns = (layout.station == torch.arange(layout.stations, device=layout.unit.device)[:, None]).double()
         # From the variances of a station's phases (station, n) to that of their sum, which is mostly one of them.
         self._slackening = self._owns * self.phases * 2 / (self._owns @ self.phases.double()).clamp_min(2)[:, None]
-        self.turns, self.heard = Turns.start(layout.stations, layout.unit), dict[str, Tensor]()
+        self.turns, self.stacked = Turns.start(layout.stations, layout.unit), dict[str, Tensor]()
         none = torch.zeros(layout.stations, dtype=torch.bool, device=layout.unit.device)
         self.memory = Memory(
             belief=Gaussian.from_variance(torch.zeros_like(layout.sigma), layout.sigma**2),
@@ -106,7 +106,7 @@ class Tracker:
         present = empty.reading.sums[Tally.SEEN] > 0
         for threshold in (DETECTION, -1e299):  # if most stations go undetected, there are still solutions to give
             fitter.drift = None
-            hold = Hold(memory.belief, empty, memory.new, torch.zeros_like(memory.wander))
+            hold = LockState(memory.belief, empty, memory.new, torch.zeros_like(memory.wander))
             hold = Acquisition(fitter, self.hypotheses, threshold, None).run(hold)
             if (most := 2 * hold.locked.sum() > present.sum()) or not last_chance:
                 break
@@ -124,7 +124,7 @@ class Tracker:
         memory.time = snapshots[0].frame.time
         return True
 
-    def step(self, snapshot: Snapshot, number: int) -> Entry:
+    def step(self, snapshot: Snapshot, number: int) -> JournalEntry:
         """Filter one step."""
         memory, time = self.memory, snapshot.frame.time
         noise = None if math.isnan(memory.noise) else memory.noise
@@ -135,7 +135,7 @@ class Tracker:
         fitter.known = None if self.wraps is None else self.turns.settled
         first, outcome = self._follow(fitter, prior, noise)
         fitter.known = None  # a search may open a wrap again
-        hold = Hold(prior, outcome, memory.new, torch.zeros_like(gained), self.heard)
+        hold = LockState(prior, outcome, memory.new, torch.zeros_like(gained), self.stacked)
         if (outcome.reading.sums[Tally.SEEN].gt(0) & ~hold.locked).any():
             hold = Acquisition(fitter, self.hypotheses, memory.threshold, noise).run(hold)
         self.sampler.advance(number)
@@ -153,7 +153,7 @@ class Tracker:
         memory.locked = memory.locked & (memory.slack < _ADRIFT)
         return widened(memory.belief, gained, memory.drift * min(ticks, 10.0)), gained
 
-    def _follow(self, fitter: Fitter, prior: Gaussian, noise: float | None) -> tuple[Reading, Outcome]:
+    def _follow(self, fitter: Fitter, prior: Gaussian, noise: float | None) -> tuple[Evaluation, Outcome]:
         """Update with the locked stations, letting go of those that have lost coherence or jumped."""
         locked, levels = self.memory.locked, self.memory.levels
         while True:
@@ -171,7 +171,7 @@ class Tracker:
     def _settled(self, locked: Tensor) -> bool:
         return bool(locked.any()) and (self.wraps is None or bool(self.turns.settled[locked].all()))
 
-    def _incoherent(self, reading: Reading) -> Tensor:
+    def _incoherent(self, reading: Evaluation) -> Tensor:
         sums, usual = reading.sums, self.memory.coherence.nan_to_num(1.0).clamp_min(1e-3)
         scatter = (sums[Tally.MISFIT] / sums[Tally.KEPT].clamp_min(1) / (2 * sums[Tally.POWER])).sqrt()
         share = torch.where(reading.locked & (usual - sums.coherence > 4 * scatter), sums.coherence / usual, 1.0)
@@ -186,7 +186,7 @@ class Tracker:
         share = self._owns @ (outcome.pull * move) * outcome.reading.locked
         return (share > _SURPRISE) & (share > share.max() / 2) & self.hypotheses.searches
 
-    def _adapt(self, hold: Hold, first: Reading, gained: Tensor, ticks: float) -> None:
+    def _adapt(self, hold: LockState, first: Evaluation, gained: Tensor, ticks: float) -> None:
         """Learn the size and the mean of the steps from the estimate of this one."""
         memory, locked, owner = self.memory, hold.locked, self.problem.layout.station
         if ticks > 0.25 and locked.any():
@@ -202,7 +202,7 @@ class Tracker:
         memory.coherence = torch.where(locked & ~held, hold.outcome.reading.sums.coherence, memory.coherence)
         memory.levels = torch.where(held, first.levels, hold.outcome.reading.levels)
 
-    def _close(self, hold: Hold, time: float) -> Entry:
+    def _close(self, hold: LockState, time: float) -> JournalEntry:
         memory, outcome, locked, solved = self.memory, hold.outcome, hold.locked, self.problem.solved.size
         belief, extra, present = outcome.belief, hold.extra[:solved], outcome.reading.sums[Tally.SEEN] > 0
         if self.wraps is not None:
@@ -210,12 +210,12 @@ class Tracker:
                 self.turns.restart(memory.belief, self.wraps, broken)
                 extra = extra + _NEW_ARC * (self.turning & self.phases & broken[self.problem.layout.station])[:solved]
             belief = self.turns.settle(belief, self.wraps, locked)
-        memory.belief, memory.new, self.heard = belief, hold.new, hold.heard
+        memory.belief, memory.new, self.stacked = belief, hold.new, hold.stacked
         self.gate = outcome.reading.gate
         memory.locked, memory.slack = locked | (memory.locked & ~present), memory.slack * ~locked
         if locked.any():
             memory.noise = outcome.noise
-        return Entry(
+        return JournalEntry(
             time,
             outcome.reading.state,
             outcome.information,
@@ -238,7 +238,7 @@ class Tracker:
         for part in fields(Memory)[1:]:
             value = getattr(self.memory, part.name)
             saved[part.name] = value if part.type is Tensor else torch.tensor(value, dtype=torch.float64)
-        saved |= {f"heard.{name}": values for name, values in self.heard.items()}
+        saved |= {f"heard.{name}": values for name, values in self.stacked.items()}
         if self.sampler.previous is not None and self.problem.ranks.size == 1:
             saved["residuals"] = self.sampler.previous
         return self.memory.belief.with_memory(saved)
@@ -249,7 +249,7 @@ class Tracker:
         self.turns = Turns(*(saved[f"turns.{part.name}"] for part in fields(Turns)))
         rest: list[Any] = [saved[x.name] if x.type is Tensor else float(saved[x.name]) for x in fields(Memory)[1:]]
         self.memory = Memory(belief.with_memory({}), *rest)
-        self.heard = {
+        self.stacked = {
             name.removeprefix("heard."): values for name, values in saved.items() if name.startswith("heard.")
         }
         if "residuals" in saved and self.problem.ranks.size == 1:

@@ -11,13 +11,13 @@ from torchkf._support.errors import InputError
 from torchkf.models import Information
 from torchkf.radio.solver.evidence.sums import Tally
 from torchkf.radio.solver.journal import Journal
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.state import StateLayout
 
 _RUN_ELEMENTS = 1 << 17  # of J, in the steps that are taken together
 
 
-class Evidence(NamedTuple):
+class StepEvidence(NamedTuple):
     """Some steps' information on the solved state, linearised at ``state`` (step, n), and the ``noise`` it assumes."""
 
     state: Tensor
@@ -54,7 +54,7 @@ def split_runs(steps: int, size: int) -> list[slice]:
     return [slice(start, min(start + length, steps)) for start in range(0, steps, length)]
 
 
-class Record:
+class RunRecord:
     """The steps so far.
 
     Attributes:
@@ -71,7 +71,13 @@ class Record:
     """
 
     def __init__(
-        self, problem: Problem, journal: Journal, wraps: Tensor, reference: str | None, *, prefer: int | None = None
+        self,
+        problem: CalibrationProblem,
+        journal: Journal,
+        wraps: Tensor,
+        reference: str | None,
+        *,
+        prefer: int | None = None,
     ) -> None:
         self.problem, self.layout, self.journal, self.wraps = problem, problem.solved, journal, wraps
         self.runs = split_runs(len(journal), self.layout.size)
@@ -83,10 +89,10 @@ class Record:
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, steps: slice) -> Evidence:
+    def __getitem__(self, steps: slice) -> StepEvidence:
         entry = self.journal.read(steps)
         state, terms = at_whole_turns(entry.state, entry.information, self.wraps[entry.arc, 0], self.anchor)
-        return Evidence(state, terms, torch.as_tensor(entry.noise))
+        return StepEvidence(state, terms, torch.as_tensor(entry.noise))
 
     def turn_variance(self) -> Tensor:
         """(step, n) the variance that comes of not knowing a station's whole turns, which its phase slopes share."""
@@ -132,7 +138,7 @@ class Record:
         return best
 
 
-def usable_record(record: Record) -> Record:
+def usable_record(record: RunRecord) -> RunRecord:
     """The record, unless it has no data."""
     if not record.locked.any():
         raise InputError(

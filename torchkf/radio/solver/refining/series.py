@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchkf.filters import KalmanFilter
 from torchkf.models import Gaussian, PerStep, StateSpaceModel
-from torchkf.radio.solver.problem import Problem
+from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, drifts, local_trend
-from torchkf.radio.solver.refining.record import Record, relative
+from torchkf.radio.solver.refining.record import RunRecord, relative
 
 LEVELS, RATES = (-12.0, 1.0), (-16.0, 0.0)  # log10 of the variances tried, in natural units and steps
 _LARGEST_BLOCK = 35
@@ -43,7 +43,7 @@ class Series:
 
     @classmethod
     def empty(
-        cls, record: Record, index: Tensor, columns: list[slice], drifting: int, patterns: Tensor | None
+        cls, record: RunRecord, index: Tensor, columns: list[slice], drifting: int, patterns: Tensor | None
     ) -> "Series":
         """For `fill`."""
         rows, k = len(index) if patterns is None else patterns.shape[1], index.shape[1]
@@ -93,7 +93,7 @@ class Series:
         return torch.cat(results).nan_to_num(-1e300, -1e300, -1e300)
 
 
-def blocks_of(problem: Problem, trends: bool) -> list[tuple[Tensor, list[slice], int]]:
+def blocks_of(problem: CalibrationProblem, trends: bool) -> list[tuple[Tensor, list[slice], int]]:
     """The first three fields of each `Series`.
 
     A station's phases go together, since their errors are nearly the same thing; so do a screen's coefficients.
@@ -115,7 +115,7 @@ def blocks_of(problem: Problem, trends: bool) -> list[tuple[Tensor, list[slice],
     return [*blocks, (torch.cat([*phases, *constants], -1), columns, trends * columns[-1].stop)] if phases else blocks
 
 
-def fill(record: Record, found: list[Series]) -> None:
+def fill(record: RunRecord, found: list[Series]) -> None:
     """Give these their estimates, in one pass over the record."""
     layout, anchor = record.layout, record.anchor
     is_anchor = anchor == torch.arange(layout.size, device=anchor.device)

@@ -17,7 +17,7 @@ from torchkf.models.processes import LocalTrend
 from torchkf.radio.jones.term import Quantity
 from torchkf.radio.solver.journal import Spool
 from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, ProcessNoise, drifting_places, local_trend
-from torchkf.radio.solver.refining.record import Evidence, Record, anchors
+from torchkf.radio.solver.refining.record import RunRecord, StepEvidence, anchors
 from torchkf.radio.solver.refining.steppers import CompiledStepper, CoreStepper, Recorded
 from torchkf.radio.state import StateLayout
 
@@ -73,7 +73,7 @@ class Estimates(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Timeline:
+class RunOutline:
     """What the second pass needs to know of a sequence, or of a batch of them, apart from its evidence.
 
     Attributes:
@@ -91,7 +91,7 @@ class Timeline:
     stations: tuple[int, ...]
 
     @classmethod
-    def of(cls, record: Record) -> "Timeline":
+    def of(cls, record: RunRecord) -> "RunOutline":
         """That of a record."""
         dt, stations = record.times.diff(prepend=record.times[:1]).to(record.extra), record.locked.any(0).nonzero()
         return cls(
@@ -118,7 +118,7 @@ class SecondPass:
     def __init__(
         self,
         layout: StateLayout,
-        timeline: Timeline,
+        outline: RunOutline,
         noise: ProcessNoise,
         *,
         trends: bool,
@@ -127,8 +127,8 @@ class SecondPass:
         evolution: nn.Module | None = None,
         positions: Tensor | None = None,
     ) -> None:
-        self.layout, self.timeline = layout, timeline
-        self.compiled = compiled and evolution is None and timeline.dt.ndim == 1
+        self.layout, self.outline = layout, outline
+        self.compiled = compiled and evolution is None and outline.dt.ndim == 1
         self.compiled = self.compiled and are_plain([layout.unit], torch.float64) and not torch_is_watching()
         drifting = drifting_places(layout, trends=trends)
         self.parts = [self._part(index, noise, drifting) for index in (blocks if self.compiled else None) or [None]]
@@ -137,8 +137,8 @@ class SecondPass:
             self.parts = [self.parts[0]._replace(model=self._learned(self.parts[0], evolution, positions))]
 
     def _part(self, index: Tensor | None, noise: ProcessNoise, drifting: list[int]) -> _Part:
-        layout, tick = self.layout, self.timeline.tick[..., None]
-        still = anchors(layout, self.timeline.reference) == torch.arange(layout.size, device=tick.device)
+        layout, tick = self.layout, self.outline.tick[..., None]
+        still = anchors(layout, self.outline.reference) == torch.arange(layout.size, device=tick.device)
         unit, sigma, (level, rate) = layout.unit, layout.sigma, noise
         if index is not None:
             drifting = torch.isin(index, layout.indices(drifting)).nonzero()[:, 0].tolist()
@@ -156,7 +156,7 @@ class SecondPass:
     def _learned(self, part: _Part, evolution: nn.Module, positions: Tensor) -> StateSpaceModel:
         from torchkf.radio.learned.evolution import attach_ionosphere
 
-        layout, stations, reference = self.layout, self.timeline.stations, self.timeline.reference
+        layout, stations, reference = self.layout, self.outline.stations, self.outline.reference
         name = next(name for name, quantity in layout.quantities.items() if quantity.spatial)
         values = layout.index[name][layout.indices([each for each in stations if each != reference])]
         return attach_ionosphere(
@@ -169,7 +169,12 @@ class SecondPass:
         )
 
     def run(
-        self, evidence: Callable[[slice], Evidence], runs: Sequence[slice], *, smooth: bool, scratch: Path | None = None
+        self,
+        evidence: Callable[[slice], StepEvidence],
+        runs: Sequence[slice],
+        *,
+        smooth: bool,
+        scratch: Path | None = None,
     ) -> Iterator[Estimates]:
         """Yield the filtered ``runs`` of steps, and then the smoothed ones from the last run to the first.
 
@@ -182,16 +187,18 @@ class SecondPass:
     def _run(
         self,
         part: _Part,
-        read: Callable[[int, int], Evidence],
+        read: Callable[[int, int], StepEvidence],
         runs: Sequence[slice],
         smooth: bool,
         scratch: Path | None,
     ) -> Iterator[Estimates]:
         own = slice(None) if part.index is None else part.index
-        unit, size, timeline = self.layout.unit[own], part.prior.mean.shape[-1], self.timeline
-        leaps = part.prior, timeline.dt, timeline.extra[..., own] * unit**2
-        stepper = CompiledStepper(part.process, *leaps) if self.compiled else CoreStepper(part.model, *leaps)
-        spool, on_disk = Spool(size * size, unit, folder=scratch), len(runs) > 1 and timeline.dt.ndim == 1
+        unit, size, outline = self.layout.unit[own], part.prior.mean.shape[-1], self.outline
+        transitions = part.prior, outline.dt, outline.extra[..., own] * unit**2
+        stepper = (
+            CompiledStepper(part.process, *transitions) if self.compiled else CoreStepper(part.model, *transitions)
+        )
+        spool, on_disk = Spool(size * size, unit, folder=scratch), len(runs) > 1 and outline.dt.ndim == 1
         kept: list[tuple[Tensor, Tensor | None]] = []
         with spool.file:
             for steps in runs:
@@ -218,14 +225,14 @@ class SecondPass:
         return each[0]._replace(mean=mean, cov=cov, log_likelihood=torch.stack(terms).sum(0) if terms else None)
 
 
-def _in_own_units(evidence: Evidence, own: Tensor | slice, unit: Tensor, *, leading: bool) -> Evidence:
+def _in_own_units(evidence: StepEvidence, own: Tensor | slice, unit: Tensor, *, leading: bool) -> StepEvidence:
     """The ``leading`` part takes the terms of the likelihood that depend on no state."""
     matrix, vector, misfit, _, log_det = evidence.information
     matrix = matrix if isinstance(own, slice) else matrix[:, own[:, None], own]
     terms = Information(
         matrix / torch.outer(unit, unit), vector[..., own] / unit, misfit * leading, 0.0, log_det * leading
     )
-    return Evidence(evidence.state[..., own] * unit, terms, evidence.noise)
+    return StepEvidence(evidence.state[..., own] * unit, terms, evidence.noise)
 
 
 def _in_layout_units(means: Tensor, covs: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:

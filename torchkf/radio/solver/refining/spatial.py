@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchkf.radio.solver.refining.dynamics import StationModes
-from torchkf.radio.solver.refining.record import Record
+from torchkf.radio.solver.refining.record import RunRecord
 from torchkf.radio.solver.refining.series import LEVELS, RATES, Series
 
 _FEWEST_STATIONS, _FEWEST_STEPS = 6, 8
@@ -30,7 +30,7 @@ class SpatialFit:
     variance: Tensor
 
     @classmethod
-    def plan(cls, record: Record, stations: Series) -> list["SpatialFit"]:
+    def plan(cls, record: RunRecord, stations: Series) -> list["SpatialFit"]:
         """One for each spatial quantity among a station's phases, if there are data enough. They share a series."""
         layout, locked = record.layout, record.locked
         places = [layout.slices[name].start for name, quantity in layout.quantities.items() if quantity.spatial]
@@ -47,7 +47,7 @@ class SpatialFit:
         series = Series.empty(record, stations.index, stations.columns, stations.drifting, modes.patterns)
         return [cls(series, column, modes.log_variance / math.log(10)) for column in columns]
 
-    def covariances(self, record: Record, ticks: Tensor, independent: Tensor) -> list[Tensor] | None:
+    def covariances(self, record: RunRecord, ticks: Tensor, independent: Tensor) -> list[Tensor] | None:
         """Those (station, station) of the value and of the rate in a step, or None if the data show no correlation.
 
         ``independent`` (2, n) are the variances that suit each station alone; the other quantities keep theirs.

@@ -1,6 +1,6 @@
 """Two ways to filter and smooth a run of steps: the core filter, and a kernel that knows the trend's structure.
 
-Evidence, means (step, n) and covariances are all in the units of the second pass's state.
+StepEvidence, means (step, n) and covariances are all in the units of the second pass's state.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,9 +16,9 @@ from torchkf.kernels.kalman.large import JITTER
 from torchkf.linalg.covariance import Dense, Diagonal
 from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
 from torchkf.models.processes import LocalTrend
-from torchkf.radio.kernels.trend import Leaps
+from torchkf.radio.kernels.trend import TrendSteps
 from torchkf.radio.solver.refining.adjoint import TrendFilter, TrendSmoother
-from torchkf.radio.solver.refining.record import Evidence
+from torchkf.radio.solver.refining.record import StepEvidence
 
 _MOST_KEPT = 2_000_000  # elements of the covariances; autograd keeps about 50 times as many
 
@@ -47,7 +47,7 @@ class CoreStepper:
         self.memories: list[Mapping[str, Tensor]] = []
         self.frugal = torch.is_grad_enabled() and dt.numel() * size**2 > _MOST_KEPT
 
-    def filter(self, run: slice, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
+    def filter(self, run: slice, evidence: StepEvidence) -> tuple[Tensor, Tensor, Tensor]:
         """The filtered means and covariances, and each step's log-likelihood."""
         self.belief, memories, *results = self._call(self._filter, self.belief, run, evidence)
         self.memories += memories
@@ -61,14 +61,14 @@ class CoreStepper:
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return checkpoint(function, *arguments, use_reentrant=False) if self.frugal else function(*arguments)
 
-    def _filter(self, belief: Gaussian, run: slice, evidence: Evidence) -> tuple[Any, ...]:
+    def _filter(self, belief: Gaussian, run: slice, evidence: StepEvidence) -> tuple[Any, ...]:
         beliefs, terms, axis = [], [], evidence.state.ndim - 2
         matrix, vector, misfit, _, log_det = evidence.information
         each = zip(
             *(x.unbind(axis) for x in (evidence.state, matrix, vector, torch.as_tensor(misfit + log_det))), strict=True
         )
         for step, (at, *own) in enumerate(each, run.start):
-            predicted = self.kf.predict(belief, **self._leap(step)) if step else belief
+            predicted = self.kf.predict(belief, **self._transition(step)) if step else belief
             update = self.kf.assimilate(predicted, (Information(*own), at))
             beliefs.append(belief := update.belief)
             terms.append(update.log_likelihood)
@@ -79,11 +79,11 @@ class CoreStepper:
         for step, mean, cov in reversed(list(each)):
             if step + 1 < len(self.dt):
                 filtered = Gaussian.of(mean, Dense(cov), None, self.memories[step])
-                belief = self.kf.smooth_step(filtered, belief, **self._leap(step + 1))
+                belief = self.kf.smooth_step(filtered, belief, **self._transition(step + 1))
             beliefs.append(belief)
         return belief, *_stacked(beliefs[::-1])
 
-    def _leap(self, step: int) -> dict[str, Any]:
+    def _transition(self, step: int) -> dict[str, Any]:
         return {"dt": self.dt[step], "extra_noise": Diagonal(self.extra[step])}
 
 
@@ -105,19 +105,19 @@ class CompiledStepper:
 
     def __init__(self, process: LocalTrend, prior: Gaussian, dt: Tensor, extra: Tensor) -> None:
         self.mean, self.cov = prior.mean, prior.cov
-        # A last leap of no length, to a copy of the last step, lets that step be smoothed like the others.
-        self.leaps = Leaps(_powers(process), process.values, pad(dt, (0, 1)), pad(extra, (0, 0, 0, 1)))
+        # A last transition of no length, to a copy of the last step, lets that step be smoothed like the others.
+        self.transitions = TrendSteps(_powers(process), process.values, pad(dt, (0, 1)), pad(extra, (0, 0, 0, 1)))
 
-    def filter(self, run: slice, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
-        terms, leaps = evidence.information, self.leaps.during(run.start, run.stop)
-        inputs = self.mean, self.cov, leaps.powers, terms.matrix, terms.vector, evidence.state
-        means, covs, score = TrendFilter.apply(*inputs, leaps._replace(powers=leaps.powers.detach()))
+    def filter(self, run: slice, evidence: StepEvidence) -> tuple[Tensor, Tensor, Tensor]:
+        terms, transitions = evidence.information, self.transitions.during(run.start, run.stop)
+        inputs = self.mean, self.cov, transitions.powers, terms.matrix, terms.vector, evidence.state
+        means, covs, score = TrendFilter.apply(*inputs, transitions._replace(powers=transitions.powers.detach()))
         self.mean, self.cov = means[-1], covs[-1]
         return means, covs, score - (terms.misfit + terms.log_det) / 2
 
     def smooth(self, run: slice, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
-        leaps = self.leaps.during(run.start + 1, run.stop + 1)
-        inputs = means, covs, leaps.powers, self.mean, self.cov
-        means, covs = TrendSmoother.apply(*inputs, leaps._replace(powers=leaps.powers.detach()))
+        transitions = self.transitions.during(run.start + 1, run.stop + 1)
+        inputs = means, covs, transitions.powers, self.mean, self.cov
+        means, covs = TrendSmoother.apply(*inputs, transitions._replace(powers=transitions.powers.detach()))
         self.mean, self.cov = means[0], covs[0]
         return means, covs

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from torchkf.radio.solver.refining.dynamics import ProcessNoise
-from torchkf.radio.solver.refining.record import Record
+from torchkf.radio.solver.refining.record import RunRecord
 from torchkf.radio.solver.refining.series import LEVELS, RATES, Series, blocks_of, fill
-from torchkf.radio.solver.refining.smoothing import SecondPass, Timeline
+from torchkf.radio.solver.refining.smoothing import RunOutline, SecondPass
 from torchkf.radio.solver.refining.spatial import SpatialFit
 
 _GRID = 64  # fitted variances are rounded to this many a decade
 _TRIAL_STEPS = 300  # on which two process noises are compared
 
 
-def tune(record: Record, *, trends: bool) -> ProcessNoise:
+def tune(record: RunRecord, *, trends: bool) -> ProcessNoise:
     """The process noise that suits a record."""
     layout, tick = record.layout, record.problem.tick
     ticks = (record.times.diff() / tick).to(layout.unit)
@@ -44,10 +44,10 @@ def tune(record: Record, *, trends: bool) -> ProcessNoise:
     return best
 
 
-def _score(record: Record, noise: ProcessNoise, trends: bool) -> float:
+def _score(record: RunRecord, noise: ProcessNoise, trends: bool) -> float:
     problem = record.problem
     options = {"trends": trends, "compiled": problem.compiled}
-    second = SecondPass(record.layout, Timeline.of(record), noise, blocks=problem.solved_blocks, **options)  # type: ignore[arg-type]
+    second = SecondPass(record.layout, RunOutline.of(record), noise, blocks=problem.solved_blocks, **options)  # type: ignore[arg-type]
     runs = list(itertools.takewhile(lambda run: run.start < _TRIAL_STEPS, record.runs))
     terms = (found.log_likelihood for found in second.run(record.__getitem__, runs, smooth=False))
     return sum(float(each.sum()) for each in terms if each is not None)

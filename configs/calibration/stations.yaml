@@ -1,0 +1,4 @@
+solve: [gain]
+stations: [128, 512]
+steps: 4
+channels: 30
