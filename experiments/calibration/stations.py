@@ -33,7 +33,8 @@ def seconds(solve: str, stations: int, options: Settings) -> float:
             began = time.process_time()
             result = calibrator.finish() if data is None else calibrator.feed(data)
             spent += time.process_time() - began
-    assert result is not None and result.locked
+    if result is None or not result.locked:
+        raise RuntimeError(f"{solve} did not lock at {stations} stations")
     return spent
 
 
