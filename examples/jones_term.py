@@ -37,9 +37,8 @@ data = data + 10 * run.noise * torch.randn_like(data)
 out = CalibrationFilter(run.observation, run.sky, terms).smooth(data, given["weight"], given["uvw"], given["time"])
 error, sigma = (out.values["third"] - third)[:, 1:], out.sigmas["third"][:, 1:]
 print(f"locked: {bool(out.locked)}; the phases reach {third.abs().max():.1f} rad")
-print(
-    f"rms error {error.square().mean().sqrt():.4f} rad, {(error.abs() < 1.96 * sigma).double().mean():.0%} within 1.96 sigma"
-)
+covered = (error.abs() < 1.96 * sigma).double().mean()
+print(f"rms error {error.square().mean().sqrt():.4f} rad, with {covered:.0%} of the errors within 1.96 sigma")
 
 figure, (tracks, errors) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 tracks.plot(seconds, third[:, 1:], color="0.7", linewidth=4)

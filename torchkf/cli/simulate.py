@@ -14,7 +14,10 @@ def ratio(text: str) -> float:
 _SCENARIO: dict[str, tuple[Callable[[str], object], str]] = {
     "layout": (str, "lofar (default), wsrt, or a file of name, x, y, z in ITRF metres"),
     "stations": (int, "how many of the layout's to use (LOFAR: 55; others: all)"),
-    "effects": (str, "any of gain,phase,clock,tec,screen,pointing, or none (clock,screen; WSRT: pointing)"),
+    "effects": (
+        str,
+        "any of gain,phase,clock,tec,screen,pointing,faraday,offset, or none (clock,screen; WSRT: pointing)",
+    ),
     "steps": (int, "number of integrations (100)"),
     "interval": (float, "their length in seconds (6; WSRT: 30)"),
     "channels": (int, "number of channels (30; WSRT: 64)"),
@@ -30,6 +33,8 @@ _SCENARIO: dict[str, tuple[Callable[[str], object], str]] = {
     "tec_sigma": (float, "rms station TEC in TECU (0.05)"),
     "screen_sigma": (float, "amplitude of each screen coefficient in TECU (0.05)"),
     "pointing_sigma": (float, "spread of the pointing offsets in radians (8.7e-4, which is 3 arcmin)"),
+    "faraday_sigma": (float, "rms rotation measure of a station in rad/m^2 (0.02)"),
+    "offset_sigma": (float, "spread of the constant phases of the stations in radians (0.5)"),
     "gain_sigma": (float, "rms change of log amplitude and of phase (0.2)"),
     "timescale": (float, "seconds over which TEC and gains change (300)"),
     "interference": (float, "share of the data hit by unflagged interference (0)"),
