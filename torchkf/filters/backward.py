@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchkf._support.errors import InputError
 from torchkf.filters.delicate import is_delicate, smooth_above_round_off, without_stale
-from torchkf.filters.forms.form import Evidence, Form, Term, joined_scale, joseph_terms
+from torchkf.filters.forms.form import Evidence, Form, Term, joined_scale, joined_slack, joseph_terms
 from torchkf.filters.linearisation import Linearisation
 from torchkf.linalg.basics import (
     above,
@@ -19,6 +19,7 @@ from torchkf.linalg.basics import (
     matvec,
     product,
 )
+from torchkf.linalg.cholesky import solve_semidefinite
 from torchkf.linalg.covariance import Covariance, Factor
 from torchkf.linalg.elimination import eliminate, mapped_rows, product_without_noise
 from torchkf.linalg.tracing import has_values, on_host
@@ -88,5 +89,8 @@ def reverse(prediction: Prediction) -> Reversal:
         done = eliminate(joint, above(predicted.flat, origin.flat), source.size)
         return Reversal(prediction, done.gain, [(None, Factor(done.scale))], done.flat)
     gain = form.backward_gain(source, F, Q, predicted.spread)
+    if form.factored and (slack := joined_slack([(F, source), (None, Q)])) is not None:
+        change = -gain @ slack if (own := source.slack) is None else product(F, own).mH - gain @ slack
+        gain = gain + solve_semidefinite(predicted.spread.matrix.detach(), change.mH).mH
     remainder = [(product(frame, matrix), spread) for matrix, spread in joseph_terms(source, F, Q, gain)]
     return Reversal(prediction, product(frame, gain), remainder)

@@ -13,6 +13,7 @@ from torchkf.filters.forms.form import Correction
 from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.rows import Rows
 from torchkf.linalg.basics import above, cut, identity, lower_blocks, matvec, real_part, safe_reciprocal, solve_lower
+from torchkf.linalg.cholesky import cholesky
 from torchkf.linalg.covariance import Covariance, Dense, Factor
 from torchkf.linalg.elimination import eliminate, product_without_noise
 from torchkf.linalg.orthogonal import triangularise
@@ -29,10 +30,14 @@ class Gains(NamedTuple):
 
 
 def gains(prior: Covariance, flat: Tensor | None, H: Tensor, noise: Covariance) -> Gains:
-    """From factors, so that a wide prior does no harm. The derivatives include those of any slack."""
-    (m, n), joint = H.shape[-2:], joint_scale(prior, H, noise)
+    """From factors if the prior is one, so that its width does no harm. The derivatives include those of any slack."""
+    m, n = H.shape[-2:]
+    if flat is None and isinstance(prior, Dense):
+        inverse = solve_lower(cholesky(prior.mapped_matrix(H) + noise.matrix), identity(m, H))
+        return Gains(prior.matrix @ (inverse @ H).mH @ inverse, inverse.mH @ inverse)
+    joint = joint_scale(prior, H, noise)
     if flat is None:
-        root, half_gain, _ = lower_blocks(triangularise(joint), m)
+        root, half_gain, _ = lower_blocks(triangularise(joint, m), m)
         inverse = solve_lower(root, identity(m, root))
         result = Gains(half_gain @ inverse, inverse.mH @ inverse)
     else:

@@ -18,8 +18,9 @@ def largest_inflation(like: Tensor, *, factored: bool) -> float:
     """The most that a variance may exceed the part of it which the other states do not explain.
 
     Regression on the state magnifies the round-off of a matrix by this ratio, and that of a factor by its root.
+    Derivatives suffer more, so in double precision the limit is stricter than values would need.
     """
-    return float(torch.finfo(like.dtype).eps ** (-0.8 if factored else -0.4))
+    return min(float(torch.finfo(like.dtype).eps) ** -0.4, 5e4) ** (2 if factored else 1)
 
 
 def inflated(spread: Covariance) -> Tensor:

@@ -36,6 +36,12 @@ def strict_cholesky(matrix: Tensor) -> Tensor:
     return lower.masked_fill(per_matrix(lost.logical_or(failure)), torch.nan)
 
 
+def may_lack_rank(matrix: Tensor) -> Tensor:
+    """(...): whether a pivot is small enough for `semidefinite_cholesky` to take it for round-off."""
+    lower, failure = torch.linalg.cholesky_ex(matrix)
+    return (diagonal(lower).square() <= diagonal(matrix) * _widest_tolerance(matrix)).any(-1).logical_or(failure)
+
+
 def semidefinite_cholesky(matrix: Tensor) -> Tensor:
     """A lower factor of a positive semi-definite matrix, with a zero column for each pivot lost in round-off."""
     lower = _if_well_conditioned(matrix)

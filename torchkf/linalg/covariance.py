@@ -21,7 +21,7 @@ from torchkf.linalg.basics import (
     solve_lower,
     zeroed,
 )
-from torchkf.linalg.cholesky import cholesky, semidefinite_cholesky, strict_cholesky
+from torchkf.linalg.cholesky import cholesky, may_lack_rank, semidefinite_cholesky
 from torchkf.linalg.orthogonal import independent_rows, triangularise
 from torchkf.linalg.tracing import is_differentiated, on_host, readable
 
@@ -141,7 +141,7 @@ class Dense(Covariance):
         return derivative_of(self.values - scale @ scale.mH)
 
     def is_singular(self) -> Tensor:
-        return diagonal(strict_cholesky(self.values.detach())).isnan().any(-1)
+        return may_lack_rank(self.values.detach())
 
     def rounded_off(self, kept: Tensor) -> Covariance:
         return Dense(zeroed(self.values, kept.unsqueeze(-1) & kept.unsqueeze(-2)))

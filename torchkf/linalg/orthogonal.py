@@ -18,11 +18,13 @@ from torchkf.linalg.basics import (
 from torchkf.linalg.tracing import is_differentiated
 
 
-def triangularise(scale: Tensor) -> Tensor:
+def triangularise(scale: Tensor, solved: int | None = None) -> Tensor:
     """The lower triangle L (..., n, n), diagonal not negative, with ``L L^H = A A^H`` for A (..., n, k).
 
     Derivatives of every order are exact at full rank. Where A loses rank L has no derivative, and
     QR's own would be NaN; the one used here still gives the right first derivative of ``L L^H``.
+    Near such a loss the derivative of a triangle is huge, and cancels in ``L L^H``. A caller that will solve with
+    only the first ``solved`` rows says so, and the others take the tame derivative much sooner.
     """
     rows, columns = scale.shape[-2:]
     if columns < rows:
@@ -35,7 +37,7 @@ def triangularise(scale: Tensor) -> Tensor:
         basis, upper = torch.linalg.qr(fixed.mH, mode="reduced" if differentiated else "r")
     signs = torch.where(diagonal(upper) < 0, -1, 1).unsqueeze(-2)
     lower = upper.mH * signs
-    return _attach_derivative(lower, basis * signs, scale - fixed) if differentiated else lower
+    return _attach_derivative(lower, basis * signs, scale - fixed, solved) if differentiated else lower
 
 
 def qr_in_one_call(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,10 +48,14 @@ def qr_in_one_call(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return rotated.mH, upper
 
 
-def _attach_derivative(lower: Tensor, basis: Tensor, change: Tensor) -> Tensor:
+def _attach_derivative(lower: Tensor, basis: Tensor, change: Tensor, solved: int | None) -> Tensor:
     """With A = L Q^H + dA and X = L^-1 dA, the factor is L chol(I + X Q + (X Q)^H + X X^H); dA is zero in value."""
     eye = identity(lower.shape[-1], lower)
-    sound = independent_rows(lower).unsqueeze(-1)
+    sound = independent_rows(lower)
+    if solved is not None:
+        ample = diagonal(lower) > torch.finfo(lower.dtype).eps ** 0.5 * lower.abs().sum(-1)
+        sound = sound & (ample | (torch.arange(lower.shape[-1], device=lower.device) < solved))
+    sound = sound.unsqueeze(-1)
     whitened = solve_lower(torch.where(sound, lower, eye), change * sound)
     turn = whitened @ basis
     correction = torch.linalg.cholesky_ex(eye + turn + turn.mH + whitened @ whitened.mH).L
@@ -64,7 +70,7 @@ def independent_rows(lower: Tensor) -> Tensor:
 
 def principal_axes(scale: Tensor) -> Tensor:
     """The factor ``U diag(s)`` (..., n, n) from the singular value decomposition of A (..., n, k)."""
-    lower = triangularise(scale)
+    lower = triangularise(scale, 0)
     # Any fixed rotation of a factor is a factor, so the SVD needs no derivative: it has none at repeated values.
     rotation = torch.linalg.svd(lower.detach().nan_to_num(0, 0, 0)).Vh.mH
     return lower @ rotation

@@ -27,13 +27,13 @@ class SquareRootForm(Form):
 
     def hold(self, spread: Covariance) -> Covariance:
         scale = spread.scale
-        return Factor(scale if scale.shape[-1] == scale.shape[-2] else triangularise(scale))
+        return Factor(scale if scale.shape[-1] == scale.shape[-2] else triangularise(scale, 0))
 
     def add(self, terms: Sequence[Term]) -> Covariance:
-        return Factor(triangularise(joined_scale(terms)))
+        return Factor(triangularise(joined_scale(terms), 0))
 
     def update(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction:
-        root, half_gain, posterior = lower_blocks(triangularise(joint_scale(P, H, R)), H.shape[-2])
+        root, half_gain, posterior = lower_blocks(triangularise(joint_scale(P, H, R), H.shape[-2]), H.shape[-2])
         return gain_correction(half_gain, root, residual, Factor(posterior))
 
 

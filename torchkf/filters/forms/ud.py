@@ -7,9 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchkf.filters.forms.form import Correction, Form, Term
+from torchkf.filters.forms.square_root import SquareRootForm
 from torchkf.linalg.basics import abs2, beside, cut, matvec, product, safe_reciprocal, with_batch
 from torchkf.linalg.covariance import Covariance, Diagonal, WeightedFactor
 from torchkf.linalg.orthogonal import weighted_gram_schmidt
+from torchkf.linalg.tracing import is_differentiated, on_host
 
 
 class UdForm(Form):
@@ -27,10 +29,20 @@ class UdForm(Form):
             weight = spread.weights if isinstance(spread, WeightedFactor) else factor.real.new_ones(factor.shape[-1])
             columns.append(product(matrix, factor))
             weights.append(weight.unsqueeze(-2))
-        return WeightedFactor(*weighted_gram_schmidt(beside(*columns), beside(*weights).squeeze(-2)))
+        total = WeightedFactor(*weighted_gram_schmidt(beside(*columns), beside(*weights).squeeze(-2)))
+        return SquareRootForm().add(terms) if _lacks_derivative(total) else total
 
     def update(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction:
-        H, residual, variances = self._decorrelate(H, residual, R)
+        correction = self._by_entries(P, H, R, residual) if isinstance(P, WeightedFactor) else None
+        if correction is None or _lacks_derivative(correction.spread):
+            return SquareRootForm().update(P, H, R, residual)
+        return correction
+
+    def _by_entries(self, P: Covariance, H: Tensor, R: Covariance, residual: Tensor) -> Correction | None:
+        noise = R if isinstance(R, Diagonal) else self.hold(R)
+        if not isinstance(noise, Diagonal | WeightedFactor):
+            return None
+        H, residual, variances = self._decorrelate(H, residual, noise)
         U, d = P.tensors
         shift, nis, log_det = U.new_zeros(P.size), d.new_zeros(()), d.new_zeros(())
         for row, entry, noise in zip(H.unbind(-2), residual.unbind(-1), variances.split(1, -1), strict=True):
@@ -44,12 +56,20 @@ class UdForm(Form):
         """Independent entries with the same likelihood: a unit triangle has determinant 1, even for a singular R."""
         if isinstance(R, Diagonal):
             return H, residual, R.variance * (R.variance != 0)  # the derivative at zero is in its slack
-        unit, variances = self.hold(R).tensors
+        unit, variances = R.tensors
         H, column = (
             torch.linalg.solve_triangular(unit, right, upper=True, unitriangular=True)
             for right in (H, residual.unsqueeze(-1))
         )
         return H, column.squeeze(-1), variances
+
+
+def _lacks_derivative(spread: Covariance) -> bool:
+    """U jumps where an entry of d vanishes, so a step near there that is being differentiated takes square roots."""
+    U, d = spread.tensors
+    if not (is_differentiated(U) or is_differentiated(d)):
+        return False
+    return not on_host(d) or not (d > spread.variance * torch.finfo(d.dtype).eps ** 0.75).all()
 
 
 def _absorb_scalar(U: Tensor, d: Tensor, row: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
