@@ -53,7 +53,8 @@ def _attach_derivative(lower: Tensor, basis: Tensor, change: Tensor, solved: int
     eye = identity(lower.shape[-1], lower)
     sound = independent_rows(lower)
     if solved is not None:
-        ample = diagonal(lower) > torch.finfo(lower.dtype).eps ** 0.5 * lower.abs().sum(-1)
+        eps, lengths = torch.finfo(lower.dtype).eps, lower.abs().sum(-1)
+        ample = diagonal(lower) > eps**0.5 * lengths + eps**0.6 * lengths.amax(-1, keepdim=True)
         sound = sound & (ample | (torch.arange(lower.shape[-1], device=lower.device) < solved))
     sound = sound.unsqueeze(-1)
     whitened = solve_lower(torch.where(sound, lower, eye), change * sound)
