@@ -72,8 +72,9 @@ def test_a_ragged_batch_forecasts_from_each_end(compiled):
 
 @pytest.mark.parametrize("kind", [torchkf.ExtendedKalmanFilter, torchkf.UnscentedKalmanFilter])
 def test_functions_stay_compiled(kind):
-    observation = (lambda x: x[..., :1].sin()) if kind is torchkf.ExtendedKalmanFilter else H
-    model = StateSpaceModel(lambda x: 0.8 * x.flip(-1).tanh(), observation, 0.2, 0.5, noise_cross_cov=0.2 * H.T)
+    model = StateSpaceModel(
+        lambda x: 0.8 * x.flip(-1).tanh(), lambda x: x[..., :1].sin(), 0.2, 0.5, noise_cross_cov=0.2 * H.T
+    )
     y = wave(257).clone()
     y[5::9] = NAN
     assert kind(model).explain(y, unit(2)).startswith("compiled")

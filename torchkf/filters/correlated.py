@@ -45,6 +45,8 @@ if TYPE_CHECKING:
 
 # Given the state x, w has the mean push + slope (x - anchor), and its covariance is less by `explained`.
 _PUSH, _SLOPE, _ANCHOR, _EXPLAINED = _KEYS = [CORRELATION + name for name in ("push", "slope", "anchor", "explained")]
+# With sample points, what the slope leaves of that mean, in the points' own coordinates.
+_CURVATURE = CORRELATION + "curvature"
 _TOO_LARGE = "noise_cross_cov is too large for the two noises: [[Q, S], [S^H, R]] must be positive semi-definite"
 
 
@@ -63,15 +65,17 @@ def remembered(
     J, explained = _regression(measurement.cross.at(step), noise, known, validate=stepper.schedule.validate)
     if weights is not None:
         J = J * safe_sqrt(weights).unsqueeze(-2)
-    if curvature is not None:
-        explained = explained - (J @ curvature) @ (J @ curvature).mH
     push, slope = matvec(J, residual), -J @ (H if known is None else torch.where(known.unsqueeze(-1), H, 0))
-    memory = belief.memory
+    memory = dict(belief.memory)
     if _PUSH in memory:  # another sensor has been read at this step
         push, slope, explained = push + _pushed(belief), slope + memory[_SLOPE], explained + memory[_EXPLAINED]
+    if (earlier := memory.pop(_CURVATURE, None)) is not None:  # its points have moved since, so it is only noise
+        explained = explained - earlier @ earlier.mH
     batch = joint_shape(belief.mean.shape[:-1], push.shape[:-1], slope.shape[:-2], explained.shape[:-2])
     terms = (push, 1), (slope, 2), (belief.mean, 1), (explained, 2)
     kept = {key: with_batch(term, batch, ndim) for key, (term, ndim) in zip(_KEYS, terms, strict=True)}
+    if curvature is not None:
+        kept[_CURVATURE] = with_batch(-J @ curvature, batch, 2)
     mean = with_batch(belief.mean, batch, 1)
     return Gaussian.of(mean, belief.spread, belief.flat, {**memory, **kept}, belief.manifold)
 
@@ -86,10 +90,14 @@ def conditioned(
     """The transition and its noise given what `remembered` kept, and the memory without that."""
     slope = belief.memory[_SLOPE]
     jacobian = as_matrix(linear.jacobian, slope.shape[-1]) + (slope if linear.frame is None else slope @ linear.frame)
+    explained, curvature = belief.memory[_EXPLAINED], belief.memory.get(_CURVATURE)
+    if curvature is not None and linear.frame is not None and curvature.shape[-1] == jacobian.shape[-1]:
+        jacobian = jacobian + curvature
+    elif curvature is not None:
+        explained = explained - curvature @ curvature.mH
     linear = linear._replace(value=plus(belief.manifold, linear.value, _pushed(belief)), jacobian=jacobian)
-    explained = belief.memory[_EXPLAINED]
     left = _left(noise.matrix, explained if moving is None else explained * per_matrix(moving), validate=validate)
-    return linear, Dense(left), {key: value for key, value in belief.memory.items() if key not in _KEYS}
+    return linear, Dense(left), {key: value for key, value in belief.memory.items() if not key.startswith(CORRELATION)}
 
 
 def _pushed(belief: Gaussian) -> Tensor:
@@ -153,8 +161,6 @@ def _can_fold(stepper: Stepper, evolution: Evolution, measurement: Measurement, 
     if stepper.method.robust is not None or stepper.model.recurrent_parts():
         return False
     if y.shape[-2] < 2 or y.dtype != stepper.state.dtype or not measurement.map.is_flat:
-        return False
-    if stepper.method.points is not None and measurement.map.matrix is None:  # the loop gives each its own points
         return False
     functions = [bound.part for bound in (evolution.map, measurement.map) if bound.matrix is None]
     return not any(hasattr(part, "jacobian") or {"step", "memory"} & {*needs(part).named} for part in functions)
