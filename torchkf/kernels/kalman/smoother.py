@@ -19,7 +19,7 @@ from torchkf.kernels.kalman.system import Part, Transition, where_seen
 from torchkf.kernels.kalman.triangular import Factors
 
 
-class Update(NamedTuple):
+class KeptUpdate(NamedTuple):
     """A step's update, in the coordinates e U that make the residuals e independent, of variances D."""
 
     weighted: Matrix  # e U D^-1
@@ -52,9 +52,9 @@ class Notes:
         """The filter works in these."""
         return Moments(self._means(t), self._covs(t.at_most(self._latest.get())))
 
-    def update(self, t: Value) -> Update:
+    def update(self, t: Value) -> KeptUpdate:
         kept = t.at_most(self._latest.get())
-        return Update(self._residuals(t), self._gains(kept), self._unmixes(kept), self._precisions(kept))
+        return KeptUpdate(self._residuals(t), self._gains(kept), self._unmixes(kept), self._precisions(kept))
 
     def is_new(self, t: Value) -> Value:
         """Whether step t has other matrices than the step after it."""
@@ -97,7 +97,7 @@ def smooth(space: Space, notes: Notes) -> None:
 
 
 def _step_back(
-    r: Matrix, N: Matrix, update: Update, H: Matrix, F: Matrix, new_model: Value, new_gain: Value, soon: Matrix
+    r: Matrix, N: Matrix, update: KeptUpdate, H: Matrix, F: Matrix, new_model: Value, new_gain: Value, soon: Matrix
 ) -> None:
     """Set r to G^T D^-1 e + B^T r, and N to G^T D^-1 G + B^T N B, with G = U^T H F and B = F - K G."""
     space, m, n = N.space, H.rows, H.columns
@@ -111,7 +111,7 @@ def _step_back(
     N.set_symmetric(B.T @ space.matrix(n, n).set(N @ B), N + G.T @ weighted)
 
 
-def _step_back_in_parts(r: Matrix, N: Matrix, update: Update, H: Matrix, transition: Transition) -> None:
+def _step_back_in_parts(r: Matrix, N: Matrix, update: KeptUpdate, H: Matrix, transition: Transition) -> None:
     """The same through I - K U^T H and then F: more work for a dense F, but B would have lost a sparse one's zeros."""
     space, m, n = N.space, H.rows, H.columns
     H, K = space.matrix(m, n).set(update.unmix.T @ H), space.matrix(n, m).set_transposed(update.Kt)
