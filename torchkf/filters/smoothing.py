@@ -63,7 +63,7 @@ def _result(record: Record, beliefs: list[Gaussian], cross_cov: Tensor | None = 
     if record.tail is None:
         return assemble(_stacked(beliefs), record.log_likelihood, record.beliefs[-1], cross_cov)
     states = _joined(_stacked(beliefs), record.tail) if beliefs else record.tail
-    return assemble(states, record.log_likelihood, step_of(record.tail, -1) if beliefs else None)
+    return assemble(states, record.log_likelihood, step_of(record.tail, -1) if beliefs else None, cross_cov)
 
 
 def _stacked(beliefs: list[Gaussian]) -> Gaussian:
