@@ -102,7 +102,7 @@ class Telescope:
     def withhold(self):
         """Flag one value in seven, and return where."""
         step, baseline, channel, _ = np.indices(self.data.shape)
-        held = (step + (self.first + self.second)[baseline] + channel) % 7 == 0
+        held = ((step + (self.first + self.second)[baseline] + channel) % 7 == 0) & (self.weight > 0)
         self.weight[held] = 0
         return held
 

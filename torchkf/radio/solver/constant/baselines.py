@@ -9,6 +9,7 @@ from torchkf.radio.solver.evidence.snapshot import power
 
 _CHUNK_ELEMENTS = 1 << 19  # of the station-by-station matrices, so that they stay in the processor's cache
 _MOST_ITERATIONS = 60
+_SETTLED = 1e-3  # the chi-square of a step that is too small to matter, for each factor
 
 
 def quotient(top: Tensor, bottom: Tensor) -> Tensor:
@@ -59,7 +60,8 @@ class Baselines:
 
         Args:
             start: (station, ...) where to begin.
-            stiffness: like it, the precision of a prior that is centred there.
+            stiffness: like it, the precision of a prior that is centred there. With it, the weights must be inverse
+                variances.
 
         Returns:
             The factors (station, ...); then what the data alone say of each when the others are held at theirs, as a
@@ -80,19 +82,20 @@ class Baselines:
 
     def _iterate(self, cross: Tensor, weight: Tensor, centre: Tensor, pull: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         cross, weight, factors, anchor = self._square(cross), self._square(weight), centre, centre * pull
+        settled = _SETTLED * pull.count_nonzero()
         for iteration in range(_MOST_ITERATIONS):
-            weighted = (cross @ factors[..., None])[..., 0]
-            precision = (weight @ power(factors)[..., None])[..., 0]
+            weighted, precision = (factors[:, None] @ cross)[:, 0], (power(factors)[:, None] @ weight)[:, 0]
             fitted = quotient(weighted + anchor, precision + pull)
             if iteration % 2 == 0:
                 factors = fitted
                 continue
-            if bool((precision * power(fitted - factors)).sum() <= 1e-10 * (precision * power(factors)).sum()):
+            if (precision * power(fitted - factors)).sum() <= settled + 1e-10 * (precision * power(factors)).sum():
                 break
             factors = (factors + fitted) / 2
         return factors, weighted, precision
 
     def _square(self, values: Tensor) -> Tensor:
+        """Matrices with a baseline's value in the column of its first station."""
         matrices = values.new_zeros(len(values), self.stations, self.stations)
-        matrices[:, self.first, self.second], matrices[:, self.second, self.first] = values, values.conj()
+        matrices[:, self.first, self.second], matrices[:, self.second, self.first] = values.conj(), values
         return matrices

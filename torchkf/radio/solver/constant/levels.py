@@ -3,7 +3,7 @@
 Everything here works on whitened residuals (baseline, step, channel, hand), which are 0 where there are no data.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -77,9 +77,8 @@ def measure_levels(runs: Iterable[Tensor], floor: float, fitted: float = 0.0) ->
     """The levels, at least ``floor``, of the residuals of a fit that took up the share ``fitted`` of the noise."""
     sums: list[Tensor] = []
     for white in runs:
-        parts = _sums(white)
-        sums = [total + part for total, part in zip(sums, parts, strict=True)] if sums else parts
-    squares, counts, *lagged = (values.double() for values in sums)
+        sums = [total.add_(part) for total, part in zip(sums, _sums(white), strict=True)] if sums else [*_sums(white)]
+    squares, counts, *lagged = sums
     spectrum = _spectrum(squares, counts)
     total = _by_baseline(squares / spectrum, counts)
     thermal, sharing = total, 1.0
@@ -95,18 +94,18 @@ def measure_levels(runs: Iterable[Tensor], floor: float, fitted: float = 0.0) ->
     scale = 1 / (1 - min(fitted, 0.9))
     share = counts.sum(1)
     excess = quotient(((total - thermal) * share).sum(0), share.sum(0))
-    return Levels((scale * thermal).clamp_min(floor).float(), (scale * excess).float(), spectrum.float(), sharing)
+    return Levels((scale * thermal).clamp_min(floor), scale * excess, spectrum, sharing)
 
 
-def _sums(white: Tensor) -> list[Tensor]:
+def _sums(white: Tensor) -> Iterator[Tensor]:
     """Over the steps: the squares and their count, then the same for differences between near channels."""
     squares = power(white)
     seen = squares.sign()
-    sums = [squares.sum(1), seen.sum(1)]
+    yield from (squares.sum(1), seen.sum(1))
     for lag in (1, _LAG) if white.shape[2] > 2 * _LAG else ():
         pairs = seen[:, :, lag:] * seen[:, :, :-lag]
-        sums += [power(white[:, :, lag:] - white[:, :, :-lag]).mul_(pairs).sum(1), pairs.sum(1)]
-    return sums
+        yield power(white[:, :, lag:] - white[:, :, :-lag]).mul_(pairs).sum(1)
+        yield pairs.sum(1)
 
 
 def _by_baseline(squares: Tensor, counts: Tensor) -> Tensor:

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+from tests.radio.raw.telescope import Telescope
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+FLAT = {"delay": 0, "ripple": 0, "edges": False}
+
+
+def faults(result):
+    return {name: entry["fault"] for name, entry in result.summary["stations"].items() if not entry["locked"]}
+
+
+@pytest.mark.parametrize(
+    ("options", "word"),
+    [
+        ({}, "bandpass"),
+        (FLAT | {"ripple": 0.005, "snr": 500}, "bandpass"),
+        (FLAT | {"windows": ((1e9, 1e6, 8), (1.1e9, 1e6, 8), (1.2e9, 1e6, 8)), "window_wander": 0.1}, "window-gain"),
+    ],
+)
+def test_a_missing_term_fails_the_verdict_and_is_named(options, word):
+    telescope = Telescope(**options)
+    if word == "window-gain":
+        telescope.bandpass[:] = 1
+        telescope.observe()
+    with pytest.warns(UserWarning, match=f"not locked.*add {word}"):
+        result = telescope.solve("gain")
+    assert not result.locked
+    assert word in result.summary["missing"]
+
+
+@pytest.mark.parametrize(("closure", "snr", "solve"), [(0.08, 30, "auto"), (0.3, 1, "gain")])
+def test_errors_of_baselines_fail_the_verdict(closure, snr, solve):
+    with pytest.warns(UserWarning, match="belong to baselines"):
+        assert not Telescope(closure=closure, snr=snr, stations=12, **FLAT).solve(solve).locked
+
+
+def test_the_model_error_that_is_allowed_can_be_stated():
+    telescope = Telescope(closure=0.03, snr=100, **FLAT)
+    assert telescope.solve().locked
+    with pytest.warns(UserWarning, match="model error of 1%"):
+        assert not telescope.solve(model_error=0.01).locked
+
+
+@pytest.mark.parametrize("solve", ["auto", "gain"])
+def test_a_dead_station_and_a_dead_feed_are_named_and_get_no_solution(solve):
+    telescope = Telescope(**FLAT)
+    telescope.gains[:, 2] = telescope.gains[:, 5, :, 1] = 0
+    telescope.observe()
+    with pytest.warns(UserWarning, match="found at A2; one feed has no signal at A5"):
+        result = telescope.solve(solve)
+    assert faults(result) == {"A2": "no signal", "A5": "dead feed"}
+    ends, corrected = np.stack([telescope.first, telescope.second]), telescope.corrected(result)
+    lost = (ends == 2).any(0)[:, None] | (ends == 5).any(0)[:, None] & [False, True]
+    assert (np.isnan(corrected) == lost[:, None]).all()
+    assert np.nanmax(abs(corrected - 1)) < 1
+    assert result.solutions["amplitude"].valid.any(0).tolist() == [[n != 2, n not in (2, 5)] for n in range(8)]
+
+
+def test_a_dead_window_is_named_and_gets_no_solution():
+    telescope = Telescope(windows=((1e9, 1e6, 16), (1.1e9, 1e6, 16)), edges=False)
+    telescope.bandpass[0, 16:] = 0
+    telescope.observe()
+    with pytest.warns(UserWarning, match=r"no signal.*: A0 \(window 1\)$"):
+        result = telescope.solve()
+    lost = (telescope.first == 0)[:, None] & (telescope.window == 1)
+    assert result.locked
+    assert (np.isnan(telescope.corrected(result)) == lost[..., None]).all()
+    assert np.nanmax(abs(telescope.corrected(result) - 1)) < 1
+
+
+def test_pure_noise_is_not_locked():
+    telescope = Telescope()
+    telescope.data -= telescope.clean
+    with pytest.warns(UserWarning, match="not locked"):
+        assert not any(entry["locked"] for entry in telescope.solve().summary["stations"].values())
