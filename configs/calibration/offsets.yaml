@@ -1,0 +1,4 @@
+seeds: 4
+stations: 55
+steps: 40
+snr: 2
