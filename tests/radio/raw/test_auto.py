@@ -8,8 +8,8 @@ from tests.radio.raw.telescope import Telescope
 from tests.radio.solver.cases import Case, rms
 from torchkf import InputError
 from torchkf.radio import Calibrator
-from torchkf.radio.solver import in_turn, solving
-from torchkf.radio.solver.auto import Request
+from torchkf.radio.solver import in_turn, solving, windows
+from torchkf.radio.solver.auto import SolveRequest
 from torchkf.radio.solver.fields import Target
 from torchkf.radio.solver.source import Steps
 from torchkf.radio.solver.terms import build_terms
@@ -51,6 +51,18 @@ def test_a_sample_is_enough_to_start_from(monkeypatch):
     result, ratio = telescope.against_least_squares()
     assert result.locked
     assert ratio < 1.02
+
+
+def test_many_windows_are_tracked_one_by_one(monkeypatch):
+    monkeypatch.setattr(windows, "_LARGEST_STATE", 0)
+    telescope = Telescope(windows=tuple((1e9 + 1e8 * n, 1e6, 12) for n in range(4)), window_wander=0.1, edges=False)
+    telescope.weight[:, :, telescope.window == 2] = 0
+    result, ratio = telescope.against_least_squares()
+    assert (result.locked, result.summary["solved"][0]) == (True, "window-gain")
+    assert ratio < 1.02
+    table = result.solutions["phase"]
+    assert table.valid.all(-1).all(0).all(0).tolist() == [True] * 4 + [False] * 2 + [True] * 2
+    torch.testing.assert_close(table.values[:, :, -1], result.values["window_gain_phase"][:, :, -1])
 
 
 def test_interference_stays_out_of_the_bandpass():
@@ -144,7 +156,7 @@ def test_the_flux_and_spectrum_pass_from_one_field_to_another():
                 calibrator.feed(step)
             return calibrator.finish(reference=reference)
 
-    result = solving.Solving(targets, telescope.observation, Request.parse("auto", build_terms), track).run()
+    result = solving.Solving(targets, telescope.observation, SolveRequest.parse("auto", build_terms), track).run()
     found = result.summary["fields"]["b"]
     assert found["flux"] == pytest.approx(0.4 * (found["frequency"] / 1.3e9) ** -0.8, rel=0.01)
     assert found["spectral_index"] == pytest.approx(-0.8, abs=0.02)

@@ -10,7 +10,7 @@ from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.radio.solver.constant.baselines import quotient
 from torchkf.radio.solver.constant.ratios import baselines_of, parallel_hands
 from torchkf.radio.solver.result import Calibration
-from torchkf.radio.solver.source import Source
+from torchkf.radio.solver.source import StepSource
 
 _STEPS = 24
 _VISIBILITIES = 20_000_000
@@ -32,7 +32,7 @@ class CorrectedSample:
     by_channel: Tensor
 
 
-def corrected_sample(result: Calibration, sources: Sequence[Source]) -> CorrectedSample:
+def corrected_sample(result: Calibration, sources: Sequence[StepSource]) -> CorrectedSample:
     """``sources`` are the fields."""
     observation = result.equation.observation.to("cpu")
     hands, per_metre = parallel_hands(observation), float(observation.frequencies.mean()) / SPEED_OF_LIGHT

@@ -23,7 +23,7 @@ def grouped(kind: type[Group], given: Mapping[str, Any]) -> Group:
 
 
 @dataclass(frozen=True)
-class Inputs:
+class RunInputs:
     """Which data to read, and their model. ``paths`` is empty for data in memory."""
 
     paths: Sequence[File]
@@ -72,7 +72,7 @@ class Inputs:
             apply=self.apply,
         )
 
-    def widened(self, *, channels: bool) -> "Inputs":
+    def widened(self, *, channels: bool) -> "RunInputs":
         """With the baselines that were left out of the solution, and with ``channels`` those too."""
         select = replace(self.select, baseline=None, uv_range=None)
         return replace(self, select=replace(select, channel=None) if channels else select)

@@ -11,11 +11,11 @@ from torchkf._support.extras import require
 from torchkf._support.outputs import atomic_output, check_output, write_json
 from torchkf._support.progress import track
 from torchkf.radio.command.ledger import Ledger
-from torchkf.radio.command.options import File, Inputs
+from torchkf.radio.command.options import File, RunInputs
 from torchkf.radio.command.targets import in_time_order, targets_of
 from torchkf.radio.solver.fields import Target
 from torchkf.radio.solver.result import Calibration
-from torchkf.radio.solver.source import Source
+from torchkf.radio.solver.source import StepSource
 from torchkf.visibilities.corrected import check_corrected, write_corrected
 from torchkf.visibilities.sky.model import SkyModel
 from torchkf.visibilities.solutions.h5parm import write_h5parm
@@ -33,7 +33,7 @@ class Outputs:
     corrected_output: File | None
     overwrite: bool
     quiet: bool
-    inputs: Inputs
+    inputs: RunInputs
     ledger: Ledger
 
     @property
@@ -70,7 +70,7 @@ class Outputs:
             if self.corrected_output is not None:
                 check_corrected(data, output=self.corrected_output, overwrite=self._replaces(self.corrected_output))
 
-    def write(self, result: Calibration, source: Source | None, sky: SkyModel | None) -> None:
+    def write(self, result: Calibration, source: StepSource | None, sky: SkyModel | None) -> None:
         """Write all but the summary: first the solutions, and last the columns, one of which may be the input.
 
         ``source`` is the data if they are in memory, and ``sky`` the user's model.
@@ -115,7 +115,7 @@ class Outputs:
                 for step in track(steps, f"writing {' and '.join(self.columns)}", total=len(data), quiet=self.quiet):
                     write(step, {name: makers[name](step).cpu() for name in self.columns})
 
-    def _targets(self, data: Source, sky: SkyModel | None, result: Calibration) -> list[Target]:
+    def _targets(self, data: StepSource, sky: SkyModel | None, result: Calibration) -> list[Target]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # what there is to say of the models was said before solving
             return targets_of(data, sky, self.inputs, beam_is_term=result.equation.sky is not None)

@@ -15,7 +15,7 @@ from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.solver.calibrator import Calibrator
 from torchkf.radio.solver.evidence.noise import SAMPLING_PERIOD
 from torchkf.radio.solver.result import Calibration
-from torchkf.radio.solver.source import Source
+from torchkf.radio.solver.source import StepSource
 from torchkf.visibilities.sky.model import SkyModel
 
 
@@ -45,7 +45,7 @@ class Passes:
         self._identity = identity
 
     def __call__(
-        self, source: Source, sky: SkyModel | None, terms: Sequence[JonesTerm], reference: str | None
+        self, source: StepSource, sky: SkyModel | None, terms: Sequence[JonesTerm], reference: str | None
     ) -> Calibration:
         """Track a field. ``reference`` takes the place of the user's choice."""
         self._count += 1
@@ -61,7 +61,7 @@ class Passes:
             self._feed(calibrator, source)
             return calibrator.finish(quiet=self._quiet, warn=False, **vars(finishing))
 
-    def _feed(self, calibrator: Calibrator, source: Source) -> None:
+    def _feed(self, calibrator: Calibrator, source: StepSource) -> None:
         done = calibrator.steps
         calibrator.check_resumed(source)
         label = "tracking" if self._count == 1 else f"tracking, pass {self._count}"

@@ -16,7 +16,7 @@ from torchkf.radio.command.corrected_sample import CorrectedSample, corrected_sa
 from torchkf.radio.command.dirty_image import DirtyImage
 from torchkf.radio.command.residual_images import residual_images
 from torchkf.radio.solver.result import Calibration
-from torchkf.radio.solver.source import Source
+from torchkf.radio.solver.source import StepSource
 from torchkf.visibilities.data import Observation
 from torchkf.visibilities.solutions.tables import Solutions, SolutionTable
 
@@ -39,7 +39,7 @@ _MOST_POINTS, _MOST_NAMES = 2000, 32
 def plot_run(
     path: str | os.PathLike[str],
     result: Calibration,
-    source: Source | Sequence[Source],
+    source: StepSource | Sequence[StepSource],
     *,
     truth: Solutions | None = None,
     overwrite: bool = False,
@@ -52,7 +52,7 @@ def plot_run(
     require("plot", "matplotlib")
     from matplotlib.figure import Figure
 
-    sources = [source] if isinstance(source, Source) else source
+    sources = [source] if isinstance(source, StepSource) else source
     tables = {name: table for name, table in result.solutions.tables.items() if table.sigmas is not None}
     known = {name: table for name, table in ({} if truth is None else truth.tables).items() if name in tables}
     count = len(tables) + bool(known) + 7

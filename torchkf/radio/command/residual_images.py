@@ -9,7 +9,7 @@ from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.radio.command.dirty_image import DirtyImage
 from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.solver.result import Calibration
-from torchkf.radio.solver.source import Source
+from torchkf.radio.solver.source import StepSource
 from torchkf.visibilities.data import Visibilities
 
 # Limits that keep the images to a few seconds for an observation of any size.
@@ -19,7 +19,7 @@ _PIXELS = 80
 _WIDEST = 0.5
 
 
-def residual_images(result: Calibration, source: Source) -> DirtyImage | None:
+def residual_images(result: Calibration, source: StepSource) -> DirtyImage | None:
     """Before and after, (2, pixel, pixel), from a few steps spread over the run; None if no station was solved.
 
     "Before" takes off the uncorrupted model scaled to the power of the data.

@@ -15,14 +15,14 @@ from torchkf._support.errors import InputError
 from torchkf._support.progress import track
 from torchkf.radio.beam import StationBeam
 from torchkf.radio.command.ledger import Ledger
-from torchkf.radio.command.options import File, Filtering, Finishing, Inputs, PaperParts, TermOptions, grouped
+from torchkf.radio.command.options import File, Filtering, Finishing, PaperParts, RunInputs, TermOptions, grouped
 from torchkf.radio.command.outputs import Outputs
 from torchkf.radio.command.passes import Passes
 from torchkf.radio.command.targets import targets_of
 from torchkf.radio.io import read_sky_model
 from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.paper.one_pass import run_plainly
-from torchkf.radio.solver.auto import Request
+from torchkf.radio.solver.auto import SolveRequest
 from torchkf.radio.solver.calibrator import check_finish
 from torchkf.radio.solver.fields import Target, joined
 from torchkf.radio.solver.problem import CalibrationProblem
@@ -30,7 +30,7 @@ from torchkf.radio.solver.ranks import Ranks
 from torchkf.radio.solver.ranks import joined as joined_ranks
 from torchkf.radio.solver.result import Calibration
 from torchkf.radio.solver.solving import Solving
-from torchkf.radio.solver.source import Source
+from torchkf.radio.solver.source import StepSource
 from torchkf.radio.solver.verdict import MODEL_ERROR, messages
 from torchkf.visibilities.reader import VisibilityReader
 from torchkf.visibilities.selection import Choice, Selection
@@ -40,7 +40,7 @@ from torchkf.visibilities.solutions.tables import Solutions
 
 
 def calibrate(
-    data: File | Sequence[File] | Source,
+    data: File | Sequence[File] | StepSource,
     sky: File | SkyModel | None = None,
     solve: str | JonesTerm | Sequence[str | JonesTerm] = "gain",
     output: File | None = None,
@@ -143,13 +143,13 @@ def calibrate(
         (True, ['gain'])
     """
     given, began = dict(locals()), perf_counter()
-    in_memory = data if isinstance(data, Source) else None
-    paths = [] if isinstance(data, Source) else [data] if isinstance(data, str | os.PathLike) else list(data)
+    in_memory = data if isinstance(data, StepSource) else None
+    paths = [] if isinstance(data, StepSource) else [data] if isinstance(data, str | os.PathLike) else list(data)
     if not paths and in_memory is None:
         raise InputError("no visibilities were given")
     earlier = [] if apply is None else [apply] if isinstance(apply, str | os.PathLike | Solutions) else list(apply)
-    inputs = grouped(Inputs, given | {"paths": paths, "select": grouped(Selection, given), "apply": earlier})
-    request = Request.parse(solve, grouped(TermOptions, given).build, robust=robust, model_error=model_error)
+    inputs = grouped(RunInputs, given | {"paths": paths, "select": grouped(Selection, given), "apply": earlier})
+    request = SolveRequest.parse(solve, grouped(TermOptions, given).build, robust=robust, model_error=model_error)
     outputs = grouped(Outputs, given | {"inputs": inputs, "ledger": Ledger(state, resume=resume)})
     outputs.check([] if checkpoint is None else [checkpoint])
     model = sky if sky is None or isinstance(sky, SkyModel) else read_sky_model(sky)
@@ -198,8 +198,8 @@ def calibrate(
 
 @contextmanager
 def _opened(
-    in_memory: Source | None, inputs: Inputs, request: Request, device: torch.device, distributed: bool
-) -> Iterator[tuple[Source, torch.device, Ranks, Tensor | None]]:
+    in_memory: StepSource | None, inputs: RunInputs, request: SolveRequest, device: torch.device, distributed: bool
+) -> Iterator[tuple[StepSource, torch.device, Ranks, Tensor | None]]:
     """This process's part of the data, its device, the job, and the whole band if that is shared."""
     if in_memory is not None:
         yield in_memory, device, Ranks(), None
@@ -217,7 +217,7 @@ def _opened(
         yield part, own, ranks, part.all_frequencies if ranks.size > 1 else None
 
 
-def _through_beam(request: Request, source: Source) -> Request:
+def _through_beam(request: SolveRequest, source: StepSource) -> SolveRequest:
     """With the station beam at the sky's end of the chain, where other terms too differ between directions."""
     if not isinstance(source, VisibilityReader) or len(source.observation.fields) > 1:
         raise InputError("--beam with direction-dependent terms takes one field at a time")
@@ -225,7 +225,7 @@ def _through_beam(request: Request, source: Source) -> Request:
     return replace(request, build=lambda items: [*request.build(items), beam])
 
 
-def _checked(finishing: Finishing, source: Source, request: Request) -> Finishing:
+def _checked(finishing: Finishing, source: StepSource, request: SolveRequest) -> Finishing:
     """These options are not needed until the end, which is too late to hear that they are wrong."""
     stations, reference = source.observation.stations, finishing.reference
     if reference is not None and reference not in stations:
@@ -240,7 +240,7 @@ def _checked(finishing: Finishing, source: Source, request: Request) -> Finishin
 
 def _by_the_paper(
     target: Target,
-    request: Request,
+    request: SolveRequest,
     paper: PaperParts,
     filtering: Filtering,
     finishing: Finishing,

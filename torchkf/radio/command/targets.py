@@ -8,16 +8,18 @@ import torch
 
 from torchkf._support.errors import InputError
 from torchkf.radio.beam import with_beam
-from torchkf.radio.command.options import Inputs
+from torchkf.radio.command.options import RunInputs
 from torchkf.radio.solver.fields import Target
-from torchkf.radio.solver.source import Source, Steps
+from torchkf.radio.solver.source import Steps, StepSource
 from torchkf.visibilities.data import Field, Visibilities
 from torchkf.visibilities.reader import VisibilityReader
 from torchkf.visibilities.sky.calibrators import default_sky
 from torchkf.visibilities.sky.model import SkyModel
 
 
-def targets_of(data: Source, sky: SkyModel | None, inputs: Inputs, *, beam_is_term: bool = False) -> list[Target]:
+def targets_of(
+    data: StepSource, sky: SkyModel | None, inputs: RunInputs, *, beam_is_term: bool = False
+) -> list[Target]:
     """One for each field. With the beam, the steps bring their model, unless the beam is a term of the chain."""
     observation = data.observation
     fields = observation.fields or (Field(0, "", observation.phase_centre),)
@@ -40,13 +42,13 @@ def targets_of(data: Source, sky: SkyModel | None, inputs: Inputs, *, beam_is_te
     return targets
 
 
-def _of_field(source: Source, data: Source, number: int) -> Source:
+def _of_field(source: StepSource, data: StepSource, number: int) -> StepSource:
     if not isinstance(data, VisibilityReader) or len(data.observation.fields) == 1:
         return source
     return Steps(source, (data.step_fields == number).nonzero()[:, 0].tolist(), data.observation.for_field(number))
 
 
-def _target(name: str, number: int, field: Field, sky: SkyModel | None, data: Source, inputs: Inputs) -> Target:
+def _target(name: str, number: int, field: Field, sky: SkyModel | None, data: StepSource, inputs: RunInputs) -> Target:
     source = _of_field(data, data, number)
     if sky is not None:
         return Target(name, source, sky, "the sky model")

@@ -29,7 +29,7 @@ Item = str | JonesTerm
 
 
 @dataclass(frozen=True)
-class Request:
+class SolveRequest:
     """What to solve for.
 
     Attributes:
@@ -55,7 +55,7 @@ class Request:
         *,
         robust: bool = True,
         model_error: float = MODEL_ERROR,
-    ) -> "Request":
+    ) -> "SolveRequest":
         """Part the words of the constant terms from the rest, and check those."""
         if not 0 <= model_error < 1:
             raise InputError(f"the model error is a share of the signal, from 0 to below 1, not {model_error}")

@@ -33,7 +33,7 @@ from torchkf.radio.solver.refining.smoothing import (
 from torchkf.radio.solver.refining.tuning import tune
 from torchkf.radio.solver.result import Calibration, Estimate
 from torchkf.radio.solver.saved_state import SavedState, open_journal
-from torchkf.radio.solver.source import Source
+from torchkf.radio.solver.source import StepSource
 from torchkf.radio.solver.terms import SCALE, build_terms
 from torchkf.radio.solver.unscented import UnscentedUpdate
 from torchkf.radio.solver.verdict import judge
@@ -144,7 +144,7 @@ class Calibrator:
                 deque(lock_on.flush(), 0)
                 yield
 
-    def check_resumed(self, source: Source) -> None:
+    def check_resumed(self, source: StepSource) -> None:
         """Read the steps of a resumed state again, and fail unless they are the ones that it was made from."""
         if self._saved is not None and self.steps:
             self._saved.check_data(source, self._journal)

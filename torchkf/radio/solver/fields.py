@@ -14,7 +14,7 @@ from torchkf.radio.jones.term import chain
 from torchkf.radio.solver.constant.terms import Constants, by_feed
 from torchkf.radio.solver.editing import shifted
 from torchkf.radio.solver.result import Calibration
-from torchkf.radio.solver.source import Source
+from torchkf.radio.solver.source import StepSource
 from torchkf.radio.solver.verdict import Summary
 from torchkf.visibilities.sky.model import SkyModel
 from torchkf.visibilities.solutions.tables import Solutions
@@ -34,7 +34,7 @@ class Target:
     """
 
     name: str
-    source: Source
+    source: StepSource
     sky: SkyModel | None
     model: str
     known: bool = True

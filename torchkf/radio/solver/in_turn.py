@@ -31,7 +31,8 @@ from torchkf.radio.solver.editing import with_tables
 from torchkf.radio.solver.evidence.snapshot import power
 from torchkf.radio.solver.fields import Target, unknown_fields
 from torchkf.radio.solver.result import Calibration
-from torchkf.radio.solver.source import Changed, Source, for_equation, without_cross_hands
+from torchkf.radio.solver.source import Changed, StepSource, for_equation, without_cross_hands
+from torchkf.radio.solver.windows import track_windows, windows_apart
 from torchkf.visibilities.data import Observation, Visibilities
 from torchkf.visibilities.sky.model import SkyModel
 
@@ -42,16 +43,16 @@ _FIRST_SNR = 10.0  # of a feed in a channel, in the first bandpass under terms t
 _LARGEST_LEAKAGE = 0.2  # rms, beyond which the cross hands are not taken for leakage unasked
 
 
-class Track(Protocol):
+class TrackPass(Protocol):
     """Runs the tracker over a field and finishes it, without warnings."""
 
     def __call__(
-        self, source: Source, sky: SkyModel | None, terms: Sequence[JonesTerm], reference: str | None
+        self, source: StepSource, sky: SkyModel | None, terms: Sequence[JonesTerm], reference: str | None
     ) -> Calibration: ...
 
 
 def track_fields(
-    track: Track, sources: Sequence[Source], targets: Sequence[Target], terms: Sequence[JonesTerm]
+    track: TrackPass, sources: Sequence[StepSource], targets: Sequence[Target], terms: Sequence[JonesTerm]
 ) -> list[Calibration]:
     """Each field on its own, since their phases have nothing in common; but with one reference station."""
     results: list[Calibration] = []
@@ -88,7 +89,7 @@ class InTurn:
         runs, start: the sample against the uncorrupted model, and the fit to it.
     """
 
-    def __init__(self, targets: Sequence[Target], observation: Observation, track: Track, *, robust: bool) -> None:
+    def __init__(self, targets: Sequence[Target], observation: Observation, track: TrackPass, *, robust: bool) -> None:
         self._targets, self._observation, self._track, self._robust = targets, observation, track, robust
         self._baselines = baselines_of(observation)
         self.runs = [run for number in range(len(targets)) for run in self._sample(number)]
@@ -127,7 +128,7 @@ class InTurn:
                 sources = [_without_leakage(*pair) for pair in zip(self._targets, results, strict=True)]
             constants = [self._constants(fitted, silent, field) for field in range(len(sources))]
             seen = [self._seen(*pair, weighting, terms) for pair in zip(sources, constants, strict=True)]
-            results = track_fields(self._track, seen, self._targets, terms)
+            results = track_fields(partial(self._track_field, weighting), seen, self._targets, terms)
             results = [replace(result, constants=own) for result, own in zip(results, constants, strict=True)]
             gained, published = 0.0, None
             if fitted is not None:
@@ -155,6 +156,19 @@ class InTurn:
             polarisation=0.0 if leaked is None else leaked.polarisation,
         )
 
+    def _track_field(
+        self,
+        weighting: Tensor,
+        source: StepSource,
+        sky: SkyModel | None,
+        terms: Sequence[JonesTerm],
+        reference: str | None,
+    ) -> Calibration:
+        if not windows_apart(source.observation, terms):
+            return self._track(source, sky, terms, reference)
+        usable = weighting.any(-1).any(0) & self.start.bandpass.precision.any(-1).any(0)
+        return track_windows(lambda window, name: self._track(window, sky, terms, name), source, reference, usable)
+
     def _short_start(self) -> Start:
         """A fit to as few steps as give a fair bandpass, since it would blur as the tracked terms move."""
         bandpass, steps = self.start.bandpass, sum(run.steps for run in self.runs)
@@ -173,7 +187,9 @@ class InTurn:
         response = torch.ones_like(valid, dtype=torch.complex64) if bandpass is None else bandpass.values
         return Constants(frequencies, by_feed(response), by_feed(valid), self.start.spectra[field])
 
-    def _seen(self, source: Source, constants: Constants, weighting: Tensor, terms: Sequence[JonesTerm]) -> Source:
+    def _seen(
+        self, source: StepSource, constants: Constants, weighting: Tensor, terms: Sequence[JonesTerm]
+    ) -> StepSource:
         """What the tracker is to see: no bandpass, and weights that are inverse variances."""
         if not any(term.kind == "full" for term in terms):
             source = without_cross_hands(source)
@@ -192,7 +208,7 @@ class InTurn:
     def _refit(
         self,
         bandpass: Bandpass,
-        sources: Sequence[Source],
+        sources: Sequence[StepSource],
         results: Sequence[Calibration],
         start: Start,
         weighting: Tensor,
@@ -216,7 +232,7 @@ class InTurn:
         )
         return fitted, float(gained) / max(count, 1)
 
-    def _batches(self, source: Source, result: Calibration) -> Iterator[Ratios]:
+    def _batches(self, source: StepSource, result: Calibration) -> Iterator[Ratios]:
         """All of a field's data against the tracked terms alone."""
         source, constants = without_cross_hands(source), result.constants
         assert constants is not None
@@ -261,7 +277,7 @@ class InTurn:
         return signal * size * (1 if any(term.kind == "full" for term in terms) else size + 0.01 * polarised)
 
 
-def _without_leakage(target: Target, result: Calibration) -> Source:
+def _without_leakage(target: Target, result: Calibration) -> StepSource:
     """The field's data less what the leakage adds to its model."""
     assert result.constants is not None
     tight = replace(result, constants=replace(result.constants, leakage=None, cross_phase=None))

@@ -19,7 +19,7 @@ from torchkf.radio.solver.inputs import Inputs, StepChecksums, changed_part, fir
 from torchkf.radio.solver.journal import Journal
 from torchkf.radio.solver.locking.tracker import Tracker
 from torchkf.radio.solver.problem import CalibrationProblem
-from torchkf.radio.solver.source import Source, for_equation
+from torchkf.radio.solver.source import StepSource, for_equation
 from torchkf.visibilities.data import Visibilities
 
 VERSION = 2
@@ -89,7 +89,7 @@ class SavedState:
             more = {"header": torch.tensor(header, dtype=torch.float64), "inputs": self.packed}
             belief.with_memory({**belief.memory, **more, "checksums": self.checksums}).save(self.file, overwrite=True)
 
-    def check_data(self, source: Source, journal: Journal) -> None:
+    def check_data(self, source: StepSource, journal: Journal) -> None:
         """Fail unless the first steps of ``source`` are those of the journal."""
         problem, count, seen = self.problem, len(journal), 0
         for number, step in enumerate(for_equation(each, problem.equation) for each in source.steps(0, count)):

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.solver.auto import BANDPASS, DELAY, GAIN, LEAKAGE, Candidates, Item, Request
+from torchkf.radio.solver.auto import BANDPASS, DELAY, GAIN, LEAKAGE, Candidates, Item, SolveRequest
 from torchkf.radio.solver.constant.ratios import Ratios, sample
 from torchkf.radio.solver.constant.terms import Constants, by_feed
 from torchkf.radio.solver.diagnosis import Diagnosis, diagnose
 from torchkf.radio.solver.editing import without_feeds
 from torchkf.radio.solver.evidence.snapshot import power
 from torchkf.radio.solver.fields import Target, joined, transfer_flux
-from torchkf.radio.solver.in_turn import SAMPLE, InTurn, Solved, Track, track_fields
+from torchkf.radio.solver.in_turn import SAMPLE, InTurn, Solved, TrackPass, track_fields
 from torchkf.radio.solver.result import Calibration
 from torchkf.radio.solver.source import without_cross_hands
 from torchkf.radio.solver.verdict import Summary, listed, review, with_faults
@@ -27,7 +27,9 @@ _MOST_TRIES = 3
 class Solving:
     """One run of the calibrator over data that can be read again. ``observation`` is on the device to work on."""
 
-    def __init__(self, targets: Sequence[Target], observation: Observation, request: Request, track: Track) -> None:
+    def __init__(
+        self, targets: Sequence[Target], observation: Observation, request: SolveRequest, track: TrackPass
+    ) -> None:
         if request.leakage and len(observation.correlations) < 4:
             raise InputError(
                 f"leakage needs all four correlations; the data have {', '.join(observation.correlations)}"

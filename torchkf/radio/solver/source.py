@@ -10,7 +10,7 @@ from torchkf.visibilities.data import Observation, Visibilities
 
 
 @runtime_checkable
-class Source(Protocol):
+class StepSource(Protocol):
     """An observation whose steps can be read again, such as a `MeasurementSet` or a `Simulation`."""
 
     @property
@@ -29,7 +29,7 @@ def for_equation(step: Visibilities, equation: MeasurementEquation) -> Visibilit
 class Steps:
     """The steps of a source that have these ascending ``numbers``, as those of ``observation``."""
 
-    def __init__(self, source: Source, numbers: Sequence[int], observation: Observation) -> None:
+    def __init__(self, source: StepSource, numbers: Sequence[int], observation: Observation) -> None:
         self._source, self._numbers = source, numbers
         self.observation = replace(observation, times=source.observation.times[list(numbers)])
 
@@ -45,7 +45,7 @@ class Changed:
     """A source with a function applied to each step, which then belongs to ``observation``."""
 
     def __init__(
-        self, source: Source, change: Callable[[Visibilities], Visibilities], observation: Observation
+        self, source: StepSource, change: Callable[[Visibilities], Visibilities], observation: Observation
     ) -> None:
         self._source, self._change, self.observation = source, change, observation
 
@@ -54,7 +54,7 @@ class Changed:
         return map(self._change, self._source.steps(start, stop))
 
 
-def without_cross_hands(source: Source) -> Source:
+def without_cross_hands(source: StepSource) -> StepSource:
     """The parallel hands alone."""
     names = source.observation.correlations
     kept = [place for place, (row, column) in enumerate(source.observation.hands) if row == column]

@@ -1,6 +1,7 @@
 """The band as stretches of channels over which a receiver's response is continuous, and delays within them."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -58,6 +59,12 @@ class Segment:
             step = (flat.imag * slope).sum(-1) / (flat.real * (slope - middle) ** 2).sum(-1).abs()
             delays = delays + step.nan_to_num(0.0).clamp(-float(lags[1]), float(lags[1]))
         return delays, power((weighted * self.turned(-delays)).sum(-1))
+
+
+def alike(segments: Sequence[Segment]) -> list[list[int]]:
+    """The numbers of the segments, in groups that have as many channels and so can be smoothed in one batch."""
+    lengths = dict.fromkeys(map(len, segments))
+    return [[number for number, segment in enumerate(segments) if len(segment) == length] for length in lengths]
 
 
 def segments_of(frequencies: Tensor, windows: Tensor) -> list[Segment]:

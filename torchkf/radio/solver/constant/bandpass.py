@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchkf.radio.solver.constant.band import Segment
+from torchkf.radio.solver.constant.band import Segment, alike
 from torchkf.radio.solver.constant.baselines import Baselines, BaselineSums, quotient
 from torchkf.radio.solver.constant.levels import Levels
 from torchkf.radio.solver.constant.smoothing import smooth_spectra
@@ -27,7 +27,7 @@ class Bandpass:
         values, variance: the smoothed response, which is never 0, and the mean square of its error.
         estimate, precision: what each channel's data alone say.
         delays: (station, segment, hand) seconds. They are part of the values.
-        choices: the smoothness of each segment's common shape and remainders.
+        choices: the smoothness of the common shapes and the remainders, in each group of segments that are `alike`.
     """
 
     segments: Sequence[Segment]
@@ -47,7 +47,9 @@ class Bandpass:
             factor = 1 if factors is None else factors[:, number, None]
             values[:, segment.channels] = segment.turned(delays[:, number]).mT * factor
         values = _nonzero(values)
-        return cls(segments, values, power(values), values, 0 * values.real, delays, [(None, None)] * len(segments))
+        return cls(
+            segments, values, power(values), values, 0 * values.real, delays, [(None, None)] * len(alike(segments))
+        )
 
     @property
     def freedom(self) -> Tensor:
@@ -123,20 +125,21 @@ def fit_bandpass(
         ((weighted - precision * factors) * factors.conj()).real.sum(0), (precision * power(factors)).sum(0)
     )
     estimate, precision = (estimate - factors * common / 2) * precision.sign(), precision * sharpening
-    values, variance, delays, choices = torch.empty_like(estimate), torch.empty_like(precision), [], []
-    for number, segment in enumerate(previous.segments):
+    segments, turned, delays = previous.segments, torch.empty_like(estimate), torch.empty_like(previous.delays)
+    for number, segment in enumerate(segments):
         own, weight, last = (x[:, segment.channels].mT for x in (estimate, precision, previous.values))
-        delay = _delays(segment, own, weight, last, previous.delays[:, number])
-        turned = segment.turned(delay)
-        choice = previous.choices[number]
-        smooth, error, choice = _smoothed(
-            own * turned.conj(), weight, (factors[:, segment.channels].mT / turned), choice, retune
-        )
-        values[:, segment.channels], variance[:, segment.channels] = (smooth * turned).mT, error.mT
-        delays.append(delay)
+        delays[:, number] = _delays(segment, own, weight, last, previous.delays[:, number])
+        turned[:, segment.channels] = segment.turned(delays[:, number]).mT
+    flat = estimate * turned.conj(), precision, factors * turned.conj()
+    values, variance, choices = torch.empty_like(estimate), torch.empty_like(precision), []
+    for group, choice in zip(alike(segments), previous.choices, strict=True):
+        channels = torch.stack([segments[number].channels for number in group])
+        own, weight, guide = (x[:, channels].mT.flatten(1, 2) for x in flat)
+        smooth, error, choice = _smoothed(own, weight, guide, choice, retune)
+        values[:, channels], variance[:, channels] = (x.unflatten(1, (len(group), -1)).mT for x in (smooth, error))
         choices.append(choice)
-    values = torch.where(variance.isfinite(), values, previous.values)
-    return Bandpass(previous.segments, _nonzero(values), variance, estimate, precision, torch.stack(delays, 1), choices)
+    values = torch.where(variance.isfinite(), values * turned, previous.values)
+    return Bandpass(segments, _nonzero(values), variance, estimate, precision, delays, choices)
 
 
 def _delays(segment: Segment, estimate: Tensor, precision: Tensor, last: Tensor, delays: Tensor) -> Tensor:
@@ -154,7 +157,7 @@ def _delays(segment: Segment, estimate: Tensor, precision: Tensor, last: Tensor,
 def _smoothed(
     estimate: Tensor, precision: Tensor, guide: Tensor, choice: tuple[Tensor | None, Tensor | None], retune: bool
 ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
-    """Arrays are (station, hand, channel). ``guide`` has the phases that the stations' amplitudes are read along."""
+    """Arrays are (station, segment and hand, channel). Amplitudes are read along the phases of ``guide``."""
     amplitude = (estimate * guide.sgn().conj()).real
     size = quotient((precision * amplitude).sum(-1, keepdim=True), precision.sum(-1, keepdim=True)).clamp_min(0)
     weight = (precision * size**2).sum(0)

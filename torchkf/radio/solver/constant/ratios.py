@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchkf.radio.solver.constant.baselines import Baselines, quotient
 from torchkf.radio.solver.evidence.snapshot import power
-from torchkf.radio.solver.source import Source
+from torchkf.radio.solver.source import StepSource
 from torchkf.visibilities.data import Observation, Visibilities
 
 _RUNS = 4  # spread over the observation
@@ -92,7 +92,7 @@ def sample_runs(observation: Observation, budget: int) -> list[range]:
     return [piece for piece in pieces if piece]
 
 
-def sample(source: Source, model: Model, observation: Observation, budget: int, field: int = 0) -> list[Ratios]:
+def sample(source: StepSource, model: Model, observation: Observation, budget: int, field: int = 0) -> list[Ratios]:
     """The runs of `sample_runs` that have data. If none has, the first step that does."""
     runs = (source.steps(run.start, run.stop) for run in sample_runs(observation, budget))
     found = [run for run in (ratios_of(steps, model, observation, field) for steps in runs) if run.weight.any()]

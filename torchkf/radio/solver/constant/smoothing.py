@@ -20,7 +20,7 @@ _FALSE_ALARM = 4.5  # standard deviations at which a departure from the smooth c
 _CHUNK_ELEMENTS = 1 << 22
 
 
-class Smoothed(NamedTuple):
+class SmoothedSpectra(NamedTuple):
     """``values`` and their ``variance`` (spectrum, channel), and each spectrum's ``choice`` of process."""
 
     values: Tensor
@@ -28,7 +28,9 @@ class Smoothed(NamedTuple):
     choice: Tensor
 
 
-def smooth_spectra(values: Tensor, precision: Tensor, choice: Tensor | None = None, *, retune: bool = True) -> Smoothed:
+def smooth_spectra(
+    values: Tensor, precision: Tensor, choice: Tensor | None = None, *, retune: bool = True
+) -> SmoothedSpectra:
     """Smooth real or complex ``values`` (spectrum, channel), whose errors have the mean square 1 / ``precision``.
 
     Features too sharp for the smooth curve are kept where they are significant. The search for the smoothness is
@@ -51,7 +53,7 @@ def smooth_spectra(values: Tensor, precision: Tensor, choice: Tensor | None = No
     mean = mean * unit + centre
     smooth = torch.complex(*mean) if values.is_complex() else mean[0]
     variance = (variance / usual).where(weight.any(-1, keepdim=True), torch.inf)
-    return Smoothed(smooth.to(values.dtype), variance.to(precision.dtype), choice)
+    return SmoothedSpectra(smooth.to(values.dtype), variance.to(precision.dtype), choice)
 
 
 def _processes(channels: int) -> Tensor:
