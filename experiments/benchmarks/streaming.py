@@ -22,10 +22,12 @@ class Settings:
     """
     Args:
         tasks: any of steps, ensemble and hybrid.
+        dtypes: of the hybrid.
         budget: seconds of repeats for each entry.
     """
 
     tasks: list[str] = field(default_factory=lambda: ["steps", "ensemble", "hybrid"])
+    dtypes: list[str] = field(default_factory=lambda: ["float64", "float32"])
     budget: float = 0.3
 
 
@@ -84,7 +86,7 @@ def steps() -> Iterator[Contest]:
             return Entry(lambda: [list(map(run, tracks))])
 
         columns = [list(track) for track in y[..., None]]
-        entries = {"torchkf": Entry(ours), "filterpy": looped(with_filterpy, columns)}
+        entries = {"torchkf": Entry(ours, compiles=True), "filterpy": looped(with_filterpy, columns)}
         entries |= {"OpenCV": looped(with_opencv, columns), "fast-kalman": looped(with_fast_kalman, y.tolist())}
         return f"{tracks} track{'s' * (tracks > 1)}{', matrices given to each call' * given}", entries, 1e-9
 
@@ -121,7 +123,7 @@ def ensemble() -> Iterator[Contest]:
     yield from (contest(n, m) for n, m in ((4, 2), (20, 10), (40, 40)))
 
 
-def hybrid() -> Iterator[Contest]:
+def hybrid(dtypes: list[str]) -> Iterator[Contest]:
     """The gradient of the likelihood for the weights of a network with two hidden layers, added to a transition."""
     import jax
     import jax.numpy as jnp
@@ -131,9 +133,8 @@ def hybrid() -> Iterator[Contest]:
     import torchkf
     from experiments.benchmarks.problems import Entry, Row, linear_problem
 
-    jax.config.update("jax_enable_x64", True)
-
     def contest(batch: int, dtype: str) -> Contest:
+        jax.config.update("jax_enable_x64", dtype == "float64")
         problem = linear_problem(Row(batch, STEPS, 4, 2), dtype)
         F, H, Q, R, y = map(torch.from_numpy, problem)
         torch.manual_seed(0)
@@ -162,7 +163,7 @@ def hybrid() -> Iterator[Contest]:
         entries = {name: entry._replace(compiles=True) for name, entry in entries.items()}
         return f"batch of {batch}, {dtype}", entries, 1e-6 if dtype == "float64" else 1e-2
 
-    yield from (contest(batch, dtype) for dtype in ("float64", "float32") for batch in (1, 64))
+    yield from (contest(batch, dtype) for dtype in dtypes for batch in (1, 64))
 
 
 def main() -> None:
@@ -172,7 +173,11 @@ def main() -> None:
 
     for task in chosen.tasks:
         rows, names = [], []
-        for label, entries, tolerance in {"steps": steps, "ensemble": ensemble, "hybrid": hybrid}[task]():
+        for label, entries, tolerance in {
+            "steps": steps,
+            "ensemble": ensemble,
+            "hybrid": partial(hybrid, chosen.dtypes),
+        }[task]():
             timings, names = race(entries, tolerance, chosen.budget, time.process_time), list(entries)
             first = " / ".join(f"{timing.first:.1f}" for timing in timings.values())
             rows.append([label, *(1e6 * timing.seconds / STEPS for timing in timings.values()), first])

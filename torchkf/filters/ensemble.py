@@ -18,8 +18,10 @@ from torchkf.filters.robust import OutlierRule
 from torchkf.filters.rows import Rows
 from torchkf.filters.stepper import Method, Stepper
 from torchkf.linalg.basics import (
+    above,
     abs2,
     beside,
+    diagonal,
     identity,
     joint_shape,
     log_det_from_lower,
@@ -32,14 +34,15 @@ from torchkf.linalg.basics import (
     solve_lower_vector,
     standard_normal,
 )
-from torchkf.linalg.cholesky import cholesky, solve_semidefinite
+from torchkf.linalg.cholesky import cholesky, semidefinite_cholesky
 from torchkf.linalg.covariance import Covariance, Diagonal, Ensemble, Factor, white
 from torchkf.linalg.orthogonal import inverse_sqrt, triangularise
+from torchkf.linalg.tracing import is_differentiated
 from torchkf.linalg.woodbury import solve_woodbury
 from torchkf.models import checks
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.information import Information
-from torchkf.models.maps import AffineMap, Map
+from torchkf.models.maps import AffineMap, FunctionMap, Map
 from torchkf.models.per_step import store
 from torchkf.models.schedule import Schedule
 from torchkf.models.state_space import StateSpaceModel
@@ -112,9 +115,10 @@ def draw(
     noise = standard_normal((*batch, rank, members), spread.values, generator)
     noise = noise - noise.mean(-1, keepdim=True)
     if rank + (0 if avoid is None else avoid.shape[-2]) < members:
-        if avoid is not None:
-            noise = noise - solve_semidefinite(avoid @ avoid.mH, avoid @ noise.mH).mH @ avoid
-        noise = solve_lower(cholesky(noise @ noise.mH), noise)
+        joint = noise if avoid is None else above(avoid, noise)
+        lower = semidefinite_cholesky(joint @ joint.mH)
+        # A row that depends on those above it has a zero column, and so no part in those below.
+        noise = solve_lower(lower + torch.diag_embed(diagonal(lower) == 0), joint).narrow(-2, -rank, rank)
     else:
         noise = noise / math.sqrt(members - 1)
     return spread.deviation.unsqueeze(-1) * noise if isinstance(spread, Diagonal) else product(scale, noise)
@@ -141,14 +145,22 @@ class _EnsembleStepper(Stepper):
     def __init__(self, owner: EnsembleKalmanFilter, schedule: Schedule, state: Tensor) -> None:
         super().__init__(owner.model, schedule, state, owner.method)
         self.owner = owner
+        self._noise_root: tuple[Tensor, Tensor] | None = None  # a constant noise is factorised once
 
     def _for_points(self, belief: Gaussian) -> Gaussian:
         return belief
 
     def linearise(self, function: Map, belief: Gaussian) -> Linearisation:
+        deviations = belief.spread.scale
+        usual = isinstance(function, FunctionMap) and not function.examined
+        batch = self._batches.get(function.name) if isinstance(function, FunctionMap) else None
+        if usual and batch == deviations.shape[:-2] == belief.mean.shape[:-1]:
+            root = math.sqrt(deviations.shape[-1] - 1)  # the same as below, in half the operations
+            values = function(torch.add(belief.mean, deviations.movedim(-1, 0), alpha=root).contiguous())
+            mean = values.mean(0)
+            return Linearisation(mean, (values - mean).movedim(0, -1) / root, white(deviations), deviations)
         if not isinstance(function, AffineMap):
             return super().linearise(function, belief)
-        deviations = belief.spread.scale
         jacobian = product(function.matrix, deviations.to(function.matrix.dtype))
         return Linearisation(function(belief.mean), jacobian, white(deviations), deviations)
 
@@ -165,7 +177,9 @@ class _EnsembleStepper(Stepper):
         elif localisation is not None:
             raise InputError("localisation needs a diagonal observation_noise: a number or DiagonalNoise")
         else:
-            root = rows.noise.lower
+            if self._noise_root is None or self._noise_root[0] is not rows.noise.values:
+                self._noise_root = rows.noise.values, rows.noise.lower
+            root = self._noise_root[1]
             seen, residual = solve_lower(root, rows.jacobian), solve_lower_vector(root, rows.residual)
             log_det = rows.log_det + log_det_from_lower(root)
             if few:
@@ -196,14 +210,22 @@ def _among_observations(deviations: Tensor, seen: Tensor, residual: Tensor, log_
 
     With S = I + Y Y^H and W = S^-1/2, the symmetric root (I + Y^H Y)^-1/2 is I - Y^H W (I + W)^-1 W Y.
     """
-    eye = identity(seen.shape[-2], seen)
-    S = eye + seen @ seen.mH
-    W = inverse_sqrt(S)
-    scaled, whitened = W @ seen, matvec(W, residual)
+    gram = seen @ seen.mH
+    if is_differentiated(gram):  # the eigenvectors have no derivative where eigenvalues repeat
+        eye = identity(seen.shape[-2], seen)
+        W = inverse_sqrt(eye + gram)
+        scaled, whitened, spread = W @ seen, matvec(W, residual), log_det_from_lower(cholesky(eye + gram))
+        shrunk = torch.linalg.solve_ex(eye + W, scaled).result
+    else:
+        values, axes = torch.linalg.eigh(gram.nan_to_num(0, 0, 0))
+        values = values.clamp_min(0).unsqueeze(-1) + 1
+        roots = values.rsqrt()
+        W = roots * axes.mH
+        scaled, whitened, spread = W @ seen, matvec(W, residual), values.log().sum((-2, -1))
+        shrunk = scaled / (1 + roots)
     half_gain = deviations @ scaled.mH
-    updated = deviations - half_gain @ torch.linalg.solve_ex(eye + W, scaled).result
-    log_det = log_det + log_det_from_lower(cholesky(S))
-    return Correction(matvec(half_gain, whitened), Ensemble(updated), abs2(whitened).sum(-1), log_det)
+    updated = Ensemble(deviations - half_gain @ shrunk)
+    return Correction(matvec(half_gain, whitened), updated, abs2(whitened).sum(-1), log_det + spread)
 
 
 def _scored(terms: Information, shift: Tensor, deviations: Tensor) -> Correction:
