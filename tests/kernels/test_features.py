@@ -162,3 +162,19 @@ def test_a_smoother_whose_gain_magnifies_rounding_steps_aside(kernel_runs):
     F, y = torch.tensor([[0.5, 0.4], [0.4, 0.5]]).double(), torch.arange(60.0).double().sin()[:, None]
     kf = EKF(Model(lambda x: x @ F.T, torch.eye(1, 2).double(), 0.0, 1.0))
     assert "lost digits" in kf.explain(y, torchkf.Gaussian(torch.zeros(2).double(), 1.0), method="smooth")
+
+
+@pytest.mark.parametrize(("dtype", "noise", "tolerance"), [(torch.float64, 1e-6, 1e-7), (torch.float32, 1.0, 1e-3)])
+def test_the_ensemble_kernels(monkeypatch, dtype, noise, tolerance):
+    t = {name: x.to(dtype) for name, x in tensors(3, 2).items()}
+    t["r"] *= noise**0.5
+    prior = torchkf.Gaussian.from_variance(t["mean"], torch.tensor([1.0, 0.0, 2.0], dtype=dtype))
+
+    def run(**how):
+        generator = torch.Generator().manual_seed(0)
+        out = torchkf.EnsembleKalmanFilter(bent(t), 13, inflation=1.1, generator=generator, **how)(t["y"], prior)
+        return out.mean, out.scale, out.log_likelihood
+
+    plain = run(compiled=False)
+    monkeypatch.setattr("torchkf.filters.ensemble._among_observations", None)
+    assert_same(run(), plain, tolerance)

@@ -33,21 +33,32 @@ def is_wide(stepper: Stepper, belief: Gaussian, y: object, step: int | None, *, 
     H, R = measurement.map.matrix, measurement.noise.track
     if H is None or R is None or not all(each is None or each.only_angles for each in measurement.map.manifolds):
         return False
-    variance, noise = _variance(belief.spread), _variance(measurement.noise.kind(R.at(step)))
-    F = stepper.evolution.map.matrix if look_ahead else None
-    if F is not None:
-        reach = _squares(F.at(step))
-        later = _reached(reach, variance + _reached(reach, variance))
-        variance = torch.maximum(later, variance) if isinstance(later, Tensor) else np.maximum(later, variance)
-    seen = _reached(_squares(H.at(step)), variance) / min(torch.finfo(y.dtype).eps ** (_DIGITS_KEPT - 1), _WIDEST)
-    swamped = seen > noise
-    if y.is_cpu and not swamped.any():
+    F, Q = (stepper.evolution.map.matrix, stepper.evolution.noise) if look_ahead else (None, None)
+    given = [belief.spread.variance, measurement.noise.kind(R.at(step)).variance, H.at(step)]
+    given += [
+        None if F is None else F.at(step),
+        None if Q is None or Q.track is None else Q.kind(Q.track.at(step)).variance,
+    ]
+    variance, noise, design, move, kicks = _on_host(given)
+    if move is not None:
+        reach = move * move
+        variance = np.maximum(_reached(reach, variance + _reached(reach, variance)), variance)
+    seen = _reached(design * design, variance) / min(torch.finfo(y.dtype).eps ** (_DIGITS_KEPT - 1), _WIDEST)
+    if not (seen > noise).any():
         return False
-    kicks = stepper.evolution.noise if look_ahead else None
-    if kicks is not None and kicks.track is not None:
-        largest = _variance(kicks.kind(kicks.track.at(step))).sum(-1)[..., None]
-        noise = noise + (noise == 0) * _reached(_squares(H.at(step)), largest + 0 * variance)
+    if kicks is not None:
+        noise = noise + (noise == 0) * _reached(design * design, kicks.sum(-1)[..., None] + 0 * variance)
     return bool(((seen > noise) & (noise > 0)).any())
+
+
+def _on_host(tensors: list[Tensor | None]) -> list[Any]:
+    """As arrays, with the modulus for a complex number. A device sends them all in one copy."""
+    given = [x.detach().abs() if x.is_complex() else x for x in tensors if x is not None]
+    if not given[0].is_cpu:
+        pieces = torch.cat([x.detach().flatten() for x in given]).cpu().split([x.numel() for x in given])
+        given = [piece.view(x.shape) for piece, x in zip(pieces, given, strict=True)]
+    arrays = (x.numpy(force=True) for x in given)
+    return [None if x is None else next(arrays) for x in tensors]
 
 
 def starting_form(
@@ -71,11 +82,6 @@ def starting_form(
 
 def _variance(spread: Covariance) -> Any:
     return readable(spread.values).diagonal(0, -2, -1).real if isinstance(spread, Dense) else readable(spread.variance)
-
-
-def _squares(matrix: Tensor) -> Any:
-    values = abs(readable(matrix)) if matrix.is_complex() else readable(matrix)
-    return values * values
 
 
 def _reached(squares: Any, variance: Any) -> Any:

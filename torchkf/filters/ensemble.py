@@ -9,6 +9,7 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf.filters.backward import Prediction, Reversal
 from torchkf.filters.base import Filter
+from torchkf.filters.compiled import ensemble as kernels
 from torchkf.filters.conditioning import whitened_information
 from torchkf.filters.forms.form import Correction, Form
 from torchkf.filters.forms.square_root import SquareRootForm
@@ -37,7 +38,6 @@ from torchkf.linalg.basics import (
 from torchkf.linalg.cholesky import cholesky, semidefinite_cholesky
 from torchkf.linalg.covariance import Covariance, Diagonal, Ensemble, Factor, white
 from torchkf.linalg.orthogonal import inverse_sqrt, triangularise
-from torchkf.linalg.tracing import is_differentiated
 from torchkf.linalg.woodbury import solve_woodbury
 from torchkf.models import checks
 from torchkf.models.gaussian import Gaussian
@@ -63,10 +63,23 @@ class EnsembleKalmanFilter(Filter):
         localisation: weights (regions, m) from 0 to 1, dense or sparse, of each observation for each
             of equally long runs of states; see `gaspari_cohn`. It needs a diagonal observation noise.
         generator: for the first ensemble and the process noise.
-        robust, validate: as for `KalmanFilter`.
+        robust: as for `KalmanFilter`.
+        validate: as for `KalmanFilter`.
+        compiled: do the algebra of a small ensemble in CPU kernels. False keeps to plain torch.
+
+    Raises:
+        InputError: A setting is out of range, or the prior is diffuse.
+
+    Example:
+        >>> import torch, torchkf
+        >>> kf = torchkf.EnsembleKalmanFilter(torchkf.StateSpaceModel(1.0, 1.0, 1.0, 1.0), 16, compiled=False)
+        >>> kf(torch.tensor([[1.0], [2.0]]), torchkf.Gaussian(torch.zeros(1), 1.0)).mean
+        tensor([[0.5000],
+                [1.4000]])
     """
 
     localisation: Tensor | None
+    compiled: bool = True
 
     def __init__(
         self,
@@ -78,8 +91,10 @@ class EnsembleKalmanFilter(Filter):
         generator: torch.Generator | None = None,
         robust: OutlierRule | None = None,
         validate: bool = True,
+        compiled: bool = True,
     ) -> None:
         super().__init__(model, Method(_Members(), robust=robust), "sqrt", validate)
+        self.compiled = compiled
         self.members = checks.check_count("members", members, 2)
         self.inflation, self.generator = checks.check_positive("inflation", inflation), generator
         store(self, "localisation", None if localisation is None else check_localisation(localisation))
@@ -145,7 +160,6 @@ class _EnsembleStepper(Stepper):
     def __init__(self, owner: EnsembleKalmanFilter, schedule: Schedule, state: Tensor) -> None:
         super().__init__(owner.model, schedule, state, owner.method)
         self.owner = owner
-        self._noise_root: tuple[Tensor, Tensor] | None = None  # a constant noise is factorised once
 
     def _for_points(self, belief: Gaussian) -> Gaussian:
         return belief
@@ -166,20 +180,27 @@ class _EnsembleStepper(Stepper):
 
     def _spread_out(self, form: Form, linear: Linearisation, noise: Covariance) -> Covariance:
         batch = joint_shape(linear.value.shape[:-1], noise.batch_shape)
-        kicks = draw(noise, self.owner.members, batch, linear.jacobian, self.owner.generator)
-        return Ensemble((linear.jacobian + kicks) * self.owner.inflation)
+        owner, moved = self.owner, linear.jacobian
+        rank = noise.values.shape[-1]
+        if owner.compiled and rank + noise.size < owner.members and kernels.applies(moved, noise.values):
+            normal = standard_normal((*batch, rank, owner.members), moved, owner.generator)
+            moved = kernels.kicked(moved, noise.scale, normal)
+        else:
+            moved = moved + draw(noise, owner.members, batch, moved, owner.generator)
+        return Ensemble(moved if owner.inflation == 1 else moved * owner.inflation)
 
     def _correct(self, belief: Gaussian, linear: Linearisation, rows: Rows) -> Correction:
         localisation, deviations = self.owner.localisation, belief.spread.scale
         few = localisation is None and rows.residual.shape[-1] < self.owner.members
+        small = few and self.owner.compiled and rows.residual.shape[-1] <= kernels.MOST_OBSERVATIONS
+        if small and kernels.applies(deviations, rows.jacobian, rows.residual, rows.noise.values):
+            return kernels.transformed(deviations, rows)
         if isinstance(rows.noise, Diagonal) and not few:
             terms = whitened_information(rows)._replace(log_det=rows.log_det + rows.noise.variance.log().sum(-1))
         elif localisation is not None:
             raise InputError("localisation needs a diagonal observation_noise: a number or DiagonalNoise")
         else:
-            if self._noise_root is None or self._noise_root[0] is not rows.noise.values:
-                self._noise_root = rows.noise.values, rows.noise.lower
-            root = self._noise_root[1]
+            root = rows.noise.lower
             seen, residual = solve_lower(root, rows.jacobian), solve_lower_vector(root, rows.residual)
             log_det = rows.log_det + log_det_from_lower(root)
             if few:
@@ -210,22 +231,14 @@ def _among_observations(deviations: Tensor, seen: Tensor, residual: Tensor, log_
 
     With S = I + Y Y^H and W = S^-1/2, the symmetric root (I + Y^H Y)^-1/2 is I - Y^H W (I + W)^-1 W Y.
     """
-    gram = seen @ seen.mH
-    if is_differentiated(gram):  # the eigenvectors have no derivative where eigenvalues repeat
-        eye = identity(seen.shape[-2], seen)
-        W = inverse_sqrt(eye + gram)
-        scaled, whitened, spread = W @ seen, matvec(W, residual), log_det_from_lower(cholesky(eye + gram))
-        shrunk = torch.linalg.solve_ex(eye + W, scaled).result
-    else:
-        values, axes = torch.linalg.eigh(gram.nan_to_num(0, 0, 0))
-        values = values.clamp_min(0).unsqueeze(-1) + 1
-        roots = values.rsqrt()
-        W = roots * axes.mH
-        scaled, whitened, spread = W @ seen, matvec(W, residual), values.log().sum((-2, -1))
-        shrunk = scaled / (1 + roots)
+    eye = identity(seen.shape[-2], seen)
+    S = eye + seen @ seen.mH
+    W = inverse_sqrt(S)
+    scaled, whitened = W @ seen, matvec(W, residual)
     half_gain = deviations @ scaled.mH
-    updated = Ensemble(deviations - half_gain @ shrunk)
-    return Correction(matvec(half_gain, whitened), updated, abs2(whitened).sum(-1), log_det + spread)
+    updated = Ensemble(deviations - half_gain @ torch.linalg.solve_ex(eye + W, scaled).result)
+    log_det = log_det + log_det_from_lower(cholesky(S))
+    return Correction(matvec(half_gain, whitened), updated, abs2(whitened).sum(-1), log_det)
 
 
 def _scored(terms: Information, shift: Tensor, deviations: Tensor) -> Correction:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
+from torchkf.filters.linearisation import SigmaPoints
 
 _METHODS = "forward", "smooth", "log_likelihood", "sample"
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
@@ -50,8 +51,8 @@ def explain(kf: Any, y: Any, prior: Any, method: str, /, **options: Any) -> str:
     """One line that starts with "compiled", "parallel" or "plain". The pass is run until its path is known."""
     if method not in _METHODS:
         raise InputError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
-    if not hasattr(kf, "compiled"):
-        return f"plain: {type(kf).__name__} has no kernel, and takes each step in torch."
+    if (kf.method.points is not None and not isinstance(kf.method.points, SigmaPoints)) or not hasattr(kf, "compiled"):
+        return f"plain: {type(kf).__name__} has no kernel for a whole pass, and takes one step at a time."
     if not (kf.compiled or getattr(kf, "parallel", False)):
         return "plain: the filter was made with compiled=False."
     if not isinstance(y, Tensor | np.ndarray | list | tuple) and iter(y) is y:
@@ -62,6 +63,6 @@ def explain(kf: Any, y: Any, prior: Any, method: str, /, **options: Any) -> str:
         return paths[0]
     if isinstance(y, list | tuple):
         return "plain: y is a list of steps; a kernel needs one tensor (..., T, m)."
-    if method == "sample" or options.get("lag") is not None or options.get("cross_cov"):
-        return "plain: sampling, lag= and cross_cov= are taken step by step for this model."
-    return "plain: the belief stays diffuse or very wide to the end, or details= or iterations= ask for each step."
+    if options.get("details"):
+        return "plain: details=True keeps what only the steps in torch work out."
+    return "plain: the belief stays diffuse or very wide, and a later observation may still narrow it."

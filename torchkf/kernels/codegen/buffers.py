@@ -2,27 +2,45 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchkf.kernels.codegen.kernel import Recursion, Variant, compiled, vector_width
+from torchkf.kernels.codegen.kernel import Prepared, Recursion, Variant, compiled, vector_width
 from torchkf.kernels.codegen.space import Array, Matrix, Space
 from torchkf.kernels.codegen.values import INDEX, Index, Type, Value
 
 _DOUBLE = np.dtype(np.float64)
+_NOWHERE = 64
+"""The address of an empty tensor, since a null one stands for a tensor that is left out."""
 
 
 def launch(recursion: Recursion, sizes: Mapping[str, int], **tensors: Tensor | None) -> None:
     """Run a recursion that reaches these tensors through `Buffer`. It trusts their shapes and types."""
-    arrays = {}
-    for name, tensor in tensors.items():
-        if tensor is not None:
-            assert tensor.is_contiguous(), name
-            arrays[name] = tensor.numpy(force=True).reshape(1, 1, 1, -1)
+    given = {name: _in_memory(tensor) for name, tensor in tensors.items() if tensor is not None}
+    call, names = _prepared(recursion, tuple(sizes.items()), tuple(given))
+    call([given[name].data_ptr() or _NOWHERE for name in names])
+
+
+def _in_memory(tensor: Tensor) -> Tensor:
+    assert tensor.is_contiguous()
+    return (
+        tensor
+        if tensor.is_cpu and not (tensor.is_conj() or tensor.is_neg())
+        else torch.from_numpy(tensor.numpy(force=True))
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _prepared(
+    recursion: Recursion, sizes: tuple[tuple[str, int], ...], names: tuple[str, ...]
+) -> tuple[Prepared, list[str]]:
     kernel = compiled(recursion, Variant(_DOUBLE, vector_width(_DOUBLE)))
-    kernel({**sizes, "tasks": 1, "members": 1, "share": 1}, arrays, 1)
+    read, one = [name for name in names if kernel.reaches(name)], np.empty((1, 1, 1, 1))
+    return kernel.prepared(dict(sizes, tasks=1, members=1, share=1), dict.fromkeys(read, one)), read
 
 
 class Buffer:

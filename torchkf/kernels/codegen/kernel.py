@@ -22,6 +22,8 @@ from torchkf.kernels.codegen.shared_lanes import SharedLaneSpace
 from torchkf.kernels.codegen.space import ABANDONED, Owner, Space
 
 Recursion = Callable[[Space], None]
+_MOST_KEPT = 1 << 21
+"""Bytes of workspace that a prepared call keeps for the next."""
 
 
 class Variant(NamedTuple):
@@ -91,6 +93,9 @@ class Kernel:
             entries += [sizes[name]] if owner is None else _describe(arrays.get(name), owner)
         return entries, places
 
+    def reaches(self, name: str) -> bool:
+        return self._slots.get(name) is not None
+
     def prepared(self, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray]) -> Prepared:
         entries, places = self._table(sizes, arrays)
         return Prepared(self._function, self._dtype, entries, [places[name] for name in arrays])
@@ -121,7 +126,8 @@ class Prepared:
             table[place] = address
         self._function(memory[1], memory[2])
         finished = table[0] < ABANDONED
-        self._idle.append(memory)
+        if memory[3].nbytes <= _MOST_KEPT:
+            self._idle.append(memory)
         return finished
 
 
