@@ -1,5 +1,6 @@
 """The problems of the filter benchmarks, and how contenders are checked and timed on them."""
 
+import faulthandler
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 TURNS = 5
+MOST_SECONDS = 600
+"""After this a call counts as hung: the run ends, and shows which library each thread was in."""
 
 
 @dataclass
@@ -82,6 +85,7 @@ def race(entries: dict[str, Entry], tolerance: float, budget: float, clock: Call
 
     first, differences, reference = {}, {}, None
     for name, entry in entries.items():
+        faulthandler.dump_traceback_later(MOST_SECONDS, exit=True)
         first[name], result = timed(entry)
         answer = [np.asarray(part, dtype=np.float64) for part in entry.answer(result)]
         reference = reference or answer
@@ -91,6 +95,7 @@ def race(entries: dict[str, Entry], tolerance: float, budget: float, clock: Call
     # A slow entry with nothing to compile is not run again.
     again = {name: entry for name, entry in entries.items() if first[name] <= 3 * budget or entry.compiles}
     seconds = first | times_in_turns(again, budget, clock)
+    faulthandler.cancel_dump_traceback_later()
     return {name: Timing(first[name], seconds[name], differences[name]) for name in entries}
 
 

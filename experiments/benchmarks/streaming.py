@@ -117,7 +117,8 @@ def ensemble() -> Iterator[Contest]:
                 peer.predict()
             return [means]
 
-        entries = {"torchkf": Entry(lambda: [kf(torch.from_numpy(y[0]), prior).mean]), "filterpy": Entry(theirs)}
+        ours = Entry(lambda: [kf(torch.from_numpy(y[0]), prior).mean], compiles=True)
+        entries = {"torchkf": ours, "filterpy": Entry(theirs)}
         return f"64 members, {n} states, {m} observations", entries, 1.0
 
     yield from (contest(n, m) for n, m in ((4, 2), (20, 10), (40, 40)))

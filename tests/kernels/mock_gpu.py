@@ -87,6 +87,4 @@ if __name__ == "__main__":
     the_gpu().install(patch)
     patch.setattr(trial, "CHECKS", trial.CHECKS[:1])
     patch.setattr(trial, "TIMED_SIZES", [2])
-    if "--faulty" in sys.argv:
-        the_gpu().edit = lambda ptx: ptx.replace("rcp.rn", "sqrt.rn")
     trial.main()

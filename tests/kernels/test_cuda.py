@@ -6,6 +6,7 @@ import sys
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchkf
 from tests.kernels import test_features, test_kernels_in_filters
@@ -78,8 +79,8 @@ def test_the_trial_runs_once_in_a_child_and_is_remembered(untried, monkeypatch, 
 )
 def test_a_fault_leaves_the_plain_path_and_one_warning(untried, monkeypatch, tmp_path, fault, message):
     monkeypatch.setenv("TORCHKF_CACHE_DIR", str(tmp_path))
-    command = [*trial.COMMAND, "--faulty"] if fault == "wrong" else [sys.executable, "-c", "import os; os.abort()"]
-    monkeypatch.setattr(trial, "COMMAND", command)
+    code = """print('["the linear smoother differs", 0]')""" if fault == "wrong" else "import os; os.abort()"
+    monkeypatch.setattr(trial, "COMMAND", [sys.executable, "-c", code])
     if fault == "load":
         trial._findings[CPU] = trial.Finding(None, 8)
         driver._loaded.cache_clear()
@@ -89,6 +90,40 @@ def test_a_fault_leaves_the_plain_path_and_one_warning(untried, monkeypatch, tmp
         results = [problem.prepared(CPU)() for _ in range(2)]
     assert (len(warnings), untried.launches) == (1, before)
     assert difference(results[1], problem.prepared(CPU, compiled=False)()) == 0
+
+
+def test_the_trial_finds_a_wrong_instruction(untried, monkeypatch):
+    monkeypatch.setattr(driver, "_loaded", driver._loaded.__wrapped__)
+    monkeypatch.setattr(untried, "edit", lambda ptx: ptx.replace("rcp.rn", "sqrt.rn"))
+    assert "linear smoother" in trial._tried(CPU).fault
+
+
+class Operators(TorchDispatchMode):
+    """Counts those that compute, copy or wait."""
+
+    count, waits = 0, 0
+    _should_skip_dynamo = classmethod(lambda cls: False)
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        self.count += not (operator.is_view or "empty" in operator.__name__ or "_unsafe_view" in operator.__name__)
+        self.waits += "_local_scalar_dense" in operator.__name__
+        return operator(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("validate", [True, False])
+@pytest.mark.parametrize("task", ["smoother", "gradient"])
+def test_a_whole_pass_is_a_few_launches(gpu, monkeypatch, task, validate):
+    monkeypatch.setattr(torch.Tensor, "is_cpu", property(lambda _: False))
+    monkeypatch.setattr(torch._C, "_len_torch_dispatch_stack", lambda: 0)
+    F, Q = torch.eye(2).double(), torch.eye(2).double().requires_grad_(task == "gradient")
+    kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(F, F[:1], Q, F[:1, :1]), validate=validate)
+    y, prior, before = torch.ones(3, 500, 1).double(), torchkf.Gaussian(F[0], F), gpu.launches
+    weights = torch.ones(3).double()
+    with Operators() as operators:
+        kf.smooth(y, prior) if task == "smoother" else torch.autograd.grad(kf.log_likelihood(y, prior), Q, weights)
+    # On a real device the prior's width is fetched by one more copy.
+    assert 0 < gpu.launches - before <= 10 - validate - operators.count
+    assert operators.waits == validate
 
 
 def test_larger_states_step_aside(gpu):

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 Outputs = tuple[Tensor | None, Tensor | None, Tensor]
 
 
-class Request(NamedTuple):
+class PassRequest(NamedTuple):
     """What to compute from the inputs called ``names``, and the same computation in plain torch."""
 
     job: Job
@@ -40,7 +40,7 @@ class Differentiable(torch.autograd.Function):
     """First derivatives come from the kernels. The twin gives higher ones, and any that the kernels cannot."""
 
     @staticmethod
-    def forward(ctx: Any, request: Request, *inputs: Tensor) -> Outputs:
+    def forward(ctx: Any, request: PassRequest, *inputs: Tensor) -> Outputs:
         arrays = request.job.forward(request.mode, for_gradient=True)
         means, covs, log_likelihood = request.outputs(arrays)
         del arrays["log_likelihood"]
@@ -65,7 +65,7 @@ class Differentiable(torch.autograd.Function):
 
 
 def _from_kernels(
-    request: Request, moments: dict[str, Tensor], incoming: Sequence[Tensor | None], wanted: list[str]
+    request: PassRequest, moments: dict[str, Tensor], incoming: Sequence[Tensor | None], wanted: list[str]
 ) -> dict[str, Tensor] | None:
     kind = "smoothed" if request.mode == "smooth" else "filtered"
     d_means, d_covs, d_likelihood = incoming
@@ -78,7 +78,7 @@ def _from_kernels(
 
 
 def _from_twin(
-    request: Request, inputs: dict[str, Tensor], incoming: Sequence[Tensor | None], wanted: list[str]
+    request: PassRequest, inputs: dict[str, Tensor], incoming: Sequence[Tensor | None], wanted: list[str]
 ) -> dict[str, Tensor]:
     create_graph = torch.is_grad_enabled()
     with torch.enable_grad():

@@ -15,7 +15,7 @@ from torchkf.filters.compiled.eligibility import Declined, need_gradient
 from torchkf.kernels.tracing import Untraceable
 from torchkf.kernels.tracing.expressions import Program
 from torchkf.kernels.tracing.reach import Reach
-from torchkf.kernels.tracing.recorder import Recording, recorded
+from torchkf.kernels.tracing.recorder import RecordedFormula, recorded
 from torchkf.kernels.tracing.tape import Constant, Tape
 from torchkf.linalg.basics import joint_shape
 
@@ -55,7 +55,7 @@ class _Known:
     def __init__(self) -> None:
         self.reach: Reach | None = None
         self.formulas: dict[Hashable, Formula | str] = {}
-        self.compared: dict[Hashable, Recording] = {}
+        self.compared: dict[Hashable, RecordedFormula] = {}
 
 
 _KNOWN = WeakIdKeyDictionary()
@@ -109,7 +109,7 @@ def _declined(subject: Subject, reason: str) -> Declined:
     return Declined(f"{ {'rule': 'the outlier rule', 'remember': 'a remember method'}.get(name, name) } {reason}")
 
 
-def _recorded(subject: Subject, like: Tensor, compared: dict[Hashable, Recording], key: Hashable) -> Formula:
+def _recorded(subject: Subject, like: Tensor, compared: dict[Hashable, RecordedFormula], key: Hashable) -> Formula:
     differentiating = torch.is_grad_enabled()
     # Autograd must be on: it splits composite operators into the ones that the recorder knows.
     with torch.inference_mode(False), torch.enable_grad():
@@ -135,7 +135,9 @@ def _two_of(lead: Sequence[int]) -> tuple[int, ...]:
     return tuple(min(size, 2) for size in lead)
 
 
-def _constants(name: str, recording: Recording, constants: Sequence[Tensor | float], like: Tensor) -> dict[str, Tensor]:
+def _constants(
+    name: str, recording: RecordedFormula, constants: Sequence[Tensor | float], like: Tensor
+) -> dict[str, Tensor]:
     def tensor(constant: Constant) -> Tensor:
         value = constants[constant.place]
         if not isinstance(value, Tensor):

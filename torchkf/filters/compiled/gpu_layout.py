@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchkf.filters.compiled.layout import Layout
+from torchkf.filters.compiled.layout import BatchLayout
 from torchkf.kernels.cuda.driver import GpuPlan
 from torchkf.kernels.kalman.system import is_vector
 
 
-class GpuLayout(Layout):
+class GpuLayout(BatchLayout):
     on_host = False
 
     def __init__(self, batch: Sequence[int]) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchkf.filters.compiled.eligibility import Declined
-from torchkf.filters.compiled.layout import Layout
+from torchkf.filters.compiled.layout import BatchLayout
 from torchkf.kernels.codegen.kernel import Recursion
 from torchkf.kernels.cuda import GpuError
 from torchkf.kernels.kalman.adjoint import filter_adjoint
@@ -27,7 +27,9 @@ Tensors = dict[str, Tensor]
 class Job(ABC):
     """Takes and returns tensors by the kernels' names for them. Each has a time axis, if only of length 1."""
 
-    def __init__(self, layout: Layout, inputs: Mapping[str, Tensor], *, gaps: bool, unrolled: bool = False) -> None:
+    def __init__(
+        self, layout: BatchLayout, inputs: Mapping[str, Tensor], *, gaps: bool, unrolled: bool = False
+    ) -> None:
         self._layout, self._gaps = layout, gaps
         self._shapes = {name: tensor.shape for name, tensor in inputs.items()}
         self._inputs = self._arrange(inputs)
@@ -114,7 +116,7 @@ class Job(ABC):
 
 
 class LinearJob(Job):
-    def __init__(self, layout: Layout, inputs: Mapping[str, Tensor], form: str, *, gaps: bool) -> None:
+    def __init__(self, layout: BatchLayout, inputs: Mapping[str, Tensor], form: str, *, gaps: bool) -> None:
         super().__init__(layout, inputs, gaps=gaps)
         self._form = form
 

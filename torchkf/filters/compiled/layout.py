@@ -20,7 +20,7 @@ from torchkf.kernels.kalman.plan import make_plan
 from torchkf.kernels.kalman.system import is_vector
 
 
-class Layout:
+class BatchLayout:
     """Splits the ``batch`` axes into those along which the covariances differ, and those along which they do not.
 
     Vectors, (..., S, size), become (groups, members, S, size). Matrices, (..., S, a, b), become (groups, S, a, b).
@@ -83,7 +83,7 @@ class Layout:
         return array.reshape(*self.cov_batch, *array.shape[-3:])
 
 
-def layout_for(y: Tensor, states: int, batch: Sequence[int], cov_batch: Sequence[int]) -> Layout:
+def layout_for(y: Tensor, states: int, batch: Sequence[int], cov_batch: Sequence[int]) -> BatchLayout:
     """Raises `Declined` where no kernel can run."""
     if eligibility.is_on_gpu(y):
         from torchkf.filters.compiled.gpu_layout import GpuLayout
@@ -95,7 +95,7 @@ def layout_for(y: Tensor, states: int, batch: Sequence[int], cov_batch: Sequence
         raise Declined(f"there are no kernels for the device {y.device.type}")
     if reason := why_no_machine_code():
         raise Declined(reason)
-    return Layout(batch, cov_batch)
+    return BatchLayout(batch, cov_batch)
 
 
 def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Literal
 from torch import Size, Tensor
 
 from torchkf.filters.compiled import eligibility
-from torchkf.filters.compiled.derivatives import Outputs, Request
+from torchkf.filters.compiled.derivatives import Outputs, PassRequest
 from torchkf.linalg.basics import joint_shape
 from torchkf.models.linear_system import LinearSystem
 
 if TYPE_CHECKING:
-    from torchkf.filters.compiled.layout import Layout
+    from torchkf.filters.compiled.layout import BatchLayout
 
 
 def run_linear(
@@ -50,7 +50,7 @@ def run_linear(
         parts = LinearSystem._make(named.get(name) for name in LinearSystem._fields)
         return twin(parts, named["y"], named["prior_mean"].squeeze(-2), named["prior_cov"].squeeze(-3))
 
-    return Request(LinearJob(layout, inputs, form, gaps=gaps), tuple(inputs), mode, named_twin).run(inputs)
+    return PassRequest(LinearJob(layout, inputs, form, gaps=gaps), tuple(inputs), mode, named_twin).run(inputs)
 
 
 def named_inputs(system: LinearSystem, y: Tensor, mean: Tensor, cov: Tensor) -> dict[str, Tensor]:
@@ -61,7 +61,7 @@ def named_inputs(system: LinearSystem, y: Tensor, mean: Tensor, cov: Tensor) -> 
     return inputs
 
 
-def laid_out(inputs: dict[str, Tensor], copies: tuple[int, ...] = ()) -> tuple[Layout, bool]:
+def laid_out(inputs: dict[str, Tensor], copies: tuple[int, ...] = ()) -> tuple[BatchLayout, bool]:
     """The layout for the inputs' batch, after any leading ``copies`` of it, and whether the data may have gaps."""
     shapes, y = _batch_shapes(tuple((name, tensor.shape) for name, tensor in inputs.items())), inputs["y"]
     if shapes is None:

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchkf.filters.compiled.derivatives import Outputs, Request
+from torchkf.filters.compiled.derivatives import Outputs, PassRequest
 from torchkf.filters.compiled.eligibility import Declined, check_plain
 from torchkf.filters.compiled.formulas import run_in_torch
 from torchkf.filters.compiled.job import Arrays, Job
-from torchkf.filters.compiled.layout import Layout, layout_for
+from torchkf.filters.compiled.layout import BatchLayout, layout_for
 from torchkf.filters.compiled.subjects import TracedModel
 from torchkf.kernels.kalman.nonlinear import (
     NonlinearAdjoint,
@@ -31,7 +31,7 @@ MOST_OPERATIONS = 12_000
 
 
 class NonlinearJob(Job):
-    def __init__(self, layout: Layout, inputs: Mapping[str, Tensor], model: Model) -> None:
+    def __init__(self, layout: BatchLayout, inputs: Mapping[str, Tensor], model: Model) -> None:
         super().__init__(layout, inputs, gaps=True, unrolled=True)
         self._model = model
 
@@ -139,7 +139,7 @@ def run_nonlinear(
             means = torch.cat([means, kept], -1)
         return means, covs, total
 
-    return Request(NonlinearJob(layout, inputs, model), tuple(inputs), mode, named_twin).run(inputs)
+    return PassRequest(NonlinearJob(layout, inputs, model), tuple(inputs), mode, named_twin).run(inputs)
 
 
 def model_of(

@@ -7,13 +7,13 @@ from collections.abc import Collection, Mapping
 from torch import Tensor
 
 from torchkf.filters.compiled.job import Arrays, Job, Tensors
-from torchkf.filters.compiled.layout import Layout
+from torchkf.filters.compiled.layout import BatchLayout
 from torchkf.filters.smoothing import Wanted
 from torchkf.kernels.kalman.smoother_factored import crossed_smoother, lagged_smoother, sampler
 
 
 class SmoothingJob(Job):
-    def __init__(self, layout: Layout, inputs: Mapping[str, Tensor], wanted: Wanted, *, gaps: bool) -> None:
+    def __init__(self, layout: BatchLayout, inputs: Mapping[str, Tensor], wanted: Wanted, *, gaps: bool) -> None:
         super().__init__(layout, inputs, gaps=gaps)
         self._wanted = wanted
 

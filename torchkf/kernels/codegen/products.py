@@ -16,7 +16,7 @@ BAND_ROWS = 8
 DEPTH_WORTH_TRIMMING = 48
 
 
-class Job(NamedTuple):
+class ProductTask(NamedTuple):
     """``target = start + sign * left @ right``, or just the product if ``start`` is null.
 
     The rows of all but ``left`` are ``stride`` apart. ``foreseen``, unless it is null, is only prefetched.
@@ -39,7 +39,7 @@ class Job(NamedTuple):
         position = row * self.left_row_stride + column * self.left_column_stride
         return code.load(Type(code.real), code.address(self.left, position))
 
-    def part(self, row: Index, rows: Value, column: Index, span: tuple[Index, Value]) -> Job:
+    def part(self, row: Index, rows: Value, column: Index, span: tuple[Index, Value]) -> ProductTask:
         code, corner = self.left.code, row * self.stride + column
         return self._replace(
             target=code.address(self.target, corner),
@@ -60,7 +60,7 @@ def product_routines(vector: Type) -> list[Function]:
     code = Function("multiply", vector.element, [*_JOB, INDEX, INDEX])
     # Machines with 512-bit vectors have 32 registers. The others may have 16, which leave room for 12 sums.
     heights = {1: 8, 2: 8, 3: 4, 4: 4} if vector.width * code.item_size == 64 else {1: 8, 2: 4, 3: 4}
-    job, (columns, upper) = Job(*code.parameters[:-2]), code.parameters[-2:]
+    job, (columns, upper) = ProductTask(*code.parameters[:-2]), code.parameters[-2:]
     band = (upper.differs(0) | (job.depth >= DEPTH_WORTH_TRIMMING)).select(BAND_ROWS, job.rows)
     for i in code.loop(0, job.rows, band):
         span = _nonzero_span(code, job, i)
@@ -76,7 +76,7 @@ def product_routines(vector: Type) -> list[Function]:
 def _row_routine(vector: Type) -> Function:
     """``multiply_row``, for one row. Factorisations call it for each of theirs, with little work each time."""
     code = Function("multiply_row", vector.element, [*_JOB, INDEX, INDEX])
-    job, columns, done = Job(*code.parameters[:-2]), code.parameters[-2], code.variable(INDEX)
+    job, columns, done = ProductTask(*code.parameters[:-2]), code.parameters[-2], code.variable(INDEX)
     for size in 8, 4, 2, 1:
         with code.repeat() as only_while:
             only_while(done.get() + (size - 1) * vector.width < columns)
@@ -85,7 +85,7 @@ def _row_routine(vector: Type) -> Function:
     return code
 
 
-def _nonzero_span(code: Function, job: Job, first: Value) -> tuple[Value, Value]:
+def _nonzero_span(code: Function, job: ProductTask, first: Value) -> tuple[Value, Value]:
     """The columns of a band of ``left`` without its leading and trailing zeros.
 
     Large transition matrices are mostly block diagonal, and the rows of missing observations are zero.
@@ -105,7 +105,7 @@ def _nonzero_span(code: Function, job: Job, first: Value) -> tuple[Value, Value]
 def _panel_routine(vector: Type, size: int, tallest: int) -> Function:
     """All the rows of ``size`` vectors of columns, in tiles that stay in registers: tall ones first."""
     code = Function(f"panel{size}", vector.element, _JOB)
-    job, done = Job(*code.parameters), code.variable(INDEX)
+    job, done = ProductTask(*code.parameters), code.variable(INDEX)
     for height in sorted({tallest, 4, 2, 1}, reverse=True):
         with code.repeat() as only_while:
             only_while(done.get() + height <= job.rows)
@@ -114,7 +114,7 @@ def _panel_routine(vector: Type, size: int, tallest: int) -> Function:
     return code
 
 
-def _tile(code: Function, job: Job, vector: Type, height: int, size: int) -> None:
+def _tile(code: Function, job: ProductTask, vector: Type, height: int, size: int) -> None:
     sums = {(i, j): code.variable(vector, 0.0) for i in range(height) for j in range(size)}
 
     def address(matrix: Value, row: Index, j: int) -> Value:

@@ -12,7 +12,7 @@ from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Value
 from torchkf.kernels.kalman.gradients import Gradient, TransitionGradients, add_incoming
 from torchkf.kernels.kalman.steps import Innovation, Moments, predict
-from torchkf.kernels.kalman.system import Observation, Transition, where_seen
+from torchkf.kernels.kalman.system import ObservationStep, Transition, where_seen
 
 
 def filter_adjoint(space: Space) -> None:
@@ -39,7 +39,7 @@ def filter_adjoint(space: Space) -> None:
         with space.when(t.equals(0)):
             predicted.read("prior")
         add_incoming(d, "filtered", t)
-        _undo_update(d, predicted, Observation(space, t, t.equals(last)), weights, total_weight, gradients, t)
+        _undo_update(d, predicted, ObservationStep(space, t, t.equals(last)), weights, total_weight, gradients, t)
         with space.when(t > 0):
             of_transition.undo_predict(d, earlier, cross, transition, t - 1)
     d.mean.write(space.array("d_prior_mean", "sequence"))
@@ -49,7 +49,7 @@ def filter_adjoint(space: Space) -> None:
 def _undo_update(
     d: Moments,
     predicted: Moments,
-    observation: Observation,
+    observation: ObservationStep,
     weights: Matrix,
     total_weight: Value,
     gradients: dict[str, Gradient],

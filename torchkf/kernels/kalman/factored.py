@@ -17,7 +17,7 @@ from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Index, Value
 from torchkf.kernels.kalman.likelihood import LogLikelihood
 from torchkf.kernels.kalman.steps import Moments
-from torchkf.kernels.kalman.system import Observation, Transition, where_seen
+from torchkf.kernels.kalman.system import ObservationStep, Transition, where_seen
 
 
 class Trail:
@@ -50,7 +50,7 @@ def factored_filter(space: Space, trail: Trail | None = None) -> None:
             noise.set_transposed(transition.Q)
             belief.mean.set(space.matrix(space.sequences, n).set(transition.offset + belief.mean @ transition.Ft))
             on_x.row(0, n).set(unit @ transition.Ft)
-        observation = Observation(space, t, t.equals(0), factored=True)
+        observation = ObservationStep(space, t, t.equals(0), factored=True)
         on_x.row(n, n).set(noise)
         on_x.row(2 * n, m).set(0.0)
         on_y.row(0, 2 * n).set(on_x.row(0, 2 * n) @ observation.Ht)
@@ -99,7 +99,7 @@ class _ExactObservation:
     The noise's factor must be triangular, so that a zero on its diagonal shows such an observation.
     """
 
-    def __init__(self, observation: Observation, on_x: Matrix, weights: Matrix) -> None:
+    def __init__(self, observation: ObservationStep, on_x: Matrix, weights: Matrix) -> None:
         space, R = on_x.space, observation.R
         self._observation, self._on_x, self._weights = observation, on_x, weights
         self._tolerance = float(space.limits.eps) ** 1.5

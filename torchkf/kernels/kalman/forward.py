@@ -9,9 +9,9 @@ from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Value
 from torchkf.kernels.kalman.likelihood import LogLikelihood
 from torchkf.kernels.kalman.smoother import Notes, smooth
-from torchkf.kernels.kalman.steady import SteadyState
+from torchkf.kernels.kalman.steady import Settling
 from torchkf.kernels.kalman.steps import Innovation, Moments, predict_cov, refuse_repeats, settle_variances
-from torchkf.kernels.kalman.system import Observation, Transition
+from torchkf.kernels.kalman.system import ObservationStep, Transition
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,12 @@ def _filter(space: Space, notes: Notes | None, *, joseph: bool) -> None:
     predicted = Moments.empty(space).read("prior")
     filtered = notes.filtered if notes is not None else _always(Moments.empty(space))
     likelihood = LogLikelihood(space, space.size("observations"))
-    steady = SteadyState(space)
+    steady = Settling(space)
     for t in space.time_loop(0, space.argument("steps")):
         with space.when(t > 0):
             transition = Transition(space, t - 1, t.equals(1))
             predicted.mean.set(transition.offset + filtered(t - 1).mean @ transition.Ft)
-        observation = Observation(space, t, t.equals(0))
+        observation = ObservationStep(space, t, t.equals(0))
         with steady.while_moving():
             with space.when(t > 0):
                 predict_cov(predicted.cov, filtered(t - 1).cov, transition)

@@ -15,7 +15,7 @@ from torchkf.kernels.codegen.space import Matrix, Owner, Space
 from torchkf.kernels.codegen.values import Index, Value
 from torchkf.kernels.kalman.gradients import Gradient, add_incoming
 from torchkf.kernels.kalman.likelihood import LogLikelihood
-from torchkf.kernels.kalman.nonlinear_steps import Model, Step
+from torchkf.kernels.kalman.nonlinear_steps import Model, StepPrograms
 from torchkf.kernels.kalman.steps import Moments
 from torchkf.kernels.kalman.system import Part, is_between_steps, is_vector
 from torchkf.kernels.kalman.transforms import entries
@@ -27,7 +27,7 @@ class NonlinearFilter:
     model: Model
 
     def __call__(self, space: Space) -> None:
-        program, runner = Step(self.model, space.code.real).forward(), Runner(space, self.model)
+        program, runner = StepPrograms(self.model, space.code.real).forward(), Runner(space, self.model)
         belief, likelihood = runner.moments().read("prior"), LogLikelihood(space, 1)
         for t in space.time_loop(0, space.argument("steps")):
             *moments, term, least = runner.run(program, t, t.equals(0), {"moments": entries(*belief)})
@@ -45,7 +45,7 @@ class NonlinearSmoother:
     model: Model
 
     def __call__(self, space: Space) -> None:
-        program, runner = Step(self.model, space.code.real).smoothing(), Runner(space, self.model)
+        program, runner = StepPrograms(self.model, space.code.real).smoothing(), Runner(space, self.model)
         last, n = space.argument("steps") - 1, self.model.states
         smoothed, verdict = runner.moments().read("filtered", last), space.array("log_likelihood", "sequence")
         smoothed.write("smoothed", last)
@@ -66,7 +66,7 @@ class NonlinearAdjoint:
 
     def __call__(self, space: Space) -> None:
         runner, last = Runner(space, self.model, self.wanted), space.argument("steps") - 1
-        program = Step(self.model, space.code.real).backward(runner.wanted)
+        program = StepPrograms(self.model, space.code.real).backward(runner.wanted)
         d, weight = runner.moments(), Part(space, "d_log_likelihood", 1, 1, "sequence")
         for t in space.time_loop(last, -1, -1):
             earlier = runner.moments().read("filtered", (t - 1).at_least(0))
@@ -90,7 +90,7 @@ class NonlinearSmootherAdjoint:
     def __call__(self, space: Space) -> None:
         last = space.argument("steps") - 1
         runner = Runner(space, self.model, self.wanted, final=last - 1)
-        program = Step(self.model, space.code.real).smoothing_backward(runner.wanted)
+        program = StepPrograms(self.model, space.code.real).smoothing_backward(runner.wanted)
         d, d_filtered = runner.moments(), runner.moments()
         for t in space.time_loop(1, last + 1):
             add_incoming(d, "smoothed", t - 1)

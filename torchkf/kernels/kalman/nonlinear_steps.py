@@ -55,7 +55,7 @@ class _Weighed(NamedTuple):
     noise: Matrix
 
 
-class Step:
+class StepPrograms:
     """Besides the model's inputs, the programs read the "moments" of the step before: mean, memory and covariance.
 
     At the first step, where "moved" is 0, these are the prior, and the prediction is passed over.

@@ -14,9 +14,9 @@ from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import FLAG, INDEX, Value
 from torchkf.kernels.kalman.likelihood import log_normaliser
 from torchkf.kernels.kalman.nonlinear import Runner, assign
-from torchkf.kernels.kalman.nonlinear_steps import Model, Step
+from torchkf.kernels.kalman.nonlinear_steps import Model, StepPrograms
 from torchkf.kernels.kalman.steps import Innovation, Moments, is_covariance, predict, spread
-from torchkf.kernels.kalman.system import Observation, Part, Transition
+from torchkf.kernels.kalman.system import ObservationStep, Part, Transition
 from torchkf.kernels.kalman.transforms import entries
 
 _ASYMMETRY = 1e-4
@@ -63,7 +63,7 @@ class LinearUpdate:
 
     def __call__(self, space: Space) -> None:
         (step, first), c, m = _only_step(space), space.sequences, space.size("observations")
-        prior, result, observation = _prior(space), Moments.empty(space), Observation(space, step, first)
+        prior, result, observation = _prior(space), Moments.empty(space), ObservationStep(space, step, first)
         innovation, residual = Innovation.of(prior.cov, observation), observation.residual(prior.mean)
         independent, factors = innovation.independent(residual), innovation.factors
         innovation.update_mean(result.mean, prior.mean, independent)
@@ -107,7 +107,7 @@ class FormulaStep:
     def __call__(self, space: Space) -> None:
         (step, first), m, result = _only_step(space), self.model.observations, Moments.empty(space)
         name = "process_noise" if self.moving else "observation_noise"
-        noise, programs = Part(space, name, m, m).symmetric_at(step, first), Step(self.model, space.code.real)
+        noise, programs = Part(space, name, m, m).symmetric_at(step, first), StepPrograms(self.model, space.code.real)
         program, sizes = (programs.prediction(), {}) if self.moving else programs.correction()
         known = {"moments": entries(*_prior(space)), name: entries(noise)}
         rest = assign(result, Runner(space, self.model).run(program, step, first, known))

@@ -13,7 +13,7 @@ ROUNDINGS = 4
 """Over a whole interval: half a rounding a step, which is where the recursion would stall of itself."""
 
 
-class SteadyState:
+class Settling:
     """Unrolled kernels do without: a step of theirs costs less than keeping its results for the next."""
 
     def __init__(self, space: Space) -> None:

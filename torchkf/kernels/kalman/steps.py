@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torchkf.kernels.codegen.products import DEPTH_WORTH_TRIMMING
 from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Index, Value
-from torchkf.kernels.kalman.system import Observation, Transition, where_seen
+from torchkf.kernels.kalman.system import ObservationStep, Transition, where_seen
 from torchkf.kernels.kalman.triangular import Factors
 
 
@@ -93,7 +93,7 @@ class Innovation:
         )
 
     @classmethod
-    def of(cls, cov: Matrix, observation: Observation) -> Innovation:
+    def of(cls, cov: Matrix, observation: ObservationStep) -> Innovation:
         H = observation.H
         G = H.space.matrix(H.rows, H.columns).set(H @ cov)
         return cls(H.space.matrix(H.rows, H.rows).set(observation.R + G @ observation.Ht), G)
@@ -130,7 +130,7 @@ class Innovation:
     def update_mean(self, filtered: Matrix, predicted: Matrix, independent: Matrix) -> None:
         filtered.set(predicted + independent @ self.independent_gain)
 
-    def update_cov(self, filtered: Matrix, predicted: Matrix, joseph: Observation | None = None) -> None:
+    def update_cov(self, filtered: Matrix, predicted: Matrix, joseph: ObservationStep | None = None) -> None:
         """In the Joseph form if the observation is given."""
         if joseph is None:
             filtered.set_symmetric(predicted - self._cross.T @ self.independent_gain)
@@ -162,7 +162,7 @@ def settle_variances(cov: Matrix, predicted: Matrix, R: Matrix) -> Value:
     return least[0, 0]
 
 
-def refuse_repeats(pivots: Matrix, predicted: Matrix, observation: Observation) -> None:
+def refuse_repeats(pivots: Matrix, predicted: Matrix, observation: ObservationStep) -> None:
     """Set to NaN the innovation variances of exact observations that are only round-off."""
     space, H, R = pivots.space, observation.H, observation.R
     for j in space.range(R.rows):

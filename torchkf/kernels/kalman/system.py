@@ -61,7 +61,7 @@ class Transition:
         self.Q = (noise.at if factored else noise.symmetric_at)(step, first)
 
 
-class Observation:
+class ObservationStep:
     """y = H x + d + noise of covariance R, at ``step``.
 
     A missing entry gets a zero row of H and unit noise of its own, so that it tells nothing. The sequences of a task

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchkf.kernels.tracing import Untraceable, operations
 from torchkf.kernels.tracing.expressions import Expression, Layer, Program, expression, leaves, through_layer
-from torchkf.kernels.tracing.tape import Applied, Constant, Integers, Slot, Source
+from torchkf.kernels.tracing.tape import Applied, Constant, Integers, Slot, TapeInput
 
 MOST_ENTRIES = 20_000
 """For each sequence. It bounds the time of a recording that would be too large to compile anyway."""
@@ -22,7 +22,7 @@ FEWEST_WEIGHTS = 100
 _FILLING = {"empty_like": 0.0, "new_empty": 0.0, "ones_like": 1.0, "new_ones": 1.0, "full_like": None, "new_full": None}
 
 
-class Recording(NamedTuple):
+class RecordedFormula(NamedTuple):
     """A formula for one sequence, and the shapes of its results.
 
     It reads the sources by their names, the tape's ``constants`` one after another as "NAME_constants",
@@ -43,8 +43,8 @@ class _Symbolic(NamedTuple):
 
 @functools.lru_cache(maxsize=128)
 def recorded(
-    name: str, lines: tuple[Source | Applied, ...], results: tuple[tuple[Any, int], ...], lead: tuple[int, ...]
-) -> Recording | str:
+    name: str, lines: tuple[TapeInput | Applied, ...], results: tuple[tuple[Any, int], ...], lead: tuple[int, ...]
+) -> RecordedFormula | str:
     """The formula of a tape, or why it has none. Each result comes with the number of its own last axes."""
     try:
         return _Recorder(name, MOST_ENTRIES * math.prod(lead)).play(lines, results, lead)
@@ -61,11 +61,11 @@ class _Recorder:
         self._layers: dict[str, Constant] = {}
 
     def play(
-        self, lines: Sequence[Source | Applied], results: Sequence[tuple[Any, int]], lead: tuple[int, ...]
-    ) -> Recording:
-        sources: dict[str, tuple[Source, Tensor, Tensor]] = {}
+        self, lines: Sequence[TapeInput | Applied], results: Sequence[tuple[Any, int]], lead: tuple[int, ...]
+    ) -> RecordedFormula:
+        sources: dict[str, tuple[TapeInput, Tensor, Tensor]] = {}
         for line in lines:
-            if isinstance(line, Source):
+            if isinstance(line, TapeInput):
                 shape = line.lead + line.event
                 tensor = self._tensor(np.array(leaves(line.name, math.prod(shape))).reshape(shape))
                 sources[line.name] = line, tensor.serials, tensor.serials.clone()
@@ -88,7 +88,7 @@ class _Recorder:
         first, *others = (_of_row(Program.of(list(whole[row])), known, row, lead) for row in np.ndindex(lead))
         if any(other != first for other in others):
             raise Untraceable("has a batch of its own, or treats the sequences of a batch differently")
-        return Recording(first, tuple(shapes), tuple(self._constants), tuple(self._layers.items()))
+        return RecordedFormula(first, tuple(shapes), tuple(self._constants), tuple(self._layers.items()))
 
     def _tensor(self, entries: Any) -> _Symbolic:
         entries, first = np.asarray(entries, dtype=object), len(self._entries)
@@ -201,7 +201,7 @@ def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
 
 
-def _of_row(program: Program, sources: dict[str, Source], row: tuple[int, ...], lead: tuple[int, ...]) -> Program:
+def _of_row(program: Program, sources: dict[str, TapeInput], row: tuple[int, ...], lead: tuple[int, ...]) -> Program:
     """One sequence's program, with its leaves counted from the start of that sequence's own entries."""
     lines = []
     for operation, operands, detail in program.lines:

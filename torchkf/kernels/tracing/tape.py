@@ -44,7 +44,7 @@ class Integers:
     dtype: torch.dtype
 
 
-class Source(NamedTuple):
+class TapeInput(NamedTuple):
     """An input, of shape ``lead + event``."""
 
     name: str
@@ -73,14 +73,14 @@ class Tape(TorchDispatchMode):
     def __init__(self, like: Tensor) -> None:
         super().__init__()
         self.like = like
-        self.lines: list[Source | Applied] = []
+        self.lines: list[TapeInput | Applied] = []
         self.constants: list[Tensor | float] = []
         self._known: dict[Hashable, Constant] = {}
         self._versions: list[tuple[Tensor, int]] = []
         self._count = 0
 
     def source(self, name: str, lead: Sequence[int], *event: int) -> Tensor:
-        self.lines.append(Source(name, tuple(lead), event))
+        self.lines.append(TapeInput(name, tuple(lead), event))
         return self._new(self.like.new_ones((*lead, *event)))
 
     def finish(self, results: Sequence[Tensor]) -> tuple[Any, ...]:

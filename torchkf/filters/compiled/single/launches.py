@@ -66,7 +66,7 @@ class _Launch:
     """
 
     def __init__(self, step: Any, scored: bool, check: bool, apart: bool, inputs: dict[str, Tensor]) -> None:
-        from torchkf.filters.compiled.layout import Layout  # these bring in LLVM
+        from torchkf.filters.compiled.layout import BatchLayout  # these bring in LLVM
         from torchkf.kernels.kalman import single
 
         linear, mean = isinstance(step, str), inputs["prior_mean"]
@@ -85,7 +85,7 @@ class _Launch:
         if apart and not (sharing and math.prod(batch) > 1):
             raise NotTaken
         cov_batch = cov_batch if sharing and not apart else batch
-        layout, arrays = Layout(batch, cov_batch), {}
+        layout, arrays = BatchLayout(batch, cov_batch), {}
         self._copied: dict[int, tuple[int, ...]] = {}
         for place, (name, x) in enumerate(inputs.items()):
             axes = len(events[name])
