@@ -83,8 +83,8 @@ def write_corrected(
         direction, nearest: see `Chain`.
         mark: see `VisibilityReader.column_mark`.
     """
-    check_corrected(data, column=column, output=output, overwrite=overwrite)
     sets = [*data.applied, *load_solutions(solutions)]
+    check_corrected(data, column=column, output=output, overwrite=overwrite)
     if not sets:
         raise InputError("no solutions were given")
     chain, name = (

@@ -65,7 +65,9 @@ class Uvh5File(VisibilityFile):
             with self.errors():
                 if "Data/visdata" not in self.file or "Header" not in self.file:
                     raise InputError(f"{path}: an HDF5 file, but not uvh5: it has no Header and Data/visdata")
-                check_heaps(path)
+                # The check reads the whole file, and matters only for text of variable length, which is rare here.
+                if self.file["Header"].visititems(lambda _, item: getattr(item, "dtype", None) == np.object_ or None):
+                    check_heaps(path)
                 self._read_stations()
                 self._read_windows()
                 self._read_fields()

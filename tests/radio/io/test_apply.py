@@ -187,6 +187,37 @@ def test_a_copy_leaves_the_input_alone_and_flags_what_is_not_selected(tmp_path, 
     assert torch.equal(stacked(read(tmp_path / "new.ms")[1], "data"), expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*set to 0 and flagged")
+@pytest.mark.parametrize("storage", ["StandardStMan", "TiledColumnStMan", "DyscoStMan", "view"])
+def test_any_storage_can_be_corrected(ms, storage):
+    path, names = ms.with_name("stored.ms"), ["DATA", "WEIGHT_SPECTRUM"] + ["FLAG"] * (storage != "DyscoStMan")
+    with sets.edit(ms) as plain:
+        if storage == "view":
+            plain.selectrows(range(30)).copy(str(path)).close()
+        else:
+            shutil.copytree(ms, path)
+            spec = {"dataBitCount": 12, "weightBitCount": 12, "distribution": "Uniform", "normalization": "Row"}
+            spec |= {"distributionTruncation": 2.5, "studentTNu": 0.0}
+            described = {name: plain.getcoldesc(name) | {"option": 5} for name in names}
+            with sets.edit(path) as stored:
+                stored.removecols(names)
+                stored.addcols(described, {"TYPE": storage, "NAME": "all", "SPEC": spec if len(names) == 2 else {}})
+                for name in names:
+                    stored.putcol(name, plain.getcol(name))
+    expected = read(path, apply=HALF_DEAD)[1]
+    apply(path, HALF_DEAD, ms.with_name("copy.ms"), quiet=True)
+    assert_same(read(ms.with_name("copy.ms"))[1], expected)
+    with sets.edit(ms.with_name("copy.ms")) as copy, sets.edit(ms) as plain:
+        assert sorted(copy.colnames()) == sorted(plain.colnames())
+    if storage in ("DyscoStMan", "view"):
+        with pytest.raises(InputError, match=r"use -o NEW|only refers to other tables"):
+            apply(path, HALF_DEAD, quiet=True)
+    else:
+        apply(path, HALF_DEAD, quiet=True)
+        assert_same(read(path, column="CORRECTED_DATA")[1], expected)
+        assert_same(read(path)[1], read(ms)[1])
+
+
 def test_a_run_killed_between_two_sets_is_finished_by_the_same_call(tmp_path, sample):
     paths = [sets.write(tmp_path / f"{n}.ms", *sample, [n]) for n in range(2)]
     shutil.copytree(paths[1], tmp_path / "untouched.ms")
@@ -198,6 +229,12 @@ def test_a_run_killed_between_two_sets_is_finished_by_the_same_call(tmp_path, sa
     assert torch.equal(
         stacked(read(paths, column="CORRECTED_DATA")[1], "data"), stacked(sample[1], "data")[:, :, :2] / 4
     )
+
+
+def test_copies_of_several_files_go_into_a_folder(tmp_path, sample):
+    apply([sets.write(tmp_path / f"{n}.ms", *sample, [n]) for n in range(2)], DOUBLE, tmp_path / "new", quiet=True)
+    found = read([tmp_path / "new" / f"{n}.ms" for n in range(2)])[1]
+    assert torch.equal(stacked(found, "data"), stacked(sample[1], "data")[:, :, :2] / 4)
 
 
 def test_a_pipelines_bandpass_applies(test_data, tmp_path):

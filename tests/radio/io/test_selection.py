@@ -3,6 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from tests.radio.io import sets
 from tests.radio.io.sets import assert_same, change, read, stacked
@@ -70,6 +72,27 @@ def test_a_uv_range_flags(observed, words):
 def test_errors_say_what_there_is(observed, choice, message):
     with pytest.raises(InputError, match=message):
         read(observed[0], select=Selection(**choice))
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(st.sampled_from([*"019~<>!,;:&*[.-/T e", "MHz", "km", "min", "nan", "9" * 400]), max_size=8).map("".join)
+)
+def test_any_text_gives_a_mask_or_one_line(text):
+    chosen, values = Selection(scan=text, channel=text, time=text, baseline=text, uv_range=text), np.arange(1.0, 4.0)
+    calls = {
+        "--scan": lambda: chosen.numbers("scan", values),
+        "--channel": lambda: chosen.channels(0, values),
+        "--time": lambda: chosen.times(values, 1.0),
+        "--baseline": lambda: chosen.baselines(["0", "1", "e"]),
+        "--uv-range": lambda: chosen.lengths(np.eye(3), values),
+    }
+    for flag, call in calls.items():
+        try:
+            outcome = call().dtype.name
+        except InputError as error:
+            outcome = str(error).partition(":")[0]
+        assert outcome in ("bool", flag)
 
 
 def test_times_of_day_span_midnight():

@@ -34,12 +34,23 @@ def copying(file: SetFile, path: Path, target: Path) -> Iterator[RowWriter]:
 
 def _duplicate(file: SetFile, path: Path) -> None:
     check_room(path.parent)
-    if refers_to_others(file) or any(file.path.glob("table.mf*")):
-        file.table.copy(literal_name(path), deep=True, valuecopy=True).close()
+    managers = [manager for manager in file.table.getdminfo().values() if any(map(_goes, manager["COLUMNS"]))]
+    if refers_to_others(file) or any(file.path.glob("table.mf*")) or any(len(m["COLUMNS"]) > 1 for m in managers):
+        # Each column that shares files with one that is to go gets files of its own.
+        names = [name for manager in managers for name in manager["COLUMNS"]]
+        apart = [{"TYPE": "StandardStMan", "NAME": f"Own{name}", "SPEC": {}, "COLUMNS": [name]} for name in names]
+        others = [manager for manager in file.table.getdminfo().values() if not set(manager["COLUMNS"]) & set(names)]
+        layout = {f"*{number}": manager for number, manager in enumerate([*others, *apart], 1)}
+        file.table.copy(literal_name(path), deep=True, valuecopy=True, dminfo=layout).close()
         return
     shutil.copytree(file.path, path, copy_function=shutil.copyfile, ignore=shutil.ignore_patterns(f"{DRAFT_PREFIX}*"))
     for folder in (path, *(each for each in path.rglob("*") if each.is_dir())):
         folder.chmod(folder.stat().st_mode | 0o700)
+
+
+def _goes(column: str) -> bool:
+    """Whether a copy replaces this column, or leaves it out. Imagers would prefer an old CORRECTED_DATA to DATA."""
+    return column in (*_NEW[:3], "CORRECTED_DATA", "SIGMA_SPECTRUM") or column.endswith((UNSOLVED, OWN_WEIGHTS))
 
 
 class _CopyWriter:
@@ -47,10 +58,8 @@ class _CopyWriter:
         self._file, self._draft, self._target = file, draft, target
         self._written = np.zeros(file.row_count, bool)
         draft.open()
-        # Imagers prefer CORRECTED_DATA to DATA, so an old one would hide the new values.
-        for name in sorted(file.columns):
-            if name in ("CORRECTED_DATA", "SIGMA_SPECTRUM") or name.endswith((UNSOLVED, OWN_WEIGHTS)):
-                draft.drop(name)
+        for name in filter(_goes, sorted(file.columns)):
+            draft.drop(name)
         declare(file, draft, {"DATA": "complex", "FLAG": "boolean", "WEIGHT_SPECTRUM": "float"})
 
     def put(self, rows: NewRows) -> None:
