@@ -114,4 +114,6 @@ def _digest(solutions: Sequence[SolutionSource], options: str) -> str:
 def _unfinished(reader: VisibilityReader, column: str, mark: str) -> list[Path]:
     """The sets that the same call has still to write, if it was killed after some of them."""
     rest = [file.path for file in reader.sets() if file.mark(column) != mark]
+    if not rest and column == reader.column:
+        raise InputError(f"{reader.label}: these solutions have already been taken out of column {column}")
     return rest if len(rest) < len(reader.sets()) else []

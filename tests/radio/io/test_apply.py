@@ -231,6 +231,16 @@ def test_a_run_killed_between_two_sets_is_finished_by_the_same_call(tmp_path, sa
     )
 
 
+def test_a_column_is_not_corrected_twice_in_place(ms, tmp_path):
+    write_h5parm(tmp_path / "s.h5", DOUBLE)
+    apply(ms, DOUBLE, quiet=True)
+    apply(ms, tmp_path / "s.h5", column="CORRECTED_DATA", overwrite=True, quiet=True)
+    with pytest.raises(InputError, match="already been taken out"):
+        apply(ms, tmp_path / "s.h5", column="CORRECTED_DATA", overwrite=True, quiet=True)
+    np.testing.assert_array_equal(column(ms, "CORRECTED_DATA"), column(ms, "DATA") / 16)
+    np.testing.assert_array_equal(column(ms, "WEIGHT_SPECTRUM"), column(ms, "DATA_WEIGHT_SPECTRUM") * 256)
+
+
 def test_copies_of_several_files_go_into_a_folder(tmp_path, sample):
     apply([sets.write(tmp_path / f"{n}.ms", *sample, [n]) for n in range(2)], DOUBLE, tmp_path / "new", quiet=True)
     found = read([tmp_path / "new" / f"{n}.ms" for n in range(2)])[1]

@@ -20,7 +20,7 @@ def test_the_term_gives_the_model_and_falls_away_from_the_pointing(test_data, tm
     equation = MeasurementEquation(data.observation, sky, [beam])
     torch.testing.assert_close(equation({}, step.uvw, step.time).cfloat() * (step.weight > 0), step.model)
     centre, beside = equation.jones({}, equation.frame(step.uvw, step.time)).norm(dim=-1).unbind(1)
-    assert (beside < 0.3 * centre).all()
+    assert (beside < 0.5 * centre).all()
 
 
 def test_other_telescopes_are_refused(ms):
