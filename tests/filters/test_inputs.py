@@ -46,6 +46,12 @@ def test_pandas():
         series.index - series.index[0],
     ):
         near(WALK(series, unit(), times=times).mean, MEANS)
+    near(KalmanFilter(UNIT)([1, pd.NA], unit()).variance, [0.5, 1.5])
+    near(WALK(series, unit(), times=pd.period_range("2024", periods=3, freq="s")).mean, MEANS)
+    unfinished = [*series.index[:2], pd.NaT]
+    near(WALK(series, unit(), times=unfinished, lengths=2).final.mean, MEANS[1])
+    with pytest.raises(InputError, match="NaT"):
+        WALK(series, unit(), times=unfinished)
     gappy = pd.DataFrame({"a": pd.array([None, 2], "Int64"), "b": [1.0, None]})
     near(KalmanFilter(UNIT)(gappy, unit(2)).mean, [0, 0.5, 4 / 3, 0.5])
     with pytest.raises(InputError, match="only numbers"):
@@ -68,6 +74,10 @@ def test_nan_is_allowed_where_it_is_never_used():
     near(KalmanFilter(UNIT.replace(transition_offset=PerStep([1, 1, NAN])))([1, 2, 3], unit()).mean, pushed)
     near(KalmanFilter(UNIT.replace(control=1))([1, 2, 3], unit(), controls=[1, 1, NAN]).mean, pushed)
     near(KalmanFilter(UNIT).update(unit(), [1, NAN], observation=[[1], [NAN]]).mean, 0.5)
+    regression = ExtendedKalmanFilter(UNIT.replace(observation=lambda x, control: x + control))
+    near(regression([NAN, 2, 4], unit(), controls=[NAN, 1, 2]).mean, [0, 2 / 3, 1.5])
+    with pytest.raises(InputError, match="controls holds NaN"):
+        regression([1, 2, 4], unit(), controls=[1, 2, NAN])
     for name in "observation_offset", "transition_offset":
         with pytest.raises(InputError, match=f"{name} holds NaN"):
             KalmanFilter(UNIT.replace(**{name: offsets}))([1, 2, 4], unit())
@@ -94,6 +104,10 @@ def test_unused_nan_spoils_no_value_and_no_gradient(steps):
 )
 def test_stamps_keep_their_digits(times):
     near(WALK(wave(30), unit(), times=times).log_likelihood, -45.31, 0.01)
+
+
+def test_a_whole_number_as_a_step():
+    near(torchkf.IntegratedRandomWalk(0.5).discretise(torch.tensor(1))[1], [1 / 6, 1 / 4, 1 / 4, 1 / 2])
 
 
 def test_stamps_that_have_lost_their_digits():
@@ -165,6 +179,7 @@ LEAVING = {
     "math": lambda x: x + math.sin(x[0]),
     "hidden at first": lambda x: x + math.cos(x[0]),
     "tolist": lambda x: x.new_tensor(x.tolist()),
+    "numpy": lambda x: torch.from_numpy(np.sin(x.detach().numpy())),
     "detach": lambda x: x * (1 + x.detach()),
     "no_grad": torch.no_grad()(lambda x: 0.9 * x),
     "inference_mode": torch.inference_mode()(lambda x: 0.9 * x),
@@ -193,3 +208,9 @@ def test_harmless_looks_at_the_state_change_nothing(m):
     dense.assert_same(*[ExtendedKalmanFilter(model)(wave(8 * m).view(8, m), unit(2)) for model in models])
     with pytest.raises(InputError, match="leaves autograd"):
         ExtendedKalmanFilter(StateSpaceModel(F, lambda x: x.detach()[:1].expand(m), 0.1, 1.0))(wave(m).T, unit(2))
+
+
+def test_under_a_transform_leaving_autograd_is_a_warning():
+    kf = ExtendedKalmanFilter(UNIT.replace(transition=LEAVING["no_grad"]))
+    with pytest.warns(RuntimeWarning, match="leaves autograd"):
+        torch.func.vmap(lambda y: kf.log_likelihood(y, unit()))(wave(4).view(2, 2, 1))

@@ -53,6 +53,12 @@ def test_without_switching_it_is_bayes_rule_over_whole_sequences():
     dense.assert_same(InteractingModels(WALKS, eye(2), [0, 1])(y, unit()), KalmanFilter(WALKS[1])(y, unit()))
 
 
+def test_a_very_wide_prior_loses_no_digits():
+    model, prior = StateSpaceModel(F, H, 0.1, 1.0), Gaussian(tensor([0, 0]), 1e18)
+    out, exact = InteractingModels([model, model], STICKY)(wave(6), prior), KalmanFilter(model, "sqrt")(wave(6), prior)
+    torch.testing.assert_close((out.mean, out.variance), (exact.mean, exact.variance), rtol=1e-5, atol=1e-6)
+
+
 def test_a_far_outlier_underflows_nothing():
     out = InteractingModels(WALKS, STICKY)([0, 0, 1e6, 0, 0], unit())
     assert out.mean.isfinite().all()

@@ -3,13 +3,16 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
+from torchkf.filters.readings import Readings
+from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.calls import needs
 from torchkf.models.gaussian import Gaussian, in_precision_of
-from torchkf.models.parts import Parts, is_function
+from torchkf.models.parts import OF_PREDICTION, OF_UPDATE, Parts, is_function
 from torchkf.models.state_space import StateSpaceModel
 
 Times = Any  # numbers or dates, in a tensor, an array or a list; None if the model takes no time
@@ -59,3 +62,19 @@ def check_used(parts: Parts, clock: Any, control: Any, own: Parts | None = None,
         raise InputError("times were given, but no part of the model takes dt or time: use a continuous-time process")
     if control is not None and not read("control"):
         raise InputError("control inputs were given, but the model has no control matrix and no part takes 'control'")
+
+
+def controls_used(parts: Parts, controls: Any, readings: Readings) -> Tensor | None:
+    """Which steps (..., T) read their control input, if some of those hold NaN."""
+    if controls is None or readings.steps is None:
+        return None
+    controls = checks.as_tensor("controls", controls)
+    if not has_values(controls) or checks.is_finite(controls):
+        return None
+    active = readings.active
+    active = torch.ones(readings.steps, dtype=torch.bool, device=readings.state.device) if active is None else active
+    used = torch.nn.functional.pad(active, (-1, 1)) & parts.only("control", *OF_PREDICTION).uses("control")
+    if parts.only(*OF_UPDATE).uses("control"):
+        seen = readings.tensor is None or readings.structured or readings.tensor.isnan().logical_not().any(-1)
+        used = used | (active & seen)
+    return used

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchkf._support.errors import InputError, NumericalError
 from torchkf.filters import attitude, smoothing
-from torchkf.filters.arguments import Inputs, Times, admitted, check_used
+from torchkf.filters.arguments import Inputs, Times, admitted, check_used, controls_used
 from torchkf.filters.backward import Prediction
 from torchkf.filters.choice import is_sound, is_wide
 from torchkf.filters.compiled import single
@@ -362,9 +362,8 @@ class Filter(nn.Module):
         if not len(filtered):
             raise InputError("filtered is empty; expected at least one belief")
         later = self._checked(filtered[len(filtered) - 1], "filtered")
-        schedule = Schedule.of_sequence(
-            later.mean, len(filtered), times, controls, validate=self.validate, observed=False
-        )
+        moving = torch.arange(len(filtered), device=later.mean.device) < len(filtered) - 1
+        schedule = Schedule.of_sequence(later.mean, len(filtered), times, controls, validate=self.validate, used=moving)
         schedule = self._with_extra(schedule.starting_at(step)._replace(streamed=True), extra_noise)
         stepper = self._stepper(schedule, later.mean)
         check_used(stepper.model, times, controls, None, extra_noise)
@@ -488,9 +487,9 @@ class Filter(nn.Module):
         prior = self._checked(prior, "prior", y)
         structured = isinstance(self.model.observation, StructuredObservation)
         readings = Readings(y, prior.mean, structured=structured, validate=self.validate, lengths=inputs.lengths)
-        observed = inputs.controls is not None and self.model.parts().observes("control")
+        used = None if inputs.controls is None else controls_used(self.model.parts(), inputs.controls, readings)
         schedule = Schedule.of_sequence(
-            prior.mean, readings.steps, *inputs[:2], validate=self.validate, active=readings.active, observed=observed
+            prior.mean, readings.steps, *inputs[:2], validate=self.validate, active=readings.active, used=used
         )._replace(streamed=readings.tensor is None, data=None if structured else readings.tensor)
         stepper = self._stepper(self._with_extra(schedule.starting_at(inputs.step), inputs.extra_noise), prior.mean)
         check_used(stepper.model, inputs.times, inputs.controls, None, inputs.extra_noise)

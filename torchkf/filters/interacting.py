@@ -9,13 +9,15 @@ from torch import Tensor, nn
 from torchkf._support.errors import InputError, NumericalError
 from torchkf.filters.arguments import Inputs, admitted
 from torchkf.filters.base import Filter
+from torchkf.filters.choice import starting_form
 from torchkf.filters.ensemble import EnsembleKalmanFilter
+from torchkf.filters.forms import SQUARE_ROOT, STANDARD
 from torchkf.filters.kalman import ExtendedKalmanFilter
 from torchkf.filters.readings import Readings
 from torchkf.filters.stepper import Stepper
-from torchkf.linalg.basics import hermitian, identity, joint_shape, matvec, per_matrix, stack_steps, with_batch
+from torchkf.linalg.basics import beside, identity, joint_shape, matvec, per_matrix, safe_sqrt, stack_steps, with_batch
 from torchkf.linalg.cholesky import solve_semidefinite
-from torchkf.linalg.covariance import Dense
+from torchkf.linalg.covariance import Covariance, Dense, Factor
 from torchkf.linalg.precision import in_full_precision
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
@@ -145,7 +147,7 @@ class InteractingModels(nn.Module):
         mixture = self._mixture(prior, y)
         members = self._members(mixture)
         steppers, readings = self._begin(members, mixture, y, Inputs(times, controls, lengths))
-        merged, probabilities, terms = [], [], []
+        merged, probabilities, terms, starting = [], [], [], True
         for step, (item, parts) in enumerate(readings):
             reading, before = readings.reading(item, step), mixture
             if step:
@@ -155,10 +157,13 @@ class InteractingModels(nn.Module):
                     member.whole(stepper.predict(member.own(each), step - 1).belief) for member, stepper, each in pairs
                 ]
                 mixture = mixture._replace(beliefs=tuple(beliefs))
+            priors = [member.own(each) for member, each in zip(members, mixture.beliefs, strict=True)]
             for stepper in steppers:
                 stepper.replace(parts, y=item)
-            pairs = zip(members, steppers, mixture.beliefs, strict=True)
-            updates = [stepper.assimilate(member.own(each), reading, step) for member, stepper, each in pairs]
+            if starting:  # as in a filter's own pass, factors carry a wide start
+                wide = _choose_forms(members, steppers, priors, item, step, look_ahead=step + 1 < (readings.steps or 0))
+                starting = item is None or (wide and step < 2 * mixture.beliefs[0].spread.size)
+            updates = [stepper.assimilate(each, reading, step) for stepper, each in zip(steppers, priors, strict=True)]
             mixture, term = _weighed(members, mixture, updates, fresh=not step)
             if readings.active is not None and step:
                 mixture = _where(readings.active.select(-1, step), mixture, before)
@@ -224,8 +229,7 @@ class InteractingModels(nn.Module):
         shares = _shared_out(members, {"time": inputs.times, "control": inputs.controls})
         for member, belief, own in zip(members, mixture.beliefs, shares, strict=True):
             given = inputs._replace(times=own.get("time"), controls=own.get("control"))
-            stepper, readings, start = member.filter._begin(y, member.own(belief), given)
-            stepper.form = member.filter._form_following(start)
+            stepper, readings, _ = member.filter._begin(y, member.own(belief), given)
             steppers.append(stepper)
         return steppers, readings
 
@@ -253,7 +257,7 @@ class _Member:
         manifold = self.filter.model.state_manifold
         if self.rows is None:
             return belief.on(manifold)
-        cov = Dense(belief.spread.mapped_matrix(self.rows))
+        cov = _mapped(belief.spread, self.rows)
         return Gaussian.of(matvec(self.rows, belief.mean), cov, None, belief.memory, manifold)
 
     def whole(self, belief: Gaussian, before: Gaussian | None = None) -> Gaussian:
@@ -261,13 +265,33 @@ class _Member:
         if self.rows is None:
             return belief.on(self.manifold)
         if before is None:
-            padded = Dense(belief.spread.mapped_matrix(self.rows.mT))
+            padded = _mapped(belief.spread, self.rows.mT)
             return Gaussian.of(matvec(self.rows.mT, belief.mean), padded, None, belief.memory, self.manifold)
         prior, cov = self.own(before), before.spread.matrix
         gain = solve_semidefinite(prior.spread.matrix, self.rows @ cov).mH
-        cov = hermitian(cov + gain @ (belief.spread.matrix - prior.spread.matrix) @ gain.mH)
+        rest = identity(cov.shape[-1], cov) - gain @ self.rows
+        form = STANDARD if isinstance(belief.spread, Dense) else SQUARE_ROOT
+        spread = form.combine([(rest, before.spread), (gain, belief.spread)])
         mean = plus(self.manifold, before.mean, matvec(gain, prior.minus(belief.mean)))
-        return Gaussian.of(mean, Dense(cov), None, belief.memory, self.manifold)
+        return Gaussian.of(mean, spread, None, belief.memory, self.manifold)
+
+
+def _choose_forms(
+    members: list[_Member], steppers: list[Stepper], priors: list[Gaussian], y: Any, step: int, *, look_ahead: bool
+) -> bool:
+    """Set each filter's form, and say whether any belief is so wide that all the default forms hold factors."""
+    triples = zip(members, steppers, priors, strict=True)
+    wide = any(
+        starting_form(stepper, member.filter._form(), each, y, step, look_ahead=look_ahead)[1]
+        for member, stepper, each in triples
+    )
+    for member, stepper in zip(members, steppers, strict=True):
+        stepper.form = member.filter._form() or (SQUARE_ROOT if wide else STANDARD)
+    return wide
+
+
+def _mapped(spread: Covariance, matrix: Tensor) -> Covariance:
+    return (STANDARD if isinstance(spread, Dense) else SQUARE_ROOT).combine([(matrix, spread)])
 
 
 def _joint_manifold(members: list[_Member]) -> Manifold | None:
@@ -302,17 +326,23 @@ def _weighed(members: list[_Member], mixture: Mixture, updates: list[Update], *,
 
 def _merged(beliefs: Sequence[Gaussian], weights: Tensor) -> Gaussian:
     manifold = beliefs[0].manifold
-    means, covs = (
-        stack_steps([each.mean for each in beliefs], 1),
-        stack_steps([each.spread.matrix for each in beliefs], 2),
-    )
+    means = stack_steps([each.mean for each in beliefs], 1)
     batch = joint_shape(means.shape[:-1], weights.shape)
     likeliest = with_batch(weights, batch, 0).argmax(-1, keepdim=True).unsqueeze(-1)
     centre = with_batch(means, batch, 1).take_along_dim(likeliest, -2)
     mean = plus(manifold, centre, (weights.unsqueeze(-1) * minus(manifold, means, centre)).sum(-2, keepdim=True))
     apart = minus(manifold, means, mean).unsqueeze(-1)
-    cov = (per_matrix(weights) * (covs + apart * apart.mH)).sum(-3)
-    return Gaussian.of(mean.squeeze(-2), Dense(cov), None, None, manifold)
+    spread: Covariance
+    if any(isinstance(each.spread, Dense) for each in beliefs):
+        covs = stack_steps([each.spread.matrix for each in beliefs], 2)
+        spread = Dense((per_matrix(weights) * (covs + apart * apart.mH)).sum(-3))
+    else:
+        roots = per_matrix(safe_sqrt(weights)).unbind(-3)
+        triples = zip(beliefs, apart.unbind(-3), roots, strict=True)
+        spread = SQUARE_ROOT.combine(
+            [(None, Factor(root * beside(each.spread.scale, gap))) for each, gap, root in triples]
+        )
+    return Gaussian.of(mean.squeeze(-2), spread, None, None, manifold)
 
 
 def _where(active: Tensor, new: Mixture, old: Mixture) -> Mixture:

@@ -10,7 +10,7 @@ import torch
 from torchkf._support.errors import InputError
 from torchkf.filters.base import Filter
 from torchkf.models import checks
-from torchkf.models.clocks import ticks
+from torchkf.models.clocks import in_units, ticks
 from torchkf.models.gaussian import Gaussian
 
 
@@ -97,8 +97,8 @@ class Timeline:
 
 def _stamp(name: str, time: Any) -> tuple[float, int]:
     count, rate = ticks(name, time, torch.device("cpu"))
-    if count.numel() != 1 or not count.isfinite():
-        raise InputError(f"{name} must be one finite number or date, which a whole batch shares")
+    if in_units(name, count, rate).numel() != 1:
+        raise InputError(f"{name} must be one number or date, which a whole batch shares")
     return count.item(), int(rate)
 
 

@@ -43,6 +43,7 @@ class AdaptiveNoise(Noise):
         self, base: Tensor | Noise | float, *, window: float = 20.0, limits: tuple[float, float] = (1e-6, 1e6)
     ) -> None:
         super().__init__()
+        base = checks.as_part("base", base)
         store(self, "base", torch.tensor(base, dtype=torch.float64) if isinstance(base, int | float) else base)
         if isinstance(self.base, Tensor):
             checks.check_covariance("base", self.base)

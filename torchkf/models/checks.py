@@ -32,6 +32,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
         return (
             as_float_tensor(name, value) if value.is_floating_point() or value.is_complex() else untyped(value.double())
         )
+    if _is_missing(value):
+        value = math.nan
     if hasattr(value, "to_numpy"):
         value = _from_pandas(name, value)
     if isinstance(value, np.ndarray) and value.dtype.kind not in "biuO":
@@ -44,9 +46,16 @@ def as_tensor(name: str, value: Any) -> Tensor:
         array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.array(value)
         if array.dtype.kind not in "biufcO":
             raise TypeError(f"it has dtype {array.dtype}")
+        if array.dtype.kind == "O":
+            array = np.reshape([math.nan if _is_missing(each) else each for each in array.flat], array.shape)
         return untyped(torch.from_numpy(array.astype(complex if array.dtype.kind == "c" else float)))
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must be numbers in rows of equal length ({error})") from error
+
+
+def _is_missing(value: object) -> bool:
+    """Whether it is pandas's own mark, without importing pandas."""
+    return type(value).__name__ == "NAType"
 
 
 def holds(nested: Sequence[Any], kind: Any) -> bool:

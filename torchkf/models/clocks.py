@@ -12,6 +12,8 @@ from torchkf._support.errors import InputError
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 
+_NOT_A_TIME = np.iinfo(np.int64).min
+
 
 def ticks(name: str, value: Any, device: torch.device) -> tuple[Tensor, float]:
     """The numbers with all their digits, and how many of them make a unit of time. That of dates is the second."""
@@ -24,8 +26,6 @@ def ticks(name: str, value: Any, device: torch.device) -> tuple[Tensor, float]:
     try:
         array, rate = _array(value), 1.0
         if array.dtype.kind in "mM":
-            if np.isnat(array).any():
-                raise ValueError("it holds NaT")
             unit = np.datetime_data(array.dtype)[0]
             unit = unit if unit in ("ms", "us", "ns") else "s"
             array = array.astype(f"{array.dtype.kind}8[{unit}]").astype(np.int64)
@@ -40,7 +40,8 @@ def ticks(name: str, value: Any, device: torch.device) -> tuple[Tensor, float]:
 
 
 def _array(value: Any) -> np.ndarray:
-    array = np.asarray(value)
+    periods = str(getattr(value, "dtype", "")).startswith("period")  # of pandas; each counts from its start
+    array = np.asarray([each.start_time for each in value] if periods else value)
     if array.dtype.kind != "O" or not array.size or not isinstance(array.flat[0], datetime.date | datetime.timedelta):
         return array
     return np.array([_stamp(each) for each in array.flat]).reshape(array.shape)
@@ -57,6 +58,8 @@ def _stamp(value: Any) -> Any:
 
 def in_units(name: str, values: Tensor, rate: float) -> Tensor:
     checks.check_finite(name, values)
+    if not values.is_floating_point() and has_values(values) and (values == _NOT_A_TIME).any():
+        raise InputError(f"{name} holds NaT; expected dates")
     values = values if values.is_floating_point() else values.double()
     return values if rate == 1 else values / rate
 

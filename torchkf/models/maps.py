@@ -1,5 +1,6 @@
 """One step's transition or observation as a map of the state, with its Jacobian."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -53,6 +54,8 @@ class FunctionMap(NamedTuple):
         try:
             value = self._watched(state, inputs, watches)
         except (RuntimeError, IndexError) as error:
+            if watches and watches[-1].exit == "NumPy":
+                raise InputError(self._left_autograd("NumPy")) from error
             hint = _CLOCKS if clocks else _LAST_AXIS
             error.add_note(f"{self.name} was called on states of shape {tuple(state.shape)}; {hint}")
             raise
@@ -99,7 +102,7 @@ class FunctionMap(NamedTuple):
             jacobian = own(state, **named_inputs(label, needs(own), self.inputs))
             checks.check_shape(label, jacobian, value.shape[-1], state.shape[-1])
             return value, checks.conform(label, jacobian, self.like, "its data")
-        watches: list[Watch] | None = [] if has_values(state) else None
+        watches: list[Watch] | None = None if torch.compiler.is_compiling() else []
         mixing = self._refuse_mixing if self.examined else None
         # Reverse mode is the quicker on a CPU while the rows are few. A device takes all columns at once.
         many = state.device.type != "cpu" or (self.size or 0) > 2 * state.shape[-1]
@@ -108,12 +111,18 @@ class FunctionMap(NamedTuple):
             jacobian = self._holomorphic(jacobian, along_imaginary) if state.is_complex() else jacobian
         else:
             value, jacobian = by_rows(lambda x: self(x, watches), state, mixing)
-        if watches and watches[-1].exit and misses_slope(self.__call__, state.detach(), value, jacobian):
-            raise InputError(
-                f"{self.name} leaves autograd through {watches[-1].exit}, so its Jacobian would be wrong: build the "
-                "result with torch.stack and torch's functions, give it a jacobian method, or use UnscentedKalmanFilter"
-            )
+        if watches and (way := watches[-1].exit):
+            if not has_values(state):  # as under torch.func, where it cannot be seen whether that does harm
+                warnings.warn(self._left_autograd(way), RuntimeWarning, stacklevel=2)
+            elif misses_slope(self.__call__, state.detach(), value, jacobian):
+                raise InputError(self._left_autograd(way))
         return value, jacobian
+
+    def _left_autograd(self, way: str) -> str:
+        return (
+            f"{self.name} leaves autograd through {way}, which hides its Jacobian: build the result with "
+            "torch.stack and torch's functions, give it a jacobian method, or use UnscentedKalmanFilter"
+        )
 
     def _holomorphic(self, along_real: Tensor, along_imaginary: Tensor) -> Tensor:
         """The complex derivative. Where there is none and that cannot be seen, NaN, which the call reports later."""

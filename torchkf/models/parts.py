@@ -101,10 +101,8 @@ class Parts:
             return None
         return max(sizes, default=None)
 
-    def observes(self, name: str) -> bool:
-        """Whether an update reads this per-step input."""
-        update = Parts({each: getattr(self, each) if each in OF_UPDATE else None for each in NAMES})
-        return update.uses(name) or any(name in needs(part.remember).named for part in self.recurrent_parts())
+    def only(self, *names: str) -> "Parts":
+        return Parts({name: getattr(self, name) if name in names else None for name in NAMES})
 
     def uses(self, *inputs: str) -> bool:
         """Whether any part reads one of these per-step inputs."""

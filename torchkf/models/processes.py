@@ -20,6 +20,7 @@ from torchkf.linalg.basics import (
 from torchkf.linalg.precision import in_full_precision
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
+from torchkf.models.clocks import in_units, ticks
 from torchkf.models.per_step import store
 
 _MAX_DOUBLINGS = 48
@@ -35,9 +36,10 @@ class Process(nn.Module):
 
     def discretise(self, dt: Tensor | float) -> tuple[Tensor, Tensor]:
         """The transition and process noise (..., n, n) of steps ``dt`` (...), in the precision of ``dt``."""
-        if not isinstance(dt, Tensor):
-            like = next(iter([*self.parameters(), *self.buffers()]))
-            dt = like.real.new_full((), dt)
+        if not (isinstance(dt, Tensor) and dt.is_floating_point()):
+            like = next((each for each in (*self.parameters(), *self.buffers()) if each.dtype != torch.int64), None)
+            like = torch.zeros((), dtype=torch.float64) if like is None else like
+            dt = in_units("dt", *ticks("dt", dt, like.device)).to(like.dtype.to_real())
         F, Q = in_full_precision(self.__call__)(dt)
         batch = joint_shape(F.shape[:-2], Q.shape[:-2])
         return with_batch(F, batch, 2), with_batch(Q, batch, 2)

@@ -84,11 +84,11 @@ class Schedule(NamedTuple):
         *,
         validate: bool = True,
         active: Tensor | None = None,
-        observed: bool = True,
+        used: Tensor | None = None,
     ) -> "Schedule":
         """From ``times`` (..., T) and ``controls`` (..., T or T - 1, k). A stream has no known ``steps``.
 
-        ``observed`` says whether the controls are read at the observations too, and not only between them.
+        ``used`` (..., T) tells the steps whose control input is read, if not all are. The others' may be NaN.
         """
         schedule = Schedule(steps, validate=validate, active=active)
         if times is not None:
@@ -99,21 +99,12 @@ class Schedule(NamedTuple):
             schedule.checked(Track("controls", values, 1, True), between_steps=True)
             if active is not None:
                 values = _held(values, active.narrow(-1, 0, values.shape[-2]).unsqueeze(-1), -2)
-            schedule = schedule._replace(
-                control=Track("controls", schedule._known_controls(values, observed=observed), 1, True)
-            )
-        return schedule
-
-    def _known_controls(self, values: Tensor, *, observed: bool) -> Tensor:
-        """A sequence's last input drives no step, so it may be NaN, unless an observation reads it."""
-        if not has_values(values) or checks.is_finite(values):
-            return values
-        if observed:
+            if used is not None:
+                unused = used.narrow(-1, 0, values.shape[-2]).logical_not().unsqueeze(-1)
+                values = torch.where(values.isnan() & unused, 0, values)
             checks.check_finite("controls", values)
-        moving = self._moving(values.shape[-2], values).unsqueeze(-1)
-        known = torch.where(values.isnan() & moving.logical_not(), 0, values)
-        checks.check_finite("controls", known)
-        return known
+            schedule = schedule._replace(control=Track("controls", values, 1, True))
+        return schedule
 
     @staticmethod
     def of_step(

@@ -49,7 +49,10 @@ def stationary(model: StateSpaceModel, dt: Any, diffuse: Any) -> Gaussian:
         if has_values(F) and not F.detach().abs().max() > torch.finfo(F.dtype).tiny ** 0.5:
             break
     flat = torch.diag_embed(unbounded.to(cov.dtype)) if not has_values(F) or unbounded.any() else None
-    return Gaussian.of(mean, Dense(hermitian(cov)), flat, None, model.state_manifold)
+    prior = Gaussian.of(mean, Dense(hermitian(cov)), flat, None, model.state_manifold)
+    if parts.typical() is None:  # a model of numbers alone has no precision
+        checks.untyped(prior.mean)
+    return prior
 
 
 def _modules(part: Any) -> list[Any]:
