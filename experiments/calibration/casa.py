@@ -18,7 +18,7 @@ from casacore.tables import table
 from experiments.calibration.runs import timed
 from experiments.calibration.score import score, withhold
 from experiments.common import ROOT, data_folder, markdown_table, results_folder, settings
-from torchkf.radio.applying import apply
+from torchkf.radio import apply
 
 CHAIN = ROOT / "experiments" / "calibration" / "casa_chain.py"
 
@@ -29,7 +29,7 @@ class Settings:
 
     casa: str = "python"
     data: str | None = None
-    repeats: int = 3
+    repeats: int = 1
     only: list[str] = field(default_factory=list)
     sets: dict[str, dict] = field(default_factory=dict)
 
@@ -75,7 +75,7 @@ def compare(raw: Path, options: dict, config: Settings, environment: dict[str, s
 
     whole, held, seconds, work = [], [], [], raw.with_name("work.ms")
     for variant in options["variants"]:
-        casa(fresh(raw, work.name), variant)
+        seconds.append(statistics.median(casa(fresh(raw, work.name), variant) for _ in range(config.repeats)))
         whole.append(score(raw, work)[0])
         withhold(fresh(raw, "held.ms"))
         casa(raw.with_name("held.ms"), variant, fresh(raw, work.name))
@@ -83,13 +83,11 @@ def compare(raw: Path, options: dict, config: Settings, environment: dict[str, s
     ours(raw.with_name("held.ms"))
     apply(fresh(raw, work.name), "s.h5", corrected_column="CORRECTED_DATA", overwrite=True, quiet=True)
     our_held = score(raw, work, withheld=True)[0]
-    for _ in range(config.repeats):
-        theirs = casa(fresh(raw, work.name), options["variants"][held.index(min(held))])
-        outputs = "--corrected-column", "CORRECTED_DATA", "--summary", "s.json"
-        seconds.append((theirs, ours(fresh(raw, work.name), *outputs)))
+    outputs = "--corrected-column", "CORRECTED_DATA", "--summary", "s.json"
+    our_seconds = statistics.median(ours(fresh(raw, work.name), *outputs) for _ in range(config.repeats))
     summary = json.loads(Path("s.json").read_text())
     residuals = [f"{value:.4g}" for value in (min(whole), score(raw, work)[0], min(held), our_held)]
-    times = [f"{statistics.median(each):.1f}" for each in zip(*seconds, strict=True)]
+    times = [f"{each:.1f}" for each in (min(seconds), our_seconds)]
     verdict = "locked" if summary["locked"] else "; ".join(summary["advice"])
     return [*residuals, f"{our_held / min(held):.3f}", *times, ", ".join(summary["solved"]), verdict]
 

@@ -71,6 +71,14 @@ def test_a_dead_window_is_named_and_gets_no_solution():
     assert np.nanmax(abs(telescope.corrected(result) - 1)) < 1
 
 
+@pytest.mark.parametrize("scale", [1e-5, 1e5])
+def test_the_units_of_the_data_do_not_matter(scale):
+    assert Telescope(scale=scale, steps=3, **FLAT).solve("gain").locked
+    assert Telescope(scale=scale, steps=3).solve().summary["reduced_chi2_after"] == pytest.approx(1, abs=0.1)
+    with pytest.warns(UserWarning, match="add bandpass"):
+        Telescope(scale=scale, steps=3).solve("gain")
+
+
 def test_pure_noise_is_not_locked():
     telescope = Telescope()
     telescope.data -= telescope.clean

@@ -32,6 +32,12 @@ def demo(
 
     The folder gets the data, sky model, truth, solutions, summary, a figure and the table. An earlier demo's
     files are replaced; any others of the same names only with ``overwrite``.
+
+    Returns:
+        The table, as text.
+
+    Raises:
+        InputError: ``output`` is a file, or holds files of these names that no demo wrote.
     """
     require("astro", "casacore", "erfa", "h5py", "lofarantpos", "matplotlib")
     folder, device = Path(output), resolve_device(device)

@@ -14,6 +14,7 @@ from torchkf.radio.solver.evidence.snapshot import power
 from torchkf.radio.solver.evidence.sums import NOISE_FLOOR
 from torchkf.visibilities.data import Observation
 
+_TINY = 1e-30
 _SIGNIFICANT = 5.0  # standard deviations
 _LEVEL_ERROR = 0.5  # by how much the noise that a fit takes up may exceed what its level predicts
 
@@ -55,12 +56,12 @@ def diagnose(
         found = (outliers(run.weight * power(run.values - 1), baselines) for run in runs)
         runs[:] = [replace(run, weight=run.weight.masked_fill(bad, 0)) for run, bad in zip(runs, found, strict=True)]
     counts, squares, weight, cross = (sum(parts[1:], parts[0]) for parts in zip(*map(_over_time, runs), strict=True))
-    count, misfit, signal = (float(values.double().sum()) for values in (counts, squares, weight))
+    count, misfit, signal = (max(float(values.double().sum()), _TINY) for values in (counts, squares, weight))
     levels = measure_levels(
         (whitened(run.values - 1, run.weight) for run in runs), NOISE_FLOOR * signal / max(count, 1)
     )
     variance = levels.thermal[:, None] * levels.spectrum
-    noise = float((variance * counts).double().sum())
+    noise = max(float((variance * counts).double().sum()), _TINY)
     thermal = noise / max(count, 1)
 
     sums = BaselineSums(cross + weight, weight)

@@ -32,9 +32,16 @@ class Calibration:
         summary: what ``--summary`` writes.
         times: (step,) UTC seconds since MJD 0.
         tracked: (step, station) whether the station was locked.
-        chi2_before, chi2_after: (step,) reduced; NaN for a step with no data.
+        chi2_before, chi2_after: (step,) reduced; NaN for a step with no data. Constant terms are out of both.
         constants: the bandpass and leakage as they are applied, if any were solved. ``solutions`` has their tables.
         fields: with several fields, the calibration of each by its name. ``equation`` is then the first one's.
+
+    Example:
+        >>> from torchkf.radio import Scenario, calibrate, simulate
+        >>> simulation = simulate(Scenario(stations=5, channels=4, steps=2, effects="gain"))
+        >>> result = calibrate(simulation, simulation.sky, quiet=True)
+        >>> result.locked, tuple(result.corrected(next(simulation.steps())).shape)
+        (True, (10, 4, 4))
     """
 
     solutions: Solutions

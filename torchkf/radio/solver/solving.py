@@ -9,7 +9,7 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.solver.auto import BANDPASS, DELAY, GAIN, LEAKAGE, Candidates, Item, SolveRequest
-from torchkf.radio.solver.constant.ratios import Ratios, sample
+from torchkf.radio.solver.constant.ratios import Ratios, ratios_of, sample
 from torchkf.radio.solver.constant.terms import Constants, by_feed
 from torchkf.radio.solver.diagnosis import Diagnosis, diagnose
 from torchkf.radio.solver.editing import without_feeds
@@ -19,6 +19,7 @@ from torchkf.radio.solver.in_turn import SAMPLE, InTurn, Solved, TrackPass, trac
 from torchkf.radio.solver.result import Calibration
 from torchkf.radio.solver.source import without_cross_hands
 from torchkf.radio.solver.verdict import Summary, listed, review, with_faults
+from torchkf.radio.solver.windows import windows_apart
 from torchkf.visibilities.data import Observation
 
 _MOST_TRIES = 3
@@ -115,6 +116,8 @@ class Solving:
         request = self._request
         if not request.auto or request.bandpass or solved.leakage or solved.shaped or not solved.bandpass:
             return None
+        if solved.delays or windows_apart(self._observation, request.terms(items)):
+            return None
         alone = self._tracked(items)
         if not all(result.locked and not result.summary["notes"] for result in alone):
             return None
@@ -125,8 +128,11 @@ class Solving:
         own = result.for_observation(source.observation)
         observation = own.equation.observation
         runs = sample(source, own.predicted, observation, SAMPLE // (4 if weighting is None else 2))
-        if weighting is not None:
-            runs = [replace(run, weight=run.weight.mul_(weighting[:, None])) for run in runs]
+        runs = runs or [ratios_of(source.steps(0, 1), own.predicted, observation)]
+        # Weights of raw data can be of any size, and their squares must fit single precision.
+        largest = max(float(run.weight.max()) for run in runs) or 1.0
+        for run in runs:
+            run.weight.mul_(1 / largest if weighting is None else weighting[:, None])
         return diagnose(runs, observation, self._candidates.shapes, robust=self._request.robust)
 
     def _judged(
@@ -163,9 +169,9 @@ class Solving:
         }
         if solved.polarisation:
             summary["polarisation"] = solved.polarisation
-        return replace(result, summary=self._with_silence(summary, solved))
+        return replace(result, summary=self._with_silence(summary, solved, result))
 
-    def _with_silence(self, summary: Summary, solved: Solved) -> Summary:
+    def _with_silence(self, summary: Summary, solved: Solved, result: Calibration) -> Summary:
         """The tracker never saw the silent feeds and windows, and under a bandpass whole turns mean nothing."""
         observation, faults, places = self._observation, {}, []
         windows = observation.channel_windows
@@ -177,6 +183,9 @@ class Solving:
                 faults[name] = "dead feed"
             else:
                 places += [f"{name} (window {window})" for window in windows[silent.any(-1)].unique().tolist()]
+        assert result.constants is not None
+        unsolved = result.tracked.any(0) & ~result.constants.valid.flatten(1).any(1)
+        faults |= {observation.stations[station]: "no signal" for station in unsolved.nonzero()[:, 0].tolist()}
         notes = [f"there is no signal, and so no solution, in some spectral windows: {listed(places)}"] * bool(places)
         return with_faults(summary, faults, ["ambiguous turns"] * solved.bandpass) | {"notes": summary["notes"] + notes}
 
