@@ -2,12 +2,14 @@
 
 import collections
 import functools
+import gc
 import itertools
 import random
 import subprocess
 import sys
 import time
 import types
+import weakref
 
 import numpy as np
 import pytest
@@ -202,6 +204,18 @@ def test_a_change_between_passes_is_followed():
         assert make(function).explain(Y, PRIOR).startswith("compiled")
         expected = make(box.gain * matrix, torchkf.KalmanFilter, compiled=False)(Y, PRIOR)
         torch.testing.assert_close(make(function)(Y, PRIOR).mean, expected.mean)
+
+
+def test_a_function_and_its_tensors_are_not_kept_alive():
+    matrix = F.clone().requires_grad_()
+    kf, seen = make(lambda x, matrix=matrix: x @ matrix.T), weakref.ref(matrix)
+    expected = torch.autograd.grad(make(matrix, torchkf.KalmanFilter).log_likelihood(Y, PRIOR), matrix)
+    assert kf.explain(Y, PRIOR).startswith("compiled")
+    torch.testing.assert_close(torch.autograd.grad(kf.log_likelihood(Y, PRIOR), matrix), expected)
+    del kf, matrix
+    gc.collect()
+    gc.collect()
+    assert seen() is None
 
 
 def test_explain_for_the_other_paths():

@@ -7,9 +7,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters.linearisation import SigmaPoints
@@ -55,7 +53,7 @@ def explain(kf: Any, y: Any, prior: Any, method: str, /, **options: Any) -> str:
         return f"plain: {type(kf).__name__} has no kernel for a whole pass, and takes one step at a time."
     if not (kf.compiled or getattr(kf, "parallel", False)):
         return "plain: the filter was made with compiled=False."
-    if not isinstance(y, Tensor | np.ndarray | list | tuple) and iter(y) is y:
+    if isinstance(y, Iterator):
         return "plain: y is an iterator, whose steps are taken as they arrive; a kernel needs one tensor."
     with paths_taken(stop=True) as paths:
         getattr(kf, method)(y, prior, **options)

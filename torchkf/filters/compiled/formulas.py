@@ -58,13 +58,15 @@ class _Known:
         self.compared: dict[Hashable, RecordedFormula] = {}
 
 
-_KNOWN = WeakIdKeyDictionary()
+_KNOWN, _MOST_KNOWN = WeakIdKeyDictionary(), 32
 _METHODS = "jacobian", "remember", "weights", "log_prior"
 
 
 def formula_of(subject: Subject, like: Tensor) -> Formula:
     """Raises `Declined`, and leaves the function as it was, unless a formula can stand for it."""
     known = _Known()
+    if len(_KNOWN) > _MOST_KNOWN:  # a function that can reach itself is kept alive by its own entry
+        _KNOWN.clear()
     with contextlib.suppress(TypeError):  # some built-in functions take no weak reference
         known = _KNOWN.get(subject.owner) or _KNOWN.setdefault(subject.owner, known)
     key: tuple[Hashable, ...] = (

@@ -14,6 +14,7 @@ import functools
 import numbers
 import operator
 import types
+import weakref
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -188,8 +189,8 @@ class Reach:
         for name in names.globals:
             self._watch_slot(functools.partial(space.get, name, _ABSENT), functools.partial(_put, space, name))
             self._pending.append(space.get(name, getattr(builtins, name, None)))
-        self._watch_attribute(function, "__code__")
-        self._watch_attribute(function, "__defaults__")
+        for name in "__code__", "__defaults__":  # a copy that is kept for a function must not keep that alive
+            self._watch_attribute(weakref.proxy(function), name)
 
     def _visit_class(self, kind: type) -> None:
         for base in filter(_is_own, kind.__mro__):
@@ -310,7 +311,7 @@ def _contents(function: types.FunctionType) -> Iterator[object]:
 def _get(owner: object, name: str) -> object:
     try:
         return getattr(owner, name)
-    except (AttributeError, ValueError):  # an empty slot or cell
+    except (AttributeError, ValueError, ReferenceError):  # an empty slot or cell, or a function that is gone
         return _ABSENT
 
 
