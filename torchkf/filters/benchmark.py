@@ -46,7 +46,8 @@ def benchmark(
     yield ""
     yield "| filter | task | path | ms | plain torch, ms | times as fast | difference | check |"
     yield "| --- " * 8 + "|"
-    reasons, failed = {}, []
+    reasons: dict[str, None] = {}
+    failed = []
     for kind, task in ((kind, task) for kind, tasks in CASES.items() for task in tasks):
         problem = Problem("linear" if kind == "scan" else kind, task, *sizes, getattr(torch, dtype))
         fast = problem.prepared(where, **({"parallel": True} if kind == "scan" else {}))

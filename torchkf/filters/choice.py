@@ -34,7 +34,7 @@ def is_wide(stepper: Stepper, belief: Gaussian, y: object, step: int | None, *, 
     if H is None or R is None or not all(each is None or each.only_angles for each in measurement.map.manifolds):
         return False
     F, Q = (stepper.evolution.map.matrix, stepper.evolution.noise) if look_ahead else (None, None)
-    given = [belief.spread.variance, measurement.noise.kind(R.at(step)).variance, H.at(step)]
+    given: list[Tensor | None] = [belief.spread.variance, measurement.noise.kind(R.at(step)).variance, H.at(step)]
     given += [
         None if F is None else F.at(step),
         None if Q is None or Q.track is None else Q.kind(Q.track.at(step)).variance,

@@ -140,7 +140,8 @@ class TracedModel:
 
     def _named(self, name: str, wanted: Needs, schedule: Schedule) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """The leading and own shapes of the scheduled inputs that a part names, and their values at the first step."""
-        shapes, values = {}, {}
+        shapes: dict[str, Any] = {}
+        values = {}
         for key in ("dt", "time", "control"):
             track = getattr(schedule, key)
             if key not in wanted.named or track is None:
@@ -246,9 +247,9 @@ class TracedModel:
                     for memory in [self._memory(source, opening=opening)]
                     for mean, cov in (("x", "prior_cov"), ("mean", "cov"))
                 )
-                scores = [source(name, batch) for name in ("log_likelihood", "nis", "count")]
+                total, nis, count = (source(name, batch) for name in ("log_likelihood", "nis", "count"))
                 unknown: Any = _Unknown("what the update expected")
-                update = Update(before, after, *scores, innovation=source("innovation", batch, m), expected=unknown)
+                update = Update(before, after, total, nis, count, source("innovation", batch, m), expected=unknown)
                 update = update._replace(weights=source("weights", batch, m) if weighted else None)
                 memory, inputs = dict(before.memory), _keywords("remember", shapes, source)
                 for part, wanted in zip(parts, wants, strict=True):

@@ -104,7 +104,8 @@ class StepPrograms:
         """
         space, n = self._space, self._model.states
         moments, predicted, factors, gain_t = self._smoothed()
-        doubt, cov, sound = space.filled(n, leaves("doubt", n * n)), self._moments(moments).cov, expression(0.0) < 1.0
+        doubt, cov = space.filled(n, leaves("doubt", n * n)), self._moments(moments).cov
+        sound: Any = expression(0.0) < 1.0
         for i in range(n):
             doubt[i, i] = doubt[i, i] + predicted[i, i] * self._eps
             sound &= (factors.pivots[0, i] > 0.0) | predicted[i, i].equals(0.0)

@@ -82,6 +82,7 @@ class Map:
         self._state_angles, self._angles = angles
 
     def _run(self, x: list[Expression]) -> list[Any]:
+        results: list[Any]
         if self._formula is None:
             matrix, n = self._inputs[self._name], len(x)
             results = [sum(map(operator.mul, matrix[i * n : (i + 1) * n], x)) for i in range(self._size)] + matrix

@@ -155,7 +155,7 @@ class _Recorder:
             if size >= FEWEST_WEIGHTS and len(weights.shape) >= 2 and math.prod(weights.shape) == size:
                 name = f"{self._name}_{weights.place}_weights"
                 self._layers[name] = weights
-                layer, array = Layer(name, *weights.shape[-2:], transposed), self._array(other)
+                layer, array = Layer(name, weights.shape[-2], weights.shape[-1], transposed), self._array(other)
                 axis = -2 if transposed and array.ndim > 1 else -1
                 return np.apply_along_axis(lambda x: np.array(through_layer(layer, list(x))), axis, array)  # noqa: B023
         a, b = self._array(left), self._array(right)

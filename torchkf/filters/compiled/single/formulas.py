@@ -75,7 +75,7 @@ def kind_of_step(
             formulas["rule"] = formula_of(rule_subject(method.robust, size, n), mean)
         for formula in formulas.values():
             inputs |= {key: x[0] for key, x in formula.tensors.items()}
-        points = method.points.constants(n) if unscented else None
+        points = None if method.points is None else method.points.constants(n)
         programs = {key: formula.program for key, formula in formulas.items()}
         key = (name, mean.dtype, n, size, method.iterations, points, manifolds, *inputs, *map(id, programs.values()))
         if (kind := _kinds.get(key)) is None:
