@@ -1,25 +1,23 @@
 """The interface that every filter shares."""
 
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchkf._support.errors import InputError, NumericalError
+from torchkf._support.errors import InputError
 from torchkf.filters import attitude, smoothing
-from torchkf.filters.arguments import Inputs, Times, admitted, check_used, controls_used
+from torchkf.filters.arguments import Inputs, Times, admitted, check_used
 from torchkf.filters.backward import Prediction
 from torchkf.filters.choice import is_sound, is_wide
 from torchkf.filters.compiled import single
-from torchkf.filters.finishing import add_details, finished, gone_back
 from torchkf.filters.forecast import Forecast, forecast, observed
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD, named_form
 from torchkf.filters.forms.form import Form
-from torchkf.filters.linearisation import SigmaPoints
-from torchkf.filters.loop import Mode, Record, Shortcut, Step, record, walk
-from torchkf.filters.readings import Readings, single_reading
+from torchkf.filters.loop import Mode, Record, Shortcut, walk
+from torchkf.filters.passes import begin, report, run_pass
+from torchkf.filters.readings import single_reading
 from torchkf.filters.result import FilterResult
 from torchkf.filters.robust import OutlierRule
 from torchkf.filters.stepper import Method, Stepper
@@ -84,7 +82,7 @@ class Filter(nn.Module):
             NumericalError: The arithmetic broke down, as on a singular innovation covariance.
         """
         inputs = Inputs(times, controls, lengths, extra_noise, step)
-        return self._pass(y, prior, inputs, "filter", lambda _, passed: smoothing.filtered(passed), details=details)
+        return run_pass(self, y, prior, inputs, "filter", lambda _, passed: smoothing.filtered(passed), details=details)
 
     def smooth(
         self,
@@ -123,7 +121,7 @@ class Filter(nn.Module):
             y = self._for_iterating(y, lag)
         anchors, wanted = None, smoothing.Wanted(lag, cross_cov) if lag is not None or cross_cov else None
         for _ in range(iterations):
-            result = self._pass(y, prior, inputs, "smooth", finish, wanted=wanted, details=details, anchors=anchors)
+            result = run_pass(self, y, prior, inputs, "smooth", finish, wanted=wanted, details=details, anchors=anchors)
             anchors = result.states
         return result
 
@@ -140,7 +138,7 @@ class Filter(nn.Module):
     ) -> Tensor:
         """The log-likelihood (...) alone, without storing the states. The arguments are those of `forward`."""
         inputs = Inputs(times, controls, lengths, extra_noise, step)
-        return self._pass(y, prior, inputs, "likelihood", lambda _, passed: passed.log_likelihood)
+        return run_pass(self, y, prior, inputs, "likelihood", lambda _, passed: passed.log_likelihood)
 
     def sample(
         self,
@@ -171,7 +169,7 @@ class Filter(nn.Module):
             Inputs(times, controls, lengths, extra_noise, step),
             smoothing.Wanted(None, False, count, generator),
         )
-        return self._pass(y, prior, inputs, "smooth", finish, wanted=wanted)
+        return run_pass(self, y, prior, inputs, "smooth", finish, wanted=wanted)
 
     def steps(
         self,
@@ -186,7 +184,7 @@ class Filter(nn.Module):
     ) -> Iterator[Update]:
         """Filter lazily, giving each step's `Update` as its observation arrives. Nothing is stored."""
         inputs = Inputs(times, controls, lengths, extra_noise, step)
-        stepper, readings, prior = in_full_precision(self._begin)(y, prior, inputs)
+        stepper, readings, prior = in_full_precision(begin)(self, y, prior, inputs)
         total = prior.mean.real.new_zeros(())
         taken, advance = walk(stepper, readings, prior, self._form()), in_full_precision(next)
         while (outcome := advance(taken, None)) is not None:
@@ -194,7 +192,7 @@ class Filter(nn.Module):
             assert isinstance(update, Update)
             total = total + update.log_likelihood.detach()
             yield update
-        self._report(stepper, None, total)
+        report(self, stepper, None, total)
 
     def explain(self, y: Any, prior: Gaussian, *, method: str = "forward", **options: Any) -> str:
         """Run ``method`` with these arguments, and say which path took the steps, and why."""
@@ -273,7 +271,7 @@ class Filter(nn.Module):
         if self.form is None and not stepper.form.factored:
             stepper.form = SQUARE_ROOT
             update = stepper.assimilate(belief, reading, step)
-        self._report(stepper, update.belief, update.log_likelihood)
+        report(self, stepper, update.belief, update.log_likelihood)
         return update
 
     def predict(
@@ -482,75 +480,3 @@ class Filter(nn.Module):
         batches = {"the belief": tuple(belief.mean.shape[:-1])} | stepper.schedule.batches()
         checks.joint_batch(batches | stepper.evolution.batches())
         return stepper, stepper.predict(belief, step)
-
-    def _begin(self, y: Any, prior: Gaussian, inputs: Inputs) -> tuple[Stepper, Readings, Gaussian]:
-        prior = self._checked(prior, "prior", y)
-        structured = isinstance(self.model.observation, StructuredObservation)
-        readings = Readings(y, prior.mean, structured=structured, validate=self.validate, lengths=inputs.lengths)
-        used = None if inputs.controls is None else controls_used(self.model.parts(), inputs.controls, readings)
-        schedule = Schedule.of_sequence(
-            prior.mean, readings.steps, *inputs[:2], validate=self.validate, active=readings.active, used=used
-        )._replace(streamed=readings.tensor is None, data=None if structured else readings.tensor)
-        stepper = self._stepper(self._with_extra(schedule.starting_at(inputs.step), inputs.extra_noise), prior.mean)
-        check_used(stepper.model, inputs.times, inputs.controls, None, inputs.extra_noise)
-        batches = {"prior": tuple(prior.mean.shape[:-1])} | schedule.batches() | stepper.evolution.batches()
-        if readings.tensor is not None and not structured:
-            batches |= {"y": tuple(readings.tensor.shape[:-2])} | stepper.measurement(readings.tensor).batches()
-        checks.joint_batch(batches)
-        if self.validate:
-            self.model.check_parameters()
-            if isinstance(self.method.points, SigmaPoints):
-                self.method.points.warn_if_folded(prior)
-        return stepper, readings, prior
-
-    @in_full_precision
-    def _pass(
-        self,
-        y: Any,
-        prior: Gaussian,
-        inputs: Inputs,
-        mode: Mode,
-        finish: Callable[[Stepper, Record], Any],
-        *,
-        wanted: smoothing.Wanted | None = None,
-        details: bool = False,
-        anchors: Gaussian | None = None,
-    ) -> Any:
-        """Run forwards and ``finish``. If the default form breaks down, the square-root form has a second try."""
-        stepper, readings, prior = self._begin(y, prior, inputs)
-        stepper.anchors, stepper.wanted, stepwise = anchors, wanted, details or anchors is not None
-        shortcut = None if stepwise or readings.tensor is None else self._shortcut(readings.tensor, mode)
-        repeatable = readings.tensor is not None or isinstance(y, Sequence)
-        for form in (self._form(), SQUARE_ROOT):
-            taken: Iterable[Step] = walk(stepper, readings, prior, form, shortcut)
-            taken = list(taken) if details else taken
-            passed = record(iter(taken), mode)
-            result = gone_back(finish, stepper, passed)
-            if isinstance(result, FilterResult):
-                result = finished(result, stepper, passed, readings.tensor)
-                if details:
-                    add_details(result, stepper, [update for _, update in taken if isinstance(update, Update)])
-            if passed.sound:
-                return result
-            states = result.states if isinstance(result, FilterResult) and passed.beliefs else None
-            if not self.validate or is_sound(states, passed.log_likelihood):
-                return result
-            if self.form is not None or stepper.form.factored or not repeatable:
-                break
-        self._report(stepper, states, passed.log_likelihood)
-        return result
-
-    def _report(self, stepper: Stepper, states: Gaussian | None, log_likelihood: Tensor) -> None:
-        if not self.validate or is_sound(states, log_likelihood):
-            return
-        if not is_sound(None, log_likelihood):
-            failed = (~log_likelihood.isfinite()).nonzero()[0].tolist()
-            raise NumericalError(
-                f"the {stepper.form.name} form broke down{f' on sequence {failed}' if failed else ''}: "
-                f"{stepper.form.limits}; or a part of the model gave NaN or overflowed"
-            )
-        warnings.warn(
-            f"round-off left a negative variance in the {stepper.form.name} form; use form='sqrt'",
-            RuntimeWarning,
-            stacklevel=2,
-        )

@@ -13,37 +13,18 @@ from torchkf.filters.choice import starting_form
 from torchkf.filters.ensemble import EnsembleKalmanFilter
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD
 from torchkf.filters.kalman import ExtendedKalmanFilter
+from torchkf.filters.mixture import MemberFilter, Mixture, joint_manifold, mixture_where, moments_of
+from torchkf.filters.passes import begin
 from torchkf.filters.readings import Readings
 from torchkf.filters.stepper import Stepper
-from torchkf.linalg.basics import beside, identity, joint_shape, matvec, per_matrix, safe_sqrt, stack_steps, with_batch
-from torchkf.linalg.cholesky import solve_semidefinite
-from torchkf.linalg.covariance import Covariance, Dense, Factor
+from torchkf.linalg.basics import stack_steps, with_batch
 from torchkf.linalg.precision import in_full_precision
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
-from torchkf.models.belief_batch import combined
 from torchkf.models.gaussian import Gaussian, stack_beliefs, symmetrised
-from torchkf.models.manifold import Manifold, minus, plus
 from torchkf.models.per_step import store
 from torchkf.models.state_space import StateSpaceModel
 from torchkf.models.update import Update
-
-
-class Mixture(NamedTuple):
-    """One belief for each model, over the whole state, and the logarithms (..., k) of the models' probabilities."""
-
-    beliefs: tuple[Gaussian, ...]
-    log_probabilities: Tensor
-
-    @property
-    def probabilities(self) -> Tensor:
-        """(..., k)."""
-        return self.log_probabilities.exp()
-
-    @property
-    def merged(self) -> Gaussian:
-        """The Gaussian with the mixture's mean and covariance."""
-        return _merged(self.beliefs, self.probabilities)
 
 
 class InteractingResult(NamedTuple):
@@ -166,7 +147,7 @@ class InteractingModels(nn.Module):
             updates = [stepper.assimilate(each, reading, step) for stepper, each in zip(steppers, priors, strict=True)]
             mixture, term = _weighed(members, mixture, updates, fresh=not step)
             if readings.active is not None and step:
-                mixture = _where(readings.active.select(-1, step), mixture, before)
+                mixture = mixture_where(readings.active.select(-1, step), mixture, before)
             merged.append(mixture.merged)
             probabilities.append(mixture.probabilities)
             terms.append(term)
@@ -209,27 +190,27 @@ class InteractingModels(nn.Module):
             raise InputError("models cannot be weighed against each other under a diffuse prior: give a finite one")
         return Mixture((belief,) * len(filters), _log(_normalised(self.probabilities).to(belief.mean.real)))
 
-    def _members(self, mixture: Mixture) -> list["_Member"]:
+    def _members(self, mixture: Mixture) -> list[MemberFilter]:
         filters: list[Any] = list(self.filters)
         whole, n = mixture.beliefs[0], mixture.beliefs[0].mean.shape[-1]
         chosen = self.states or [tuple(range(each.model.parts().state_size() or n)) for each in filters]
         indices = [checks.check_indices("a model's states, which the prior must span,", each, n) for each in chosen]
         if len({index for each in indices for index in each}) < n:
             raise InputError(f"the prior has {n} states, and some of them belong to no model")
-        members = [_Member(each, own, whole) for each, own in zip(filters, indices, strict=True)]
-        manifold = _joint_manifold(members)
+        members = [MemberFilter(each, own, whole) for each, own in zip(filters, indices, strict=True)]
+        manifold = joint_manifold(members)
         for member in members:
             member.manifold = manifold
         return members
 
     def _begin(
-        self, members: list["_Member"], mixture: Mixture, y: Any, inputs: Inputs
+        self, members: list[MemberFilter], mixture: Mixture, y: Any, inputs: Inputs
     ) -> tuple[list[Stepper], Readings]:
         steppers = []
         shares = _shared_out(members, {"time": inputs.times, "control": inputs.controls})
         for member, belief, own in zip(members, mixture.beliefs, shares, strict=True):
             given = inputs._replace(times=own.get("time"), controls=own.get("control"))
-            stepper, readings, _ = member.filter._begin(y, member.own(belief), given)
+            stepper, readings, _ = begin(member.filter, y, member.own(belief), given)
             steppers.append(stepper)
         return steppers, readings
 
@@ -238,46 +219,14 @@ class InteractingModels(nn.Module):
         joint = mixture.log_probabilities.unsqueeze(-1) + _log(self.switching.to(mixture.log_probabilities))
         weights = joint.softmax(-2).unbind(-1)
         beliefs = [
-            _merged(mixture.beliefs, each).with_memory(own.memory)
+            moments_of(mixture.beliefs, each).with_memory(own.memory)
             for each, own in zip(weights, mixture.beliefs, strict=True)
         ]
         return Mixture(tuple(beliefs), joint.logsumexp(-2))
 
 
-class _Member:
-    """A filter, and the place of its state in the whole."""
-
-    def __init__(self, kf: Filter, indices: tuple[int, ...], whole: Gaussian) -> None:
-        self.filter, self.indices, self.manifold = kf, indices, whole.manifold
-        n, self.rows = whole.mean.shape[-1], None
-        if indices != tuple(range(n)):
-            self.rows = torch.stack([identity(n, whole.mean).select(0, index) for index in indices])
-
-    def own(self, belief: Gaussian) -> Gaussian:
-        manifold = self.filter.model.state_manifold
-        if self.rows is None:
-            return belief.on(manifold)
-        cov = _mapped(belief.spread, self.rows)
-        return Gaussian.of(matvec(self.rows, belief.mean), cov, None, belief.memory, manifold)
-
-    def whole(self, belief: Gaussian, before: Gaussian | None = None) -> Gaussian:
-        """The other states are zero, or else follow from these as they did ``before`` an update."""
-        if self.rows is None:
-            return belief.on(self.manifold)
-        if before is None:
-            padded = _mapped(belief.spread, self.rows.mT)
-            return Gaussian.of(matvec(self.rows.mT, belief.mean), padded, None, belief.memory, self.manifold)
-        prior, cov = self.own(before), before.spread.matrix
-        gain = solve_semidefinite(prior.spread.matrix, self.rows @ cov).mH
-        rest = identity(cov.shape[-1], cov) - gain @ self.rows
-        form = STANDARD if isinstance(belief.spread, Dense) else SQUARE_ROOT
-        spread = form.combine([(rest, before.spread), (gain, belief.spread)])
-        mean = plus(self.manifold, before.mean, matvec(gain, prior.minus(belief.mean)))
-        return Gaussian.of(mean, spread, None, belief.memory, self.manifold)
-
-
 def _choose_forms(
-    members: list[_Member], steppers: list[Stepper], priors: list[Gaussian], y: Any, step: int, *, look_ahead: bool
+    members: list[MemberFilter], steppers: list[Stepper], priors: list[Gaussian], y: Any, step: int, *, look_ahead: bool
 ) -> bool:
     """Set each filter's form, and say whether any belief is so wide that all the default forms hold factors."""
     triples = zip(members, steppers, priors, strict=True)
@@ -290,22 +239,7 @@ def _choose_forms(
     return wide
 
 
-def _mapped(spread: Covariance, matrix: Tensor) -> Covariance:
-    return (STANDARD if isinstance(spread, Dense) else SQUARE_ROOT).combine([(matrix, spread)])
-
-
-def _joint_manifold(members: list[_Member]) -> Manifold | None:
-    manifolds = [member.filter.model.state_manifold for member in members]
-    if all(member.rows is None for member in members) and all(each == manifolds[0] for each in manifolds):
-        return manifolds[0]
-    if not all(each is None or each.only_angles for each in manifolds):
-        raise InputError("models whose states differ may hold angles, but no other manifold")
-    pairs = zip(members, manifolds, strict=True)
-    angles = {member.indices[angle] for member, each in pairs if each is not None for angle in each.angles}
-    return Manifold(angles=sorted(angles)) if angles else None
-
-
-def _shared_out(members: list[_Member], inputs: dict[str, Any]) -> list[dict[str, Any]]:
+def _shared_out(members: list[MemberFilter], inputs: dict[str, Any]) -> list[dict[str, Any]]:
     """For each model, the inputs without the times and controls that only others read."""
     shares = [dict(inputs) for _ in members]
     for names in (("dt", "time"), ("control",)):
@@ -316,41 +250,14 @@ def _shared_out(members: list[_Member], inputs: dict[str, Any]) -> list[dict[str
     return shares
 
 
-def _weighed(members: list[_Member], mixture: Mixture, updates: list[Update], *, fresh: bool) -> tuple[Mixture, Tensor]:
+def _weighed(
+    members: list[MemberFilter], mixture: Mixture, updates: list[Update], *, fresh: bool
+) -> tuple[Mixture, Tensor]:
     """The mixture after its models' updates, and the log-likelihood. ``fresh``: no prediction came before."""
     triples = zip(members, updates, mixture.beliefs, strict=True)
     beliefs = tuple(member.whole(update.belief, before if fresh else None) for member, update, before in triples)
     joint = mixture.log_probabilities + stack_steps([update.log_likelihood for update in updates], 0)
     return Mixture(beliefs, joint.log_softmax(-1)), joint.logsumexp(-1)
-
-
-def _merged(beliefs: Sequence[Gaussian], weights: Tensor) -> Gaussian:
-    manifold = beliefs[0].manifold
-    means = stack_steps([each.mean for each in beliefs], 1)
-    batch = joint_shape(means.shape[:-1], weights.shape)
-    likeliest = with_batch(weights, batch, 0).argmax(-1, keepdim=True).unsqueeze(-1)
-    centre = with_batch(means, batch, 1).take_along_dim(likeliest, -2)
-    mean = plus(manifold, centre, (weights.unsqueeze(-1) * minus(manifold, means, centre)).sum(-2, keepdim=True))
-    apart = minus(manifold, means, mean).unsqueeze(-1)
-    spread: Covariance
-    if any(isinstance(each.spread, Dense) for each in beliefs):
-        covs = stack_steps([each.spread.matrix for each in beliefs], 2)
-        spread = Dense((per_matrix(weights) * (covs + apart * apart.mH)).sum(-3))
-    else:
-        roots = per_matrix(safe_sqrt(weights)).unbind(-3)
-        triples = zip(beliefs, apart.unbind(-3), roots, strict=True)
-        spread = SQUARE_ROOT.combine(
-            [(None, Factor(root * beside(each.spread.scale, gap))) for each, gap, root in triples]
-        )
-    return Gaussian.of(mean.squeeze(-2), spread, None, None, manifold)
-
-
-def _where(active: Tensor, new: Mixture, old: Mixture) -> Mixture:
-    def chosen(tensors: list[Tensor], ndim: int) -> Tensor:
-        return torch.where(active.reshape(*active.shape, *[1] * ndim), tensors[0], tensors[1])
-
-    beliefs = tuple(combined(pair, chosen) for pair in zip(new.beliefs, old.beliefs, strict=True))
-    return Mixture(beliefs, chosen([new.log_probabilities, old.log_probabilities], 1))
 
 
 def _distribution(name: str, values: Any, *shape: int) -> Tensor:

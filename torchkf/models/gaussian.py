@@ -9,17 +9,15 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import SequenceKey, register_pytree_node
 
-from torchkf._support.errors import InputError, NumericalError
+from torchkf._support.errors import InputError
 from torchkf.linalg.basics import (
     abs2,
     diagonal,
     hermitian,
     identity,
     joint_shape,
-    log_det_from_lower,
     matvec,
     safe_sqrt,
-    solve_lower_vector,
     stack_steps,
     standard_normal,
     with_batch,
@@ -31,7 +29,8 @@ from torchkf.linalg.tracing import has_values, is_differentiated
 from torchkf.models import belief_file, checks
 from torchkf.models.belief_batch import combined
 from torchkf.models.bounds import as_bounds, likeliest
-from torchkf.models.manifold import Manifold, difference, dimension, minus, plus
+from torchkf.models.density import scored
+from torchkf.models.manifold import Manifold, dimension, minus, plus
 
 if TYPE_CHECKING:
     from torchkf.models.state_space import StateSpaceModel
@@ -254,7 +253,7 @@ class Gaussian:
             InputError: The belief is still diffuse.
             NumericalError: The covariance is singular.
         """
-        squared, log_det, count = self._scored(value)
+        squared, log_det, count = scored(self, value)
         if self.mean.is_complex():
             return -(squared + log_det + count * math.log(math.pi))
         return -0.5 * (squared + log_det + count * math.log(math.tau))
@@ -264,30 +263,7 @@ class Gaussian:
 
         ``expected[:, None].mahalanobis(detections)`` gives it for every pair of a track and a detection.
         """
-        return safe_sqrt(self._scored(value)[0])
-
-    @in_full_precision
-    def _scored(self, value: Any) -> tuple[Tensor, Tensor, Tensor | int]:
-        value = checks.conform("the value", checks.as_tensor("the value", value), self.mean, "the mean")
-        value = torch.atleast_1d(value)
-        checks.check_shape("the value", value, self.mean.shape[-1])
-        checks.joint_batch({"the value": value.shape[:-1], "the Gaussian": self.mean.shape[:-1]})
-        self._check_size()
-        if self.flat is not None and has_values(self.flat) and self.flat.any():
-            raise InputError(
-                "a diffuse belief has no density and no distances: update it first, or give a finite prior"
-            )
-        whole = has_values(value) and checks.is_finite(value)
-        deviation, known = difference(self.manifold, value, self.mean, None if whole else value.isnan().logical_not())
-        spread = self.spread if known is None else self.spread.decoupled(known)
-        if isinstance(spread, Diagonal):
-            whitened, log_det = deviation * spread.variance.rsqrt(), spread.variance.log().sum(-1)
-        else:
-            lower = spread.lower
-            whitened, log_det = solve_lower_vector(lower, deviation), log_det_from_lower(lower)
-        if has_values(log_det) and not checks.is_finite(log_det):
-            raise NumericalError("the covariance is singular, so there is no density and no distance")
-        return abs2(whitened).sum(-1), log_det, spread.size if known is None else known.sum(-1).to(log_det.dtype)
+        return safe_sqrt(scored(self, value)[0])
 
     @in_full_precision
     def clamp(self, lower: Any = None, upper: Any = None) -> "Gaussian":

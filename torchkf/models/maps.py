@@ -14,7 +14,7 @@ from torchkf.models import checks
 from torchkf.models.calls import named_inputs, needs
 from torchkf.models.jacobians import by_columns, by_rows
 from torchkf.models.manifold import Manifold, tangent_maps
-from torchkf.models.vigilance import Watch, misses_slope
+from torchkf.models.vigilance import CallWatch, misses_slope
 
 _LAST_AXIS = "it must act on the last axis alone: write x @ F.T, x[..., 0] and x.sum(-1, keepdim=True)"
 _CLOCKS = "each sequence has its own times, so dt and time are (..., 1): use them with x[..., :1], or take dt[..., 0]"
@@ -45,7 +45,7 @@ class FunctionMap(NamedTuple):
     size: int | None
     examined: bool = False  # whether values may be read at this step, to see that it keeps the sequences apart
 
-    def __call__(self, state: Tensor, watches: list[Watch] | None = None) -> Tensor:
+    def __call__(self, state: Tensor, watches: list[CallWatch] | None = None) -> Tensor:
         inputs = named_inputs(self.name, needs(self.function), self.inputs)
         clocks = [key for key in ("dt", "time") if key in inputs and inputs[key].ndim]
         for key in clocks:  # with as many axes as the state, one that meets a single entry of it adds an axis
@@ -68,10 +68,10 @@ class FunctionMap(NamedTuple):
             raise InputError(f"{self.name} turned shape {tuple(state.shape)} into {tuple(value.shape)}; {hint}")
         return value if self.offset is None else value + self.offset
 
-    def _watched(self, state: Tensor, inputs: Mapping[str, Any], watches: list[Watch] | None) -> Tensor:
+    def _watched(self, state: Tensor, inputs: Mapping[str, Any], watches: list[CallWatch] | None) -> Tensor:
         if watches is None:
             return self.function(state, **inputs)
-        watches.append(watch := Watch(state))
+        watches.append(watch := CallWatch(state))
         with watch:
             value = self.function(state, **inputs)
         self._refuse_mixing(watch.across)
@@ -102,7 +102,7 @@ class FunctionMap(NamedTuple):
             jacobian = own(state, **named_inputs(label, needs(own), self.inputs))
             checks.check_shape(label, jacobian, value.shape[-1], state.shape[-1])
             return value, checks.conform(label, jacobian, self.like, "its data")
-        watches: list[Watch] | None = None if torch.compiler.is_compiling() else []
+        watches: list[CallWatch] | None = None if torch.compiler.is_compiling() else []
         mixing = self._refuse_mixing if self.examined else None
         # Reverse mode is the quicker on a CPU while the rows are few. A device takes all columns at once.
         many = state.device.type != "cpu" or (self.size or 0) > 2 * state.shape[-1]

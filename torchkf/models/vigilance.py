@@ -28,7 +28,7 @@ _EXITS = {
 _PRODUCTS = (torch.matmul, torch.mm, Tensor.matmul, Tensor.mm, Tensor.__matmul__)
 
 
-class Watch(TorchFunctionMode):
+class CallWatch(TorchFunctionMode):
     """Follows one call on ``state`` without changing it, and reads no values."""
 
     def __init__(self, state: Tensor) -> None:
