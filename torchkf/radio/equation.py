@@ -184,12 +184,16 @@ class MeasurementEquation(nn.Module):
         left, right = (jones[..., ends, :, :, :] for ends in (self.observation.antenna1, self.observation.antenna2))
         return sandwich(left, self.coherencies(frame, model) if coherencies is None else coherencies, right).sum(-3)
 
-    def coherencies(self, frame: Frame, model: Tensor | None = None) -> Tensor:
-        """The uncorrupted visibilities of each direction, (baseline, direction, channel, packed)."""
+    def coherencies(self, frame: Frame, model: Tensor | None = None, *, crossed: bool = True) -> Tensor:
+        """The uncorrupted visibilities of each direction, (baseline, direction, channel, packed).
+
+        Unless ``crossed``, a sky's cross-hands are left out.
+        """
         if model is not None:
             return from_correlations(model[:, None, frame.channels].to(frame.dtype), self.observation.hands)
         sources = self._derived(frame.dtype)
-        sources = brightness, offsets, taper = sources._replace(brightness=sources.brightness[:, frame.channels])
+        brightness = sources.brightness[:, frame.channels, :: 1 if crossed else 3]
+        _, offsets, taper = sources = sources._replace(brightness=brightness)
         by_kernel = self.compiled and frame.dtype == torch.complex64 and not torch_is_watching()
         by_kernel = by_kernel and not need_gradient([frame.uvw, *sources])
         by_kernel = by_kernel and are_plain([frame.uvw, offsets, taper], torch.float64)

@@ -113,6 +113,12 @@ def test_faraday_rotation_has_honest_sigmas(circular, polarised):
     case.check(result, "rotation_measure", 3e-3, "rotationmeasure")
 
 
+def test_a_source_whose_name_has_a_comma_can_be_chosen():
+    case = Case(steps=1, stations=5, sources=2, effects="phase")
+    result = case.solve(sky=replace(case.sky, names=("a,b", "c")), solve_flux="a,b")
+    assert result.solutions["flux"].axes["dir"] == ("[a,b]",)
+
+
 def test_faraday_rotation_needs_the_cross_hands():
     with pytest.raises(InputError, match="cross-hands"):
         Case(steps=1).solve("faraday")

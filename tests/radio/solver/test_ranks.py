@@ -5,13 +5,21 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 import torch
 
-from torchkf.radio import Scenario, calibrate, simulate
+from tests.radio.solver.cases import Case
+from torchkf._support.errors import InputError
+from torchkf.radio import Clock, Scenario, calibrate, simulate
 from torchkf.radio.io import read_h5parm
+from torchkf.radio.solver.inputs import check_ranks_agree, describe
+from torchkf.radio.solver.problem import CalibrationProblem
+from torchkf.radio.solver.ranks import joined
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
@@ -75,3 +83,32 @@ def test_a_killed_job_resumes_to_the_one_process_result(tmp_path):
         expected = alone.solutions[name]
         assert ((table.values - expected.values).abs() <= 0.01 * expected.sigmas)[expected.valid].all()
         assert torch.equal(table.weights.float(), expected.weights)
+
+
+def test_ranks_with_different_skies_name_the_difference():
+    case = Case(steps=1, stations=4, sources=2)
+    moved = replace(case.sky, ra=case.sky.ra + torch.tensor([0, 7e-5]))
+    problems = [CalibrationProblem(case.observation, sky, [Clock()]) for sky in (case.sky, moved)]
+    barrier, shared = threading.Barrier(2, timeout=60), [None, None]
+
+    def check(rank):
+        def add(terms):
+            shared[rank] = terms
+            barrier.wait()
+            total = sum(shared)
+            barrier.wait()
+            return total
+
+        problems[rank].ranks.size, problems[rank].ranks.add = 2, add
+        with pytest.raises(InputError, match="ranks differ in the sky model's right ascension"):
+            check_ranks_agree(problems[rank], describe(problems[rank], {}))
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(check, range(2)))
+
+
+def test_a_world_size_without_a_rank_is_explained(monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.delenv("RANK", raising=False)
+    with pytest.raises(InputError, match="WORLD_SIZE is set but RANK is not"), joined(torch.device("cpu")):
+        pass

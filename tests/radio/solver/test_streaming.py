@@ -142,10 +142,11 @@ def fixture_data():
     return observation, [Visibilities(n, float(times[n]), data[n], ones, uvw, ones + 0j) for n in range(4)], clock
 
 
-def test_the_first_format_still_resumes(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_still_resumes(version, tmp_path):
     """The fixture was saved after two steps of `fixture_data`, which are not fed again."""
     observation, steps, clock = fixture_data()
-    state = shutil.copytree(FIXTURE, tmp_path / "state")
+    state = shutil.copytree(FIXTURE.with_name(f"state_v{version}"), tmp_path / "state")
     with Calibrator(observation, None, "clock,tec", state=state, resume=True) as calibrator:
         assert calibrator.steps == 2
         calibrator.check_resumed(SimpleNamespace(steps=lambda start, stop: steps[start:stop]))

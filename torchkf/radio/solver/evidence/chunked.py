@@ -13,6 +13,8 @@ from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
 from torchkf.radio.solver.evidence.sums import Sums, Tally
 
+_DEVICE_ELEMENTS = 1 << 24  # a device has no cache to stay within, and pays for each launch
+
 
 class ChunkedEngine(Engine):
     """A subclass supplies the model and its derivatives for a run of baselines."""
@@ -44,7 +46,8 @@ class ChunkedEngine(Engine):
         size, summed = self.layout.size + 1, self._new_spectra(snapshot, spectra)
         gram, table = state.new_zeros(size, size), state.new_zeros(self.layout.stations, len(Tally))
         stations = self.linearise(state, snapshot.frame)
-        run = max(1, CHUNK_ELEMENTS // (self.width * snapshot.data[0].numel()))
+        elements = CHUNK_ELEMENTS if state.is_cpu else _DEVICE_ELEMENTS
+        run = max(1, elements // (self.width * snapshot.data[0].numel()))
         for start in range(0, len(self.first), run):
             rows = slice(start, start + run)
             p, q = self.first[rows], self.second[rows]

@@ -58,7 +58,8 @@ class Reducer:
     ) -> None:
         self.equation, self.divided, self.dtype = equation, divided, dtype
         kinds, hands = {term.kind for term in equation.terms}, equation.observation.hands
-        self.columns = [i for i, (row, column) in enumerate(hands) if row == column or "full" in kinds]
+        self.crossed = "full" in kinds
+        self.columns = [i for i, (row, column) in enumerate(hands) if row == column or self.crossed]
         self.hands = tuple(hands[i] for i in self.columns)
         unpolarised = equation.sky is not None and not equation.polarised
         self.merged = kinds <= {"scalar"} and (divided or unpolarised)
@@ -83,7 +84,7 @@ class Reducer:
     def reduce(self, step: Visibilities, *, sample_noise: bool) -> Snapshot:
         """The snapshot of a step."""
         frame = replace(self.equation.frame(step.uvw, step.time), dtype=self.dtype)
-        model = self.equation.coherencies(frame, step.model)
+        model = self.equation.coherencies(frame, step.model, crossed=self.crossed)
         sampled = sample_noise and self.merged and len(self.hands) == 2
         return self._reduce(frame, step.data.to(self.dtype), step.weight.to(self.dtype.to_real()), model, sampled)
 

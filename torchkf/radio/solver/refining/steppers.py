@@ -62,17 +62,14 @@ class CoreStepper:
         return checkpoint(function, *arguments, use_reentrant=False) if self.frugal else function(*arguments)
 
     def _filter(self, belief: Gaussian, run: slice, evidence: StepEvidence) -> tuple[Any, ...]:
-        beliefs, terms, axis = [], [], evidence.state.ndim - 2
         matrix, vector, misfit, _, log_det = evidence.information
-        each = zip(
-            *(x.unbind(axis) for x in (evidence.state, matrix, vector, torch.as_tensor(misfit + log_det))), strict=True
-        )
-        for step, (at, *own) in enumerate(each, run.start):
-            predicted = self.kf.predict(belief, **self._transition(step)) if step else belief
-            update = self.kf.assimilate(predicted, (Information(*own), at))
-            beliefs.append(belief := update.belief)
-            terms.append(update.log_likelihood)
-        return belief, [belief.memory for belief in beliefs], *_stacked(beliefs), torch.stack(terms, -1)
+        parts, axis = (evidence.state, matrix, vector, torch.as_tensor(misfit + log_det)), evidence.state.ndim - 2
+        y = [(Information(*own), at) for at, *own in zip(*(x.unbind(axis) for x in parts), strict=True)]
+        prior = self.kf.predict(belief, **self._transition(run.start)) if run.start else belief
+        times, jumps = torch.stack(self.dt[run], -1).cumsum(-1), self.extra[run.start + 1 :]
+        updates = list(self.kf.steps(y, prior, times=times, extra_noise=lambda step: Diagonal(jumps[step])))
+        beliefs, terms = [update.belief for update in updates], [update.log_likelihood for update in updates]
+        return beliefs[-1], [belief.memory for belief in beliefs], *_stacked(beliefs), torch.stack(terms, -1)
 
     def _smooth(self, belief: Gaussian, run: slice, means: Tensor, covs: Tensor) -> tuple[Any, ...]:
         beliefs, each = [], zip(range(run.start, run.stop), means.unbind(-2), covs.unbind(-3), strict=True)
