@@ -160,8 +160,7 @@ class Fitter:
         found = count.new_zeros(1)
         for number, snapshot in enumerate(self.snapshots):
             state = outcome.point if moves is None else outcome.point + moves[number]
-            mask = excused(problem.engine, snapshot, state, reading.locked, reading.levels)
-            snapshot.excused = mask.float().contiguous() if mask.any() else None
+            snapshot.excused = excused(problem.engine, snapshot, state, reading.locked, reading.levels)
             found += snapshot.excused is not None
         return bool(problem.ranks.add(found))
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkf.radio.solver.evidence.engine import Engine
-from torchkf.radio.solver.evidence.fit import passes
+from torchkf.radio.solver.evidence.fit import GATE, passes
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
 
 _HOT = 4.0  # times the residual level; noise is over this 2 % of the time
@@ -17,8 +17,11 @@ _BY_BASELINE, _BY_CHANNEL = 4, 25  # the most that is excused; a pattern over a 
 _FEWEST = 4  # data in a baseline, or baselines of a station, from which anything can be told
 
 
-def excused(engine: Engine, snapshot: Snapshot, state: Tensor, locked: Tensor, levels: Tensor) -> Tensor:
-    """(baseline, channel, product) the w |r|^2 over w |m|^2 that is put down to the model, at ``state``."""
+def excused(engine: Engine, snapshot: Snapshot, state: Tensor, locked: Tensor, levels: Tensor) -> Tensor | None:
+    """(baseline, channel, product) the w |r|^2 over w |m|^2 that is put down to the model, at ``state``.
+
+    It is None unless that lets some datum through the gate.
+    """
     first, second = engine.first, engine.second
     weight, model = snapshot.weight * (locked[first] & locked[second])[:, None, None], engine.model(state, snapshot)
     residual, level = snapshot.data - model, torch.maximum(levels[first], levels[second]).to(weight)[:, None, None]
@@ -30,7 +33,9 @@ def excused(engine: Engine, snapshot: Snapshot, state: Tensor, locked: Tensor, l
     sums = weight.new_zeros(len(locked), 6, *weight.shape[1:])
     for ends, sign in ((first, 1), (second, -1)):
         sums.index_add_(0, ends, torch.stack([valid, hot, misfit, strength, cross.real, sign * cross.imag], 1))
-    count, hot, misfit, strength, real, imag = sums.unbind(1)
-    coherent = real.square() + imag.square() > (0.3 + 1.2 / count.clamp_min(1)) * misfit * strength
+    count, hot, left, modelled, real, imag = sums.unbind(1)
+    coherent = real.square() + imag.square() > (0.3 + 1.2 / count.clamp_min(1)) * left * modelled
     by_channel = (count >= min(_FEWEST, int(locked.sum()) - 1)) & (hot > 0.5 * count) & coherent
-    return torch.maximum(_BY_BASELINE * by_baseline, _BY_CHANNEL * (by_channel[first] | by_channel[second])).to(weight)
+    wider = torch.maximum(_BY_BASELINE * by_baseline, _BY_CHANNEL * (by_channel[first] | by_channel[second])).to(weight)
+    freed = passes(misfit, strength, GATE * level, wider) & ~passes(misfit, strength, GATE * level, None)
+    return wider.contiguous() if freed.any() else None
