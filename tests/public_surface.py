@@ -30,9 +30,15 @@ PACKAGES = {
 
 # The public methods and properties of each class. Other members serve the package itself, and may change.
 MEMBERS = {
-    "Filter": "forward smooth log_likelihood sample steps update assimilate predict smooth_step forecast",
-    "FilterResult": "mean cov variance scale log_likelihood final cross_cov",
-    "Gaussian": "mean cov variance scale memory from_scale from_variance diffuse sample detach to save load",
+    "Filter": "forward smooth log_likelihood sample steps update assimilate predict smooth_step forecast "
+    "predict_observation smooth_steps explain",
+    "FilterResult": "mean cov variance scale log_likelihood final cross_cov states predicted gain step_log_likelihood",
+    "Gaussian": "mean cov variance scale memory from_scale from_variance diffuse sample detach to save load "
+    "stationary cat log_prob mahalanobis clamp plus minus on manifold",
+    "InteractingModels": "forward predict update switching",
+    "Manifold": "plus minus",
+    "Timeline": "update belief time",
+    **dict.fromkeys(["LocalTrend", "Process"], "discretise"),
     "Information": "from_whitened",
     "LeastSquaresFit": "mean cov residual_sum_of_squares",
     "RecursiveLeastSquares": "forward update",

@@ -176,9 +176,7 @@ def test_a_dense_form_warns_of_a_prior_that_it_cannot_carry():
 
 
 def test_a_gradient_that_round_off_spoils_says_so():
-    F = EXACT.transition.clone().requires_grad_()
-    out = KalmanFilter(SINGULAR.replace(transition=torch.block_diag(F, t([[0.0]])))).smooth(
-        wave(20), Gaussian(t([0.0] * 3), 1e10)
-    )
+    F = SINGULAR.transition.clone().requires_grad_()
+    out = KalmanFilter(SINGULAR.replace(transition=F)).smooth(wave(20), Gaussian(t([0.0] * 3), 1e10))
     with pytest.warns(RuntimeWarning, match="round-off limits this gradient"):
         out.variance.sum().backward()
