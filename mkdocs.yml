@@ -52,6 +52,8 @@ nav:
       - changelog.md
   - Filters:
       - guide/filters.md
+      - guide/tracking.md
+      - guide/speed.md
       - guide/estimation.md
       - guide/training.md
   - Astronomy:
@@ -59,6 +61,7 @@ nav:
       - guide/measurement-equation.md
       - guide/simulation.md
       - guide/imaging.md
+      - guide/station-imaging.md
       - guide/vlbi.md
   - Gallery: []
   - Reference:
@@ -71,7 +74,13 @@ nav:
   - Results:
       - results/performance.md
       - results/numerics.md
+      - results/tracking.md
       - results/estimation.md
+      - results/learning.md
+      - results/calibration.md
+      - results/clock-tec.md
+      - results/imaging.md
+      - results/vlbi.md
       - results/tasse.md
       - results/imaging-papers.md
       - results/karbon.md
