@@ -24,7 +24,7 @@ check: $(VENV)/.dev
 
 # The site, in build/site. A warning is an error.
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # DP3 and losoto, whose libraries would clash with ours in one environment.
 radio-peers: $(RADIO_PEERS)/.ready

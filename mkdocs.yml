@@ -16,6 +16,7 @@ plugins:
         python:
           options:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false}
+            extensions: [docs/site/docstrings.py]
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -56,6 +56,9 @@ MEMBERS = {
     "RecurrentEvolution": "attach",
     "SequenceData": "make sequences",
     "Calibration": "solutions filtered values summary locked times chi2_before chi2_after equation residuals corrected",
+    "CalibrationFilter": "forward smooth lock process_noise sky",
+    "ExponentialTerm": "slopes",
+    "VisibilityReader": "observation steps close",
     "Calibrator": "steps feed estimate save finish close",
     "Frame": "stations frequencies wavelengths directions time uvw antenna_uvw observation",
     "JonesTerm": "forward",
@@ -68,17 +71,18 @@ MEMBERS = {
     "TecScreen": "tec pierce_points",
     "Visibilities": "to",
     "CovarianceObservation": "forward information start",
-    "Film": "images sigmas times frequencies sources transients",
+    "Film": "images sigmas times frequencies sources transients light_curves source_numbers maps sky_model",
     "VisibilityObservation": "forward information model prior split",
     "EopSeries": "mjd apriori offset sigma total",
-    "RealTimeFilter": "update summary",
+    "RealTimeFilter": "update summary next_session series save load",
     "Session": "mjd select",
-    "Solution": "eop forward_eop positions clocks zenith_wet gradients clock_breaks least_squares wrms_ps summary",
+    "Solution": "eop forward_eop positions clocks zenith_wet gradients clock_breaks least_squares wrms_ps summary "
+    "session_eop",
 }
 
 # Classes that torchkf makes and users read or derive from. Their constructors are internal.
 NOT_CONSTRUCTED = {
-    *("Innovations", "Whiteness"),
+    *("Innovations", "Whiteness", "Process", "ExponentialTerm", "LightCurve"),
     *("Filter", "FilterResult", "LeastSquaresFit", "Update", "Covariance", "Noise", "StructuredObservation"),
     *("Calibration", "Frame", "JonesTerm", "Simulation", "SkyModel", "Film", "EopSeries", "Solution"),
 }
@@ -165,7 +169,8 @@ def _serves(new, old):
 
 def _arguments(line):
     """The names that may be given by position, and every name's default as text."""
-    given = ast.parse(f"def f{line[line.index('(') :]}: pass").body[0].args
+    signature = line[line.index("(") :].replace("<factory>", "...")
+    given = ast.parse(f"def f{signature}: pass").body[0].args
     positional = [each.arg for each in given.posonlyargs + given.args]
     defaults = [None] * (len(positional) - len(given.defaults)) + given.defaults + given.kw_defaults
     names = positional + [each.arg for each in given.kwonlyargs]
