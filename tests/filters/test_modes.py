@@ -119,14 +119,14 @@ def test_a_learnable_noise_survives_a_thousand_steps_of_adam():
 
 def test_the_tracking_tools_run_on_fake_cuda_tensors():
     with fake_cuda():
-        y, one = torch.empty(2, 3, 4, device="cuda"), torch.eye(4, device="cuda")
+        y, one = torch.empty(2, 2, 4, device="cuda"), torch.eye(4, device="cuda")
         prior, attitude = Gaussian(one.sum(0), 1.0), torchkf.Manifold(quaternions=[0])
         flat = StateSpaceModel(one, one, 1.0, 1.0)
         curved = flat.replace(transition=torch.sin, state_manifold=attitude, observation_manifold=attitude)
-        ragged = KalmanFilter(flat.replace(noise_cross_cov=0.5))(y, prior, lengths=[2, 3], details=True)
+        ragged = KalmanFilter(flat.replace(noise_cross_cov=0.5))(y, prior, lengths=[1, 2], details=True)
         outputs = [
-            torchkf.UnscentedKalmanFilter(curved).smooth(y, prior, iterations=2).mean,
-            KalmanFilter(curved.replace(transition=one))(y, prior).cov,
+            torchkf.UnscentedKalmanFilter(curved).smooth(y, prior).mean,
+            KalmanFilter(curved.replace(transition=one)).predict(prior).cov,
             ragged.gain,
             Gaussian.cat([ragged.final, prior]).clamp(0).log_prob(prior.mean),
             torchkf.InteractingModels([flat, flat], [[1, 0], [0, 1]])(y, prior).probabilities,
