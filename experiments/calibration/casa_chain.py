@@ -14,4 +14,5 @@ gaincal(caltable="K", gaintype="K", solint="inf", **common)
 gaincal(caltable="P", calmode="p", solint=interval, gaintable=["K"], **common)
 bandpass(caltable="B", solint="inf,8ch" if variant == "binned" else "inf", gaintable=["K", "P"], **common)
 gaincal(caltable="G", calmode="ap", solint=interval, gaintable=["K", "B"], **common)
-applycal(vis=rest[0] if rest else data, gaintable=["K", "B", "G"], flagbackup=False)
+# Linear interpolation would also flag the step next to one that has no solution.
+applycal(vis=rest[0] if rest else data, gaintable=["K", "B", "G"], interp=["nearest"] * 3, flagbackup=False)
