@@ -1,4 +1,4 @@
-seeds: 4
+seeds: 3
 stations: 55
 steps: 40
 snr: 2

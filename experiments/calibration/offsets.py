@@ -14,9 +14,9 @@ from torchkf.radio import Scenario, Simulation, Visibilities, calibrate, simulat
 class Settings:
     """The offsets are rms radians, for each station and sub-band and for each station."""
 
-    seeds: int = 4
+    seeds: int = 3
     stations: int = 55
-    steps: int = 50
+    steps: int = 40
     snr: float = 2.0
     by_band: float = 0.1
     by_station: float = 0.5
