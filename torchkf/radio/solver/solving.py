@@ -144,7 +144,9 @@ class Solving:
             constants = replace(constants, valid=constants.valid & ~by_feed(diagnosis.dead)[:, None])
             result = without_feeds(replace(result, constants=constants), diagnosis.dead)
             summary = with_faults(summary, {stations[n]: "dead feed" for n in diagnosis.dead.any(-1).nonzero()[:, 0]})
-        remedies = self._candidates.remedies(diagnosis, terms, bandpass=constant and BANDPASS in summary["solved"])
+        remedies = self._candidates.remedies(
+            diagnosis, terms, bandpass=constant and BANDPASS in result.summary["solved"]
+        )
         return replace(result, summary=review(summary, diagnosis, remedies))
 
     def _described(

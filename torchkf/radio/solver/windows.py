@@ -43,7 +43,7 @@ def track_windows(
 
     def merged(pick: Callable[[Calibration], Solutions]) -> Solutions:
         tables = {
-            name: _table(table, [part and pick(part).tables[name] for part in each], observation)
+            name: _table(table, [pick(part).tables[name] if part else None for part in each], observation)
             for name, table in pick(first).tables.items()
         }
         return replace(pick(first), tables=tables)

@@ -82,7 +82,8 @@ class Published:
         turning = variance / size**2
         turning = turning + turning[self._reference].nan_to_num(0.0, 0.0)
         turning[self._reference] = 0
-        axes = {"ant": self._observation.stations, "freq": self._observation.frequencies.cpu()} | self._axes()
+        axes: dict[str, Axis] = {"ant": self._observation.stations, "freq": self._observation.frequencies.cpu()}
+        axes |= self._axes()
         return [
             _table("amplitude", axes, size, variance.sqrt(), valid),
             _table("phase", axes, rest.values.angle().double(), turning.sqrt(), valid),

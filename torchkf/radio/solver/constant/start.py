@@ -40,6 +40,9 @@ class Start:
         silent: (station, segment, hand) where there are data but no signal.
     """
 
+    bandpass: Bandpass
+    levels: Levels
+
     def __init__(
         self, runs: Sequence[Ratios], observation: Observation, *, unknown: Sequence[int] = (), robust: bool = True
     ) -> None:
@@ -167,7 +170,7 @@ class Start:
                 yield white.mul_(self._runs[number].weight.sign())
 
         fitted = (freedom + float(torch.as_tensor(self._bins).sum())) / self.count
-        self.levels: Levels = measure_levels(residuals(), self._floor, fitted)
+        self.levels = measure_levels(residuals(), self._floor, fitted)
 
     def _gated(self, run: Ratios, squares: Tensor) -> Ratios:
         if not self._robust or not (found := outliers(squares, self._baselines)).any():
