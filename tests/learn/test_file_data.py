@@ -5,7 +5,9 @@ import torch
 import torchkf
 from torchkf.learn import FileData
 
-TABLE = "run,time,y2,y1,x1,u,note\na,0,2,1,1.5,7,\na,0.5,,3,2.5,8,late\nb,0,6,5,,9,\nc,1,8,7,3.5,1,\nc,2,10,NA,4.5,2,\n"
+pytestmark = pytest.mark.filterwarnings("ignore:.*has one row")
+
+TABLE = "run,time,y2,y1,x1,u,note\na,0,2,1,1.5,7,\na,0.5,,3,2.5,8,late\nb,0,6,5,,9,\n,,,,,,\nc,1,8,7,3.5,1,\nC,2,10,NA,4.5,2,\n"
 PRIOR = {"prior_mean": [0.0], "prior_cov": 1.0}
 NAN = float("nan")
 Y = torch.tensor([[[1, 2], [3, NAN]], [[5, 6], [NAN, NAN]], [[7, 8], [NAN, 10]]], dtype=torch.float64)
@@ -22,7 +24,8 @@ Y = torch.tensor([[[1, 2], [3, NAN]], [[5, 6], [NAN, NAN]], [[7, 8], [NAN, 10]]]
 )
 def test_a_table_gives_its_runs_however_it_is_written(tmp_path, written):
     (tmp_path / "a.csv").write_bytes(written)
-    found = FileData(tmp_path / "a.csv", **PRIOR).all
+    with pytest.warns(UserWarning, match="the run 'b' has one row"):
+        found = FileData(tmp_path / "a.csv", **PRIOR).all
     torch.testing.assert_close(found.y, Y, equal_nan=True)
     assert found.times.tolist() == [[0, 0.5], [0, 0], [1, 2]]
     assert found.controls[:, 0, 0].tolist() == [7, 9, 1]
@@ -61,8 +64,8 @@ def test_an_empty_line_in_a_single_column_is_a_missing_value(tmp_path):
         (TABLE.replace("6,5", "6,five"), PRIOR, "line 4: column 'y1' needs a number, not 'five'"),
         (TABLE.replace("b,0", "b,"), PRIOR, "line 4: column 'time' needs a number"),
         (TABLE.replace("9,\n", "9\n"), PRIOR, "line 4: 6 cells, but the header has 7"),
-        (TABLE.replace("late", '"late'), PRIOR, "line 6"),
-        (TABLE.replace("c,2", "c,0"), PRIOR, "run forwards"),
+        (TABLE.replace("late", '"late'), PRIOR, "line 7"),
+        (TABLE.replace("C,2", "C,0"), PRIOR, "run forwards"),
         (TABLE, {}, "give prior_mean as an argument"),
         (TABLE, PRIOR | {"columns": {"y": "notes"}}, "did you mean 'note'"),
         (TABLE, PRIOR | {"columns": {"z": "y1"}}, "columns has the key 'z'"),

@@ -24,7 +24,7 @@ _INDOORS = 0.1  # radians by which a building turns the compass
 _DAY_TO_DAY = (0.02, 0.04)  # how far the wheels' scale, and the compass's zero in radians, may differ between runs
 
 
-class _Run(NamedTuple):
+class _Drive(NamedTuple):
     gps: Tensor
     wheels: Tensor
     heading: Tensor
@@ -82,7 +82,7 @@ class NcltData(SequenceData):
     def fingerprint(self) -> str:
         return digest(array for run in self.runs for array in run)
 
-    def _piece(self, generator: torch.Generator) -> _Run:
+    def _piece(self, generator: torch.Generator) -> _Drive:
         here, there = (self._cut(int(index)) for index in torch.randint(len(self.places), (2,), generator=generator))
         source = there if _chance(0.5, generator) else here
         error = torch.view_as_complex(source.gps - source.position) * _vector(_ERROR_SCALES, generator)
@@ -96,12 +96,12 @@ class NcltData(SequenceData):
         gps = (here.position + torch.view_as_real(error)).masked_fill(error.isnan()[:, None], torch.nan)
         return here._replace(gps=gps, wheels=here.wheels * (1 + stretch), heading=heading)
 
-    def _cut(self, place: int) -> _Run:
+    def _cut(self, place: int) -> _Drive:
         run, start = self.places[place]
         gps, wheels, heading, position = (array[start : start + self.steps] for array in run[:4])
-        return _Run(gps, wheels, heading, position, position[0])
+        return _Drive(gps, wheels, heading, position, position[0])
 
-    def _read(self, kind: str) -> list[_Run]:
+    def _read(self, kind: str) -> list[_Drive]:
         paths = sorted(self.folder.glob(f"{kind}_*.npz"))
         if not paths:
             raise InputError(f"{self.folder}: no {kind}_*.npz is there; give the folder of the runs as data.path")
@@ -138,7 +138,7 @@ def _vector(lengths: tuple[float, float], generator: torch.Generator) -> complex
     return cmath.rect(_between(lengths, generator), math.tau * float(torch.rand((), generator=generator)))
 
 
-def _read_run(path: Path) -> _Run:
+def _read_run(path: Path) -> _Drive:
     arrays = read_arrays(path, "an .npz file of plain arrays")
     for name, shape in _SHAPES.items():
         if name not in arrays or arrays[name].dtype.kind not in "iuf":
@@ -148,4 +148,4 @@ def _read_run(path: Path) -> _Run:
             raise InputError(f"{path}: '{name}' has shape {arrays[name].shape}; expected {expected}")
         if np.isinf(arrays[name]).any() or (name != "gps" and np.isnan(arrays[name]).any()):
             raise InputError(f"{path}: '{name}' is not finite; only gps may hold NaN")
-    return _Run(*(torch.tensor(np.ascontiguousarray(arrays[name], np.float64)) for name in _SHAPES))
+    return _Drive(*(torch.tensor(np.ascontiguousarray(arrays[name], np.float64)) for name in _SHAPES))

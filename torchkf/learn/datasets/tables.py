@@ -4,6 +4,8 @@ import csv
 import io
 import math
 import re
+import unicodedata
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -31,9 +33,12 @@ def read_table(path: Path, columns: Mapping[str, Sequence[str]]) -> list[dict[st
     labels = places.pop("run", [])
     runs: dict[tuple[str, ...], dict[str, list[list[float]]]] = {}
     for line, cells in rows:
+        if not any(cells) and (labels or set(places) - {"y", "x"}):
+            continue  # it only separates; where a row needs no label, time or control, it is a step without data
         if len(cells) < len(header) or any(cells[len(header) :]):
             raise InputError(f"{path}, line {line}: {len(cells)} cells, but the header has {len(header)}")
-        run = runs.setdefault(tuple(cells[index] for index in labels), {role: [] for role in places})
+        label = tuple(unicodedata.normalize("NFKC", cells[index]).casefold() for index in labels)
+        run = runs.setdefault(label, {role: [] for role in places})
         for role, indices in places.items():
             run[role].append([])
             for index in indices:
@@ -44,6 +49,8 @@ def read_table(path: Path, columns: Mapping[str, Sequence[str]]) -> list[dict[st
                 run[role][-1].append(value)
     if not runs:
         raise InputError(f"{path}: no rows below the header")
+    if lone := [" ".join(label) for label, run in runs.items() if label and len(run["y"]) == 1]:
+        warnings.warn(f"{path}: the run '{lone[0]}' has one row; is it a total, or a misspelt label?", stacklevel=2)
     return [
         {role: np.array(values)[:, 0] if role == "times" else np.array(values) for role, values in run.items()}
         for run in runs.values()

@@ -12,7 +12,7 @@ from torchkf.models.bound import Evolution
 from torchkf.models.calls import needs
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.learnable.channels import Channels
-from torchkf.models.learnable.history import Correction, HistoryNetwork
+from torchkf.models.learnable.history import StepCorrection, HistoryNetwork
 from torchkf.models.learnable.neural_noise import rescaled
 from torchkf.models.maps import Map
 from torchkf.models.noise import Noise
@@ -26,7 +26,7 @@ Memory = Mapping[str, Tensor]
 # Across a longer gap the classical dynamics carry on alone.
 _MAX_CORRECTED_STEPS = 2.0
 
-# The recurrent state, then the fields of a `Correction`. Saved beliefs hold these names.
+# The recurrent state, then the fields of a `StepCorrection`. Saved beliefs hold these names.
 _MEMORY = ("state", "coupling", "drift", "log_scale")
 
 
@@ -119,12 +119,12 @@ class CorrectedTransition(nn.Module):
         state, correction = network(state, self.channels.marginals(update.prior), posterior, context, self.axes)
         return kept | dict(zip(self.keys, (state, *correction), strict=True))
 
-    def correction(self, z: Tensor, memory: Memory) -> Correction:
+    def correction(self, z: Tensor, memory: Memory) -> StepCorrection:
         """What the last update asked for, and before the first, nothing."""
         if self.keys[0] in memory:
-            return Correction(*(memory[key] for key in self.keys[1:]))
+            return StepCorrection(*(memory[key] for key in self.keys[1:]))
         zero = z.new_zeros(z.shape[-2:])
-        return Correction(torch.diag_embed(zero), zero, zero)
+        return StepCorrection(torch.diag_embed(zero), zero, zero)
 
     def classical(
         self,

@@ -19,7 +19,7 @@ class Marginals(NamedTuple):
     variance: Tensor
 
 
-class Correction(NamedTuple):
+class StepCorrection(NamedTuple):
     """The change to one nominal step: z += coupling z + drift, and the noise's deviations times exp(log_scale)."""
 
     coupling: Tensor  # (..., channels, order, order)
@@ -28,7 +28,7 @@ class Correction(NamedTuple):
 
 
 class HistoryNetwork(nn.Module):
-    """A gated recurrent unit, shared by all channels, that turns each update into a `Correction`.
+    """A gated recurrent unit, shared by all channels, that turns each update into a `StepCorrection`.
 
     Inputs and outputs are in units of the filter's own uncertainty, and every input is even in the state's
     sign. So the network need learn neither symmetry, and its drift cannot exceed a few standard deviations.
@@ -54,7 +54,7 @@ class HistoryNetwork(nn.Module):
 
     def forward(
         self, state: Tensor, prior: Marginals, posterior: Marginals, context: Tensor, axes: tuple[int, ...]
-    ) -> tuple[Tensor, Correction]:
+    ) -> tuple[Tensor, StepCorrection]:
         """Take in one update. ``context`` is (..., channels, context); channels lie along ``axes`` of ``state``."""
         state = state.expand(*posterior.mean.shape[:-1], -1)
         hidden, trends = state.split([self.cell.hidden_size, len(_FORGETTING)], -1)
@@ -83,7 +83,7 @@ class HistoryNetwork(nn.Module):
         # Without data nothing holds a learned feedback in check, so a gap is crossed by the classical transition.
         observed = gain[..., :1] / (gain[..., :1] + 1e-4)
         weights = torch.tanh(out[..., 1:] / 2) * (sigma * observed / 2)[..., None]
-        correction = Correction(
+        correction = StepCorrection(
             coupling=weights[..., : self.order] * reach[..., None, :],
             drift=(weights[..., self.order :] * scaled_trends[..., None, :]).sum(-1),
             log_scale=bounded(out[..., 0]),
