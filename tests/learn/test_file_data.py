@@ -7,7 +7,14 @@ from torchkf.learn import FileData
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has one row")
 
-TABLE = "run,time,y2,y1,x1,u,note\na,0,2,1,1.5,7,\na,0.5,,3,2.5,8,late\nb,0,6,5,,9,\n,,,,,,\nc,1,8,7,3.5,1,\nC,2,10,NA,4.5,2,\n"
+TABLE = """run,time,y2,y1,x1,u,note
+a,0,2,1,1.5,7,
+a,0.5,,3,2.5,8,late
+b,0,6,5,,9,
+,,,,,,
+c,1,8,7,3.5,1,
+C,2,10,NA,4.5,2,
+"""
 PRIOR = {"prior_mean": [0.0], "prior_cov": 1.0}
 NAN = float("nan")
 Y = torch.tensor([[[1, 2], [3, NAN]], [[5, 6], [NAN, NAN]], [[7, 8], [NAN, 10]]], dtype=torch.float64)

@@ -12,7 +12,7 @@ from torchkf.models.bound import Evolution
 from torchkf.models.calls import needs
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.learnable.channels import Channels
-from torchkf.models.learnable.history import StepCorrection, HistoryNetwork
+from torchkf.models.learnable.history import HistoryNetwork, StepCorrection
 from torchkf.models.learnable.neural_noise import rescaled
 from torchkf.models.maps import Map
 from torchkf.models.noise import Noise
