@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
+from experiments.vlbi.common import UNITS, agreement, wrappers
 from torchkf.vlbi import read_session, solve_session
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*cal-cable")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(cal-cable|no meteorological|is left out)")
 
 
 @pytest.fixture
@@ -45,3 +46,33 @@ def test_the_analysts_breaks_of_a_nine_station_day_are_found_unaided(solve):
 def test_intensives_give_ut1(solve, name):
     solution = solve(name)
     assert 0 < np.abs(solution.eop.offset[:, 2]).max() < 0.1
+
+
+@pytest.mark.parametrize("name", ["20230315-r41094", "20230417-q23107", "20APR04XK"])
+def test_version_1_gives_the_analysts_ambiguities_and_the_same_answer(test_data, catalogues, c04, name):
+    with wrappers(test_data / f"vlbi_raw/sx/{name}.tar.gz") as versions:
+        sessions = read_session(versions[0]), read_session(versions[-1])
+        kept = read_session(versions[-1], analyst_flags=True)
+    first, last = (solve_session(session, apriori=catalogues, eop=c04) for session in sessions)
+    assert (agreement(first.resolved, kept) >= 0.99).all()
+    difference = UNITS * (first.eop.offset.mean(axis=0) - last.eop.offset.mean(axis=0))[:3]
+    assert (np.abs(difference) < [0.05, 0.05, 20 if first.ut1_only else 5]).all()
+    assert first.bad_stations == last.bad_stations == ()
+    assert max(map(abs, last.baseline_offsets_ps.values()), default=0) < 500
+
+
+def test_a_version_4_without_editing_is_resolved(test_data, catalogues, c04):
+    with wrappers(test_data / "vlbi_raw/sx/20APR04XK.tar.gz") as versions:
+        session = read_session(next(version for version in versions if "V004_iGSFC" in version.name))
+    assert solve_session(session, apriori=catalogues, eop=c04).wrms_ps < 40
+
+
+def test_the_first_hours_of_vgos_with_a_failing_station_and_twins(test_data, catalogues, c04):
+    session = read_session(test_data / "vlbi_raw/vgos/20DEC22VG.tar.gz")
+    solution = solve_session(
+        session.select((session.mjd > 59205.8) & (session.mjd < 59205.92)), apriori=catalogues, eop=c04
+    )
+    (stretch,) = solution.bad_stretches
+    assert (stretch["station"], stretch["end_mjd"]) == ("RAEGYEB", pytest.approx(59205.836, abs=0.008))
+    assert (solution.clock_breaks, solution.converged) == ((), True)
+    assert solution.wrms_ps < 15

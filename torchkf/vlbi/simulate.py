@@ -57,6 +57,18 @@ def simulate_session(
         baseline_offsets: ps in the delays from one station to another.
         station_errors, source_errors: truth minus header, in mm east, north and up, and in mas east and north.
         outlier_fraction: the share of delays that are off by 0.3 to 100 ns.
+
+    Returns:
+        The ``session``, and the true ``eop``, ``clocks`` (T, S), ``zenith_wet`` (T, S) and ``outliers`` (M,).
+
+    Raises:
+        InputError: The schedule is too small or too large, or an index names no station or source.
+
+    Example:
+        >>> from torchkf import vlbi
+        >>> truth = vlbi.simulate_session(stations=3, hours=1)
+        >>> [station.name for station in truth.session.stations], truth.eop.total.shape
+        (['BAVARIA', 'HAWAII', 'HONSHU'], (20, 5))
     """
     generator = np.random.default_rng(seed)
     session = random_schedule(stations, hours, scan_seconds, generator)

@@ -145,7 +145,7 @@ def _stored_ionosphere(x: _Band) -> tuple[np.ndarray, np.ndarray, np.ndarray] | 
     flag = f"{_IONOSPHERE}DataFlag"
     flagged = file.numbers(flag, x.rows) != 0 if flag in file else np.zeros(x.rows, dtype=bool)
     correction, error = (file.numbers(name, x.rows, (2,))[:, 0] for name in (_IONOSPHERE, f"{_IONOSPHERE}Sigma"))
-    return (correction, error, flagged) if correction.any() else None
+    return (correction, error, flagged) if correction[~flagged].any() else None
 
 
 def _frequency(band: _Band) -> np.ndarray:

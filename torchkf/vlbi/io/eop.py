@@ -17,7 +17,14 @@ _LARGEST_USUAL_DX_MAS = 10.0
 
 
 def read_eop(path: str | os.PathLike[str] | None = None) -> EopTable:
-    """Read a table. The default is the C04 of astropy-iers-data, continued by its rapid values and predictions."""
+    """Read a table. The default is the C04 of astropy-iers-data, continued by its rapid values and predictions.
+
+    Returns:
+        The table, for the ``eop`` of `solve_session`, `RealTimeFilter` and `simulate_session`.
+
+    Raises:
+        InputError: The file is damaged, is not C04 or finals2000A, or holds the nutation of IAU 1980.
+    """
     if path is not None:
         return _read(path)
     final = _read(astropy_iers_data.IERS_B_FILE)
