@@ -161,7 +161,7 @@ def test_a_series_is_continuous_and_knows_more_than_its_sessions(tmp_path, stead
 
 def test_both_ways_to_a_sessions_line_agree(halves, table, monkeypatch):
     """With nothing carried, the covariance from the smoother is that of the normal equations."""
-    monkeypatch.setattr("torchkf.vlbi.solve.carry", lambda _, fresh, *__, **___: (fresh, None))
+    monkeypatch.setattr("torchkf.vlbi.estimation.stages.carry", lambda _, fresh, *__, **___: (fresh, None))
     for solution in solve_series(halves, eop=table, position_sigma=3):
         eop, (offset, cov) = solution.session_eop, solution.normal_equations.solve()
         assert (np.abs(offset[:8] - eop.offset) < 0.05 * eop.sigma).all()

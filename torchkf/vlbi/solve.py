@@ -1,8 +1,6 @@
 """The autonomous analysis of sessions (Karbon et al. 2014)."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from itertools import combinations
 from warnings import warn
 
@@ -10,56 +8,21 @@ import numpy as np
 import torch
 
 from torchkf._support.devices import resolve_device
-from torchkf._support.errors import InputError, NumericalError
+from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
-from torchkf.filters.sweep import Adjoint
-from torchkf.models import Gaussian
-from torchkf.vlbi.estimation import findings, priors
-from torchkf.vlbi.estimation.carrying import Ending, carry, carry_back, station_key
-from torchkf.vlbi.estimation.editing import Setup, edit_session
-from torchkf.vlbi.estimation.faults import Kind
-from torchkf.vlbi.estimation.least_squares import fit_least_squares
-from torchkf.vlbi.estimation.session_parameters import eop_alone, eop_in_series, normal_equations
-from torchkf.vlbi.estimation.smoothing import FinalModel, States, full_layout
+from torchkf.vlbi.estimation import priors
+from torchkf.vlbi.estimation.smoothing import full_layout
+from torchkf.vlbi.estimation.stages import EditedSession, edit_or_drop, explained, smooth_chain
 from torchkf.vlbi.estimation.states import ParameterLayout
 from torchkf.vlbi.estimation.suspects import MOST_SUSPECTS
 from torchkf.vlbi.inputs import PathLike, as_catalogues, as_eop, check_position_sigma, checked, warn_of_gaps
 from torchkf.vlbi.model.catalogues import Catalogues
 from torchkf.vlbi.model.orientation import EopTable
-from torchkf.vlbi.model.reduction import Reduced, reduce_observed
+from torchkf.vlbi.model.reduction import reduce_observed
 from torchkf.vlbi.session import Session
-from torchkf.vlbi.solution import EopSeries, Estimated, NormalEquations, SessionEop, Solution
+from torchkf.vlbi.solution import Solution
 
 _CREDIBLE_WRMS_PS = 200.0
-
-
-@dataclass(frozen=True)
-class _Edited:
-    """A session that is ready for its last run."""
-
-    data: Reduced
-    setup: Setup
-    layout: ParameterLayout
-    positions: np.ndarray  # (S, 3) prior sigmas
-    resolved: Session  # with the dropped stations too
-    dropped: tuple[str, ...]
-    total: int
-
-    def model(self, device: torch.device) -> FinalModel:
-        return FinalModel(self.data, self.layout, self.setup, self.positions, device)
-
-    @property
-    def ut1_only(self) -> bool:
-        return priors.is_ut1_only(self.data.session)
-
-    @property
-    def steady_stations(self) -> dict[str, int]:
-        """The stations that lie where the a priori has them, by `station_key`."""
-        return {
-            station_key(site.station.name, site.frame, site.station.position): index
-            for index, site in enumerate(self.data.sites)
-            if (index,) not in self.setup.edits.of(Kind.STATION)
-        }
 
 
 def solve_session(
@@ -149,26 +112,18 @@ def solve_series(
         _check_size(session, ParameterLayout(leaders, sources=free, velocities=velocities))
         data = reduce_observed(session, catalogues, table)
         warn_of_gaps(data.sites, catalogues, position_sigma)
-        with _explained(session):
-            data, setup, resolved, dropped = _edit(data, position_sigma, target, quiet)
+        with explained(session):
+            data, setup, resolved, dropped = edit_or_drop(data, position_sigma, target, quiet)
         layout = full_layout(data, setup, sources=sources, velocities=velocities)
         _check_size(session, layout)
         positions = priors.position_sigmas(data.sites, position_sigma)
-        edited.append(_Edited(data, setup, layout, positions, resolved, dropped, len(session.observations)))
+        edited.append(EditedSession(data, setup, layout, positions, resolved, dropped, len(session.observations)))
     edited.sort(key=lambda one: one.data.epochs.mjd[0])
     chains = ([one for one in edited if one.ut1_only == kind] for kind in (False, True))
-    solutions = [solution for chain in chains for solution in _smooth_chain(chain, table, target, least_squares)]
+    solutions = [solution for chain in chains for solution in smooth_chain(chain, table, target, least_squares)]
     for solution in solutions:
         _warn_if_doubtful(solution)
     return sorted(solutions, key=lambda solution: solution.eop.mjd[0])
-
-
-@contextmanager
-def _explained(session: Session) -> Iterator[None]:
-    try:
-        yield
-    except np.linalg.LinAlgError as error:
-        raise NumericalError(f"{session.name}: no model fits the delays; check their unit, sign and epochs") from error
 
 
 def _check_distinct(sessions: Sequence[Session]) -> None:
@@ -184,57 +139,6 @@ def _check_distinct(sessions: Sequence[Session]) -> None:
             raise InputError(f"{first.name} and {second.name} hold some of the same delays; give each session once")
 
 
-def _edit(
-    data: Reduced, position_sigma: float | None, device: torch.device, quiet: bool
-) -> tuple[Reduced, Setup, Session, tuple[str, ...]]:
-    """Edit, and start again without any station whose delays are beyond repair. Also gives all delays, resolved."""
-    whole, kept = data, np.ones(len(data.residual), dtype=bool)
-    dropped: list[str] = []
-    while True:
-        data, setup = edit_session(data, priors.position_sigmas(data.sites, position_sigma), device=device, quiet=quiet)
-        if (before := whole.ambiguities) and (after := data.ambiguities):
-            change = np.zeros_like(before.count)
-            change[kept] = after.count - before.count[kept]
-            whole = whole.with_ambiguities(change)
-        if setup.hopeless is None:
-            return data, setup, whole.session, tuple(dropped)
-        dropped.append(data.session.stations[setup.hopeless].name)
-        warn(f"{data.session.name}: {dropped[-1]} is left out: no clock fits its delays", stacklevel=4)
-        kept[kept] = others = (data.pair != setup.hopeless).all(axis=1)
-        data = data.select(others).compacted()
-
-
-def _smooth_chain(
-    chain: Sequence[_Edited], table: EopTable, device: torch.device, least_squares: bool
-) -> Iterator[Solution]:
-    """Filter forwards through the sessions, then smooth backwards, holding one session's covariances at a time."""
-    starts: list[tuple[Gaussian, torch.Tensor | None]] = []
-    ending = None
-    for one in chain:
-        model, mjd = one.model(device), one.data.epochs.mjd
-        fresh = model.prior(model.mean, model.sigma)
-        if ending is None:
-            starts.append((fresh, None))
-        else:
-            starts.append(carry(ending, fresh, one.layout, mjd[0], one.steady_stations, ut1_only=one.ut1_only))
-        if one is not chain[-1]:
-            ending = Ending(model.run(starts[-1][0]).final, one.layout, mjd[-1], np.ptp(mjd), one.steady_stations)
-    later: Adjoint | None = None
-    for one, (prior, transition) in zip(chain[::-1], starts[::-1], strict=True):
-        with _explained(one.data.session):
-            model, reference = one.model(device), findings.reference_clock(one.data, one.setup)
-            run = model.run(prior, keep_cov=True)
-            states, first = model.smooth(run, reference, later)
-            normals = normal_equations(model)
-            if len(chain) == 1:
-                session_eop = eop_alone(model, table, normals)
-            else:
-                session_eop = eop_in_series(model, table, states.smoothed.value, prior, run, later)
-            classical = fit_least_squares(one.data, one.setup, one.positions, reference) if least_squares else None
-        later = None if transition is None else carry_back(first, transition)
-        yield replace(_solution(one, states, reference, normals, session_eop), least_squares=classical)
-
-
 def _check_size(session: Session, layout: ParameterLayout) -> None:
     """Editing holds the design and the suspects' effects on every delay; smoothing, a covariance for every epoch."""
     rows = session.observations[session.observations.usable]
@@ -244,54 +148,6 @@ def _check_size(session: Session, layout: ParameterLayout) -> None:
     check_memory(
         8 * max(editing, len(per_epoch) * layout.size**2), job, "split it, or use --realtime, which needs less"
     )
-
-
-def _solution(one: _Edited, states: States, reference: int, normals: NormalEquations, eop: SessionEop) -> Solution:
-    data, setup = one.data, one.setup
-    layout, edits, names = states.layout, setup.edits, [station.name for station in data.session.stations]
-    final = Estimated(states.smoothed.value[-1], states.smoothed.sigma[-1])
-    return Solution(
-        session=data.session,
-        resolved=one.resolved,
-        sites=data.sites,
-        observations_total=one.total,
-        session_eop=eop,
-        normal_equations=normals,
-        eop=EopSeries(data.epochs.mjd, data.apriori_eop, *_part(states.smoothed, layout.eop)),
-        forward_eop=EopSeries(data.epochs.mjd, data.apriori_eop, *_part(states.forward, layout.eop)),
-        ut1_only=one.ut1_only,
-        positions=_part(states.smoothed, layout.position),
-        velocities=_part(final, layout.velocity) if layout.velocity.size else None,
-        clocks=states.clocks,
-        zenith_hydrostatic=findings.zenith_hydrostatic(data),
-        zenith_wet=_part(states.smoothed, layout.wet),
-        gradients=_part(states.smoothed, layout.gradient),
-        source_offsets={
-            data.session.sources[k].name: _part(final, layout.source[i]) for i, k in enumerate(layout.sources)
-        },
-        residuals=states.residuals,
-        used=edits.used,
-        mean_nis=states.mean_nis,
-        reference_clock=names[reference],
-        clock_breaks=findings.clock_breaks(data, edits),
-        clock_rate_breaks=findings.rate_breaks(data, edits),
-        baseline_offsets_ps={
-            (names[first], names[second]): float(final.value[state])
-            for (first, second), state in zip(layout.baselines, layout.baseline, strict=True)
-        },
-        bad_sources=findings.bad_sources(data, edits),
-        bad_stations=tuple(names[station] for (station,) in edits.of(Kind.STATION)),
-        dropped_stations=one.dropped,
-        bad_stretches=findings.bad_stretches(data, edits),
-        frames={site.station.name: site.frame for site in data.sites},
-        noise=findings.noise_report(data, setup.noise),
-        rounds=setup.rounds,
-        converged=setup.settled,
-    )
-
-
-def _part(series: Estimated, states: np.ndarray) -> Estimated:
-    return Estimated(series.value[..., states], series.sigma[..., states])
 
 
 def _warn_if_doubtful(solution: Solution) -> None:

@@ -18,7 +18,7 @@ from torchkf.vlbi.estimation.selection import Stepwise
 from torchkf.vlbi.estimation.states import ParameterLayout
 from torchkf.vlbi.estimation.stretches import hopeless_station, without_stretches
 from torchkf.vlbi.estimation.suspects import outlier_statistic, suspects
-from torchkf.vlbi.estimation.unwrapping import follow_clocks, mend_by_fit
+from torchkf.vlbi.estimation.unwrapping import mend_by_fit
 from torchkf.vlbi.model.reduction import Reduced
 
 MAX_ROUNDS = 25
@@ -51,7 +51,6 @@ def edit_session(data: Reduced, positions: np.ndarray, *, device: torch.device, 
 
     The data come back with their ambiguities mended.
     """
-    data = data.with_ambiguities(follow_clocks(data))
     anchor, layout = priors.busiest_station(data), ParameterLayout(data.leaders)
     sigma = priors.prior_sigmas(layout, positions, anchor=anchor, ut1_only=priors.is_ut1_only(data.session))
     model = SessionModel(data, layout, device)

@@ -10,7 +10,7 @@ from torchkf._support.errors import InputError
 from torchkf._support.text import read_text
 from torchkf.vlbi.io.lines import MAX_CATALOGUE_BYTES, Line, after_header, read_lines
 from torchkf.vlbi.model.climate import GPT3_COLUMNS, VMF3_DEGREE
-from torchkf.vlbi.model.grid import Grid
+from torchkf.vlbi.model.grid import GlobalGrid
 
 _RECORD = re.compile(r"\s*([-+]?[\d.]+([ed][-+]?\d+)?\s+){3}", re.IGNORECASE)
 _VMF3_SETS = ("bh", "bw", "ch", "cw")
@@ -50,22 +50,22 @@ class _Lookup:
         return values
 
 
-def read_gpt3(path: Path) -> Grid:
+def read_gpt3(path: Path) -> GlobalGrid:
     """The grid of 5 degrees or of 1 degree."""
     return _read_grid(path, GPT3_COLUMNS, latitude_first=True, largest=2e5)
 
 
-def read_atmospheric_tides(path: Path) -> Grid:
+def read_atmospheric_tides(path: Path) -> GlobalGrid:
     """The displacements of van Dam and Ray in mm."""
     return _read_grid(path, 12, latitude_first=False, largest=20)
 
 
-def read_ocean_pole_tide(path: Path) -> Grid:
+def read_ocean_pole_tide(path: Path) -> GlobalGrid:
     """The coefficients of Desai (2002)."""
     return _read_grid(path, 6, latitude_first=False, largest=5)
 
 
-def _read_grid(path: Path, columns: int, *, latitude_first: bool, largest: float) -> Grid:
+def _read_grid(path: Path, columns: int, *, latitude_first: bool, largest: float) -> GlobalGrid:
     texts = read_text(path, max_bytes=MAX_CATALOGUE_BYTES).split("\n")
     start = next((row for row, text in enumerate(texts) if _RECORD.match(text)), len(texts))
     records = np.array([row for row in range(start, len(texts)) if texts[row].lstrip()[:1] not in "#%"], dtype=int)
@@ -84,7 +84,7 @@ def _read_grid(path: Path, columns: int, *, latitude_first: bool, largest: float
         raise end.error("the nodes do not make a whole grid of the globe; is the file cut short?")
     lookup = _Lookup(nodes, first, step, (across, 1) if fast else (1, across))
     lookup(counts[0] - 1, counts[1] - 1)
-    return Grid((first[0], first[1]), (step[0], step[1]), counts[0], lookup)
+    return GlobalGrid((first[0], first[1]), (step[0], step[1]), counts[0], lookup)
 
 
 def read_vmf3(path: Path) -> np.ndarray:

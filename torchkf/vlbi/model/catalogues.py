@@ -10,7 +10,7 @@ import numpy as np
 
 from torchkf.vlbi.model.antenna import AntennaStructure, Sag
 from torchkf.vlbi.model.earth import MAS, eccentricity_vector, horizon_axes
-from torchkf.vlbi.model.grid import Grid
+from torchkf.vlbi.model.grid import GlobalGrid
 from torchkf.vlbi.session import Source, Station
 
 # A session's own coordinates are old but never this wrong: beyond it the catalogue means something else by the name.
@@ -104,10 +104,10 @@ class Catalogues:
     subdaily_eop: np.ndarray | None = None
     source_epoch: float | None = None  # MJD from which the sources drift by galactic aberration, if they do
     sags: dict[str, list[Sag]] = field(default_factory=dict)
-    gpt3: Grid | None = None
+    gpt3: GlobalGrid | None = None
     vmf3: np.ndarray | None = None
-    atmospheric_tides: Grid | None = None
-    ocean_pole_tide: Grid | None = None
+    atmospheric_tides: GlobalGrid | None = None
+    ocean_pole_tide: GlobalGrid | None = None
     files: tuple[str, ...] = ()
     checksums: dict[str, int] = field(default_factory=dict)  # of those files, by their lower-case names
 

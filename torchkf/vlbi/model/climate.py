@@ -8,7 +8,7 @@ from scipy.special import lpmv
 
 from torchkf.vlbi.model import troposphere
 from torchkf.vlbi.model.earth import geodetic
-from torchkf.vlbi.model.grid import Grid
+from torchkf.vlbi.model.grid import GlobalGrid
 
 GPT3_COLUMNS = 62  # after the latitude and longitude
 VMF3_DEGREE = 12
@@ -26,7 +26,7 @@ class Climate:
 
 
 def climate(
-    positions: np.ndarray, mjd: np.ndarray, gpt3: Grid | None = None, vmf3: np.ndarray | None = None
+    positions: np.ndarray, mjd: np.ndarray, gpt3: GlobalGrid | None = None, vmf3: np.ndarray | None = None
 ) -> Climate:
     """By GPT3 and VMF3. Without the first, the standard atmosphere; without either, Niell's mapping functions."""
     longitude, latitude, height = geodetic(positions)

@@ -9,7 +9,7 @@ from torchkf.vlbi.model.earth import geodetic
 
 
 @dataclass(frozen=True)
-class Grid:
+class GlobalGrid:
     """``node(row, column)`` gives the K values at the latitude and longitude ``first + step * (row, column)``."""
 
     first: tuple[float, float]  # degrees
