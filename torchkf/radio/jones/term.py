@@ -23,7 +23,7 @@ Values = Mapping[str, Tensor]
 class Quantity:
     """Real parameters of one kind.
 
-    Their values have shape (..., station[, patch or window][, size]), or (..., size) if shared.
+    Their values have shape ``(..., station[, patch or window][, size])``, or ``(..., size)`` if shared.
 
     Attributes:
         name: the key of its values.
