@@ -45,9 +45,11 @@ class Settings:
 
 
 def limit_threads(threads: int) -> None:
-    """Before any library starts its pool. XLA has no setting for it, but counts the cores that it may use."""
+    """Before any library starts its pool. XLA is held to the cores that the process may use."""
     for name in "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS":
         os.environ[name] = str(threads)
+    if threads > 1:  # with only two threads in its pool, XLA can deadlock in dynamax's gradient
+        os.environ.setdefault("NPROC", str(4 * threads))
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-threads:])
 

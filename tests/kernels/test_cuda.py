@@ -12,7 +12,7 @@ import torchkf
 from tests.kernels import test_features, test_kernels_in_filters
 from tests.kernels.mock_gpu import the_gpu
 from tests.kernels.reference import assert_same, with_gradients
-from torchkf.filters.compiled import trial
+from torchkf.filters.compiled import eligibility, trial
 from torchkf.filters.compiled.problems import Problem, difference
 from torchkf.kernels.cuda import driver
 
@@ -61,6 +61,27 @@ def test_batches_steps_and_offsets_through_the_smoothers_gradient(gpu, kernel_ru
 def test_a_traced_rule_and_the_gradient_of_its_smoother(gpu, kernel_runs):
     assert_same(test_features.outcome("gate"), test_features.outcome("gate", compiled=False), 1e-9)
     assert kernel_runs == [True]
+
+
+@pytest.mark.parametrize("wanted", [{"cross_cov": True}, {"lag": 2}, None])
+def test_cross_covariances_a_lag_and_samples(gpu, monkeypatch, wanted):
+    t, before = test_features.tensors(m=1), gpu.launches
+    kf, y, prior = (
+        torchkf.KalmanFilter(test_features.linear(t)),
+        t["y"].repeat(1, 2, 1),
+        torchkf.Gaussian(t["mean"], 1.0),
+    )
+
+    def run():
+        if wanted is None:
+            return [kf.sample(y, prior, 2, generator=torch.Generator().manual_seed(0))]
+        out = kf.smooth(y, prior, **wanted)
+        return out.mean, out.cov, out.cross_cov
+
+    ours = run()
+    monkeypatch.setattr(eligibility, "is_on_gpu", lambda tensor: False)
+    assert_same(ours, run())
+    assert gpu.launches == before + 1
 
 
 def test_the_trial_runs_once_in_a_child_and_is_remembered(untried, monkeypatch, tmp_path):
