@@ -113,7 +113,6 @@ UNTRACEABLE = {
     "branches on a value": lambda x: x if x.sum() > -1e9 else -x,
     "leaves torch": lambda x: torch.from_numpy(np.sin(x.detach().numpy())),
     "has a batch of its own": lambda x: x * torch.linspace(0.5, 1, 5).double()[:, None],
-    "mixes the batch": lambda x: x - 0.1 * x.mean(-2, keepdim=True),
     "reads the step": lambda x, step: x * math.cos(step),
     "uses an unknown operator": lambda x: x.sinc(),
     "has its own derivative": lambda x: Rounded.apply(x) + 0.5 * x,

@@ -160,19 +160,21 @@ class _EnsembleStepper(Stepper):
     def __init__(self, owner: EnsembleKalmanFilter, schedule: Schedule, state: Tensor) -> None:
         super().__init__(owner.model, schedule, state, owner.method)
         self.owner = owner
+        self._noise: tuple[Tensor, Tensor] | None = None  # as it is held, and as a matrix
+        self._white = Diagonal(state.new_ones(owner.members))
 
     def _for_points(self, belief: Gaussian) -> Gaussian:
         return belief
 
     def linearise(self, function: Map, belief: Gaussian) -> Linearisation:
         deviations = belief.spread.scale
-        usual = isinstance(function, FunctionMap) and not function.examined
+        usual = isinstance(function, FunctionMap) and not function.examined and deviations.shape[-1] == self._white.size
         batch = self._batches.get(function.name) if isinstance(function, FunctionMap) else None
         if usual and batch == deviations.shape[:-2] == belief.mean.shape[:-1]:
             root = math.sqrt(deviations.shape[-1] - 1)  # the same as below, in half the operations
             values = function(torch.add(belief.mean, deviations.movedim(-1, 0), alpha=root).contiguous())
             mean = values.mean(0)
-            return Linearisation(mean, (values - mean).movedim(0, -1) / root, white(deviations), deviations)
+            return Linearisation(mean, (values - mean).movedim(0, -1) / root, self._white, deviations)
         if not isinstance(function, AffineMap):
             return super().linearise(function, belief)
         jacobian = product(function.matrix, deviations.to(function.matrix.dtype))
@@ -194,7 +196,9 @@ class _EnsembleStepper(Stepper):
         few = localisation is None and rows.residual.shape[-1] < self.owner.members
         small = few and self.owner.compiled and rows.residual.shape[-1] <= kernels.MOST_OBSERVATIONS
         if small and kernels.applies(deviations, rows.jacobian, rows.residual, rows.noise.values):
-            return kernels.transformed(deviations, rows)
+            if self._noise is None or self._noise[0] is not rows.noise.values:
+                self._noise = rows.noise.values, rows.noise.matrix
+            return kernels.transformed(deviations, rows, self._noise[1])
         if isinstance(rows.noise, Diagonal) and not few:
             terms = whitened_information(rows)._replace(log_det=rows.log_det + rows.noise.variance.log().sum(-1))
         elif localisation is not None:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import torch
@@ -25,17 +25,20 @@ class _Guarded(NamedTuple):
 
 
 _MOST_LAUNCHES, _MOST_RECENT = 512, 6
+_ALWAYS_UNROLLED = 6
+"""States. For so few, the kernel for all sizes would take a tenth of the call."""
 _guards: Any = torch._C._dynamo.guards  # what torch's compiler uses to call its own kernels; it imports nothing
+_empty, _address = _guards._empty_strided_cpu, Tensor.data_ptr
 _recent: dict[tuple[Any, ...], tuple[_Guarded, ...]] = {}
 _launches: dict[tuple[Any, ...], _Launch | None] = {}
 
 
 def run(kind: tuple[Any, bool, bool, bool], inputs: dict[str, Tensor]) -> Results:
     """The next mean and covariance, then any scores. See `_Launch` for the ``kind``."""
-    names, tensors = (*kind, *inputs), list(inputs.values())
-    for launch in _recent.get(names, ()):
-        if launch.fits(*tensors):
-            return launch.run(tensors)
+    names, tensors = (*kind, *inputs), [*inputs.values()]
+    for fits, go in _recent.get(names, ()):
+        if fits(*tensors):
+            return go(tensors)
     if not eligibility.are_plain(tensors, tensors[0].dtype) or any(x.is_neg() for x in tensors):
         return None
     key = names, tensors[0].dtype, *((x.shape, x.stride()) for x in tensors)
@@ -105,8 +108,8 @@ class _Launch:
             self._outputs.append((shape, tuple(math.prod(shape[k + 1 :]) for k in range(len(shape))), mean.dtype))
         known = {"predict": single.prediction, "expect": single.expectation}
         recursion = known.get(step, single.LinearUpdate(step == "joseph")) if linear else step.recursion
-        plan = layout.plan(like, 1, n, m, unrolled=not linear or (groups >= 8 and max(n, m) <= 8))
-        self._call = plan.prepared(recursion, arrays, gaps=True, check=check)
+        plan = layout.plan(like, 1, n, m, unrolled=not linear or max(n, m) <= (8 if groups >= 8 else _ALWAYS_UNROLLED))
+        self._call = plan.prepared(recursion, arrays, gaps=True, check=check).__call__
 
     def unless_trained(self, tensors: list[Tensor]) -> Results:
         return None if torch.is_grad_enabled() else self.run(tensors)
@@ -115,8 +118,8 @@ class _Launch:
         if self._copied:
             for place, shape in self._copied.items():
                 tensors[place] = tensors[place].expand(shape).contiguous()
-        results = list(itertools.starmap(_guards._empty_strided_cpu, self._outputs))
-        return results if self._call(map(Tensor.data_ptr, tensors + results)) else None
+        results = [*starmap(_empty, self._outputs)]
+        return results if self._call(map(_address, tensors + results)) else None
 
 
 def _event(name: str, tensor: Tensor, n: int, m: int) -> tuple[int, ...]:

@@ -149,17 +149,19 @@ def _with_formulas(
 
 
 def _is_usual(kf: Any, model: Any, belief: Gaussian) -> bool:
-    return bool(
-        not torch_is_watching()
-        and kf.__dict__.get("compiled")
-        and kf.form in _FORMS
+    if torch_is_watching():
+        return False
+    settings, own = kf.__dict__, model.__dict__  # a tensor would be among the module's buffers instead
+    return (
+        settings.get("compiled", False)
+        and settings["form"] in _FORMS
         and type(belief) is Gaussian
         and belief.flat is None
         and not belief.memory
         and not is_untyped(belief.mean)
-        and belief.manifold is model.state_manifold
-        and model.noise_cross_cov is None
-        and model.state_bounds is None
+        and belief.manifold is own.get("state_manifold", False)
+        and own.get("noise_cross_cov", False) is None
+        and own.get("state_bounds", False) is None
         and (type(belief.spread) is Dense or belief.spread.size <= LARGEST)
     )
 
