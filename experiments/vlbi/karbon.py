@@ -1,6 +1,5 @@
 """Figure 1 and Table 1 of Karbon et al. (2014) on 24-hour sessions: filter, least squares, C04 and Calc/Solve."""
 
-import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -54,7 +53,7 @@ def differences(series: dict[str, EopSeries]) -> dict[str, np.ndarray]:
     }
 
 
-def fit_row(solution: Solution, reference_wrms: object, seconds: float) -> list[object]:
+def fit_row(solution: Solution, reference_wrms: object) -> list[object]:
     assert solution.least_squares is not None
     offset, sigma = (UNITS * part[:, :3].mean(axis=0) for part in (solution.eop.offset, solution.eop.sigma))
     return [
@@ -67,7 +66,6 @@ def fit_row(solution: Solution, reference_wrms: object, seconds: float) -> list[
             for value, error, digits in zip(offset, sigma, (2, 2, 0), strict=True)
         ),
         len(solution.clock_breaks),
-        round(seconds),
     ]
 
 
@@ -78,12 +76,11 @@ def main() -> None:
     catalogues, c04 = all_catalogues(folder), read_eop()
     fits, squares, findings = [], [], []
     for name in options.sessions + options.others:
-        start = time.process_time()
         session = read_session(session_file(folder, name), analyst_flags=options.analyst_flags)
         solution = solve_session(session, apriori=catalogues, eop=c04, least_squares=True)
-        seconds, reference = time.process_time() - start, calc_solve(folder / options.reference, solution, c04)
+        reference = calc_solve(folder / options.reference, solution, c04)
         assert solution.least_squares is not None
-        fits.append(fit_row(solution, reference[1] if reference else "-", seconds))
+        fits.append(fit_row(solution, reference[1] if reference else "-"))
         breaks = ", ".join(f"{b.station} {b.mjd:.3f} {b.size_ns:+.2f} ns" for b in solution.clock_breaks)
         findings.append([name, breaks, ", ".join(solution.bad_sources), ", ".join(solution.bad_stations)])
         series = {"filter": solution.eop, "real time": RealTimeFilter(apriori=catalogues, eop=c04).update(session)}
@@ -93,7 +90,7 @@ def main() -> None:
             squares.append(differences(series))
     eop = ["x (mas)", "y (mas)", "UT1 (µs)"]
     header = ["session", "stations", "delays", "WRMS (ps)", "least squares", "Calc/Solve", "NIS"]
-    header += [*eop, "breaks", "CPU s"]
+    header += [*eop, "breaks"]
     rms = [[pair, *np.sqrt(np.mean([one[pair] for one in squares], axis=0)).tolist()] for pair in squares[0]]
     tables: list[tuple[list[str], list]] = [
         (header, fits),

@@ -180,6 +180,6 @@ def hopeless_station(data: Reduced, edits: Edits, noise: NoiseLevels) -> int | N
             badness[station] = max(2 * rejected, len(_breaks(edits, station)) / max(12, scans / 10), noisiness[station])
             if (station,) in edits.of(Kind.STATION):
                 offsets = [abs(size.item()) for pair, (size, _) in edits.of(Kind.BASELINE).items() if station in pair]
-                doubt = max(5 * rejected, max(offsets, default=0) / _GROSS_OFFSET_PS) * (good_scans < _AMPLE_SCANS)
-                badness[station] = max(badness[station], doubt, 5 * noisiness[station])
+                doubts = 5 * rejected, 5 * noisiness[station], max(offsets, default=0) / _GROSS_OFFSET_PS
+                badness[station] = max(badness[station], max(doubts) * (good_scans < _AMPLE_SCANS))
     return int(badness.argmax()) if badness.max() > 1 else None

@@ -45,8 +45,9 @@ class ScanTracker:
         noise = self.tensor(NoiseLevels.typical(leaders).process_shares(layout).sum(axis=1))
         indices = (part.ravel().tolist() for part in (layout.integrals, layout.rates))
         process = LocalTrend(noise, *indices, white=layout.passing.ravel().tolist(), exact=False)
-        # Each scan brings its own observation matrix and noise.
-        self.filter = KalmanFilter(StateSpaceModel(process, 1.0, observation_noise=1.0), "standard", validate=False)
+        # Each scan brings its own observation matrix and noise. A kernel would be compiled for each of their heights.
+        model = StateSpaceModel(process, 1.0, observation_noise=1.0)
+        self.filter = KalmanFilter(model, "standard", validate=False, compiled=False)
         self.belief: Gaussian
         self.seconds = -np.inf
         self.clocks, self.receivers = ClockWatch.of(stations), Receivers.unknown(stations)
