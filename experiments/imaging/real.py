@@ -12,7 +12,7 @@ from torch import Tensor
 from experiments.common import data_folder, markdown_table, results_folder, settings
 from torchkf.imaging import Film, Recording, image, read_recordings
 from torchkf.imaging.geometry import from_horizontal
-from torchkf.imaging.pipeline.conditioning import condition
+from torchkf.imaging.pipeline.conditioning import prepare
 from torchkf.imaging.sky.peaks import PeakFinder
 
 
@@ -60,7 +60,7 @@ def lofar_recordings(data: Path) -> dict[str, Recording]:
 def held_out(lofar: dict[str, Recording]) -> dict[str, Recording]:
     """CS501 with the gains of 54 minutes earlier, by when the sources had moved 7 and 10 degrees."""
     first = lofar["CS501 130807"]
-    data = condition(first, PeakFinder(first.positions / first.wavelength, min_baseline=first.min_baseline), "solve")
+    data = prepare(first, PeakFinder(first.positions / first.wavelength, min_baseline=first.min_baseline), "solve")
     assert data is not None
     return {"CS501 140231, gains of 130807": replace(lofar["CS501 140231"], gains=data.calibration.gains)}
 

@@ -16,7 +16,7 @@ from torchkf.imaging import image
 
 # Field of view in degrees, pixels and channels. The pixels sample every baseline, so WSClean uses them all.
 SET_UPS = {"lofar": (0.3, 512, 30), "meerkat": (0.3, 512, 4), "vla": (1.0, 384, 16)}
-STEPS, SEEDS = 30, 3
+STEPS, SEEDS = 30, 2
 
 
 def table_curves(path, ra, dec, columns):

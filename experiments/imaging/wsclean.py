@@ -25,7 +25,7 @@ def timed(command):
 def command(data, name, field_of_view, pixels, *options):
     """Natural weights, which give the least noise, and the w-gridder."""
     geometry = ["-size", pixels, pixels, "-scale", f"{field_of_view / pixels}deg", "-weight", "natural"]
-    plain = ["-j", 1, "-use-wgridder", "-no-update-model-required", "-no-dirty", "-quiet"]
+    plain = ["-j", 1, "-abs-mem", 2, "-use-wgridder", "-no-update-model-required", "-no-dirty", "-quiet"]
     return ["wsclean", *plain, *geometry, "-name", name, "-temp-dir", name.parent, *options, data]
 
 

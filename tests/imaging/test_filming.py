@@ -249,3 +249,34 @@ def test_a_trained_evolution_is_used_and_another_kind_refused(tmp_path):
     save_weights(RecurrentEvolution(order=2), tmp_path / "other.ckpt")
     with pytest.raises(InputError, match="not trained for images"):
         film(covariance, checkpoint=tmp_path / "other.ckpt")
+
+
+def test_light_curves_keep_the_thermal_error_apart_from_the_shared_one():
+    """Gains that are a little wrong shift every step's flux alike."""
+    power = 0.02 + 0.002 * np.sin(np.arange(30) / 3)
+    result = film(corrupted(skies.matrices(POSITIONS, [(60.0, 55.0, power), STEADY[1]], 30), 0.1)[0])
+    varying, steady = result.light_curves[:2]
+    assert (varying.variability.variable, steady.variability.variable) == (True, False)
+    assert steady.variability.reduced_chi2 == pytest.approx(1, abs=0.6)
+    assert steady.systematic > 2 * steady.smoothed.sigma.mean()
+    assert np.std(varying.smoothed.flux.numpy() - power) < 0.7 * np.std(varying.measured.flux.numpy() - power)
+
+
+def test_a_source_keeps_its_number_and_the_maps_show_it(monkeypatch):
+    monkeypatch.setattr(planning, "STRETCH_STEPS", 5)
+    flash = (300.0, 40.0, 0.03 * np.isin(np.arange(8), [1, 3, 7]))
+    result = film(bright_sky(8, 1.0, flash)[0], site=skies.SITE, gains="none", pixels=32)
+    assert len(set(result.source_numbers)) == len(result.sky_model) == 3
+    curve = next(curve for curve in result.light_curves if curve.name == "Cas A")
+    assert (float(curve.ra_deg[0]), float(curve.dec_deg[0])) == pytest.approx(skies.CAS_A, abs=0.3)
+    dirty, residual, mean = (result.maps[name].nan_to_num() for name in ("dirty", "residual", "mean"))
+    assert dirty.argmax() == mean.argmax()
+    assert residual.abs().max() < 0.03 * dirty.max()
+
+
+def test_a_false_alarm_rate_sets_the_threshold():
+    recording = skies.recording(skies.matrices(POSITIONS, STEADY, 2), POSITIONS)
+    (usual,), (bold,) = (image(recording, pixels=8, quiet=True, **o).stretches for o in ({}, {"false_alarm": 0.01}))
+    assert (usual["threshold"], bold["false_alarm"]) == (7, pytest.approx(0.01))
+    assert usual["false_alarm"] < 1e-6
+    assert 4 < bold["threshold"] < 5.5

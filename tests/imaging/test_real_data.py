@@ -5,6 +5,8 @@ import json
 import numpy as np
 import pytest
 
+from experiments.imaging.held_out import wrong_skies
+from experiments.imaging.real import held_out
 from tests.imaging import skies
 from torchkf.imaging import image, read_recordings
 
@@ -43,3 +45,21 @@ def test_mauritius_satellites(test_data):
         film = image(recording.steps(0, 3), quiet=True)
     listed = np.array([(entry["az"], entry["el"]) for entry in json.loads((folder / "sources_0.json").read_text())]).T
     assert np.median([skies.degrees_apart(source[1:3], listed).min() for source in film.sources[:8]]) < 1
+
+
+def test_gains_of_another_hour_put_the_sources_in_their_places(test_data):
+    """Gains solved on Cas A and Cyg A place them almost by construction; these were solved 54 minutes earlier."""
+    files = [next((test_data / "lofar_cs501").glob(f"*{stamp}*")) for stamp in ("130807", "140231")]
+    first, later = (read_recordings(path, station="CS501", antenna_set="LBA_OUTER")[0] for path in files)
+    (recording,) = held_out({"CS501 130807": first, "CS501 140231": later}).values()
+    film = image(recording.steps(0, 3), gains="stored", pixels=20, quiet=True)
+    for source in (skies.CAS_A, skies.CYG_A):
+        assert skies.nearest(film, 2, *skies.horizontal(*source, float(film.times[2]), recording.site))[1] < 0.25
+
+
+@pytest.mark.filterwarnings("ignore:.*not credible")
+@pytest.mark.parametrize("name", ["CS501, 2 h late", "TART, list turned 40 degrees"])
+def test_gains_solved_on_the_wrong_sky_are_pointed_out(test_data, name):
+    with pytest.warns(UserWarning, match="known sources"):
+        film = image(dict(wrong_skies(test_data))[name], gains="solve", pixels=20, quiet=True)
+    assert "known sources" in film.stretches[0]["doubt"]

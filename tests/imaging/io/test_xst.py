@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -108,3 +110,35 @@ def test_files_are_sorted_and_joined_by_frequency(tmp_path):
     for name in names:
         FULL.tofile(tmp_path / name)
     assert list(map(len, read_recordings([tmp_path / name for name in names], **files.OUTER))) == [4, 2]
+
+
+def test_a_table_of_another_band_is_refused_and_a_name_that_disagrees_is_pointed_out(xst, tmp_path):
+    high, table = {"station": "CS501", "antenna_set": "HBA"}, tmp_path / "CalTable-002-LBA_INNER-10_90.dat"
+    headed = files.caltable_bytes(GAINS, antenna_set="HBA")
+    table.write_bytes(headed.replace(b"HeaderStop", b"CalTableHeader.Observation.Band = 110_190\nHeaderStop"))
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        read_recordings(xst, caltable=table, rcu_mode=5, **high)
+    with pytest.raises(InputError, match="for the band 110_190, not receiver mode 7"):
+        read_recordings(xst, caltable=table, rcu_mode=7, **high)
+    table.write_bytes(headed.partition(b"HeaderStop\n")[2])
+    with pytest.warns(UserWarning, match="name says that this table is for 002, not CS501, and for LBA_INNER"):
+        read_recordings(xst, caltable=table, **files.OUTER)
+
+
+@pytest.mark.parametrize("options", [{"antenna_set": "LBA_OUTER"}, {"antenna_set": "HBA", "rcu_mode": 5}])
+def test_pl611_has_96_receivers(xst, options):
+    (recording,) = read_recordings(xst, station="PL611", **options)
+    assert len(recording.positions.unique(dim=0)) == 48
+
+
+def test_one_dipole_of_each_tile(xst):
+    high, dipoles = {"station": "RS509", "antenna_set": "HBA", "rcu_mode": 5}, [0, 5] * 24
+    (tiles,), (single,) = read_recordings(xst, **high), read_recordings(xst, hba_dipoles=dipoles, **high)
+    # The elements of a tile stand on a square of four by four, 1.25 m apart.
+    expected = np.sqrt(2) * 1.25 * np.array([1.5, 0.5] * 24)
+    np.testing.assert_allclose((single.positions - tiles.positions).norm(dim=-1), expected, atol=0.01)
+    for mistake, message in (("1,2,3", "each of 48 tiles"), ("1,x", "not 'x'"), ([16] * 48, "from 0 to 15")):
+        with pytest.raises(InputError, match=message):
+            read_recordings(xst, hba_dipoles=mistake, **high)
+    with pytest.raises(InputError, match="only to the high band"):
+        read_recordings(xst, hba_dipoles=dipoles, **files.OUTER)
