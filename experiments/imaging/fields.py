@@ -8,14 +8,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchkf.radio import Scenario, Visibilities
+from torchkf.radio import Layout, Scenario, Visibilities
 from torchkf.radio.io import write_measurement_set
-from torchkf.radio.simulation.arrays import choose_layout, plan_observation, terrestrial_axes
+from torchkf.radio.simulation.arrays import choose_layout, lofar_layout, plan_observation, terrestrial_axes
 
 LIGHT = 299_792_458.0
 # Layout, stations, band in Hz, declination in degrees.
 ARRAYS = {
     "lofar": ("lofar", 20, (120e6, 150e6), 52.0),
+    "core": ("core", 24, (120e6, 150e6), 52.0),
     "meerkat": ("meerkat.csv", 64, (1.2e9, 1.5e9), -40.0),
     "vla": ("vla_d.csv", 27, (1.3e9, 1.5e9), 35.0),
 }
@@ -23,6 +24,9 @@ ARRAYS = {
 
 def observe(layout, stations, band, declination, *, steps=30, channels=16, interval=10.0):
     """An observation, and its uvw (step, baseline, 3). A layout file is looked for in the test data."""
+    if layout == "core":
+        whole = lofar_layout()
+        layout = Layout(whole.names[:48], whole.positions[:48])
     if isinstance(layout, str) and layout.endswith(".csv"):
         layout = Path(os.environ["TORCHKF_TEST_DATA"]) / "layouts" / layout
     settings = {"steps": steps, "channels": channels, "low_frequency": band[0], "high_frequency": band[1]}

@@ -1,6 +1,6 @@
 """Light curves, flares and speed beside WSClean's snapshots, on simulated fields.
 
-python -m experiments.imaging.snapshots [accuracy] [flares] [speed]
+python -m experiments.imaging.snapshots [accuracy [ARRAY...]] [flares] [speed]
 """
 
 import csv
@@ -15,7 +15,7 @@ from experiments.imaging import fields, wsclean
 from torchkf.imaging import image
 
 # Field of view in degrees, pixels and channels. The pixels sample every baseline, so WSClean uses them all.
-SET_UPS = {"lofar": (0.3, 512, 30), "meerkat": (0.3, 512, 4), "vla": (1.0, 384, 16)}
+SET_UPS = {"core": (4.0, 256, 30), "lofar": (0.3, 512, 30), "meerkat": (0.3, 512, 4), "vla": (1.0, 384, 16)}
 STEPS, SEEDS = 30, 2
 
 
@@ -32,7 +32,8 @@ def table_curves(path, ra, dec, columns):
 
 def accuracy(folder):
     print("| array | sky | WSClean | each step | filtered | smoothed | over WSClean | coverage | sources |")
-    for name, (field_of_view, pixels, channels) in SET_UPS.items():
+    for name in [name for name in SET_UPS if name in sys.argv] or SET_UPS:
+        field_of_view, pixels, channels = SET_UPS[name]
         observation, uvw = fields.observe(*fields.ARRAYS[name], steps=STEPS, channels=channels)
         for seed in range(SEEDS):
             rng = np.random.default_rng([seed, channels])

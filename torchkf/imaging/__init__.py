@@ -1,6 +1,7 @@
-"""Films of the radio sky from sequences of covariance matrices. See docs/guide/imaging.md."""
+"""Films and light curves of the radio sky, from visibilities or covariance matrices. See docs/guide/imaging.md."""
 
 from torchkf.imaging.beamforming import beamformer_image, mvdr_image
+from torchkf.imaging.curves.light_curve import LightCurve
 from torchkf.imaging.geometry import square_grid, steering_vectors
 from torchkf.imaging.io.inputs import read_recordings
 from torchkf.imaging.io.npz import write_npz
@@ -17,6 +18,7 @@ from torchkf.imaging.sky.celestial import Site
 __all__ = [
     "CovarianceObservation",
     "Film",
+    "LightCurve",
     "Recording",
     "Site",
     "VisibilityObservation",

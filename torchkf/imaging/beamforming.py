@@ -21,6 +21,13 @@ def beamformer_image(covariance: Tensor, steering: Tensor) -> Tensor:
     """``a^H C a / (a^H a)^2``, (..., pixel): unbiased for a single source once the noise is taken out of C.
 
     Cano et al. (2024), eq. 26, with the square that it lacks.
+
+    Example:
+        >>> import torch
+        >>> from torchkf.imaging import beamformer_image
+        >>> steering = torch.tensor([[1, 1], [1, -1]], dtype=torch.complex64)
+        >>> beamformer_image(torch.full((2, 2), 3 + 0j), steering)
+        tensor([3., 0.])
     """
     return quadratic_forms(covariance, steering) / steering.abs().square().sum(-2).square()
 

@@ -14,6 +14,13 @@ def steering_vectors(positions: Tensor, directions: Tensor) -> Tensor:
 
     ``positions`` (..., antenna, d) are in wavelengths and ``directions`` (..., direction, d) are direction cosines,
     with d = 2 or 3. A source of power x adds ``x a a^H`` to the covariance.
+
+    Example:
+        >>> import torch
+        >>> from torchkf.imaging import steering_vectors
+        >>> steering_vectors(torch.tensor([[0.0, 0.0], [0.5, 0.0]]), torch.tensor([[0.5, 0.0]])).imag
+        tensor([[0.],
+                [1.]])
     """
     turns = positions @ directions.mT
     # Whole turns are dropped first, so that the sine keeps its accuracy on long baselines.

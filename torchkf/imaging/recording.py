@@ -38,6 +38,9 @@ class Recording:
         min_baseline: wavelengths. Shorter baselines see diffuse emission and are not used to find or calibrate on
             point sources.
         name: for messages and titles.
+
+    Raises:
+        InputError: A field has the wrong type or shape, or an impossible value.
     """
 
     covariance: Tensor

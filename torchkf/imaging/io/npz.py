@@ -70,7 +70,11 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
 
 
 def write_npz(path: str | os.PathLike[str], recording: Recording, *, overwrite: bool = False) -> None:
-    """Write a recording, apart from its source lists, for `torchkf image` to read."""
+    """Write a recording, apart from its source lists, for `torchkf image` to read.
+
+    Raises:
+        InputError: The file exists and ``overwrite`` is false, or its folder cannot be written.
+    """
     values = vars(recording) | (recording.site._asdict() if recording.site else {}) | {"version": FORMAT_VERSION}
     arrays: dict[str, Any] = {key: values[key] for key in _KEYS if values.get(key) is not None}
     arrays = {key: value.numpy(force=True) if torch.is_tensor(value) else value for key, value in arrays.items()}

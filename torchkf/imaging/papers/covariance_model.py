@@ -10,6 +10,7 @@ from torchkf._support.errors import InputError
 from torchkf.filters import ExtendedKalmanFilter
 from torchkf.imaging.beamforming import beamformer_image, model_covariance
 from torchkf.imaging.information import Whitening, entry_terms, pixel_information, with_fluctuation
+from torchkf.imaging.papers.relinearised import Relinearised
 from torchkf.linalg import Factor
 from torchkf.linalg.basics import above, diagonal, identity, matvec, solve_lower
 from torchkf.linalg.tracing import has_values
@@ -33,6 +34,18 @@ class CovarianceObservation(StructuredObservation):
         projection: how the prediction is made a valid covariance for the noise. The paper clips the ``pixels``, which
             turns their errors into power that is not there; clipping the eigenvalues of the sky's ``covariance``
             adds far less, and reaches the bound sooner when N is small.
+
+    Raises:
+        InputError: A shape is wrong, or a number is out of range.
+
+    Example:
+        >>> import torch
+        >>> from torchkf import imaging
+        >>> positions = torch.tensor([[0.0, 0.0], [1.0, 0.0], [0.0, 2.0]], dtype=torch.float64)
+        >>> steering = imaging.steering_vectors(positions, positions.new_tensor([[0.0, 0.0], [0.3, 0.1]]))
+        >>> observation = imaging.CovarianceObservation(steering, receiver_noise=1.0, samples=1000)
+        >>> observation.start(observation(positions.new_tensor([2.0, 0.5]))).mean
+        tensor([2.0000, 0.5000], dtype=torch.float64)
     """
 
     steering: Tensor
@@ -156,15 +169,17 @@ def ideal_variances(model: StateSpaceModel, powers: Tensor) -> Tensor:
     """The error variances (..., step, pixel) of the ideal filter, which knows the noise of the true ``powers``.
 
     This is the lower bound of Cano et al. (2024), from the distortionless start. ``powers`` are (..., step, pixel).
+
+    Raises:
+        InputError: The model's observation is not a `CovarianceObservation`.
     """
     observation = model.observation
     if not isinstance(observation, CovarianceObservation):
         raise InputError(f"the model's observation must be a CovarianceObservation, not {type(observation).__name__}")
-    kf, truths = ExtendedKalmanFilter(model), powers.unbind(-2)
-    belief = observation.start(observation(truths[0]), powers=truths[0])
-    variances = [belief.variance]
-    for step, truth in enumerate(truths[1:]):
-        # With the mean held at the truth, the filter's state-dependent noise is the true one.
-        belief = kf.update(Gaussian.of(truth, kf.predict(belief, step=step).spread), observation(truth), step=step + 1)
-        variances.append(belief.variance)
-    return torch.stack(variances, -2)
+    first, *rest = powers.unbind(-2)
+    kf = ExtendedKalmanFilter(model.replace(observation=Relinearised(observation)))
+    # The start already holds the first matrix. The later ones are free of noise, and linearised at the truth.
+    matrices = [torch.full_like(observation(first), torch.nan), *map(observation, rest)]
+    return kf(
+        list(zip(matrices, (first, *rest), strict=True)), observation.start(observation(first), powers=first)
+    ).variance

@@ -10,7 +10,7 @@ from torchkf.linalg import Dense
 from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
 
 
-class _Relinearised(StructuredObservation):
+class Relinearised(StructuredObservation):
     """An observation whose data come with the state to linearise at; None stands for the prediction."""
 
     def __init__(self, observation: StructuredObservation) -> None:
@@ -29,10 +29,19 @@ def smooth_jointly(
 
     A direction's error shows only in proportion to its pixel's power. A filter linearises at early, poor images, takes
     their errors for knowledge of the directions, and keeps it; the passes undo that.
+
+    Args:
+        model: One with a structured observation, such as `VisibilityObservation.model` gives.
+        visibilities: A matrix (..., M, M) for each step.
+        prior: The belief at the first step.
+        passes: How many times to smooth.
+
+    Raises:
+        InputError: The observation is not structured, or there is no pass.
     """
     if not isinstance(model.observation, StructuredObservation) or passes < 1:
         raise InputError("smooth_jointly needs a model with a structured observation, and at least one pass")
-    kf = KalmanFilter(model.replace(observation=_Relinearised(model.observation)))
+    kf = KalmanFilter(model.replace(observation=Relinearised(model.observation)))
     result = kf.smooth([(y, None) for y in visibilities], prior)
     for _ in range(passes - 1):
         result = kf.smooth(list(zip(visibilities, result.mean.unbind(-2), strict=True)), prior)

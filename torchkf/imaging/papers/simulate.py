@@ -29,6 +29,16 @@ def simulate_covariances(
 
     ``steering`` is A (..., M, pixel), and ``powers`` (..., pixel) those of the independent signals s. Samples are drawn
     in single precision, on the generator's device, and only for pixels that are not empty.
+
+    Raises:
+        InputError: A distribution is unknown, there is no sample, or a power is negative.
+
+    Example:
+        >>> import torch
+        >>> from torchkf.imaging import simulate_covariances
+        >>> steering, seed = torch.ones(2, 1, dtype=torch.complex128), torch.Generator().manual_seed(0)
+        >>> simulate_covariances(steering, torch.tensor([3.0]), 10_000, generator=seed).real.round().tolist()
+        [[4.0, 3.0], [3.0, 4.0]]
     """
     if signals not in KURTOSIS or noise not in KURTOSIS:
         raise InputError(f"signals and noise must be one of {', '.join(KURTOSIS)}, not {signals!r} and {noise!r}")

@@ -29,6 +29,17 @@ class VisibilityObservation(StructuredObservation):
         direction_sigma: that of each direction cosine's error.
         affected: (M,), true for the antennas that see the direction errors; by default all.
         direction_offsets: (..., pixel, 2), errors that those antennas are assumed to see.
+
+    Raises:
+        InputError: A shape is wrong, or a number is out of range.
+
+    Example:
+        >>> import torch
+        >>> from torchkf import imaging
+        >>> positions, directions = torch.tensor([[0.0, 0.0], [1.0, 0.0], [0.0, 2.0]]), imaging.square_grid(2, 0.2)
+        >>> observation = imaging.VisibilityObservation(positions.double(), directions, 1.0, 1000, position_sigma=0.01)
+        >>> [tuple(part.shape) for part in observation.split(torch.zeros(10).double())]
+        [(4,), (3, 2), (4, 2)]
     """
 
     positions: Tensor
