@@ -10,7 +10,7 @@ from torchkf.imaging import simulate_covariances, steering_vectors
 from torchkf.imaging.geometry import from_chart, lift
 from torchkf.imaging.pipeline.restoring import Restorer
 from torchkf.imaging.pipeline.systematics import most_likely_noise
-from torchkf.imaging.sky.background import Background, Grid
+from torchkf.imaging.sky.background import Background, DiscGrid
 from torchkf.imaging.sky.model import SkyChange, SkyObservation, snapshot
 from torchkf.models import Information
 
@@ -24,7 +24,7 @@ def data():
 
 @pytest.mark.parametrize("rank", [None, 10])
 def test_information_is_that_of_the_cross_correlations_that_are_there(rank):
-    observation, covariance = SkyObservation(Background(Grid(5, 1.0), POSITIONS, rank)), data()
+    observation, covariance = SkyObservation(Background(DiscGrid(5, 1.0), POSITIONS, rank)), data()
     state = torch.cat([dense.normal(observation.background.size) / 10, SOURCES])
     covariance[1, 4] = covariance[4, 1] = covariance[3] = covariance[:, 3] = torch.nan
     y = snapshot(covariance, POSITIONS, 5000, autocorrelations=True)._replace(weighting=data()[:5, :5])
@@ -39,7 +39,7 @@ def test_information_is_that_of_the_cross_correlations_that_are_there(rank):
 
 
 def test_full_rank_modes_lose_nothing_that_the_array_sees():
-    background = Background(Grid(16, 1.0), POSITIONS, rank=1000)
+    background = Background(DiscGrid(16, 1.0), POSITIONS, rank=1000)
     response = dense.khatri_rao(steering_vectors(POSITIONS, background.directions))
     assert background.size == 31
     dense.assert_relatively_close(response @ (background.modes @ background.modes.T).cdouble(), response)
@@ -47,7 +47,7 @@ def test_full_rank_modes_lose_nothing_that_the_array_sees():
 
 @pytest.mark.parametrize("rank", [None, 10])
 def test_restored_image_and_sigma_follow_the_beam_matrix(rank):
-    background = Background(Grid(6, 1.0), POSITIONS, rank)
+    background = Background(DiscGrid(6, 1.0), POSITIONS, rank)
     size, restore = background.size + 6, Restorer(background, 0.5)
     mean = torch.cat([dense.normal(background.size), SOURCES])
     belief = Gaussian.from_scale(mean, dense.normal(size, size, seed=1))
@@ -73,7 +73,10 @@ def test_an_understated_noise_is_measured():
 
 @pytest.mark.parametrize("rank", [None, 10])
 def test_step_runs_on_fake_cuda(rank):
-    background, y = Background(Grid(5, 1.0), POSITIONS, rank), snapshot(data(), POSITIONS, 5000, autocorrelations=True)
+    background, y = (
+        Background(DiscGrid(5, 1.0), POSITIONS, rank),
+        snapshot(data(), POSITIONS, 5000, autocorrelations=True),
+    )
     with fake_cuda():
 
         def moved(value):

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 from torchkf._support.errors import InputError
 from torchkf.imaging.pipeline.conditioning import GainMode
-from torchkf.imaging.sky.background import Grid
+from torchkf.imaging.sky.background import DiscGrid
 
 Frame = Literal["auto", "sky", "local"]
 
@@ -76,18 +76,18 @@ class Options:
         """The field's diameter over the array's ``resolution`` (radians)."""
         return 2 * self.radius / resolution
 
-    def model_grid(self, resolution: float) -> Grid:
+    def model_grid(self, resolution: float) -> DiscGrid:
         """The background's pixels."""
         beams = self.beams_across(resolution)
         # At exactly one pixel a beam the longest baselines would alias onto the shortest, where diffuse emission is.
         natural = max(math.ceil(beams) + 2, min(math.ceil(2 * beams), _CHEAP_SIDE), 4)
-        return Grid(self.pixels or natural, self.radius)
+        return DiscGrid(self.pixels or natural, self.radius)
 
-    def model_rank(self, grid: Grid) -> int | None:
+    def model_rank(self, grid: DiscGrid) -> int | None:
         """The number of modes, or None for a state for every pixel."""
         return self.rank or (DEFAULT_RANK if math.pi / 4 * grid.side**2 > MAX_DENSE_PIXELS else None)
 
-    def output_grid(self, resolution: float) -> Grid:
+    def output_grid(self, resolution: float) -> DiscGrid:
         """The pixels of the cube."""
         natural = min(max(math.ceil(_OUTPUT_PIXELS_PER_BEAM * self.beams_across(resolution)), 16), MAX_SIDE)
-        return Grid(self.pixels or natural, self.radius)
+        return DiscGrid(self.pixels or natural, self.radius)

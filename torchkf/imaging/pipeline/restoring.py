@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkf.imaging.geometry import from_chart, lift
-from torchkf.imaging.sky.background import Background, Grid, bell
+from torchkf.imaging.sky.background import Background, DiscGrid, bell
 from torchkf.imaging.sky.celestial import Site, celestial_to_local
 from torchkf.models import Gaussian
 
@@ -22,7 +22,7 @@ class Canvas(NamedTuple):
     With a ``site`` they are fixed to the stars, about the zenith of ``time``; without one, to the ground.
     """
 
-    grid: Grid
+    grid: DiscGrid
     site: Site | None
     time: float
 

@@ -12,7 +12,7 @@ from torchkf.imaging.geometry import from_chart, to_chart
 from torchkf.imaging.pipeline.conditioning import Conditioned
 from torchkf.imaging.pipeline.options import Options
 from torchkf.imaging.pipeline.systematics import Systematics, most_likely_noise
-from torchkf.imaging.pipeline.transients import Change, Watch
+from torchkf.imaging.pipeline.transients import Change, TransientSearch
 from torchkf.imaging.sky.background import Background
 from torchkf.imaging.sky.model import LiveMatrix, SkyChange, SkyObservation, snapshot
 from torchkf.imaging.sky.peaks import PeakFinder
@@ -70,7 +70,7 @@ class SkyTracker:
         thermal = float(data.reference.diagonal().real.nanmean()) ** 2 / data.samples
         prior = background.prior(misfit, finder.positions, thermal / 10)
         noise = (thermal / max(float(finder.weights(misfit).sum()), 1)) ** 0.5
-        self.watch = Watch(finder, misfit, threshold=options.threshold, noise=noise)
+        self.watch = TransientSearch(finder, misfit, threshold=options.threshold, noise=noise)
         self.change = SkyChange(
             prior,
             variability=options.variability,

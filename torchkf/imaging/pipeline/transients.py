@@ -27,7 +27,7 @@ class Change(NamedTuple):
     significance: float
 
 
-class Watch:
+class TransientSearch:
     """Scans each innovation for point sources.
 
     No model of a real array is exact, and what it misses returns in every innovation. That part is estimated from the

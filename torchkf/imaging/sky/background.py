@@ -17,7 +17,7 @@ _SCALES = (1.0, 2.0, 4.0)
 _CHUNK_VALUES = 1 << 22
 
 
-class Grid(NamedTuple):
+class DiscGrid(NamedTuple):
     """``side`` x ``side`` direction cosines across a disc of ``radius`` about the zenith; the corners are unused."""
 
     side: int
@@ -56,7 +56,7 @@ class Background:
     visibilities. ``positions`` (antenna, 3) are in wavelengths.
     """
 
-    def __init__(self, grid: Grid, positions: Tensor, rank: int | None = None) -> None:
+    def __init__(self, grid: DiscGrid, positions: Tensor, rank: int | None = None) -> None:
         self.grid, self.inside = grid, grid.inside.to(positions.device)
         self.directions = lift(grid.cosines[grid.inside]).to(positions.device)
         self.modes = None if rank is None else self._leading_modes(positions, rank)

@@ -20,6 +20,8 @@ from torchkf.imaging.synthesis.store import Intensity, Sample, Store
 _EFFICIENCY, SEARCH_SIDE = 0.8, 1024
 # Up to this side the pixels are also made fine enough for this share of the weight, which counts as all.
 _CHEAP_SIDE, ALL_BASELINES = 512, 0.97
+# A peak is another source only if this share of its fringe is its own.
+_DISTINCT, _NEW_IN_A_CYCLE, _RECONSIDERINGS = 0.2, 60, 3
 _ZOOM = 12
 
 
@@ -95,6 +97,34 @@ def local_maxima(image: Tensor, floor: float, limit: int) -> tuple[Tensor, Tenso
     before, after = (torch.stack([around[:, k, 1], around[:, 1, k]], -1) for k in (0, 2))
     shift = ((after - before) / (2 * (2 * middle[:, None] - before - after))).nan_to_num(0).clamp(-0.5, 0.5)
     return where[top] + shift, middle + (shift * (after - before)).sum(-1) / 4
+
+
+def explaining(overlaps: Tensor, heights: Tensor, lowest: float) -> list[int]:
+    """Choose peaks by orthogonal least squares, until none stands above ``lowest``; the highest come first.
+
+    ``overlaps`` are the dirty beam between the peaks and, after them, the sources that have been fitted already. Where
+    sources crowd, a sidelobe can be higher than its source, so each choice is made again once the others are known.
+    """
+    count = len(heights)
+    values, fitted = torch.nn.functional.pad(heights, (0, len(overlaps) - count)), list(range(count, len(overlaps)))
+
+    def best(others: list[int]) -> tuple[int, float]:
+        """The peak that explains most beside these, and its height then."""
+        rows = overlaps[fitted + others]
+        shares = torch.linalg.solve(rows[:, fitted + others] + 1e-6 * torch.eye(len(rows)), rows)
+        left, own = values - values[fitted + others] @ shares, 1 - (shares * rows).sum(0)
+        scores = (left / own.clamp(min=_DISTINCT).sqrt()).masked_fill(own < _DISTINCT, -math.inf)[:count]
+        return int(scores.argmax()), float(scores.max())
+
+    chosen: list[int] = []
+    for _ in range(_RECONSIDERINGS):
+        while len(chosen) < _NEW_IN_A_CYCLE and (found := best(chosen))[1] > lowest:
+            chosen.append(found[0])
+        for _ in range(len(chosen)):
+            chosen.pop(0)
+            if (found := best(chosen))[1] > lowest:
+                chosen.append(found[0])
+    return sorted(chosen, key=lambda index: -float(heights[index]))
 
 
 def locate(

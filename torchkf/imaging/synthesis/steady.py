@@ -12,12 +12,20 @@ from torch import Tensor
 from torchkf.imaging.synthesis.errors import gain_errors, gain_variances, step_variance
 from torchkf.imaging.synthesis.field import Raster
 from torchkf.imaging.synthesis.gridding import to_visibilities
-from torchkf.imaging.synthesis.peaks import ALL_BASELINES, Searchlight, local_maxima, locate, scatter, searchlight
+from torchkf.imaging.synthesis.peaks import (
+    ALL_BASELINES,
+    Searchlight,
+    explaining,
+    local_maxima,
+    locate,
+    scatter,
+    searchlight,
+)
 from torchkf.imaging.synthesis.points import Fitted, PointFitter, Points, offsets
 from torchkf.imaging.synthesis.store import Store
 from torchkf.imaging.synthesis.weights import Weigher
 
-_MAX_CYCLES, _CANDIDATES = 14, 150
+_MAX_CYCLES, _CANDIDATES = 14, 300
 # A cycle goes down to this share of the highest peak, since sidelobes are known only roughly in the image.
 _CYCLE_DEPTH, _ABOVE_SIDELOBES = 0.2, 3.5
 # Within this many beams of what is known, emission goes into the pixels.
@@ -226,21 +234,12 @@ class SkyFit:
         return self.points.joined(torch.stack(found), cosines.new_tensor(fluxes).expand(len(self.store), -1))
 
     def _independent(self, cosines: Tensor, heights: Tensor, lowest: float) -> list[int]:
-        """Orthogonal matching pursuit among the peaks, with their overlaps taken from the sample."""
+        """The peaks that explain the others, with their overlaps, and the known sources', taken from the sample."""
         if not len(heights):
             return []
         held = self.sample.uvw[:, :2].norm(dim=-1) <= self.light.raster.reach
         every = max(int(held.sum()) // 16384, 1)
         uvw, weight = self.sample.uvw[held][::every], self.sample.weight[held][::every]
-        phase = (math.tau * (offsets(cosines) @ uvw.T).frac()).float()
+        phase = (math.tau * (offsets(torch.cat([cosines, self.points.cosines])) @ uvw.T).frac()).float()
         design = (torch.stack([phase.cos(), phase.sin()], 1) * (weight / weight.sum()).sqrt().float()).flatten(1)
-        overlaps, left, chosen = (design @ design.T).double(), heights.clone(), []
-        while float(left.max()) > lowest:
-            best = int(left.argmax())
-            column = overlaps[:, best] / overlaps[best, best].clamp(min=1e-6)
-            if overlaps[best, best] > 0.2:
-                chosen.append(best)
-                left, overlaps = left - column * left[best], overlaps - column[:, None] * overlaps[best]
-            left[best] = -math.inf
-            left = left.nan_to_num(-math.inf, -math.inf, -math.inf)
-        return chosen
+        return explaining((design @ design.T).double(), heights, lowest)
