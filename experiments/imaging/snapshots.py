@@ -86,7 +86,10 @@ def flares(folder, runs=10):
 
 
 def speed(folder):
-    """Whole commands. WSClean cleans in the image alone, with no major cycle, which is its quickest way."""
+    """Whole commands. WSClean cleans in the image alone, with no major cycle, which is its quickest way.
+
+    It is stopped once it has had a fifth more time than torchkf took, unless ``whole`` is among the arguments.
+    """
     for steps in (50, 200):
         rng = np.random.default_rng(0)
         observation, uvw = fields.observe(*fields.ARRAYS["lofar"], steps=steps, channels=30)
@@ -96,8 +99,12 @@ def speed(folder):
         if steps == 200:
             cleaning = ["-intervals-out", steps, "-niter", 1000, "-auto-threshold", 5]
             commands["WSClean"] = wsclean.command(data, folder / "peer", 3, 1024, *cleaning)
+        limit = None
         for name, command in commands.items():
-            print("| {} | {} | {:.0f} s | {:.0f} s wall | {:.2f} GB |".format(name, steps, *wsclean.timed(command)))
+            seconds, wall, memory = wsclean.timed(command, limit)
+            done = steps if name == "torchkf" else len(list(folder.glob("peer-t*-image.fits")))
+            print(f"| {name} | {done} of {steps} steps | {seconds:.0f} s | {wall:.0f} s wall | {memory:.2f} GB |")
+            limit = None if "whole" in sys.argv else 1.2 * seconds
             for path in folder.rglob("*.fits"):
                 path.unlink()
             sys.stdout.flush()

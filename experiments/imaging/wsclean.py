@@ -1,6 +1,8 @@
 """WSClean (Offringa et al., 2014) as a peer. Debian's package is ``wsclean``."""
 
 import os
+import resource
+import signal
 import subprocess
 import time
 
@@ -10,14 +12,19 @@ from astropy.wcs import WCS
 from scipy.ndimage import map_coordinates
 
 
-def timed(command):
-    """Run a program on one thread. Returns its processor seconds, wall seconds and peak memory in GB."""
+def timed(command, limit=None):
+    """Run a program on one thread, for at most ``limit`` processor seconds.
+
+    Returns its processor seconds, wall seconds and peak memory in GB.
+    """
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     began = time.perf_counter()
     process = subprocess.Popen(list(map(str, command)), env=os.environ | threads, stdout=subprocess.DEVNULL)
+    if limit:
+        resource.prlimit(process.pid, resource.RLIMIT_CPU, (round(limit), round(limit)))
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
+    if process.returncode and not (limit and process.returncode == -signal.SIGKILL):
         raise subprocess.CalledProcessError(process.returncode, command)
     return usage.ru_utime + usage.ru_stime, time.perf_counter() - began, usage.ru_maxrss / 1e6
 

@@ -194,7 +194,7 @@ def test_no_noise_and_no_source(tmp_path):
     ("change", "message"),
     [
         (lambda model: model, None),
-        (lambda model: replace(model, dec=model.dec + 1), "none of its sources lies in the field"),
+        (lambda model: replace(model, dec=model.dec - 1), "none of its sources lies in the field"),
         (lambda model: replace(model, dec=model.dec + torch.tensor([0, 1e-3, 1e-3])), "only 1 of its 3"),
         (lambda model: replace(model, dec=model.dec + 1.5e-4), "beams from its positions"),
         (lambda model: replace(model, stokes=3 * model.stokes), "0.33 times its fluxes"),

@@ -34,7 +34,7 @@ from torchkf.visibilities.sky.model import SkyModel
 _LABEL_BEAMS = 0.5
 
 
-class _Run(NamedTuple):
+class _Production(NamedTuple):
     """What the stretches share."""
 
     film: Film
@@ -64,7 +64,7 @@ def film_recordings(
         dated=recordings[0].site is not None,
     )
     parts = [part for recording in recordings for part in stretches(recording)]
-    run = _Run(film, options, evolution, device, Mapper(canvas), Register())
+    run = _Production(film, options, evolution, device, Mapper(canvas), Register())
     starts = accumulate(map(len, parts[:-1]), initial=0)
     steps = (step for part, start in zip(parts, starts, strict=True) for step in _film_stretch(run, part, start))
     with torch.no_grad():
@@ -80,7 +80,7 @@ def film_recordings(
     return film
 
 
-def _film_stretch(run: _Run, part: Recording, start: int) -> Iterator[None]:
+def _film_stretch(run: _Production, part: Recording, start: int) -> Iterator[None]:
     """Fill the film from step ``start`` on, yielding after every step."""
     film, options, evolution, device, mapper, register = run
     began = time.perf_counter()

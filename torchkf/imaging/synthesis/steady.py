@@ -141,7 +141,8 @@ class SkyFit:
             floor = max(threshold * thermal, _ABOVE_SIDELOBES * noise) if clearing else max(threshold * noise, holes)
             count, before = self.points.size, noise
             faintest = min(threshold, _CLEAN_SIGMAS + 1.5) if self.pixels.any() else threshold
-            image, cleaned = self._clean(image, max(faintest * noise, holes), noise, everywhere=count >= limit)
+            least, quiet = (floor, max(noise / 2, thermal)) if clearing else (max(faintest * noise, holes), noise)
+            image, cleaned = self._clean(image, least, quiet, everywhere=count >= limit)
             points = self._add(image, floor, _CYCLE_DEPTH * peak, limit - count) if count < limit else self.points
             self.full = points.size >= limit
             if points.size == count and not cleaned:
