@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkf.imaging.geometry import from_horizontal
-from torchkf.imaging.pipeline.film import Film, Source
+from torchkf.imaging.pipeline.film import Film, SourceAtStep
 from torchkf.imaging.recording import format_time
 from torchkf.imaging.synthesis.field import View
 
@@ -55,7 +55,7 @@ class _Figure:
 
         self.film, field = film, isinstance(film.canvas, View)
         radius = film.canvas.raster.width / 2 if isinstance(film.canvas, View) else film.canvas.grid.radius
-        self.by_step: dict[int, list[tuple[int, Source]]] = {}
+        self.by_step: dict[int, list[tuple[int, SourceAtStep]]] = {}
         for number, source in zip(film.source_numbers, film.sources, strict=True):
             self.by_step.setdefault(source.step, []).append((number, source))
         figure = Figure(figsize=(7, 6.2), dpi=dots_per_inch)
@@ -110,7 +110,7 @@ class _Figure:
             artist.remove()
         return Image.fromarray(np.asarray(self.canvas.buffer_rgba())).convert("RGB")
 
-    def _label(self, number: int, source: Source, time: float) -> Any:
+    def _label(self, number: int, source: SourceAtStep, time: float) -> Any:
         if isinstance(self.film.canvas, View):
             east, north, _ = self.film.sky_model.select([number]).lmn(self.film.canvas.raster.centre)[0].tolist()
             source = source._replace(name=source.name or str(number))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchkf._support.outputs import write_csv
-from torchkf.imaging.pipeline.film import Film, Source
+from torchkf.imaging.pipeline.film import Film, SourceAtStep
 from torchkf.imaging.recording import format_time
 
 SOURCE_COLUMNS = ("step", "azimuth_deg", "elevation_deg", "flux", "sigma")
@@ -32,7 +32,7 @@ def _times(film: Film) -> list[Any]:
     return [format_time(time) if film.dated else time for time in film.times.tolist()]
 
 
-def _rows(film: Film) -> Iterator[tuple[Source, list[Any], list[Any], list[str]]]:
+def _rows(film: Film) -> Iterator[tuple[SourceAtStep, list[Any], list[Any], list[str]]]:
     """Each source at each step, with its cells under `SOURCE_COLUMNS`, the place's columns and the curve's."""
     values = {}
     for curve in film.light_curves:

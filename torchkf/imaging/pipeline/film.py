@@ -11,7 +11,7 @@ from torchkf.imaging.synthesis.field import View
 from torchkf.visibilities.sky.model import SkyModel
 
 
-class Source(NamedTuple):
+class SourceAtStep(NamedTuple):
     """A point source at one step. ``name`` is that of a known source close by, or empty.
 
     ``significance`` is that of its excess, in standard deviations, if it is in outburst; otherwise 0.
@@ -53,7 +53,7 @@ class Film:
     beams: Tensor
     canvas: Canvas | View
     dated: bool
-    sources: list[Source] = field(default_factory=list)
+    sources: list[SourceAtStep] = field(default_factory=list)
     stretches: list[dict[str, Any]] = field(default_factory=list)
     light_curves: list[LightCurve] = field(default_factory=list)
     source_numbers: list[int] = field(default_factory=list)
@@ -62,6 +62,6 @@ class Film:
     steps_per_plane: int = 1
 
     @property
-    def transients(self) -> list[Source]:
+    def transients(self) -> list[SourceAtStep]:
         """The sources in outburst."""
         return [source for source in self.sources if source.significance > 0]

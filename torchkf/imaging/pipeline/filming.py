@@ -16,7 +16,7 @@ from torchkf._support.progress import track
 from torchkf.imaging.curves.thresholds import expected_peaks, image_cells, threshold_for
 from torchkf.imaging.geometry import to_horizontal
 from torchkf.imaging.pipeline.conditioning import Conditioned, prepare
-from torchkf.imaging.pipeline.film import Film, Source
+from torchkf.imaging.pipeline.film import Film, SourceAtStep
 from torchkf.imaging.pipeline.focus import doubt
 from torchkf.imaging.pipeline.mapping import Mapper
 from torchkf.imaging.pipeline.options import Options
@@ -146,7 +146,7 @@ def _paint(film: Film, canvas: Canvas, step: int, restore: Restorer, estimate: S
     film.beams[step] = restore.beam
 
 
-def _sources(step: int, estimate: StepEstimate, known: Catalogue, finder: PeakFinder) -> dict[int, Source]:
+def _sources(step: int, estimate: StepEstimate, known: Catalogue, finder: PeakFinder) -> dict[int, SourceAtStep]:
     """The sources to list, brightest first, by their places in the state."""
     apart = finder.beams_apart(estimate.directions, known.directions)
     azimuth, elevation = to_horizontal(estimate.directions)
@@ -159,7 +159,7 @@ def _sources(step: int, estimate: StepEstimate, known: Catalogue, finder: PeakFi
             if (apart[k] < _LABEL_BEAMS).any():
                 name = known.names[match := int(apart[k].argmin())]
                 apart[:, match] = math.inf
-            sources[k] = Source(step, float(azimuth[k]), float(elevation[k]), flux, sigma, name, significance)
+            sources[k] = SourceAtStep(step, float(azimuth[k]), float(elevation[k]), flux, sigma, name, significance)
     return sources
 
 

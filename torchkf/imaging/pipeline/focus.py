@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import torch
 
-from torchkf.imaging.pipeline.film import Source
+from torchkf.imaging.pipeline.film import SourceAtStep
 from torchkf.imaging.recording import Recording
 from torchkf.imaging.sky.catalogue import Catalogue
 
@@ -22,7 +22,12 @@ _ADVICE = "Check the time, the frequency and the antennas"
 
 
 def doubt(
-    part: Recording, known: Catalogue, radius: float, sources: Sequence[Source], numbers: Sequence[int], share: float
+    part: Recording,
+    known: Catalogue,
+    radius: float,
+    sources: Sequence[SourceAtStep],
+    numbers: Sequence[int],
+    share: float,
 ) -> str | None:
     """The sign of a wrong time, a wrong frequency, a wrong list or bad gains, if there is one.
 
@@ -42,7 +47,7 @@ def doubt(
     return misfit and f"the sky that was found does not fit the known sources: {misfit}. {advice}"
 
 
-def _usual_fluxes(sources: Sequence[Source], numbers: Sequence[int]) -> list[tuple[float, str]]:
+def _usual_fluxes(sources: Sequence[SourceAtStep], numbers: Sequence[int]) -> list[tuple[float, str]]:
     """The median flux and the name of each source that is there for half the steps, brightest first."""
     rows = defaultdict(list)
     for number, source in zip(numbers, sources, strict=True):

@@ -18,7 +18,7 @@ from torchkf.imaging.curves.processes import Bank
 from torchkf.imaging.curves.thresholds import FALSE_ALARM, threshold_for
 from torchkf.imaging.geometry import to_horizontal
 from torchkf.imaging.io.visibilities import Opened
-from torchkf.imaging.pipeline.film import Film, Source
+from torchkf.imaging.pipeline.film import Film, SourceAtStep
 from torchkf.imaging.pipeline.options import Options
 from torchkf.imaging.sky.celestial import celestial_to_local, equatorial, site_at, to_equatorial
 from torchkf.imaging.synthesis.averaging import average_channels
@@ -245,7 +245,7 @@ def _list_sources(film: Film, significance: Tensor, positions: Tensor) -> None:
     smoothed = (torch.stack(part, 1) for part in zip(*(curve.smoothed for curve in curves), strict=True))
     for step, rows in zip(steps.tolist(), torch.stack([*angles, *smoothed, significance], -1).tolist(), strict=True):
         for k, (azimuth, elevation, flux, sigma, score) in sorted(enumerate(rows), key=lambda row: -row[1][2]):
-            film.sources.append(Source(step, azimuth, elevation, flux, sigma, curves[k].name, score))
+            film.sources.append(SourceAtStep(step, azimuth, elevation, flux, sigma, curves[k].name, score))
             film.source_numbers.append(k)
 
 

@@ -22,7 +22,7 @@ _EFFICIENCY, SEARCH_SIDE = 0.8, 1024
 _CHEAP_SIDE, ALL_BASELINES = 512, 0.97
 # A peak is another source only if this share of its fringe is its own.
 _DISTINCT, _NEW_IN_A_CYCLE, _RECONSIDERINGS = 0.2, 60, 3
-_ZOOM = 12
+_BLENDED, _ZOOM = 0.4, 12
 
 
 class Searchlight(NamedTuple):
@@ -120,10 +120,13 @@ def explaining(overlaps: Tensor, heights: Tensor, lowest: float) -> list[int]:
     for _ in range(_RECONSIDERINGS):
         while len(chosen) < _NEW_IN_A_CYCLE and (found := best(chosen))[1] > lowest:
             chosen.append(found[0])
-        for _ in range(len(chosen)):
-            chosen.pop(0)
-            if (found := best(chosen))[1] > lowest:
-                chosen.append(found[0])
+        for index in list(chosen):
+            # Two sidelobes can stand in for one source, so a choice is undone together with those that it overlaps.
+            undone = [other for other in chosen if index in chosen and overlaps[index, other] > _BLENDED]
+            chosen = [other for other in chosen if other not in undone]
+            for _ in undone:
+                if (found := best(chosen))[1] > lowest:
+                    chosen.append(found[0])
     return sorted(chosen, key=lambda index: -float(heights[index]))
 
 
