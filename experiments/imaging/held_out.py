@@ -14,7 +14,7 @@ from experiments.imaging.real import lofar_recordings
 from torchkf.imaging import image, read_recordings, steering_vectors
 from torchkf.imaging.geometry import from_horizontal
 from torchkf.imaging.pipeline.conditioning import _flagged, prepare
-from torchkf.imaging.pipeline.gains import apply_gains
+from torchkf.imaging.pipeline.gains import apply_gains, average
 from torchkf.imaging.sky.peaks import PeakFinder
 
 
@@ -23,6 +23,7 @@ class Settings:
     """``checkpoint`` is an evolution trained with configs/imaging/evolution.yaml."""
 
     checkpoint: str | None = None
+    pixels: int = 24
     parts: tuple[str, ...] = ("fluxes", "catalogues")
     data: str | None = None
 
@@ -36,7 +37,7 @@ def split(recording):
     gains = prepare(seen, finder, "auto").calibration.gains
     whole = apply_gains(_flagged(recording)[0], gains)
     kept = replace(recording, covariance=whole.masked_fill(left_out, torch.nan), gains=None, equalise=False)
-    return kept, whole.nanmean(1).masked_fill(~left_out, torch.nan), finder
+    return kept, average(whole, 1).masked_fill(~left_out, torch.nan), finder
 
 
 def steady_sources(film):
@@ -80,9 +81,9 @@ def fluxes(config):
         if "no table" in name:
             continue
         kept, unseen, finder = split(recording)
-        film = image(kept, gains="none", quiet=True)
+        film = image(kept, gains="none", pixels=config.pixels, quiet=True)
         directions, tracked, curves = steady_sources(film)
-        truth, seen = least_squares(film, finder, unseen, curves), kept.covariance.nanmean(1)
+        truth, seen = least_squares(film, finder, unseen, curves), average(kept.covariance, 1)
         plain = least_squares(film, finder, seen, curves)
         smoothed, sigma = (torch.stack([c.smoothed.flux for c in curves], 1), curves[-1].measured.sigma.median())
         errors = [(flux - truth) / sigma for flux in (plain, tracked, smoothed)]
@@ -95,8 +96,8 @@ def fluxes(config):
         options.append([name, ratio, shift * recording.wavelength])
         if config.checkpoint and len(film.times) > 1:
             scores = []
-            for checkpoint in (None, config.checkpoint):
-                other = image(kept, gains="none", pixels=20, checkpoint=checkpoint, quiet=True)
+            trained = image(kept, gains="none", pixels=config.pixels, checkpoint=config.checkpoint, quiet=True)
+            for other in (film, trained):
                 _, tracked, curves = steady_sources(other)
                 scores.append((tracked - least_squares(other, finder, unseen, curves)).std(0).square().mean().sqrt())
             options[-1].append(float(scores[1] / scores[0]))

@@ -58,7 +58,7 @@ def peaks(path, count):
         fine = np.mgrid[-1:1:21j, -1:1:21j].reshape(2, -1)
         ra, dec = wcs.pixel_to_world_values(columns[k] + fine[0], rows[k] + fine[1])
         values = wsclean.read_at(path, ra, dec)
-        yield ra[values.argmax()], dec[values.argmax()], values.max()
+        yield ra[values.argmax()] % 360, dec[values.argmax()], values.max()
 
 
 def nearest(film, ra, dec):

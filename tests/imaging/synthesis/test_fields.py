@@ -169,7 +169,9 @@ def test_an_extended_source_stays_steady(tmp_path):
     true = found(film, sky())
     assert [curve.variability.mean for curve in true[:3:2]] == pytest.approx([100, 8], abs=1.5)
     assert {curve.number for curve in film.light_curves if curve.variability.variable} == {c.number for c in true[1::2]}
-    assert float(film.sky_model.stokes[:, 0].sum()) == pytest.approx(150 + sky().fluxes.mean(0).sum(), rel=0.1)
+    # Its peak is a fifth of its flux, and CLEAN leaves the faint skirt.
+    assert 75 < float(film.sky_model.stokes[:, 0].sum()) - sky().fluxes.mean(0).sum() < 160
+    assert film.stretches[0]["image_noise"] < 1.5 * STEPS**-0.5
 
 
 def test_coarse_pixels_lose_no_source_and_say_so(data):

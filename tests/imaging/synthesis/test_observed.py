@@ -9,7 +9,7 @@ from torchkf.imaging import image
 pytestmark = pytest.mark.filterwarnings("ignore:.*no usable solution")
 OPTIONS = {"field_of_view": 0.6, "pixels": 128, "quiet": True}
 # The four brightest compact peaks of WSClean 3.1's image of the target: right ascension, declination and Jy.
-PEAKS = []
+PEAKS = [(230.4788, 4.9753, 0.0875), (230.4313, 5.2846, 0.0363), (230.3326, 4.9877, 0.0122), (230.6922, 5.3026, 0.0078)]
 
 
 @pytest.fixture(scope="module")

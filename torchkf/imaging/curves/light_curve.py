@@ -83,7 +83,7 @@ def variability(measured: Curve, log_odds: float, false_alarm: float, drift: flo
     rms = math.sqrt(max(misfit - freedom, 0) / float(weight.sum()))
     # Chi-square sees fast changes best, and the Bayes factor slow ones. Noise gives a factor k with chance under 1/k.
     chance = min(2 * float(chi2.sf(misfit, freedom)), 2 * math.exp(-max(log_odds, 0)), 1.0) if freedom else 1.0
-    largest = float((flux - mean).abs().max())
+    largest = float(((flux - mean).abs() - _LASTING_SIGMAS * weight.rsqrt()).max())
     floor = _ABOVE_CALIBRATION * drift
     return Variability(
         mean,
