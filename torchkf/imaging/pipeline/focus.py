@@ -44,6 +44,9 @@ def doubt(
     if not sources:
         return f"no point source stands out; if there should be some, the gains or the settings are wrong{tiles}"
     misfit = _misfit(expected, _usual_fluxes(sources, numbers), listed=bool(part.source_lists)) if expected else None
+    if expected and not part.sidereal and share < _FOCUSED_SATELLITES:
+        # Gains solved on a wrong list bring one listed place into focus, and smear the rest of the sky.
+        misfit = misfit or f"the sources that stand out hold only {share:.0%} of the power"
     return misfit and f"the sky that was found does not fit the known sources: {misfit}. {advice}"
 
 
