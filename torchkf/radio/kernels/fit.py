@@ -80,7 +80,8 @@ def moment_tables(slopes: Tensor) -> dict[str, Tensor]:
     products = [(0, (values[a].conj() * values[b]).real, a, b) for a, b in pairs]
     products += [(part, (x.real, x.imag)[part - 1], a, count) for a, x in enumerate(values) for part in (1, 2)]
     known: dict[tuple[int, bytes], int] = {}
-    weights, spans, targets, factors = [], [], [], []
+    weights: list[np.ndarray] = []
+    spans, targets, factors = [], [], []
     for source, row, a, b in products:
         if len(used := row.nonzero()[0]):
             sign = float(np.sign(row[used[0]]))

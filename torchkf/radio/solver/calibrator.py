@@ -114,7 +114,7 @@ class Calibrator:
         self._journal = (
             self._saved.open(resume=resume, overwrite=overwrite) if self._saved else open_journal(self._problem)
         )
-        self._lock_on = LockOn(self._tracker, self._journal, witness=self._saved and self._saved.note)
+        self._lock_on = LockOn(self._tracker, self._journal, witness=None if self._saved is None else self._saved.note)
 
     @property
     def time(self) -> float:

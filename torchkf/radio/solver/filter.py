@@ -226,7 +226,7 @@ class CalibrationFilter(nn.Module):
         if not (count := math.prod(batch)) or not steps:
             raise InputError(f"data is empty, with shape {tuple(data.shape)}")
         parts = [[None] * count if x is None else _unbound(x, batch, own[name]) for name, x in given.items()]
-        return batch, list(zip(*parts, strict=True))  # type: ignore[arg-type]
+        return batch, list(zip(*parts, strict=True))
 
     def _solve(
         self,
@@ -333,7 +333,7 @@ def _unbound(tensor: Tensor, batch: torch.Size, own: tuple[int, ...]) -> list[Te
 
 def _steps(tensors: Sequence[Tensor | None], times: Sequence[float]) -> list[Visibilities]:
     data, weight, uvw, model = ([None] * len(times) if x is None else x.unbind(0) for x in tensors)
-    return list(map(Visibilities, range(len(times)), times, data, weight, uvw, model))  # type: ignore[arg-type]
+    return list(map(Visibilities, range(len(times)), times, data, weight, uvw, model))
 
 
 def _gathered(estimates: Iterable[Estimates], anchor: Tensor, smooth: bool) -> Moments:

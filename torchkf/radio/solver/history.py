@@ -55,7 +55,7 @@ class History:
         """The tables. Where a step has no data the weight is 0, and a station that never has any is NaN."""
         record, observation, sky = self.record, self.problem.observation, self.problem.equation.sky
         values, sigmas = self.values(), self.layout.unpack((self.variance + record.turn_variance()).sqrt())
-        tables, companions = [], list[SolutionTable]()
+        tables, companions = list[SolutionTable](), list[SolutionTable]()
         for term in self.problem.equation.terms:
             if term.kind == "full":  # the tables so far commute, and must all come before this one
                 tables, companions = tables + companions, []

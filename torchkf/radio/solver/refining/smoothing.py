@@ -100,9 +100,9 @@ class RunOutline:
 
 
 class _Part(NamedTuple):
-    """The values at ``index`` of the solved state, or all of them, and their rates."""
+    """The values at ``places`` of the solved state, or all of them, and their rates."""
 
-    index: Tensor | None
+    places: Tensor | None
     prior: Gaussian
     process: LocalTrend
     model: StateSpaceModel
@@ -131,7 +131,8 @@ class SecondPass:
         self.compiled = compiled and evolution is None and outline.dt.ndim == 1
         self.compiled = self.compiled and are_plain([layout.unit], torch.float64) and not torch_is_watching()
         drifting = drifting_places(layout, trends=trends)
-        self.parts = [self._part(index, noise, drifting) for index in (blocks if self.compiled else None) or [None]]
+        split: Sequence[Tensor | None] = blocks if blocks and self.compiled else [None]
+        self.parts = [self._part(index, noise, drifting) for index in split]
         if evolution is not None:
             assert positions is not None
             self.parts = [self.parts[0]._replace(model=self._learned(self.parts[0], evolution, positions))]
@@ -192,7 +193,7 @@ class SecondPass:
         smooth: bool,
         scratch: Path | None,
     ) -> Iterator[Estimates]:
-        own = slice(None) if part.index is None else part.index
+        own = slice(None) if part.places is None else part.places
         unit, size, outline = self.layout.unit[own], part.prior.mean.shape[-1], self.outline
         transitions = part.prior, outline.dt, outline.extra[..., own] * unit**2
         stepper = (

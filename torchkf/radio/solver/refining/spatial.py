@@ -56,7 +56,7 @@ class SpatialFit:
         assert series.patterns is not None
         base = (series.patterns.square().mT @ independent[:, series.index]).log10()
         base[:, :, self.column] = base.new_tensor([LEVELS[0], RATES[0]])[:, None]
-        lines, scores, parts = [], [], range(1 + (series.drifting > 0))
+        lines, scores, parts = list[Tensor](), list[float](), range(1 + (series.drifting > 0))
         short = series.first(_FIRST_LOOK)
         for part, (low, high) in zip(parts, (LEVELS, RATES), strict=False):
             grid = torch.arange(low, high + 0.5).to(base)
