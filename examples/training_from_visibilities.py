@@ -12,7 +12,7 @@ from torchkf.radio.learned import SimulatedVisibilities
 
 truth = {"clock": 1e-22, "tec": 1e-6}  # s^2 and TECU^2, gained in a second
 scenario = {"stations": 10, "channels": 16, "correlations": 1, "sources": 1, "steps": 20, "effects": "clock,tec"}
-data = SimulatedVisibilities(scenario, random_walks=truth, batch_size=2)
+data = SimulatedVisibilities(scenario | {"snr": 30}, random_walks=truth, batch_size=2)
 visibilities = next(iter(data.train_dataloader()))[:4]  # data, weight, uvw and time
 
 start = {"clock": 100 * truth["clock"], "tec": truth["tec"] / 100}

@@ -7,4 +7,4 @@ cases:
   - {name: "observed, times 5", snr: 0.3, observed: 800, steps: 300, times: 5}
   - {name: "observed, with clocks and 4 gaps", snr: 1, observed: 1300, steps: 160, solve: "clock,tec", gaps: 4}
   # Smooth tracks with no correlation between stations, which no ionosphere makes.
-  - {name: independent stations, snr: 0.1, steps: 160}
+  - {name: independent stations, snr: 0.3, steps: 160}

@@ -130,7 +130,8 @@ class CalibrationModule(TrainingModule):
         if isinstance(batch, Mapping) and set(VisibilityBatch._fields[:4]) <= set(batch):
             given = {name: batch[name] for name in VisibilityBatch._fields if name in batch}
             truth = {name: values for name, values in batch.items() if name not in given}
-            return VisibilityBatch(**{"truth": truth} | given)
+            given.setdefault("truth", truth)
+            return VisibilityBatch(**given)
         if isinstance(batch, list | tuple) and len(batch) >= 4:
             return VisibilityBatch(*batch)
         raise InputError("a batch must hold data, weight, uvw and time, in that order or under those names")
