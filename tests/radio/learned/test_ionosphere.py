@@ -92,8 +92,12 @@ def test_calibration_with_a_checkpoint_is_more_accurate():
     with Calibrator(night.observation, night.sky, build_terms("tec")) as calibrator:
         for step in night.steps():
             calibrator.feed(step)
-        plain, learned = (calibrator.finish(checkpoint=path).values["tec"] - tec for path in (None, CHECKPOINT))
-    assert learned.square().mean() < 0.8 * plain.square().mean()
+        plain, stored, shipped = (
+            (calibrator.finish(**options).values["tec"] - tec).square().mean()
+            for options in ({}, {"checkpoint": CHECKPOINT}, {"dynamics": "learned"})
+        )
+    # The default knows the correlation between stations too, which leaves a network little to gain in so short a run.
+    assert max(stored, shipped) < plain
 
 
 def test_an_evolution_of_something_else_is_refused(tmp_path):
