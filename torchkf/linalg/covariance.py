@@ -239,11 +239,13 @@ class Factor(Covariance):
 
     @property
     def matrix(self) -> Tensor:
-        return super().matrix if self._slack is None else super().matrix + hermitian(self._slack)
+        own = hermitian(self.values @ self.values.mH)  # torch.compile cannot follow super() to a property
+        return own if self._slack is None else own + hermitian(self._slack)
 
     @property
     def variance(self) -> Tensor:
-        return super().variance if self._slack is None else super().variance + diagonal(self._slack)
+        own = abs2(self.values).sum(-1)
+        return own if self._slack is None else own + diagonal(self._slack)
 
     def mapped_matrix(self, matrix: Tensor | None) -> Tensor:
         mapped = super().mapped_matrix(matrix)

@@ -93,7 +93,8 @@ def joined_scale(terms: Sequence[Term]) -> Tensor:
 
 def joined_slack(terms: Sequence[Term]) -> Tensor | None:
     """The `Covariance.slack` of the terms' sum."""
-    parts = [Dense(slack).mapped_matrix(matrix) for matrix, spread in terms if (slack := spread.slack) is not None]
+    slacks = [(matrix, spread.slack) for matrix, spread in terms]
+    parts = [Dense(slack).mapped_matrix(matrix) for matrix, slack in slacks if slack is not None]
     return sum(parts[1:], parts[0]) if parts else None
 
 
