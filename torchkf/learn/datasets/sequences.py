@@ -108,7 +108,8 @@ def as_sequences(batch: Any, prior: Gaussian | None, *, double: bool = False) ->
     for name in ("y", "x", "controls"):
         if fields.get(name) is not None:
             fields[name] = fields[name].to(real.to_complex() if fields[name].is_complex() else real)
-    return Sequences(**fields | {"prior": prior.to(y.device, real)})
+    fields["prior"] = prior.to(y.device, real)
+    return Sequences(**fields)
 
 
 def joined(batches: Sequence[Sequences]) -> Sequences:
