@@ -149,3 +149,12 @@ def test_the_gate_tells_model_error_from_interference(fault):
     with nullcontext() if "interference" in fault else pytest.warns(UserWarning, match="not locked"):
         share = case.solve().summary["outlier_share"]
     assert share == pytest.approx(0.1 if "interference" in fault else 0, abs=0.012)
+
+
+@pytest.mark.parametrize("solve", ["gain,delay", "window-gain"])
+@pytest.mark.parametrize("least", [{"correlations": 1}, {"channels": 1}, {"steps": 1}, {"stations": 3}], ids=str)
+def test_one_hand_one_channel_one_step_or_three_stations(solve, least):
+    case = Case(**{"effects": "gain", "steps": 3, "sources": 1, "snr": 50} | least)
+    result = case.solve(solve)
+    assert result.tracked.all()
+    assert rms(result.residuals(case.list[0])) < 1.15 * case.simulation.noise

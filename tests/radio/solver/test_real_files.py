@@ -2,6 +2,8 @@
 
 import json
 import math
+import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -82,13 +84,14 @@ def test_the_oracle_at_snr_2(test_data, tmp_path):
     assert rms(result.values["tec"] - truth["tec"].values) < 2e-3
 
 
-@pytest.mark.filterwarnings("ignore:not locked")
 @pytest.mark.parametrize(("name", "bound"), [("lofar_hba_raw_demix", 0.6), ("wsrt_3c343", 0.24)])
 def test_gains_against_a_central_source(test_data, tmp_path, name, bound):
     """Least squares at each step leaves 0.594 and 0.214."""
     with MeasurementSet(unpack(test_data / "radio" / name, tmp_path), parallel_hands=True) as data:
         ra, dec = data.observation.phase_centre
-        result = calibrate(data, SkyModel.points([ra], [dec], [1.0]), "gain", quiet=True)
+        # One point source is a poor model of Westerbork's field, and the verdict says so.
+        with pytest.warns(UserWarning, match="check the sky model") if "wsrt" in name else nullcontext():
+            result = calibrate(data, SkyModel.points([ra], [dec], [1.0]), "gain", quiet=True)
         residuals, values = zip(*((result.residuals(step), step.data) for step in data), strict=True)
     assert rms(torch.stack(residuals)) < bound * rms(torch.stack(values))
 
@@ -103,7 +106,9 @@ def test_gains_against_a_central_source(test_data, tmp_path, name, bound):
     ],
 )
 def test_dp3_applies_our_solutions_as_we_do(test_data, tmp_path, folder, solve, tables):
-    path = run(test_data / folder, tmp_path, solve, "--corrected-column", "OURS")[0]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "not locked")  # phases alone leave the amplitudes unexplained
+        path = run(test_data / folder, tmp_path, solve, "--corrected-column", "OURS")[0]
     steps = [f"applycal.{name}.correction={name}000" for name in tables]
     dp3(
         tmp_path,
