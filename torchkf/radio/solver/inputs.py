@@ -59,6 +59,8 @@ def first_difference(saved: Inputs, now: Inputs) -> str | None:
     """Words for the first thing that is not the same, if any."""
     for name in {**now, **saved}:
         if name not in saved or name not in now:
+            if name.startswith("--"):  # only the command has flags that choose the data; the checksums cover them
+                continue
             return f"{name} {'was not' if name in now else 'is no longer'} given"
         old, new = saved[name], now[name]
         if old.shape != new.shape or (old.dtype.kind == "U") != (new.dtype.kind == "U"):
