@@ -131,9 +131,9 @@ def errors(found, right):
         exact, prefix = getattr(right, name), "filtered_" if name.startswith("filtered") else ""
         variance = np.diagonal(getattr(right, prefix + "cov"), axis1=-2, axis2=-1)
         bounded = variance < oracle.UNBOUNDED
-        # Each state has its own scale, down to a small share of that of the others.
+        # Each state has its own scale, down to a small share of the widest filtered one.
         sigma = np.sqrt(np.abs(variance * bounded).max(0))
-        sigma = sigma + 0.03 * min(sigma.max(), 1) + 1e-4
+        sigma = sigma + 0.03 * min(np.abs(right.filtered_cov).max() ** 0.5, 1) + 1e-4
         if name == "log_likelihood":
             kept, size = np.array(True), 1 + abs(right.log_likelihood)
         elif name.endswith("mean"):
