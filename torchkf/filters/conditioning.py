@@ -25,7 +25,7 @@ from torchkf.models.update import Update
 
 def condition(form: Form, spread: Covariance, flat: Tensor | None, rows: Rows) -> Correction:
     """Condition u ~ N(0, spread), flat along ``flat`` if that is given, on the rows."""
-    exact = _may_be_exact(rows.noise)
+    exact = not rows.noisy and _may_be_exact(rows.noise)
     if (
         isinstance(rows.noise, Diagonal)
         and is_tall(*rows.jacobian.shape[-2:])

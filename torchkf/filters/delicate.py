@@ -41,7 +41,7 @@ _MARGIN = 30
 def is_delicate(prediction: Prediction, later: Gaussian) -> bool:
     predicted = prediction.belief
     spread = Dense(predicted.spread.matrix) if isinstance(later.spread, Dense) else predicted.spread
-    return predicted.flat is None and bool(inflated(spread).any())
+    return predicted.flat is None and bool(inflated(spread, lenient=True).any())
 
 
 def smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian:

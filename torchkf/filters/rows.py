@@ -22,6 +22,7 @@ class Rows(NamedTuple):
     noise: Covariance
     count: Tensor | int  # type: ignore[assignment]  # (...): the entries that are present
     log_det: Tensor | float = 0.0  # (...): what weighting the rows took out of log det R
+    noisy: bool = False  # whether every combination of the entries is known to have some noise
 
     def whitened_chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Pieces of the Jacobian and the residual, divided by the standard deviation of a diagonal noise."""

@@ -14,23 +14,24 @@ from torchkf.linalg.tracing import is_differentiated, on_host
 _NUMBERS_AT_ONCE = 1 << 22
 
 
-def largest_inflation(like: Tensor, *, factored: bool) -> float:
+def largest_inflation(like: Tensor, *, factored: bool, lenient: bool = False) -> float:
     """The most that a variance may exceed the part of it which the other states do not explain.
 
     Regression on the state magnifies the round-off of a matrix by this ratio, and that of a factor by its root.
-    Derivatives suffer more, so in double precision the limit is stricter than values would need.
+    Derivatives suffer more, so in double precision the limit is stricter than values would need, unless ``lenient``.
     """
-    return min(float(torch.finfo(like.dtype).eps) ** -0.4, 5e4) ** (2 if factored else 1)
+    eps = float(torch.finfo(like.dtype).eps)
+    return (eps**-0.5 if lenient else min(eps**-0.4, 5e4)) ** (2 if factored else 1)
 
 
-def inflated(spread: Covariance) -> Tensor:
+def inflated(spread: Covariance, *, lenient: bool = False) -> Tensor:
     """(...): whether it is singular or nearly so."""
     spread = spread.map(Tensor.detach)
     factored = not isinstance(spread, Dense)
     lower, variance = triangularise(spread.scale) if factored else cholesky(spread.values), spread.variance
     # A state that is known exactly may be left with round-off for a variance, and nothing else shows that.
     dwarfed = variance.amin(-1) < variance.amax(-1) * torch.finfo(variance.dtype).eps ** 1.2
-    return _exceeds(lower, spread, factored=factored) | dwarfed
+    return _exceeds(lower, spread, largest_inflation(lower, factored=factored, lenient=lenient)) | dwarfed
 
 
 def is_strained(spreads: Sequence[Covariance]) -> bool:
@@ -51,17 +52,18 @@ def can_be_joined(predicted: Covariance) -> bool:
 
     Without a derivative, a variance that is plainly zero does no harm: it is the small ones that do.
     """
-    if not on_host(predicted.values) or not inflated(predicted).any():
+    if not on_host(predicted.values) or not inflated(predicted, lenient=True).any():
         return True
     if is_differentiated(predicted.values) or is_differentiated(predicted.variance):
         return False
     factored = not isinstance(predicted, Dense)
     lower = triangularise(predicted.scale) if factored else predicted.scale
-    return not _exceeds(lower, predicted, factored=factored, sound=independent_rows(lower).unsqueeze(-1)).any()
+    limit = largest_inflation(lower, factored=factored, lenient=True)
+    return not _exceeds(lower, predicted, limit, independent_rows(lower).unsqueeze(-1)).any()
 
 
-def _exceeds(lower: Tensor, spread: Covariance, *, factored: bool, sound: Tensor | None = None) -> Tensor:
+def _exceeds(lower: Tensor, spread: Covariance, limit: float, sound: Tensor | None = None) -> Tensor:
     eye = identity(spread.size, lower)
     inverse = solve_lower(lower, eye) if sound is None else solve_lower(torch.where(sound, lower, eye), eye) * sound
     inflation = abs2(inverse).sum(-2) * spread.variance
-    return (inflation < largest_inflation(lower, factored=factored)).all(-1).logical_not()
+    return (inflation < limit).all(-1).logical_not()

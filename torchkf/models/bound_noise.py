@@ -30,6 +30,8 @@ def is_tall(observations: int, states: int) -> bool:
 class BoundNoise:
     """The noise of a vector of ``size`` entries with the dtype of ``like``; ``states`` is given for an observation."""
 
+    _regular: bool | None = None
+
     def __init__(
         self, name: str, part: Any, schedule: Schedule, like: Tensor, size: int | None, states: int | None = None
     ) -> None:
@@ -140,6 +142,17 @@ class BoundNoise:
     def is_tall(self) -> bool:
         """Whether this is a stored observation noise that sends the update down the Woodbury path."""
         return self.kind is Diagonal and is_tall(self.size or 0, self.states or 0)
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether this is a stored noise that is seen, once for all steps, to be positive definite."""
+        if self._regular is None:
+            self._regular = False
+            # A device is asked only once in a pass, and only if the pass is validated anyway.
+            may_wait = self.schedule.validate and not self.schedule.single
+            if self.track is not None and (on_host(values := self.track.values) or (may_wait and has_values(values))):
+                self._regular = not self.kind(values.detach()).is_singular().any()
+        return self._regular
 
     def _exact(self) -> Track:
         """The stored values, with a matrix made exactly Hermitian when a step first needs it."""

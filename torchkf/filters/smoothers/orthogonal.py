@@ -86,6 +86,8 @@ class OrthogonalSmoother(Recursion):
     def belief(self, step: int, news: Gaussian) -> Gaussian:
         frame, prediction = self._frame(step), self.predictions[step]
         flat = None if news.flat is None else product_without_noise(frame, news.flat)
+        if flat is not None and (filtered := self.beliefs[step].flat) is not None:
+            flat = without_spent_rows(flat, row_lengths(filtered))
         scale = frame @ news.spread.scale
         spread = Factor(triangularise(scale)) if prediction.form.factored else Dense(Factor(scale).matrix)
         mean = self.beliefs[step].plus(matvec(frame, news.mean))

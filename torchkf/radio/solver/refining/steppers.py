@@ -72,13 +72,18 @@ class CoreStepper:
         return beliefs[-1], [belief.memory for belief in beliefs], *_stacked(beliefs), torch.stack(terms, -1)
 
     def _smooth(self, belief: Gaussian, run: slice, means: Tensor, covs: Tensor) -> tuple[Any, ...]:
-        beliefs, each = [], zip(range(run.start, run.stop), means.unbind(-2), covs.unbind(-3), strict=True)
-        for step, mean, cov in reversed(list(each)):
-            if step + 1 < len(self.dt):
-                filtered = Gaussian.of(mean, Dense(cov), None, self.memories[step])
-                belief = self.kf.smooth_step(filtered, belief, **self._transition(step + 1))
-            beliefs.append(belief)
-        return belief, *_stacked(beliefs[::-1])
+        each = zip(means.unbind(-2), covs.unbind(-3), self.memories[run], strict=True)
+        filtered, more = (
+            [Gaussian.of(mean, Dense(cov), None, memory) for mean, cov, memory in each],
+            run.stop < len(self.dt),
+        )
+        # The later run's first smoothed belief stands at the end, where the pass starts from.
+        beliefs = [*filtered, belief] if more else filtered
+        times, jumps = torch.stack(self.dt[run.start : run.stop + 1], -1).cumsum(-1), self.extra[run.start + 1 :]
+        smoothed = list(self.kf.smooth_steps(beliefs, times=times, extra_noise=lambda step: Diagonal(jumps[step])))[
+            ::-1
+        ]
+        return smoothed[0], *_stacked(smoothed[: len(filtered)])
 
     def _transition(self, step: int) -> dict[str, Any]:
         return {"dt": self.dt[step], "extra_noise": Diagonal(self.extra[step])}
