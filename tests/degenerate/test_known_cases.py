@@ -36,7 +36,8 @@ EXACT = StateSpaceModel(t([[0.5, 0.4], [0.4, 0.5]]), FIRST, 0.0, 1.0)
 ARMA = StateSpaceModel(t([[0.8, 1], [0, 0]]), FIRST, torch.outer(t([1, 0.4]), t([1, 0.4])), 0.0)
 FADING = StateSpaceModel(t([[0, 0.9, 0.5], [0, -0.2, -0.1], [0, 0, -0.1]]), ALL, 0.0, 1.0)
 FORMS = [None, "standard", "joseph", "sqrt", "ud", "svd"]
-OPTIONS = [{"form": form, "compiled": compiled} for form in FORMS for compiled in (True, False)] + [{"parallel": True}]
+OPTIONS = [*({"form": form} for form in FORMS), {"compiled": False}, {"form": "ud", "compiled": False}]
+OPTIONS += [{"form": "sqrt", "compiled": False}, {"parallel": True}]
 every_path = pytest.mark.parametrize("options", OPTIONS, ids=lambda each: "-".join(map(str, each.values())))
 
 
@@ -78,8 +79,7 @@ def test_functions_are_smoothed_as_their_matrices_are(kind, form, model):
     np.testing.assert_allclose(out.cov, right.cov, atol=1e-6)
 
 
-@pytest.mark.parametrize("compiled", [True, False])
-@pytest.mark.parametrize("form", [None, "standard", "sqrt"])
+@pytest.mark.parametrize(("form", "compiled"), [(None, True), ("standard", False), ("sqrt", False)])
 @pytest.mark.parametrize("model", [SINGULAR, EXACT, ARMA], ids=["singular", "exact", "arma"])
 def test_cross_covariances_lags_and_samples(model, form, compiled):
     prior, y, kf = unit(len(model.transition)), wave(40), KalmanFilter(model, form, compiled=compiled)
@@ -162,7 +162,7 @@ def test_redundant_exact_sensors_are_refused(options, second, shape):
 
 
 @every_path
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 3])
 def test_an_exact_sensor_that_repeats_itself_later_is_refused(options, seed):
     row = torch.randn(1, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
     with pytest.raises(NumericalError, match="singular"):

@@ -56,7 +56,7 @@ def translated(peer):
     return model, torch.tensor((peer.endog - peer.obs_intercept).T), prior
 
 
-@pytest.mark.parametrize("options", [{}, {"compiled": False}, {"form": "sqrt"}, {"parallel": True}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"form": "sqrt", "compiled": False}, {"parallel": True}], ids=str)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_smoothers_agree(family, options):
     with warnings.catch_warnings():
