@@ -5,16 +5,17 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 RADIO_PEERS := $(abspath $(VENV))/radio-peers
 
-.PHONY: demo test check docs peers radio-peers constraints
+.PHONY: demo test test-all check docs peers radio-peers constraints
 
 demo: $(VENV)/.astro
 	$(BIN)/torchkf demo -o demo
 
 # One process a core, each on one thread. Where DP3 has no wheel, the tests against it skip.
-test: $(VENV)/.dev
+test: SELECT = -m "not slow"
+test test-all: $(VENV)/.dev
 	-$(MAKE) radio-peers
 	TORCHKF_RADIO_PEERS=$(RADIO_PEERS) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
-		$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
+		$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal $(SELECT)
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -29,6 +29,7 @@ def column(name):
 
 @pytest.mark.usefixtures("here")
 @pytest.mark.parametrize("solve", ["gain,clock", "auto"])
+@pytest.mark.slow
 def test_a_resumed_run_writes_its_own_outputs_again_and_no_one_elses(solve, capsys):
     command = f"calibrate simulation.ms --sky sky.skymodel --solve {solve} -o s.h5 --summary s.json --quiet".split()
     resumed = [*command, "--corrected-column", "C", "--state", "st", "--resume"]

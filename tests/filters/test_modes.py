@@ -117,6 +117,7 @@ def test_a_learnable_noise_survives_a_thousand_steps_of_adam():
     assert torch.linalg.eigvalsh(kf.model.process_noise().matrix.double()).min() > -1e-7
 
 
+@pytest.mark.slow
 def test_the_tracking_tools_run_on_fake_cuda_tensors():
     with fake_cuda():
         y, one = torch.empty(2, 2, 4, device="cuda"), torch.eye(4, device="cuda")

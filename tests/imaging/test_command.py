@@ -134,6 +134,7 @@ def test_a_failed_run_leaves_the_earlier_one_whole(arguments, tmp_path, monkeypa
     assert len(list((tmp_path / "out").iterdir())) == len(FILES)
 
 
+@pytest.mark.slow
 def test_a_killed_run_leaves_the_earlier_one_whole(arguments, tmp_path):
     script = (
         "import os, signal, sys\n"

@@ -168,6 +168,7 @@ def test_solving_gains_does_not_conjure_up_the_calibrators(sources):
         assert skies.nearest(result, 1, azimuth + 100, elevation)[1] < 0.5
 
 
+@pytest.mark.slow
 def test_many_pixels_switch_to_low_rank_and_say_so():
     covariance = skies.matrices(POSITIONS, STEADY, 2)
     with pytest.warns(UserWarning, match="12,892 pixels: using a low-rank covariance"):

@@ -18,6 +18,7 @@ def assert_calibrators_within_a_degree(film, site):
 
 
 @pytest.mark.parametrize(("station", "options"), [("rs509", {}), ("se607", {"subband": 307})])
+@pytest.mark.slow
 def test_stations_with_their_tables(test_data, station, options):
     folder = test_data / f"lofar_{station}"
     (recording,) = read_recordings(next(folder.glob("2*.dat")), caltable=next(folder.glob("Cal*")), **options)
@@ -38,6 +39,7 @@ def test_cs501_sequences(test_data, stamp, steps):
     assert_calibrators_within_a_degree(film, recording.site)
 
 
+@pytest.mark.slow
 def test_mauritius_satellites(test_data):
     folder = test_data / "tart_mauritius_2026"
     (recording,) = read_recordings(next(folder.glob("*.hdf")))

@@ -104,6 +104,7 @@ def test_deconvolution_improves_on_mvdr():
     assert error[1] < error[0] / 3
 
 
+@pytest.mark.slow
 def test_runs_on_fake_cuda():
     with fake_cuda():
         positions, directions, eye = (torch.ones(shape, device="cuda") for shape in ((4, 2), (3, 2), (3, 3)))

@@ -84,6 +84,7 @@ def test_cross_covariances_a_lag_and_samples(gpu, monkeypatch, wanted):
     assert gpu.launches == before + 1
 
 
+@pytest.mark.slow
 def test_the_trial_runs_once_in_a_child_and_is_remembered(untried, monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHKF_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(trial, "identity", lambda recursion: "these sources")

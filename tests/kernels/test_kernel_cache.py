@@ -101,6 +101,7 @@ assert os.wait()[1] == 0
 """
 
 
+@pytest.mark.slow
 def test_llvm_is_imported_late_and_a_forked_child_runs_from_the_disk_cache(folder):
     subprocess.run([sys.executable, "-c", PROCESS], check=True, timeout=300)
     assert len(list(folder.iterdir())) == 1

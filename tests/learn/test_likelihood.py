@@ -76,6 +76,7 @@ def test_every_estimator_takes_numpy_data_and_refuses_empty_ones(estimator):
         estimator(model, y * torch.nan, prior)
 
 
+@pytest.mark.slow
 def test_the_estimators_and_checkpoints_do_not_import_lightning():
     names = "autocovariance_least_squares, expectation_maximisation, maximum_likelihood, load_evolution"
     code = f"import sys; from torchkf.learn import {names}; assert 'lightning' not in sys.modules"

@@ -136,6 +136,7 @@ def epochs(folder):
 
 
 @pytest.mark.parametrize(("blow", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 130), (signal.SIGKILL, -9)])
+@pytest.mark.slow
 def test_a_real_run_that_is_stopped_leaves_whole_files(project, blow, status):
     command = [sys.executable, "-m", "torchkf", "fit", "--config", "run.yaml", "-o", "run", "--trainer.max_epochs=-1"]
     with subprocess.Popen(
@@ -185,6 +186,7 @@ def test_the_stored_run_still_resumes(project):
     assert read_checkpoint("run/last.ckpt")["global_step"] == stored["global_step"] + 2 * (4 - stored["epoch"])
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_with_twice_the_batch(project):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -102,6 +102,7 @@ def test_earlier_results_survive_a_refusal_a_full_disk_and_an_interrupt(tmp_path
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+@pytest.mark.slow
 def test_earlier_results_survive_a_kill_while_writing(tmp_path, arguments):
     earlier = contents(save(tmp_path / "out", dict.fromkeys(NAMES, "earlier")))
     script = (
@@ -112,6 +113,7 @@ def test_earlier_results_survive_a_kill_while_writing(tmp_path, arguments):
     assert contents(tmp_path / "out") == earlier
 
 
+@pytest.mark.slow
 def test_several_sessions_and_a_resumed_real_time_run(tmp_path, arguments, small, capsys):
     early = small.observations.seconds < small.observations.seconds.mean()
     for name, rows in (("A", early), ("B", ~early), ("A0", small.observations.seconds < small.observations.seconds[9])):

@@ -29,6 +29,7 @@ def test_a_bad_source_and_eight_breaks_are_found_unaided(solve):
     np.testing.assert_allclose([event.mjd for event in solution.clock_breaks], analyst, rtol=0, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_analysts_breaks_of_a_nine_station_day_are_found_unaided(solve):
     solution = solve("2020/20APR06XA")
     check_fit(solution)
@@ -49,6 +50,7 @@ def test_intensives_give_ut1(solve, name):
 
 
 @pytest.mark.parametrize("name", ["20230315-r41094", "20230417-q23107", "20APR04XK"])
+@pytest.mark.slow
 def test_version_1_gives_the_analysts_ambiguities_and_the_same_answer(test_data, catalogues, c04, name):
     with wrappers(test_data / f"vlbi_raw/sx/{name}.tar.gz") as versions:
         sessions = read_session(versions[0]), read_session(versions[-1])

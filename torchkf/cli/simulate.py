@@ -33,8 +33,6 @@ _SCENARIO: dict[str, tuple[Callable[[str], object], str]] = {
     "tec_sigma": (float, "rms station TEC in TECU (0.05)"),
     "screen_sigma": (float, "amplitude of each screen coefficient in TECU (0.05)"),
     "pointing_sigma": (float, "spread of the pointing offsets in radians (8.7e-4, which is 3 arcmin)"),
-    "faraday_sigma": (float, "rms rotation measure of a station in rad/m^2 (0.02)"),
-    "offset_sigma": (float, "spread of the constant phases of the stations in radians (0.5)"),
     "gain_sigma": (float, "rms change of log amplitude and of phase (0.2)"),
     "timescale": (float, "seconds over which TEC and gains change (300)"),
     "interference": (float, "share of the data hit by unflagged interference (0)"),
@@ -45,6 +43,8 @@ _SCENARIO: dict[str, tuple[Callable[[str], object], str]] = {
     "gaps": (int, "number of stations that drop out for a while (0)"),
     "gap_steps": (int, "for how many steps (10)"),
     "seed": (int, "of every random draw (0)"),
+    "faraday_sigma": (float, "rms rotation measure of a station in rad/m^2 (0.02)"),
+    "offset_sigma": (float, "spread of the constant phases of the stations in radians (0.5)"),
 }
 
 

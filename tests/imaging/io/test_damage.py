@@ -78,6 +78,7 @@ def test_overwritten_bytes(intact, kind, edits):
 
 
 @given(route=st.lists(st.integers(0, 11), min_size=1, max_size=6), value=VALUES)
+@pytest.mark.slow
 def test_any_value_anywhere_in_a_snapshot(intact, route, value):
     document = parent = copy.deepcopy(DOCUMENT)
     for depth, turn in enumerate(route, 1):

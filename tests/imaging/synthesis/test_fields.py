@@ -77,6 +77,7 @@ def test_sources_come_back_with_honest_errors(film):
     assert film.stretches[0]["shared_gain_error"] == bright.systematic == 0
 
 
+@pytest.mark.slow
 def test_the_command_and_a_round_of_self_calibration(data, tmp_path, capsys):
     assert main(["image", str(data), "--field-of-view", "0.5", "--pixels", "95", "-o", str(tmp_path), "--quiet"]) == 0
     assert capsys.readouterr().out.startswith("transient at step 5: source 3 at RA 114.5")

@@ -26,6 +26,7 @@ def test_the_secondary_is_in_its_place_and_steady(data):
     assert not film.transients
 
 
+@pytest.mark.slow
 def test_the_target_and_a_source_put_into_it(data):
     sky = ngc5921.inject(data, ngc5921.flaring)
     film = image(data, field=2, **OPTIONS)

@@ -18,6 +18,7 @@ PRIVATE = ["unshare", "--map-root-user", "--mount"]
 MOUNT = ["mount", "-t", "tmpfs", "-o", "size=24m", "none"]
 
 
+@pytest.mark.slow
 def test_a_full_or_read_only_disk_gives_one_line_and_changes_nothing(tmp_path):
     if not shutil.which("unshare") or subprocess.run([*PRIVATE, *MOUNT, tmp_path], capture_output=True).returncode:
         pytest.skip("needs a private mount namespace")

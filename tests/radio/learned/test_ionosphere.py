@@ -83,6 +83,7 @@ def test_the_choice_of_reference_station_changes_nothing():
     torch.testing.assert_close(solve(3), solve(0), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_calibration_with_a_checkpoint_is_more_accurate():
     night = simulate(Scenario(stations=40, channels=6, effects="tec", snr=0.3, steps=60, correlations=1))
     ground = night.observation.positions - night.observation.positions[0]

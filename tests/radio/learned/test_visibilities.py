@@ -22,6 +22,7 @@ def first_batch(data, epoch=0):
     return next(iter(loader))
 
 
+@pytest.mark.slow
 def test_the_simulator_draws_anew_in_each_epoch_and_its_walks_have_their_variance():
     scenario = SMALL | {"effects": "clock,tec", "steps": 50, "interval": 4}
     data = SimulatedVisibilities(scenario, weather=Weather(), random_walks={"clock": 1e-22}, sequences=(6, 1, 1))
@@ -64,6 +65,7 @@ def test_a_sequence_that_does_not_lock_is_left_out():
     torch.testing.assert_close(both, module([each[:1] for each in batch[:4]]))
 
 
+@pytest.mark.slow
 def test_process_noises_that_start_100_times_off_come_back_by_likelihood_alone(tmp_path):
     smaller = {"data.scenario.steps": 14, "data.sequences": [30, 1, 1], "trainer.max_epochs": 1}
     fit("visibilities_unsupervised", output=tmp_path, overrides=smaller, quiet=True)
@@ -80,6 +82,7 @@ def test_the_supervised_preset_trains_the_evolution(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_fine_tuning_on_a_measurement_set_gives_a_checkpoint_for_calibrate(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     command = "simulate -o sim --stations 6 --steps 26 --channels 12 --effects clock,tec --sources 1 --quiet"

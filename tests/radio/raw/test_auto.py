@@ -123,6 +123,7 @@ def with_offsets(case, seed):
     return case
 
 
+@pytest.mark.slow
 def test_clock_and_tec_are_found_under_constant_offsets():
     options = {"stations": 14, "channels": 30, "steps": 24, "snr": 3}
     clean, case = Case(**options).solve("auto"), with_offsets(Case(**options), 0)

@@ -34,6 +34,7 @@ def test_withheld_data_are_predicted_as_well_as_by_casa(test_data, tmp_path, nam
     assert "bandpass" in plain["missing"]
 
 
+@pytest.mark.slow
 def test_the_flux_scale_and_a_scan_that_was_left_out(test_data, tmp_path):
     raw = unpacked(test_data / NGC, None, tmp_path / "set")
     result = calibrate(raw, solve="auto", field="0,1", scan="!5", plot=tmp_path / "page.png", quiet=True)

@@ -77,6 +77,7 @@ def test_a_delay_for_each_hand(solve):
     assert rms(torch.exp(1j * (phase - true + true[:, :, :1])).angle()) < 0.04
 
 
+@pytest.mark.slow
 def test_fringe_rates_are_searched_where_one_step_is_too_faint():
     case = Case(effects="phase", stations=16, channels=32, steps=32, sources=1, snr=0.14, correlations=2)
     rates = 1.2 * draw(16).clamp(-1, 1)

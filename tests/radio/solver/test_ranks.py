@@ -44,6 +44,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_a_killed_job_resumes_to_the_one_process_result(tmp_path):
     faults = {"jumps": 1, "gaps": 1, "interference": 0.01}
     simulate(

@@ -54,6 +54,7 @@ def test_gains_on_3c48(test_data, tmp_path):
     assert (ours.values / theirs.values.squeeze() - 1)[ours.valid].abs().nanmedian() < 0.05
 
 
+@pytest.mark.slow
 def test_clock_and_tec_of_the_oracle(test_data, tmp_path):
     path, solutions, summary = run(test_data / ORACLE, tmp_path, "clock,tec", "--corrected-column", "CORRECTED_DATA")
     truth = read_h5parm(test_data / ORACLE / "truth.h5")
