@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
 RADIO_PEERS := $(abspath $(VENV))/radio-peers
 
@@ -31,7 +31,7 @@ docs: $(VENV)/.dev
 radio-peers: $(RADIO_PEERS)/.ready
 $(RADIO_PEERS)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(RADIO_PEERS)
-	$(RADIO_PEERS)/bin/pip install --quiet $$($(PYTHON) -c "import tomllib; \
+	$(RADIO_PEERS)/bin/pip install --quiet --no-compile $$($(PYTHON) -c "import tomllib; \
 		print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['radio-peers'])")
 	touch $@
 

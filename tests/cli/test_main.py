@@ -22,6 +22,7 @@ def test_help_loads_no_torch():
     assert "torch" not in modules
 
 
+@pytest.mark.slow
 def test_the_filters_load_nothing_heavy_but_torch():
     modules = loaded_after("import torchkf; torchkf.KalmanFilter")
     assert "torch" in modules

@@ -137,6 +137,7 @@ def test_factored_forms_keep_half_the_digits_where_the_standard_form_keeps_none(
 
 
 @pytest.mark.parametrize("form", ["sqrt", "ud"])
+@pytest.mark.slow
 def test_a_million_single_precision_steps(form):
     run = numerics_endurance.endure(form, numerics_endurance.Settings())
     assert run["smallest eigenvalue"] > 0

@@ -51,6 +51,7 @@ def centroids(path):
 
 
 @pytest.mark.filterwarnings("ignore:.*known sources")
+@pytest.mark.slow
 def test_world_coordinates_hold_for_every_plane(tmp_path):
     recording, track = star_recording(500.0)
     for frame, expected in (("sky", [STAR] * 3), ("local", np.transpose(track))):

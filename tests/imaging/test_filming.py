@@ -263,6 +263,7 @@ def test_light_curves_keep_the_thermal_error_apart_from_the_shared_one():
     assert np.std(varying.smoothed.flux.numpy() - power) < 0.7 * np.std(varying.measured.flux.numpy() - power)
 
 
+@pytest.mark.slow
 def test_a_source_keeps_its_number_and_the_maps_show_it(monkeypatch):
     monkeypatch.setattr(planning, "STRETCH_STEPS", 5)
     flash = (300.0, 40.0, 0.03 * np.isin(np.arange(8), [1, 3, 7]))

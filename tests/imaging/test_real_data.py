@@ -30,6 +30,7 @@ def test_stations_with_their_tables(test_data, station, options):
 @pytest.mark.parametrize(
     ("stamp", "steps"), [("130807", []), ("140231", []), ("131137", [5]), ("131037", [3, 4, 5, 6, 7, 8, 9])]
 )
+@pytest.mark.slow
 def test_cs501_sequences(test_data, stamp, steps):
     """A coarse background keeps this quick; experiments/imaging/real.py runs the default one."""
     path = next((test_data / "lofar_cs501").glob(f"*{stamp}*"))

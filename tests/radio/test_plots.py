@@ -18,6 +18,7 @@ def test_the_image_after_calibration_is_thermal_noise():
     assert float(after) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_every_table_gets_a_panel_and_names_stay_text(tmp_path):
     names = (r"$\nonsense{$", "_hidden", "<b>&", "$a$", "E", "F")
     layout = replace(wsrt_layout(), names=names, positions=wsrt_layout().positions[::2][:6])

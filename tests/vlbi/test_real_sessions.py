@@ -69,6 +69,7 @@ def test_a_version_4_without_editing_is_resolved(test_data, catalogues, c04):
     assert solve_session(session, apriori=catalogues, eop=c04).wrms_ps < 40
 
 
+@pytest.mark.slow
 def test_the_first_hours_of_vgos_with_a_failing_station_and_twins(test_data, catalogues, c04):
     session = read_session(test_data / "vlbi_raw/vgos/20DEC22VG.tar.gz")
     solution = solve_session(

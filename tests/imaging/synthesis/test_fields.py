@@ -104,6 +104,7 @@ def test_the_command_and_a_round_of_self_calibration(data, tmp_path, capsys):
     assert found(again, sky())[0].variability.mean == pytest.approx(100, rel=0.02)
 
 
+@pytest.mark.slow
 def test_plain_torch_a_scratch_folder_and_a_short_cube_change_nothing(data, film, monkeypatch, tmp_path):
     monkeypatch.setattr(gridding, "find_spec", lambda _: None)
     monkeypatch.setattr(store, "MEMORY_BYTES", 50_000)
@@ -182,6 +183,7 @@ def test_coarse_pixels_lose_no_source_and_say_so(data):
         image(data, **OPTIONS | {"field_of_view": 170})
 
 
+@pytest.mark.slow
 def test_no_noise_and_no_source(tmp_path):
     film = image(written(tmp_path, sky(), noise=0), **OPTIONS)
     assert_recovered(film, sky())

@@ -91,6 +91,7 @@ def assert_near(found, expected):
     polarised=st.booleans(),
     spectra=st.sampled_from([None, "by group", "by direction"]),
 )
+@pytest.mark.slow
 def test_the_kernels_equal_plain_torch_on_dirty_data(chain, channels, correlations, polarised, spectra):
     case = Case(stations=4, channels=channels, steps=2, correlations=correlations, sources=3, interference=0.1)
     case.sky.stokes[0, 1:] = torch.tensor([0.3, 0.2, 0.1]) * polarised
