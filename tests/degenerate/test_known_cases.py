@@ -131,6 +131,24 @@ def test_gradients_at_zero_variances(options):
     assert found == pytest.approx([-0.690769, -17.787554, -30.912845, -14.484648], abs=2e-6)
 
 
+@pytest.mark.parametrize("steps", [33, 45])
+@pytest.mark.parametrize("path", ["kernel", "plain", "parallel", "formulas"])
+def test_a_smoother_has_its_gradient_where_a_variance_dies_away(path, steps):
+    F, Q, y = t([[0.9, 0], [0, 0.65]]), t([[1.0, 0], [0, 0]]), wave(steps)
+    model = StateSpaceModel(F, t([[1.0, 1]]), Q, 1.0)
+
+    def variance(Q):
+        if path != "formulas":
+            kf = KalmanFilter(model.replace(process_noise=Q), compiled=path != "plain", parallel=path == "parallel")
+            return kf.smooth(y, unit(2)).cov[0, 1, 1]
+        kf = ExtendedKalmanFilter(model.replace(transition=lambda x: x @ F.T, process_noise=Q))
+        return kf.smooth(y.expand(320, -1, -1), unit(2)).cov[0, 0, 1, 1]
+
+    given = {"F": F, "H": model.observation, "Q": Q, "R": [[1.0]], "m": [0.0, 0], "P": np.eye(2)}
+    right = oracle.slope({name: oracle.digits(x) for name, x in given.items()}, y.numpy(), {"Q": np.diag([0.0, 1])})
+    assert slope(lambda q: variance(Q + q * t([[0.0, 0], [0, 1]])), t(0.0)) == pytest.approx(right.cov[0, 1, 1], 1e-9)
+
+
 def test_function_transforms_get_the_same_smoother():
     def variance(F):
         return KalmanFilter(EXACT.replace(transition=F)).smooth(wave(30), unit(2)).cov[0, 1, 1]

@@ -10,6 +10,6 @@ def test_no_path_is_wrong_without_a_word(seed):
     assert trial.faults(seed, trial.paths_for(seed)) == []
 
 
-@pytest.mark.parametrize("seed", [0, 2, 8, 21, 36, 46])
+@pytest.mark.parametrize("seed", [0, 2, 8, 14, 21, 36, 46])
 def test_no_gradient_is_wrong_without_a_word(seed):
     assert trial.faults(seed, trial.paths_for(seed), slopes=True) == []

@@ -5,6 +5,7 @@ the default and one other path, or every path with ``--all``. ``--gradients`` co
 """
 
 import collections
+import itertools
 import sys
 import warnings
 from typing import NamedTuple
@@ -16,13 +17,14 @@ import torchkf
 from tests.degenerate import models, oracle
 
 TOLERANCE = 1e-6
-PATHS = {
+PATHS_OF_MATRICES = {
     f"{form or 'default'}{suffix}": {"form": form, **options}
     for form in (None, "standard", "joseph", "sqrt", "ud", "svd", "information")
     for suffix, options in (("", {}), (" plain", {"compiled": False}), (" parallel", {"parallel": True}))
     if not (suffix == " parallel" and form not in (None, "standard"))
     and not (suffix and form in ("svd", "information"))
 }
+PATHS = [*PATHS_OF_MATRICES, "single steps", "lag", "batch", "extended", "unscented"]
 
 
 class Outcome(NamedTuple):
@@ -44,10 +46,45 @@ def _watched(compute):
     return Outcome(errors, str(caught[0].message) if caught else None)
 
 
+def _filter(model, path):
+    if path in PATHS_OF_MATRICES:
+        return torchkf.KalmanFilter(model, **PATHS_OF_MATRICES[path])
+    if path not in ("extended", "unscented"):
+        return torchkf.KalmanFilter(model)
+    kind = torchkf.ExtendedKalmanFilter if path == "extended" else torchkf.UnscentedKalmanFilter
+    return kind(
+        model.replace(transition=lambda x: x @ model.transition.T, observation=lambda x: x @ model.observation.T)
+    )
+
+
+def _in_single_steps(kf, y, prior):
+    updates = [kf.assimilate(prior, y[0])]
+    for datum in y[1:]:
+        updates.append(kf.assimilate(kf.predict(updates[-1].belief), datum))
+    filtered = [update.belief for update in updates]
+    smoothed = list(itertools.accumulate(reversed(filtered), lambda later, belief: kf.smooth_step(belief, later)))[::-1]
+    found = {"log_likelihood": sum(update.log_likelihood for update in updates)}
+    for prefix, beliefs in ("filtered_", filtered), ("", smoothed):
+        found |= {prefix + name: torch.stack([getattr(each, name) for each in beliefs]) for name in ("mean", "cov")}
+    return found
+
+
+def _beside_a_regular_model(model, y, prior):
+    """As the first of a batch of two, whose second has every noise and no gap."""
+    Q, R = (torch.stack([each, each + torch.eye(len(each))]) for each in (model.process_noise, model.observation_noise))
+    kf = torchkf.KalmanFilter(model.replace(process_noise=Q, observation_noise=R))
+    out = kf.smooth(torch.stack([y, y.nan_to_num()]), prior)
+    return {"mean": out.mean[0], "cov": out.cov[0], "log_likelihood": out.log_likelihood[0]}
+
+
 def _results(case, path, tensors=None, *, cross_cov=False):
     model, y, prior = case.build(tensors)
-    kf = torchkf.KalmanFilter(model, **PATHS[path])
-    out = kf.smooth(y, prior, cross_cov=cross_cov)
+    kf = _filter(model, "extended" if path == "unscented" and case.flat.any() else path)
+    if path == "single steps":
+        return _in_single_steps(kf, y, prior)
+    if path == "batch":
+        return _beside_a_regular_model(model, y, prior)
+    out = kf.smooth(y, prior, cross_cov=cross_cov, lag=len(y) - 1 if path == "lag" else None)
     found = {"mean": out.mean, "cov": out.cov, "log_likelihood": out.log_likelihood}
     if cross_cov:
         return found | {"cross_cov": out.cross_cov}
@@ -99,7 +136,7 @@ def gradients(case, path, moves, right, *, cross_cov=False):
 
 
 def paths_for(seed):
-    others = list(PATHS)[1:]
+    others = PATHS[1:]
     return ["default", others[seed % len(others)]]
 
 

@@ -11,7 +11,7 @@ from torchkf.filters.forms import STANDARD
 from torchkf.filters.forms.form import joseph_terms
 from torchkf.filters.loop import Mode
 from torchkf.filters.rows import Rows, make_rows
-from torchkf.filters.strain import inflated
+from torchkf.filters.strain import faded, inflated
 from torchkf.linalg.basics import (
     abs2,
     diagonal,
@@ -25,7 +25,7 @@ from torchkf.linalg.basics import (
 )
 from torchkf.linalg.cholesky import cholesky
 from torchkf.linalg.covariance import Dense
-from torchkf.linalg.tracing import on_host
+from torchkf.linalg.tracing import is_differentiated, on_host
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.linear_system import LinearSystem
 
@@ -69,8 +69,10 @@ def run_parallel(
     if mode == "smooth":
         # Rolling back puts the prior's step, which has no transition, last: there the smoother starts from the filter.
         F, Q, predicted_mean, ahead = (part.roll(-1, -3) for part in (F, Q, predicted_mean, predicted.matrix))
-        strained = inflated(Dense(ahead.narrow(-3, 0, steps - 1))).any(-1)
-        moments = _by_regression(mean, cov, F, Q, predicted_mean, ahead)
+        inverted = Dense(ahead.narrow(-3, 0, steps - 1))
+        strained, moments = inflated(inverted).any(-1), _by_regression(mean, cov, F, Q, predicted_mean, ahead)
+        if is_differentiated(cov):
+            strained = strained | faded(cholesky(inverted.values), diagonal(moments[1]).narrow(-2, 0, steps - 1))
         if not on_host(strained) or strained.any():
             *others, cancelled = _by_adjoint(
                 mean, cov, F, predicted.matrix, rows._replace(residual=innovation), tolerance

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchkf._support.limits import largest_fall, largest_inflation
 from torchkf.linalg.basics import abs2, identity, solve_lower, stack_steps
 from torchkf.linalg.cholesky import cholesky
 from torchkf.linalg.covariance import Covariance, Dense, Factor
@@ -14,14 +15,14 @@ from torchkf.linalg.tracing import is_differentiated, on_host
 _NUMBERS_AT_ONCE = 1 << 22
 
 
-def largest_inflation(like: Tensor, *, factored: bool, lenient: bool = False) -> float:
-    """The most that a variance may exceed the part of it which the other states do not explain.
+def faded(lower: Tensor, smoothed_variance: Tensor) -> Tensor:
+    """(...): whether a prediction has lost nearly all of a variance that an earlier smoothed state has.
 
-    Regression on the state magnifies the round-off of a matrix by this ratio, and that of a factor by its root.
-    Derivatives suffer more, so in double precision the limit is stricter than values would need, unless ``lenient``.
+    ``lower`` (..., T, n, n) has the predictions' Cholesky factors. Regression keeps the digits of values there, as
+    their errors fade too. A derivative does not fade with them.
     """
-    eps = float(torch.finfo(like.dtype).eps)
-    return (eps**-0.5 if lenient else min(eps**-0.4, 5e4)) ** (2 if factored else 1)
+    widest = smoothed_variance.detach().cummax(-2).values
+    return _exceeds(lower.detach(), widest, largest_fall(float(torch.finfo(widest.dtype).eps))).any(-1)
 
 
 def inflated(spread: Covariance, *, lenient: bool = False) -> Tensor:
@@ -30,8 +31,9 @@ def inflated(spread: Covariance, *, lenient: bool = False) -> Tensor:
     factored = not isinstance(spread, Dense)
     lower, variance = triangularise(spread.scale) if factored else cholesky(spread.values), spread.variance
     # A state that is known exactly may be left with round-off for a variance, and nothing else shows that.
-    dwarfed = variance.amin(-1) < variance.amax(-1) * torch.finfo(variance.dtype).eps ** 1.2
-    return _exceeds(lower, spread, largest_inflation(lower, factored=factored, lenient=lenient)) | dwarfed
+    eps = float(torch.finfo(variance.dtype).eps)
+    dwarfed = variance.amin(-1) < variance.amax(-1) * eps**1.2
+    return _exceeds(lower, variance, largest_inflation(eps, factored=factored, lenient=lenient)) | dwarfed
 
 
 def is_strained(spreads: Sequence[Covariance]) -> bool:
@@ -58,12 +60,12 @@ def can_be_joined(predicted: Covariance) -> bool:
         return False
     factored = not isinstance(predicted, Dense)
     lower = triangularise(predicted.scale) if factored else predicted.scale
-    limit = largest_inflation(lower, factored=factored, lenient=True)
-    return not _exceeds(lower, predicted, limit, independent_rows(lower).unsqueeze(-1)).any()
+    limit = largest_inflation(float(torch.finfo(lower.dtype).eps), factored=factored, lenient=True)
+    return not _exceeds(lower, predicted.variance, limit, independent_rows(lower).unsqueeze(-1)).any()
 
 
-def _exceeds(lower: Tensor, spread: Covariance, limit: float, sound: Tensor | None = None) -> Tensor:
-    eye = identity(spread.size, lower)
+def _exceeds(lower: Tensor, variance: Tensor, limit: float, sound: Tensor | None = None) -> Tensor:
+    eye = identity(lower.shape[-1], lower)
     inverse = solve_lower(lower, eye) if sound is None else solve_lower(torch.where(sound, lower, eye), eye) * sound
-    inflation = abs2(inverse).sum(-2) * spread.variance
+    inflation = abs2(inverse).sum(-2) * variance
     return (inflation < limit).all(-1).logical_not()

@@ -12,9 +12,9 @@ from torchkf.filters.smoothers.adjoint import AdjointSmoother
 from torchkf.filters.smoothers.orthogonal import OrthogonalSmoother
 from torchkf.filters.smoothers.recursion import Recursion, Smoothed
 from torchkf.filters.smoothers.regression import RegressionSmoother
-from torchkf.filters.strain import is_strained
+from torchkf.filters.strain import faded, is_strained
 from torchkf.linalg.basics import beside, derivative_of, diagonal, per_matrix, stack_steps
-from torchkf.linalg.covariance import Dense, Factor
+from torchkf.linalg.covariance import Covariance, Dense, Factor
 from torchkf.linalg.tracing import has_values, is_differentiated, on_host
 from torchkf.models.gaussian import Gaussian
 
@@ -58,14 +58,20 @@ class Smoother:
 
     def _singular(self) -> Tensor:
         """(...): whether some prediction has a direction with neither a variance nor a flat part."""
-        beliefs = [each.belief for each in self._pass[1]]
-        spreads = [x.spread if x.flat is None else Factor(beside(x.spread.scale, x.flat)) for x in beliefs]
-        return stack_steps([spread.is_singular() for spread in spreads], 0).any(-1)
+        return stack_steps([_with_flat(each.belief).is_singular() for each in self._pass[1]], 0).any(-1)
+
+    def _faded(self, smoothed: Smoothed) -> Tensor:
+        """(...): whether the regression's derivatives are lost to a variance that dies away."""
+        steps = list(zip(self._pass[1], smoothed.beliefs, strict=False))
+        lower = stack_steps([_with_flat(each.belief).map(Tensor.detach).lower for each, _ in steps], 2)
+        return faded(lower, stack_steps([belief.spread.variance.detach() for _, belief in steps], 1))
 
     def run(self, walk: Callable[[Recursion], Smoothed]) -> Smoothed:
-        return (
-            walk(self._regression()) if self._regular else self._differentiable(OrthogonalSmoother(*self._pass), walk)
-        )
+        if self._regular:
+            smoothed = walk(self._regression())
+            if not (self._recorded and self._differentiated and self._faded(smoothed).any()):
+                return smoothed
+        return self._differentiable(OrthogonalSmoother(*self._pass), walk)
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Whole trajectories (count, ..., T, n)."""
@@ -87,7 +93,7 @@ class Smoother:
         errors = _errors(slopes, right)
         if not self._readable or bool((errors[1] > tolerance).any()):
             # Where a covariance is singular the regression may have the right values, and still the wrong slopes.
-            singular = self._singular()
+            singular = self._singular() | self._faded(values)
             others = _stacked(walk(self._regression()))
             theirs = _errors(others, right)
             better = (errors[1] > tolerance) & (theirs[1] < errors[1]) & singular.logical_not()
@@ -102,6 +108,10 @@ class Smoother:
             [_grafted(*each) for each in zip(values.beliefs, means, covs, strict=True)],
             [value + slope for value, slope in zip(values.cross_covs, crosses[0] if crosses else (), strict=True)],
         )
+
+
+def _with_flat(belief: Gaussian) -> Covariance:
+    return belief.spread if belief.flat is None else Factor(beside(belief.spread.scale, belief.flat))
 
 
 def _stacked(smoothed: Smoothed) -> list[Tensor]:

@@ -6,6 +6,7 @@ import operator
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from torchkf._support.limits import largest_fall, largest_inflation
 from torchkf.kernels.codegen.space import Matrix, Owner, Space
 from torchkf.kernels.codegen.values import Index, Value
 from torchkf.kernels.kalman.steps import Moments, spread
@@ -63,6 +64,19 @@ class TransitionGradients:
         spread(d.cov, transition.Ft, d.cov, At=F)
         if d_cross is not None:
             add_symmetric_part(d.cov, space.matrix(n, n).set(transition.Ft @ d_cross))
+
+
+class Widths:
+    """The widest smoothed variances so far, which tell whether a regression on a prediction has a sound derivative."""
+
+    def __init__(self, space: Space) -> None:
+        self._widest, self._eps = space.matrix(1, space.size("states")).set(0.0), float(space.limits.eps)
+
+    def allow(self, i: Index, smoothed: Value, predicted: Value, pivot: Value) -> Value:
+        """For state ``i``: its smoothed variance, the next prediction's, and that prediction's pivot."""
+        self._widest[0, i] = self._widest[0, i].at_least(smoothed)
+        regular = pivot * largest_inflation(self._eps) > predicted
+        return regular & (pivot * largest_fall(self._eps) > self._widest[0, i])
 
 
 def add_symmetric_part(total: Matrix, term: Matrix) -> None:

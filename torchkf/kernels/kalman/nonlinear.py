@@ -13,7 +13,7 @@ from typing import Any
 from torchkf.kernels.codegen.layers import Layers
 from torchkf.kernels.codegen.space import Matrix, Owner, Space
 from torchkf.kernels.codegen.values import Index, Value
-from torchkf.kernels.kalman.gradients import Gradient, add_incoming
+from torchkf.kernels.kalman.gradients import Gradient, Widths, add_incoming
 from torchkf.kernels.kalman.likelihood import LogLikelihood
 from torchkf.kernels.kalman.nonlinear_steps import Model, StepPrograms
 from torchkf.kernels.kalman.steps import Moments
@@ -82,7 +82,10 @@ class NonlinearAdjoint:
 
 @dataclass(frozen=True)
 class NonlinearSmootherAdjoint:
-    """From the gradients of the "smoothed" moments to those of the "filtered" ones and of the transition's inputs."""
+    """From the gradients of the "smoothed" moments to those of the "filtered" ones and of the transition's inputs.
+
+    Where a prediction's inverse would magnify round-off too much this writes NaN.
+    """
 
     model: Model
     wanted: tuple[str, ...]
@@ -91,7 +94,9 @@ class NonlinearSmootherAdjoint:
         last = space.argument("steps") - 1
         runner = Runner(space, self.model, self.wanted, final=last - 1)
         program = StepPrograms(self.model, space.code.real).smoothing_backward(runner.wanted)
-        d, d_filtered = runner.moments(), runner.moments()
+        d, d_filtered, smoothed = runner.moments(), runner.moments(), runner.moments()
+        n, widths = self.model.states, Widths(space)
+        variances, pivots = space.matrix(1, n), space.matrix(1, n)
         for t in space.time_loop(1, last + 1):
             add_incoming(d, "smoothed", t - 1)
             known = {
@@ -99,7 +104,12 @@ class NonlinearSmootherAdjoint:
                 "later": entries(*runner.moments().read("smoothed", t)),
                 "weights": entries(*d),
             }
-            runner.add_gradients(assign([*d, *d_filtered], runner.run(program, t, t.equals(1), known)), t)
+            results = runner.run(program, t, t.equals(1), known)
+            runner.add_gradients(assign([variances, pivots, *d, *d_filtered], results), t)
+            smoothed.read("smoothed", t - 1)
+            for i in space.range(n):
+                sound = widths.allow(i, smoothed.cov[i, i], variances[0, i], pivots[0, i])
+                d.mean[0, i] = sound.select(d.mean[0, i], math.nan)
             d_filtered.write("d_filtered", t - 1)
         add_incoming(d, "smoothed", last)
         d.write("d_filtered", last)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchkf.kernels.codegen.space import Matrix
@@ -115,14 +115,20 @@ class StepPrograms:
         return Program.of([*moments, *entries(doubt), sound.select(1.0, 0.0)])
 
     def smoothing_backward(self, wanted: tuple[str, ...]) -> Program:
-        """From "weights" for the smoothed moments, the gradients for "later", "moments" and the wanted inputs."""
-        return self._pulled_back(self._smoothed()[0], ("later", "moments", *wanted))
+        """From "weights" for the smoothed moments, the gradients for "later", "moments" and the wanted inputs.
 
-    def _pulled_back(self, results: list[Expression], names: tuple[str, ...]) -> Program:
+        Before them come the prediction's variances and its pivots.
+        """
+        moments, predicted, factors, _ = self._smoothed()
+        sizes = [*(predicted[i, i] for i in range(self._model.states)), *entries(factors.pivots)]
+        return self._pulled_back(moments, ("later", "moments", *wanted), sizes)
+
+    def _pulled_back(self, results: list[Expression], names: tuple[str, ...], also: Sequence[Any] = ()) -> Program:
         inputs = self._inputs | {"later": leaves("later", self._size), "moved": leaves("moved", 1)}
-        results = Program.of(results).run(inputs)  # which merges what was worked out twice
+        merged = Program.of([*also, *results]).run(inputs)  # which merges what was worked out twice
+        also, results = merged[: len(also)], merged[len(also) :]
         sources = [leaf for name in names for leaf in inputs.get(name, [])]
-        return Program.of(gradient(results, leaves("weights", len(results)), sources, names))
+        return Program.of([*also, *gradient(results, leaves("weights", len(results)), sources, names)])
 
     def _smoothed(self) -> tuple[list[Any], Matrix, Factors, Matrix]:
         space, n, filtered = self._space, self._model.states, self._earlier

@@ -6,7 +6,7 @@ import math
 import operator
 
 from torchkf.kernels.codegen.space import Space
-from torchkf.kernels.kalman.gradients import TransitionGradients, add_incoming, add_symmetric_part
+from torchkf.kernels.kalman.gradients import TransitionGradients, Widths, add_incoming, add_symmetric_part
 from torchkf.kernels.kalman.steps import Moments, predict
 from torchkf.kernels.kalman.system import Transition
 from torchkf.kernels.kalman.triangular import Factors
@@ -21,6 +21,7 @@ def smoother_adjoint(space: Space) -> None:
     last, c, n = space.argument("steps") - 1, space.sequences, space.size("states")
     of_transition, d = TransitionGradients(space, final=last - 1), Moments.zeros(space)
     d_means, d_covs = space.array("d_filtered_mean", "sequence"), space.array("d_filtered_cov", "task")
+    widths, smoothed = Widths(space), Moments.empty(space).read("smoothed", 0)
     for t in space.time_loop(0, last + 1):
         add_incoming(d, "smoothed", t)
         d_filtered = Moments(space.matrix(c, n).set(d.mean), space.matrix(n, n).set(d.cov))
@@ -30,14 +31,14 @@ def smoother_adjoint(space: Space) -> None:
             cross = predict(predicted, filtered, transition)
             factors = Factors(predicted.cov, singular=True)
             for i in space.range(n):
-                sound = factors.pivots[0, i] > predicted.cov[i, i] * float(space.limits.eps) ** 0.4
+                sound = widths.allow(i, smoothed.cov[i, i], predicted.cov[i, i], factors.pivots[0, i])
                 factors.reciprocals[0, i] = sound.select(factors.reciprocals[0, i], math.nan)
             Jt = factors.solve(space.matrix(n, n).set(cross))
             J = space.matrix(n, n).set_transposed(Jt)
 
-            change = Moments.empty(space).read("smoothed", t + 1)
-            for later, guess in zip(change, predicted, strict=True):
-                later.apply(operator.sub, later, guess)
+            change = Moments.empty(space)
+            for part, later, guess in zip(change, smoothed.read("smoothed", t + 1), predicted, strict=True):
+                part.apply(operator.sub, later, guess)
             JtB = space.matrix(n, n).set(Jt @ d.cov)
             dJt = space.matrix(n, n).set(change.cov.apply(operator.add, change.cov, change.cov) @ JtB)
             d_cross = factors.solve(dJt.set(dJt + change.mean.T @ d.mean))

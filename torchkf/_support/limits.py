@@ -1,0 +1,15 @@
+"""How near to singular a prediction may be for a smoother to regress on it, given the unit round-off ``eps``."""
+
+
+def largest_inflation(eps: float, *, factored: bool = False, lenient: bool = False) -> float:
+    """The most that a variance may exceed the part of it which the other states do not explain.
+
+    Regression on the state magnifies the round-off of a matrix by this ratio, and that of a factor by its root.
+    Derivatives suffer more, so in double precision the limit is stricter than values would need, unless ``lenient``.
+    """
+    return (eps**-0.5 if lenient else min(eps**-0.4, 5e4)) ** (2 if factored else 1)
+
+
+def largest_fall(eps: float) -> float:
+    """The same for the state's widest smoothed variance at any earlier step. It binds derivatives alone."""
+    return min(eps**-0.75, 1e8)
