@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from experiments.common import markdown_table, results_folder, settings
@@ -27,10 +28,11 @@ class Settings:
         dtypes: float64, float32 or both.
         tasks: any of filter, smoother and gradient.
         peers: those to run.
-        threads: for every library. The process is also pinned to this many cores.
+        threads: for every library.
         device: cpu or cuda.
         plain: also time our plain torch path on the CPU, which is slow on long sequences.
         budget: seconds of repeats for each entry.
+        within: if given, run only the peers that were within this factor of the fastest in the last run on one thread.
     """
 
     rows: list[dict[str, Any]] = field(default_factory=list)
@@ -42,16 +44,28 @@ class Settings:
     device: str = "cpu"
     plain: bool = False
     budget: float = 0.3
+    within: float | None = None
 
 
 def limit_threads(threads: int) -> None:
-    """Before any library starts its pool. XLA is held to the cores that the process may use."""
+    """Before any library starts its pool. XLA sizes its own by NPROC."""
     for name in "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS":
         os.environ[name] = str(threads)
-    if threads > 1:  # with only two threads in its pool, XLA can deadlock in dynamax's gradient
-        os.environ.setdefault("NPROC", str(4 * threads))
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-threads:])
+    # With only two threads in its pool, XLA can deadlock in dynamax's gradient.
+    os.environ.setdefault("NPROC", str(1 if threads == 1 else 4 * threads))
+
+
+def results_file(chosen: Settings, dtype: str, task: str, threads: int) -> Path:
+    return results_folder(__file__) / f"{task}_{dtype}_{chosen.device}_{threads}.json"
+
+
+def contenders(chosen: Settings, dtype: str, task: str, problem: str) -> list[str]:
+    if chosen.within is None:
+        return chosen.peers
+    records = json.loads(results_file(chosen, dtype, task, 1).read_text())
+    timings = next(record["timings"] for record in records if record["problem"] == problem)
+    seconds = {name: timings[name]["seconds"] for name in chosen.peers if name in timings}
+    return [name for name in seconds if seconds[name] <= chosen.within * min(seconds.values())]
 
 
 def contests(chosen: Settings, dtype: str, task: str) -> Iterator[tuple[str, bool, dict[str, Any]]]:
@@ -65,7 +79,8 @@ def contests(chosen: Settings, dtype: str, task: str) -> Iterator[tuple[str, boo
         problem = linear_problem(row, dtype)
         ways = ours | ({"scan": {"parallel": True}} if device != "cpu" else {})
         entries = {name: linear.torchkf_entry(problem, task, device, **options) for name, options in ways.items()}
-        peers = {name: linear.PEERS[name](problem, task, device) for name in chosen.peers}
+        names = [name for name in contenders(chosen, dtype, task, str(row)) if name not in row.without]
+        peers = {name: linear.PEERS[name](problem, task, device) for name in names}
         yield str(row), True, entries | {name: entry for name, entry in peers.items() if entry is not None}
     for kind in ("extended", "unscented") if chosen.lorenz else ():
         problem = lorenz.lorenz_problem(Row(*chosen.lorenz, 3, 2), dtype)
@@ -77,7 +92,7 @@ def contests(chosen: Settings, dtype: str, task: str) -> Iterator[tuple[str, boo
 def measure(chosen: Settings, dtype: str, task: str) -> Iterator[dict[str, Any]]:
     from experiments.benchmarks.problems import race
 
-    # On one core the processor time is the wall time of an idle machine, whatever else this one is doing.
+    # On one thread the processor time is the wall time of an idle machine, whatever else this one is doing.
     clock = time.process_time if chosen.threads == 1 and chosen.device == "cpu" else time.perf_counter
     for label, linear, entries in contests(chosen, dtype, task):
         timings = race(entries, TOLERANCES[dtype], chosen.budget, clock)
@@ -109,13 +124,11 @@ def report(records: list[dict[str, Any]]) -> str:
 def main() -> None:
     chosen = settings(Settings, __file__)
     limit_threads(chosen.threads)
-    folder = results_folder(__file__)
     with tempfile.TemporaryDirectory() as os.environ["TORCHKF_CACHE_DIR"]:  # so that first calls show the compile time
         for dtype in chosen.dtypes:
             for task in chosen.tasks:
                 records = list(measure(chosen, dtype, task))
-                name = f"{task}_{dtype}_{chosen.device}_{chosen.threads}.json"
-                (folder / name).write_text(json.dumps(records, indent=1))
+                results_file(chosen, dtype, task, chosen.threads).write_text(json.dumps(records, indent=1))
                 print(report(records), flush=True)
 
 

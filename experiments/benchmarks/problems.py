@@ -21,6 +21,7 @@ class Row:
     observations: int
     own_models: bool = False
     gaps: float = 0.0
+    without: Sequence[str] = ()  # peers that are left out
 
     def __str__(self) -> str:
         sizes = f"{self.batch}, {self.steps}, {self.states}, {self.observations}"

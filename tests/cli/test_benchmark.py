@@ -1,7 +1,8 @@
 import pytest
 
 from torchkf.cli.main import main
-from torchkf.filters import benchmark, shortcuts
+from torchkf.filters import benchmark
+from torchkf.filters.compiled import usual
 
 SMALL = ["benchmark", "--device", "cpu", "--states", "2", "--batch", "8", "--steps", "4"]
 
@@ -18,8 +19,8 @@ def test_each_path_is_checked_and_timed(capsys):
 
 
 def test_a_wrong_kernel_fails_the_command(capsys, monkeypatch):
-    run = shortcuts.run_linear
-    monkeypatch.setattr(shortcuts, "run_linear", lambda *args, **how: tuple(x * 1.01 for x in run(*args, **how)))
+    run = usual.launches.run
+    monkeypatch.setattr(usual.launches, "run", lambda *arguments: [x * 1.01 for x in run(*arguments)])
     assert main(SMALL) == 1
     assert "linear filter; please report" in capsys.readouterr().err
 

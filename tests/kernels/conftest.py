@@ -3,8 +3,16 @@ import math
 import pytest
 
 from torchkf.filters import shortcuts
-from torchkf.filters.compiled import eligibility
+from torchkf.filters.compiled import eligibility, usual
 from torchkf.kernels.kalman import plan
+
+
+@pytest.fixture(autouse=True)
+def _nothing_prepared():
+    """These tests move the limits by which a prepared pass was planned."""
+    usual.launches.clear()
+    yield
+    usual.launches.clear()
 
 
 @pytest.fixture(params=["general", "unrolled"])
@@ -24,5 +32,11 @@ def kernel_runs(monkeypatch):
         runs.append(tail is not None)
         return tail
 
+    def watched_usual(*arguments):
+        result = usual.usual_pass(*arguments)
+        runs.extend([True] * (result is not None))
+        return result
+
     monkeypatch.setattr("torchkf.filters.kalman.through_kernel", watched)
+    monkeypatch.setattr("torchkf.filters.kalman.usual_pass", watched_usual)
     return runs

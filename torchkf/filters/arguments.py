@@ -52,6 +52,8 @@ def _typed(data: object) -> Tensor | None:
 
 def check_used(parts: Parts, clock: Any, control: Any, own: Parts | None = None, extra_noise: Any = None) -> None:
     """Refuse inputs that nothing reads: neither the call's parts, nor the model's ``own``, nor the extra noise."""
+    if clock is None and control is None:
+        return
 
     def read(*names: str) -> bool:
         if parts.uses(*names) or (own is not None and own.uses(*names)):

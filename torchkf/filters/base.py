@@ -230,9 +230,11 @@ class Filter(nn.Module):
             >>> kf.update(torchkf.Gaussian([0, 0], 1), 4, observation=[[1, 0]], observation_noise=3).mean
             tensor([1., 0.], dtype=torch.float64)
         """
-        usual = type(self).assimilate is Filter.assimilate
-        if usual and (quick := single.update(self, belief, y, step, time, control, parts, False)) is not None:
-            return quick
+        if type(self).assimilate is Filter.assimilate and y is not None:
+            if time is control is None and (quick := single.again(self, belief, y, parts)) is not None:
+                return quick
+            if (quick := single.update(self, belief, y, step, time, control, parts, False)) is not None:
+                return quick
         return self.assimilate(belief, y, step=step, time=time, control=control, **parts).belief
 
     def assimilate(
@@ -295,6 +297,11 @@ class Filter(nn.Module):
         Raises:
             InputError: An argument does not fit the model.
         """
+        if (
+            dt is time is control is extra_noise is None
+            and (quick := single.again(self, belief, None, parts)) is not None
+        ):
+            return quick
         if (quick := single.predict(self, belief, step, dt, time, control, extra_noise, parts)) is not None:
             return quick
         return self._predict(belief, step, time, dt, control, extra_noise, parts)[1].belief
@@ -412,6 +419,10 @@ class Filter(nn.Module):
 
     def _stepper(self, schedule: Schedule, state: Tensor) -> Stepper:
         return Stepper(self.model, schedule, state, self.method)
+
+    def _usual_pass(self, y: Any, prior: Gaussian, mode: Mode) -> Any:
+        """The finished result of a pass with no other arguments, if it can be had without binding the model."""
+        return None
 
     def _shortcut(self, y: Tensor, mode: Mode) -> Shortcut | None:
         """A path that may take the rest of a sequence in one piece."""

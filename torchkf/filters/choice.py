@@ -1,6 +1,8 @@
 """The default form: standard, except where that would lose the answer to round-off."""
 
+import functools
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,31 +36,42 @@ def is_wide(stepper: Stepper, belief: Gaussian, y: object, step: int | None, *, 
     if H is None or R is None or not all(each is None or each.only_angles for each in measurement.map.manifolds):
         return False
     F, Q = (stepper.evolution.map.matrix, stepper.evolution.noise) if look_ahead else (None, None)
-    given: list[Tensor | None] = [belief.spread.variance, measurement.noise.kind(R.at(step)).variance, H.at(step)]
-    given += [
-        None if F is None else F.at(step),
-        None if Q is None or Q.track is None else Q.kind(Q.track.at(step)).variance,
-    ]
-    variance, noise, design, move, kicks = _on_host(given)
-    if move is not None:
-        reach = move * move
-        variance = np.maximum(_reached(reach, variance + _reached(reach, variance)), variance)
-    seen = _reached(design * design, variance) / min(torch.finfo(y.dtype).eps ** (_DIGITS_KEPT - 1), _WIDEST)
-    if not (seen > noise).any():
+    given = [belief.spread, measurement.noise.kind(R.at(step)), H.at(step), *([] if F is None else [F.at(step)])]
+    variance, noise, design, *move = _on_host(given)
+    if (seen := outweighs_noise(variance, noise, design, *move)) is None:
         return False
-    if kicks is not None:
+    if Q is not None and Q.track is not None and not noise.all():
+        kicks = _on_host([Q.kind(Q.track.at(step))])[0]
         noise = noise + (noise == 0) * _reached(design * design, kicks.sum(-1)[..., None] + 0 * variance)
     return bool(((seen > noise) & (noise > 0)).any())
 
 
-def _on_host(tensors: list[Tensor | None]) -> list[Any]:
-    """As arrays, with the modulus for a complex number. A device sends them all in one copy."""
-    given = [x.detach().abs() if x.is_complex() else x for x in tensors if x is not None]
-    if not given[0].is_cpu:
-        pieces = torch.cat([x.detach().flatten() for x in given]).cpu().split([x.numel() for x in given])
-        given = [piece.view(x.shape) for piece, x in zip(pieces, given, strict=True)]
-    arrays = (x.numpy(force=True) for x in given)
-    return [None if x is None else next(arrays) for x in tensors]
+def outweighs_noise(variance: Any, noise: Any, design: Any, move: Any = None) -> Any:
+    """The least noise that each observation needs, if some has less; else None. All are real NumPy arrays."""
+    if move is not None:
+        reach = move * move
+        variance = np.maximum(_reached(reach, variance + _reached(reach, variance)), variance)
+    seen = _reached(design * design, variance) * _least_noise(variance.dtype)
+    return seen if np.count_nonzero(seen > noise) else None
+
+
+@functools.cache
+def _least_noise(dtype: np.dtype) -> float:
+    """As a share of the variance that an observation sees."""
+    return 1 / min(float(np.finfo(dtype).eps) ** (_DIGITS_KEPT - 1), _WIDEST)
+
+
+def _on_host(parts: Sequence[Tensor | Covariance]) -> list[Any]:
+    """As arrays: a covariance's variances, and the modulus of a complex number. A device sends them in one copy."""
+    given = [_real(x) if isinstance(x, Tensor) else _variance(x) for x in parts]
+    if isinstance(given[0], np.ndarray):
+        return given
+    pieces = torch.cat([x.flatten() for x in given]).cpu().split([x.numel() for x in given])
+    return [piece.view(x.shape).numpy() for piece, x in zip(pieces, given, strict=True)]
+
+
+def _real(tensor: Tensor) -> Any:
+    return abs(readable(tensor)) if tensor.is_complex() else readable(tensor)
 
 
 def starting_form(
@@ -85,6 +98,8 @@ def _variance(spread: Covariance) -> Any:
 
 
 def _reached(squares: Any, variance: Any) -> Any:
+    if squares.ndim == 2 and variance.ndim == 1:
+        return squares.dot(variance)
     return (squares @ variance[..., None])[..., 0] if squares.ndim else squares * variance
 
 

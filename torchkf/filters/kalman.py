@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters import correlated
 from torchkf.filters.base import Filter
+from torchkf.filters.compiled.usual import usual_pass
 from torchkf.filters.explain import announce
 from torchkf.filters.linearisation import SigmaPoints
 from torchkf.filters.loop import Mode, Shortcut, Tail
@@ -52,11 +54,16 @@ def _unless_overflowed(tail: Tail | None, stepper: Stepper) -> Tail | None:
 
 
 class _GaussianFilter(Filter):
+    parallel = False
+
     def __init__(
         self, model: StateSpaceModel, method: Method, form: str | None, compiled: bool, validate: bool
     ) -> None:
         super().__init__(model, method, form, validate)
         self.compiled = compiled
+
+    def _usual_pass(self, y: Any, prior: Gaussian, mode: Mode) -> Any:
+        return None if self.parallel else usual_pass(self, y, prior, mode)
 
     def _shortcut(self, y: Tensor, mode: Mode) -> Shortcut | None:
         return partial(_reduced, through_kernel, y, mode) if self.compiled else None

@@ -66,6 +66,9 @@ def run_pass(
     anchors: Gaussian | None = None,
 ) -> Any:
     """Run forwards and ``finish``. If the default form breaks down, the square-root form has a second try."""
+    bare = not details and all(each is None for each in (*inputs, wanted, anchors))
+    if bare and (result := kf._usual_pass(y, prior, mode)) is not None:
+        return result
     stepper, readings, prior = begin(kf, y, prior, inputs)
     stepper.anchors, stepper.wanted, stepwise = anchors, wanted, details or anchors is not None
     shortcut = None if stepwise or readings.tensor is None else kf._shortcut(readings.tensor, mode)

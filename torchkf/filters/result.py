@@ -41,7 +41,9 @@ class FilterResult:
     @property
     def cov(self) -> Tensor:
         """(..., T, n, n), formed when first read. Sequences that share it share its memory: clone before writing."""
-        if self._cov is None:
+        if self._cov is None and torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
+            self._cov = self.states.cov
+        elif self._cov is None:
             # A first look with gradients switched off must not cost later readers theirs.
             with torch.inference_mode(False), torch.enable_grad():
                 self._cov = self.states.cov

@@ -12,11 +12,17 @@ from torch import Tensor
 
 def joint_shape(*shapes: Sequence[int]) -> tuple[int, ...]:
     """Broadcast shapes, at a fraction of the cost of ``torch.broadcast_shapes``."""
-    result = tuple(shapes[0])
-    for shape in map(tuple, shapes[1:]):
-        if shape == result or not shape:
+    result: tuple[int, ...] = ()
+    for shape in map(tuple, shapes):
+        if not shape or shape == result:
+            continue
+        if not result:
+            result = shape
             continue
         longer, shorter = (result, shape) if len(result) >= len(shape) else (shape, result)
+        if shorter == (1,):
+            result = longer
+            continue
         pairs = list(zip(longer, (1,) * (len(longer) - len(shorter)) + shorter, strict=True))
         if any(a != b and a != 1 and b != 1 for a, b in pairs):
             raise ValueError(f"shapes {result} and {shape} do not broadcast")

@@ -54,7 +54,7 @@ class BoundMap:
         self.matrix: Track | None = None
         self.offset: Track | None = None
         if not is_function(part):
-            steps = schedule if windowed else schedule._replace(first=None)
+            steps = schedule if windowed else schedule.starting_anew()
             self.matrix = steps.track(name, part, 2, like, owner, between_steps=between_steps)
             if self.matrix.values.ndim > 0 or size not in (n, None):
                 checks.check_shape(name, self.matrix.values, size or "m", n, why=why)
@@ -102,7 +102,7 @@ class Evolution:
     def __init__(self, model: StateSpaceModel | Parts, schedule: Schedule, state: Tensor) -> None:
         self.schedule, self.state, n = schedule, state, state.shape[-1]
         transition, noise = model.transition, model.process_noise
-        own = schedule._replace(first=None)  # for what is counted from this call's first step
+        own = schedule.starting_anew()  # for what is counted from this call's first step
         self.process: Process | None = None  # one that is discretised step by step
         self.extra: BoundNoise | None = None  # beside such a process
         from_process = isinstance(transition, Process), noise is None or isinstance(noise, Process)

@@ -42,7 +42,9 @@ class BoundNoise:
         self._hermitian: Track | None = None
         self._factors: tuple[type[Covariance], Track] | None = None
         self.kind: type[Covariance] = Dense
-        if isinstance(part, StoredNoise) and type(part).forward is StoredNoise.forward:
+        if isinstance(part, Tensor):
+            pass
+        elif isinstance(part, StoredNoise) and type(part).forward is StoredNoise.forward:
             self.kind, part = part.kind, part.values
         elif isinstance(part, Covariance):
             constant = self._fitted(part)
@@ -63,6 +65,8 @@ class BoundNoise:
         return Dense(hermitian(noise.values)) if isinstance(noise, Dense) else noise
 
     def _fitted(self, value: Any, states: int | None = None) -> Covariance:
+        if isinstance(value, Tensor) and value.ndim:
+            return self._fitted_matrix(checks.conform(self.name, value, self.like, self.owner), states)
         if not isinstance(value, Tensor | Covariance):
             value = checks.as_part(self.name, value)
         if isinstance(value, int | float):
@@ -83,7 +87,11 @@ class BoundNoise:
         if isinstance(value, Factor):
             checks.check_shape(f"the scale of {self.name}", values, size, "k", why=why)
             return Factor(values)
-        checks.check_shape(self.name, values, size, size, why=why)
+        return self._fitted_matrix(values, states)
+
+    def _fitted_matrix(self, values: Tensor, states: int | None) -> Covariance:
+        size = self.size or "m"
+        checks.check_shape(self.name, values, size, size, why=f" to match {self.owner}")
         tall = states is not None and is_tall(values.shape[-1], states)
         if tall and has_values(values) and not is_differentiated(values) and checks.is_diagonal(values):
             return Diagonal(values.diagonal(dim1=-2, dim2=-1))

@@ -45,8 +45,7 @@ class Parts:
     state_bounds: Tensor | None
 
     def __init__(self, parts: Mapping[str, Any]) -> None:
-        for name in NAMES:
-            setattr(self, name, parts[name])
+        self.__dict__.update(parts)
 
     def given(self, parts: Mapping[str, Any], allowed: tuple[str, ...], *, validate: bool) -> "Parts":
         """These parts, with a call's own in their place. None leaves a part as it is."""

@@ -123,6 +123,9 @@ class Schedule(NamedTuple):
         """The same inputs for steps that begin at index ``step`` of the model's per-step parts."""
         return self if step is None else self._replace(first=checks.check_count("step", step, 0))
 
+    def starting_anew(self) -> "Schedule":
+        return self if self.first is None else self._replace(first=None)
+
     def checked(self, track: Track, *, between_steps: bool) -> Track:
         if track.varying and self.steps is not None and track.length not in (self.steps, self.steps - between_steps):
             expected = f"{self.steps} or {self.steps - 1}" if between_steps else str(self.steps)

@@ -14,6 +14,8 @@ LARGEST_WITH_FORMULAS = 10
 LARGEST_ON_A_DEVICE = 8
 """States, or observations. A thread holds its sequence's matrices in registers, as far as they go."""
 
+_ORDINARY = Tensor, torch.nn.Parameter
+
 
 class Declined(Exception):
     """No kernel takes this call, so the plain path does. The message says why; `Filter.explain` shows it."""
@@ -73,24 +75,19 @@ def why_no_machine_code() -> str | None:
     return None
 
 
-def _is_ordinary(tensor: Tensor, dtype: torch.dtype) -> bool:
-    return (
-        type(tensor) in (Tensor, torch.nn.Parameter)
-        and tensor.dtype == dtype
-        and tensor.layout == torch.strided
-        and torch._C._has_storage(tensor)
-        and tensor.numel() > 0
-    )
-
-
 def are_plain(tensors: Iterable[Tensor | None], dtype: torch.dtype, device: torch.device | None = None) -> bool:
     """Whether all are ordinary, non-empty tensors of ``dtype``, float32 or float64, on ``device`` or else the CPU."""
-    given = [tensor for tensor in tensors if tensor is not None]
-    return (
-        dtype in (torch.float32, torch.float64)
-        and all(_is_ordinary(x, dtype) and (x.is_cpu if device is None else x.device == device) for x in given)
-        and (device is not None or why_no_machine_code() is None)
-    )
+    for x in tensors:
+        if x is not None and not (
+            type(x) in _ORDINARY
+            and x.dtype is dtype
+            and x.layout is torch.strided
+            and torch._C._has_storage(x)
+            and x.numel()
+            and (x.is_cpu if device is None else x.device == device)
+        ):
+            return False
+    return dtype in (torch.float32, torch.float64) and (device is not None or why_no_machine_code() is None)
 
 
 def check_plain(tensors: Mapping[str, Tensor], like: Tensor) -> None:
@@ -102,4 +99,4 @@ def check_plain(tensors: Mapping[str, Tensor], like: Tensor) -> None:
 
 
 def need_gradient(tensors: Iterable[Tensor | None]) -> bool:
-    return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
+    return torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors)

@@ -35,6 +35,12 @@ class GpuLayout(BatchLayout):
             tensor = tensor.expand(*self.batch, *tail)
         return tensor.reshape(-1, *[1] * (2 - axes), *tail)
 
+    def borrow(self, name: str, tensor: Tensor) -> Tensor:
+        return self.arrange(name, tensor)
+
+    def restore_totals(self, array: Tensor) -> Tensor:
+        return array.view(self.batch).detach()
+
     def restore(self, name: str, array: Tensor) -> Tensor:
         return array.view(*self.batch, *array.shape[-2 if is_vector(name) else -3 :]).detach()
 

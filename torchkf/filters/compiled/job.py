@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchkf.filters.compiled.eligibility import Declined
+from torchkf.filters.compiled.eligibility import Declined, need_gradient
 from torchkf.filters.compiled.layout import BatchLayout
-from torchkf.kernels.codegen.kernel import Recursion
+from torchkf.kernels.codegen.kernel import Recursion, address, allocate
 from torchkf.kernels.cuda import GpuError
 from torchkf.kernels.kalman.adjoint import filter_adjoint
 from torchkf.kernels.kalman.factored import factored_filter
@@ -31,21 +31,18 @@ class Job(ABC):
         self, layout: BatchLayout, inputs: Mapping[str, Tensor], *, gaps: bool, unrolled: bool = False
     ) -> None:
         self._layout, self._gaps = layout, gaps
-        self._shapes = {name: tensor.shape for name, tensor in inputs.items()}
-        self._inputs = self._arrange(inputs)
+        if need_gradient(inputs.values()):  # the job outlives the call, and a tensor's data can be replaced
+            inputs = {name: tensor.detach() for name, tensor in inputs.items()}
+        self._given, self._inputs = inputs, self._arrange(inputs)
         (steps, m), n = inputs["y"].shape[-2:], inputs["prior_cov"].shape[-1]
         self._plan = layout.plan(self._inputs["y"], steps, n, m, unrolled=unrolled)
 
     def forward(self, mode: str, *, for_gradient: bool) -> Tensors:
         """The log-likelihood (...), and the moments that the mode or a later backward pass needs."""
-        outputs = {"log_likelihood": self._allocate(self._plan.groups, self._plan.members, 1, 1)}
-        if for_gradient or mode == "filter":
-            outputs |= self._moments("filtered")
-        if mode == "smooth":
-            outputs |= self._moments("smoothed")
+        outputs = self._blank_outputs(mode, for_gradient=for_gradient)
         self._forward(mode, outputs)
-        tensors = self._restore(outputs)
-        return tensors | {"log_likelihood": tensors["log_likelihood"].view(self._layout.batch).detach()}
+        totals = self._layout.restore_totals(outputs.pop("log_likelihood"))
+        return self._restore(outputs) | {"log_likelihood": totals}
 
     def gradients(self, known: Tensors, wanted: Collection[str]) -> Tensors | None:
         """Those of the ``wanted`` inputs, from the moments and the outputs' "d_" arrays; None if no kernel can tell."""
@@ -53,7 +50,7 @@ class Job(ABC):
         if outputs is None:
             return None
         summed = self._restore({name: x if is_vector(name) else self._sum_tasks(x) for name, x in outputs.items()})
-        return {name: summed[f"d_{name}"].sum_to_size(self._shapes[name]) for name in wanted}
+        return {name: summed[f"d_{name}"].sum_to_size(self._given[name].shape) for name in wanted}
 
     @abstractmethod
     def _forward(self, mode: str, outputs: Arrays) -> None:
@@ -73,7 +70,7 @@ class Job(ABC):
             raise Declined(str(error)) from error
 
     def _arrange(self, tensors: Mapping[str, Tensor]) -> Arrays:
-        return {name: self._layout.arrange(name, tensor) for name, tensor in tensors.items()}
+        return {name: self._layout.borrow(name, tensor) for name, tensor in tensors.items()}
 
     def _restore(self, arrays: Arrays) -> Tensors:
         return {name: self._layout.restore(name, array) for name, array in arrays.items()}
@@ -82,22 +79,19 @@ class Job(ABC):
         return self._layout.allocate(self._inputs["y"], *shape)
 
     def _moments(self, name: str, copies: int = 1) -> Arrays:
-        plan, n = self._plan, self._plan.states
+        plan, n, length = self._plan, self._plan.states, self._inputs["prior_mean"].shape[-1]
         return {
-            f"{name}_mean": self._allocate(plan.groups, plan.members, plan.steps, self._shapes["prior_mean"][-1]),
+            f"{name}_mean": self._allocate(plan.groups, plan.members, plan.steps, length),
             f"{name}_cov": self._allocate(plan.groups * copies, plan.steps, n, n),
         }
 
-    def _run_in_turn(self, filter: Recursion, smoother: Recursion, mode: str, outputs: Arrays) -> None:
-        """For a smoother that is a kernel of its own. Unless they are wanted, it overwrites the filtered moments."""
-        if mode == "smooth" and "filtered_mean" not in outputs:
-            cov = outputs["smoothed_cov"]
-            if self._plan.tasks_per_group > 1:  # the group's other tasks would still read them
-                cov = self._allocate(*cov.shape)
-            outputs = outputs | {"filtered_mean": outputs["smoothed_mean"], "filtered_cov": cov}
-        self._run(filter, outputs, watch=mode != "likelihood")
+    def _blank_outputs(self, mode: str, *, for_gradient: bool) -> Arrays:
+        outputs = {"log_likelihood": self._allocate(self._plan.groups, self._plan.members, 1, 1)}
+        if for_gradient or mode == "filter":
+            outputs |= self._moments("filtered")
         if mode == "smooth":
-            self._run(smoother, outputs)
+            outputs |= self._moments("smoothed")
+        return outputs
 
     def _blank_gradients(self, names: Collection[str]) -> Arrays:
         plan, blanks = self._plan, {}
@@ -119,6 +113,29 @@ class LinearJob(Job):
     def __init__(self, layout: BatchLayout, inputs: Mapping[str, Tensor], form: str, *, gaps: bool) -> None:
         super().__init__(layout, inputs, gaps=gaps)
         self._form = form
+
+    def prepared(self, mode: str) -> Callable[[list[Tensor]], list[Tensor]] | None:
+        """`forward` in the standard or Joseph form on a CPU, for later inputs that differ only in their values.
+
+        It gives the log-likelihood, then any means and covariances, then copies of their last step. It holds none of
+        this job's tensors. None if the kernel cannot take the inputs or fill the results as they lie.
+        """
+        layout, dtype = self._layout, self._inputs["y"].dtype
+        if not layout.in_order or not all(layout.is_in_place(self._inputs[name], x) for name, x in self._given.items()):
+            return None
+        outputs = self._blank_outputs(mode, for_gradient=False)
+        shapes = [layout.batch, *(layout.restore(name, array).shape for name, array in [*outputs.items()][1:])]
+        recursion, threads = LinearFilter(self._form == "joseph", mode == "smooth"), self._plan.threads
+        call = self._plan.prepared(recursion, self._inputs | outputs, gaps=self._gaps, watch=mode != "likelihood")
+
+        def repeat(tensors: list[Tensor]) -> list[Tensor]:
+            arrays = [allocate(dtype, *shape) for shape in shapes]
+            call.in_threads([*map(Tensor.data_ptr, tensors), *map(address, arrays)], threads, (tensors, arrays))
+            if mode != "likelihood":
+                arrays += arrays[1][..., -1, :].copy(), arrays[2][..., -1, :, :].copy()
+            return [*map(torch.from_numpy, arrays)]
+
+        return repeat
 
     def _forward(self, mode: str, outputs: Arrays) -> None:
         if self._form in ("standard", "joseph"):

@@ -5,6 +5,7 @@ This works on NumPy's views of the tensors, which cost a fraction of torch's: a 
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,9 +16,11 @@ from torch import Tensor
 
 from torchkf.filters.compiled import eligibility
 from torchkf.filters.compiled.eligibility import Declined, why_no_machine_code
-from torchkf.kernels.codegen.kernel import allocate
+from torchkf.kernels.codegen.kernel import Borrowed, address, allocate
 from torchkf.kernels.kalman.plan import make_plan
 from torchkf.kernels.kalman.system import is_vector
+
+_MOST_SEEN = 256
 
 
 class BatchLayout:
@@ -33,9 +36,10 @@ class BatchLayout:
         self._own = [axis for axis, size in enumerate(self.cov_batch) if size > 1]
         self._shared = [axis for axis, size in enumerate(self.cov_batch) if size == 1]
         self._order = [*self._own, *self._shared]
-        self._in_order = self._order == sorted(self._order)
+        self.in_order = self._order == sorted(self._order)
         self.groups = math.prod(self.cov_batch)
         self.members = math.prod(self.batch) // self.groups
+        self._seen: dict[tuple[Any, ...], tuple[Any, ...]] = {}  # how tensors that needed no copy were arranged
 
     def plan(self, like: Any, steps: int, states: int, observations: int, *, unrolled: bool) -> Any:
         return make_plan(like.dtype, self.groups, self.members, steps, states, observations, unrolled=unrolled)
@@ -45,6 +49,26 @@ class BatchLayout:
 
     def arrange(self, name: str, tensor: Tensor) -> Any:
         return (self.vectors if is_vector(name) else self.matrices)(tensor.numpy(force=True))
+
+    def borrow(self, name: str, tensor: Tensor) -> Any:
+        """`arrange`, for an array that only a kernel reads. A tensor like an earlier one then needs no views."""
+        key = name, tensor.shape, tensor.stride(), tensor.dtype, tensor.is_neg()
+        if (known := self._seen.get(key)) is not None:
+            return Borrowed(tensor, *known)
+        array = self.arrange(name, tensor)
+        if self.is_in_place(array, tensor):
+            if len(self._seen) >= _MOST_SEEN:
+                self._seen.clear()
+            self._seen[key] = array.shape, array.strides, array.dtype, array.itemsize
+        return array
+
+    def is_in_place(self, arranged: Any, tensor: Tensor) -> bool:
+        """Whether the kernels stride over the tensor as it lies, and not over a copy."""
+        return isinstance(arranged, Borrowed) or address(arranged) == tensor.data_ptr()
+
+    def restore_totals(self, array: Any) -> Tensor:
+        """One number for each sequence, (...)."""
+        return torch.from_numpy((array if self.in_order else self.restore_vectors(array)).reshape(self.batch))
 
     def restore(self, name: str, array: Any) -> Tensor:
         return torch.from_numpy((self.restore_vectors if is_vector(name) else self.restore_matrices)(array))
@@ -56,7 +80,7 @@ class BatchLayout:
         rank, tail = len(self.batch), array.shape[-2:]
         if array.size == math.prod(tail):
             return _dense_within(array.reshape(1, 1, *tail), 1)
-        if self._in_order and array.shape[:-2] == self.batch:
+        if self.in_order and array.shape[:-2] == self.batch:
             return _dense_within(array.reshape(self.groups, self.members, *tail), 1)
         array = array.reshape((1,) * (rank + 2 - array.ndim) + array.shape)
         own, shared = (
@@ -73,7 +97,7 @@ class BatchLayout:
         return _dense_within(array.reshape(-1, *tail), 2)
 
     def restore_vectors(self, array: np.ndarray) -> np.ndarray:
-        if self._in_order:
+        if self.in_order:
             return array.reshape(*self.batch, *array.shape[-2:])
         order = self._order
         array = array.reshape(*(self.batch[axis] for axis in order), *array.shape[-2:])
@@ -95,7 +119,10 @@ def layout_for(y: Tensor, states: int, batch: Sequence[int], cov_batch: Sequence
         raise Declined(f"there are no kernels for the device {y.device.type}")
     if reason := why_no_machine_code():
         raise Declined(reason)
-    return BatchLayout(batch, cov_batch)
+    return _host_layout(tuple(batch), tuple(cov_batch))
+
+
+_host_layout = functools.lru_cache(maxsize=64)(BatchLayout)
 
 
 def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -108,16 +135,3 @@ def _dense_within(array: np.ndarray, axes: int) -> np.ndarray:
         return array
     distinct = tuple(slice(1 if stride == 0 else None) for stride in array.strides[:-axes])
     return np.broadcast_to(np.ascontiguousarray(array[distinct]), array.shape)
-
-
-def gap_batch(y: np.ndarray) -> tuple[int, ...] | None:
-    """The batch shape of y (..., T, m), with 1 where the sequences have the same gaps; None if it has no gaps."""
-    # The minimum is the quickest single pass that notices a NaN.
-    if not math.isnan(y.min()):
-        return None
-    gaps = np.isnan(y)
-    for axis in range(y.ndim - 2):
-        first = gaps.take([0], axis)
-        if (gaps == first).all():
-            gaps = first
-    return gaps.shape[:-2]

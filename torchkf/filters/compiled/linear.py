@@ -11,6 +11,7 @@ from torch import Size, Tensor
 
 from torchkf.filters.compiled import eligibility
 from torchkf.filters.compiled.derivatives import Outputs, PassRequest
+from torchkf.filters.compiled.operands import gap_batch
 from torchkf.linalg.basics import joint_shape
 from torchkf.models.linear_system import LinearSystem
 
@@ -69,9 +70,9 @@ def laid_out(inputs: dict[str, Tensor], copies: tuple[int, ...] = ()) -> tuple[B
     batch, model_batch = shapes
     eligibility.check_length(y.shape[-2], math.prod(batch))
 
-    from torchkf.filters.compiled.layout import gap_batch, layout_for  # brings in LLVM
+    from torchkf.filters.compiled.layout import layout_for  # brings in LLVM
 
-    gaps = gap_batch(y.numpy(force=True)) if y.is_cpu else batch
+    gaps = gap_batch(y) if y.is_cpu else batch
     states = inputs["prior_cov"].shape[-1]
     return layout_for(y, states, (*copies, *batch), joint_shape(model_batch, gaps or ())), gaps is not None
 

@@ -36,7 +36,12 @@ class NonlinearJob(Job):
         self._model = model
 
     def _forward(self, mode: str, outputs: Arrays) -> None:
-        self._run_in_turn(NonlinearFilter(self._model), NonlinearSmoother(self._model), mode, outputs)
+        """Unless they are wanted, the smoother overwrites the filtered moments."""
+        if mode == "smooth" and "filtered_mean" not in outputs:
+            outputs = outputs | {"filtered_mean": outputs["smoothed_mean"], "filtered_cov": outputs["smoothed_cov"]}
+        self._run(NonlinearFilter(self._model), outputs, watch=mode != "likelihood")
+        if mode == "smooth":
+            self._run(NonlinearSmoother(self._model), outputs)
 
     def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None:
         direct = {}

@@ -1,7 +1,10 @@
-"""Takes from a bound model the tensors that the kernels need."""
+"""Takes from a bound model and its data what the kernels need."""
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,3 +29,17 @@ def noise_factors(noise: BoundNoise, start: int, stop: int) -> Tensor:
 def noise_matrices(noise: BoundNoise, start: int, stop: int) -> Tensor:
     """The linear kernels make them symmetric as they read them."""
     return noise.between(start, stop, as_given=True).matrix
+
+
+def gap_batch(data: Tensor) -> tuple[int, ...] | None:
+    """The batch shape of data (..., T, m), with 1 where the sequences have the same gaps; None if it has no gaps."""
+    y = data.numpy(force=True)
+    # The minimum is the quickest single pass that notices a NaN.
+    if not math.isnan(np.minimum.reduce(y, None)):
+        return None
+    gaps = np.isnan(y)
+    for axis in range(y.ndim - 2):
+        first = gaps.take([0], axis)
+        if (gaps == first).all():
+            gaps = first
+    return gaps.shape[:-2]

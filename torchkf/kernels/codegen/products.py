@@ -60,16 +60,23 @@ def product_routines(vector: Type) -> list[Function]:
     code = Function("multiply", vector.element, [*_JOB, INDEX, INDEX])
     # Machines with 512-bit vectors have 32 registers. The others may have 16, which leave room for 12 sums.
     heights = {1: 8, 2: 8, 3: 4, 4: 4} if vector.width * code.item_size == 64 else {1: 8, 2: 4, 3: 4}
+    thinnest = code.broadcast(min(max(vector.width, 4), BAND_ROWS), INDEX)
     job, (columns, upper) = ProductTask(*code.parameters[:-2]), code.parameters[-2:]
-    band = (upper.differs(0) | (job.depth >= DEPTH_WORTH_TRIMMING)).select(BAND_ROWS, job.rows)
+    # The thinner the bands of a symmetric result, the less is worked out below its diagonal.
+    band = (job.depth >= DEPTH_WORTH_TRIMMING).select(BAND_ROWS, upper.differs(0).select(thinnest, job.rows))
     for i in code.loop(0, job.rows, band):
         span = _nonzero_span(code, job, i)
-        for j in code.loop(upper * (i & -vector.width), columns, len(heights) * vector.width):
-            panel = job.part(i, (job.rows - i).at_most(band), j, span)
-            count = ((columns - j + vector.width - 1) // vector.width).at_most(len(heights))
+        done = code.variable(INDEX, upper * (i & -vector.width))
+        with code.repeat() as only_while:
+            only_while(done.get() < columns)
+            panel = job.part(i, (job.rows - i).at_most(band), done.get(), span)
+            left = (columns - done.get() + vector.width - 1) // vector.width
+            # A last panel of one vector would have too few sums to keep the processor busy.
+            count = left.equals(len(heights) + 1).select(left - 2, left.at_most(len(heights)))
             for size in heights:
                 with code.when(count.equals(size)):
                     code.call(INDEX, f"panel{size}", *panel)
+            done.set(done.get() + count * vector.width)
     return [code, _row_routine(vector), *(_panel_routine(vector, size, height) for size, height in heights.items())]
 
 

@@ -83,18 +83,38 @@ class RowSpace(SharingSpace):
     def mirror(self, matrix: Matrix) -> None:
         self.transpose(matrix, matrix)
 
-    def _transfers(self, matrix: Matrix, array: Array, step: Index) -> Iterator[tuple[Value, Value, Value]]:
-        """The addresses inside and outside the kernel of each vector, and the entries left in its row."""
-        for i, j in self._vectors(matrix):
-            outside = self.code.address(array.start, step * array.time_stride + i * array.row_stride + j)
-            yield self._address(matrix, i, j), outside, self.code.broadcast(matrix.columns - j, INDEX)
+    def _transfers(self, matrix: Matrix, array: Array, step: Index) -> Iterator[tuple[Value, Value, Value | None]]:
+        """The addresses inside and outside the kernel of each vector, with its length if a row ends within it."""
+        code, width = self.code, self.vector.width
+        columns = code.broadcast(matrix.columns, INDEX)
+        whole = columns & -width
+
+        def transfer(i: Index, j: Index, length: Value | None) -> Iterator[tuple[Value, Value, Value | None]]:
+            outside = code.address(array.start, step * array.time_stride + i * array.row_stride + j)
+            yield self._address(matrix, i, j), outside, length
             # The sequences are too many streams for the processor to foresee.
-            self.code.prefetch(self.code.address(outside, self._direction * array.time_stride))
+            code.prefetch(code.address(outside, self._direction * array.time_stride))
+
+        if not isinstance(matrix.columns, int) or matrix.columns >= width:
+            with self.when(whole > 0):
+                for i in self.range(matrix.rows):
+                    for j in code.loop(0, whole, width):
+                        yield from transfer(i, j, None)
+        with self.when(whole < columns):
+            for i in self.range(matrix.rows):
+                yield from transfer(i, whole, columns - whole)
 
     def read(self, matrix: Matrix, array: Array, step: Index) -> None:
-        for inside, outside, left in self._transfers(matrix, array, step):
-            self.code.store(self.code.load_first(left, self.vector, outside), inside)
+        code, vector = self.code, self.vector
+        for inside, outside, length in self._transfers(matrix, array, step):
+            code.store(
+                code.load(vector, outside) if length is None else code.load_first(length, vector, outside), inside
+            )
 
     def write(self, matrix: Matrix, array: Array, step: Index) -> None:
-        for inside, outside, left in self._transfers(matrix, array, step):
-            self.code.store_first(left, self.code.load(self.vector, inside), outside)
+        for inside, outside, length in self._transfers(matrix, array, step):
+            value = self.code.load(self.vector, inside)
+            if length is None:
+                self.code.store(value, outside)
+            else:
+                self.code.store_first(length, value, outside)

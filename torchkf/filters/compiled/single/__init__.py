@@ -4,6 +4,6 @@ A step's arithmetic takes a microsecond, so all else is done once for each kind 
 None for what it does not take, bad input included, and the plain path then has its say.
 """
 
-from torchkf.filters.compiled.single.steps import expect, predict, update
+from torchkf.filters.compiled.single.steps import again, expect, predict, update
 
-__all__ = ["expect", "predict", "update"]
+__all__ = ["again", "expect", "predict", "update"]

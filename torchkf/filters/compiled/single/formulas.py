@@ -12,7 +12,8 @@ from torch import Tensor
 from torchkf.filters.compiled import eligibility
 from torchkf.filters.compiled.formulas import formula_of, wobbled
 from torchkf.filters.compiled.nonlinear import model_of
-from torchkf.filters.compiled.single.operands import NotTaken, as_tensor
+from torchkf.filters.compiled.repeats import NotTaken
+from torchkf.filters.compiled.single.operands import as_tensor
 from torchkf.filters.compiled.subjects import check_map, map_subject, rule_subject
 from torchkf.filters.linearisation import SigmaPoints
 from torchkf.kernels.kalman.single import FormulaStep
@@ -42,7 +43,7 @@ def kind_of_step(
         raise NotTaken
     if not isinstance(method.points, SigmaPoints | None) or isinstance(part, StructuredObservation):
         raise NotTaken
-    if (not moving and model._modules and model.recurrent_parts()) or eligibility.why_no_machine_code():
+    if eligibility.why_no_machine_code():
         raise NotTaken
     if any(
         each and not (each.only_angles and max(each.angles, default=0) < k)

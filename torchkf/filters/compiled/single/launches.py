@@ -1,64 +1,20 @@
-"""The shapes, strides and types of a step's tensors pick a prepared launch, which then needs only their addresses."""
+"""A single step's kernel, prepared for one kind of call."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from itertools import starmap
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchkf.filters.compiled import eligibility
-from torchkf.filters.compiled.single.operands import LARGEST, NotTaken
+from torchkf.filters.compiled.repeats import NotTaken, Repeats, Results, guards
+from torchkf.filters.compiled.single.operands import LARGEST
 from torchkf.linalg.basics import joint_shape
 
-Results = list[Tensor] | None
-
-
-class _Guarded(NamedTuple):
-    """``fits`` is torch's own test that tensors have the same types, devices, shapes and strides as those before."""
-
-    fits: Callable[..., bool]
-    run: Callable[[list[Tensor]], Results]
-
-
-_MOST_LAUNCHES, _MOST_RECENT = 512, 6
 _ALWAYS_UNROLLED = 6
 """States. For so few, the kernel for all sizes would take a tenth of the call."""
-_guards: Any = torch._C._dynamo.guards  # what torch's compiler uses to call its own kernels; it imports nothing
-_empty, _address = _guards._empty_strided_cpu, Tensor.data_ptr
-_recent: dict[tuple[Any, ...], tuple[_Guarded, ...]] = {}
-_launches: dict[tuple[Any, ...], _Launch | None] = {}
-
-
-def run(kind: tuple[Any, bool, bool, bool], inputs: dict[str, Tensor]) -> Results:
-    """The next mean and covariance, then any scores. See `_Launch` for the ``kind``."""
-    names, tensors = (*kind, *inputs), [*inputs.values()]
-    for fits, go in _recent.get(names, ()):
-        if fits(*tensors):
-            return go(tensors)
-    if not eligibility.are_plain(tensors, tensors[0].dtype) or any(x.is_neg() for x in tensors):
-        return None
-    key = names, tensors[0].dtype, *((x.shape, x.stride()) for x in tensors)
-    if key not in _launches:
-        if eligibility.need_gradient(tensors):
-            return None
-        if len(_launches) >= _MOST_LAUNCHES:
-            _launches.clear()
-            _recent.clear()
-        try:
-            _launches[key] = _Launch(*kind, inputs)
-        except NotTaken:
-            _launches[key] = None
-    prepared = _launches.get(key)
-    if prepared is None:
-        return None
-    guard = _guards.TensorGuards(*tensors, dynamic_dims_sizes=None, dynamic_dims_strides=None)
-    launch = _Guarded(guard.check, prepared.unless_trained if any(x.requires_grad for x in tensors) else prepared.run)
-    _recent[names] = launch, *_recent.get(names, ())[: _MOST_RECENT - 1]
-    return launch.run(tensors)
+_empty, _address = guards._empty_strided_cpu, Tensor.data_ptr
 
 
 class _Launch:
@@ -93,7 +49,7 @@ class _Launch:
         for place, (name, x) in enumerate(inputs.items()):
             axes = len(events[name])
             arrays[name] = layout.arrange(name, x.unsqueeze(-1 - axes))
-            if arrays[name].ctypes.data != x.data_ptr():  # the kernel cannot stride over it as it lies
+            if not layout.is_in_place(arrays[name], x):
                 self._copied[place] = shape = (cov_batch if axes == 2 else batch) + events[name]
                 arrays[name] = layout.arrange(name, x.expand(shape).contiguous().unsqueeze(-1 - axes))
         size = m if step == "expect" else n
@@ -111,10 +67,8 @@ class _Launch:
         plan = layout.plan(like, 1, n, m, unrolled=not linear or max(n, m) <= (8 if groups >= 8 else _ALWAYS_UNROLLED))
         self._call = plan.prepared(recursion, arrays, gaps=True, check=check).__call__
 
-    def unless_trained(self, tensors: list[Tensor]) -> Results:
-        return None if torch.is_grad_enabled() else self.run(tensors)
-
     def run(self, tensors: list[Tensor]) -> Results:
+        """The next mean and covariance, then any scores."""
         if self._copied:
             for place, shape in self._copied.items():
                 tensors[place] = tensors[place].expand(shape).contiguous()
@@ -128,3 +82,6 @@ def _event(name: str, tensor: Tensor, n: int, m: int) -> tuple[int, ...]:
         return tuple(tensor.shape[-1 - name.endswith("_weights") :])
     known = {"prior_mean": (n,), "prior_cov": (n, n), "transition": (n, n), "observation": (m, n)}
     return known.get(name, (m, m) if name.endswith("noise") else (m,))
+
+
+launches = Repeats(lambda *arguments: _Launch(*arguments).run)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchkf.filters.compiled.repeats import NotTaken
 from torchkf.linalg.basics import matvec
 from torchkf.linalg.covariance import Covariance, Diagonal
 from torchkf.models.noise import DiagonalNoise, FactorNoise
@@ -19,10 +20,6 @@ from torchkf.models.processes import Process
 LARGEST = 128
 """States, or observations. Beyond this torch's own overhead no longer matters."""
 TENSORS = Tensor, nn.Parameter
-
-
-class NotTaken(Exception):
-    """The step is left to the plain path, which also reports any bad input."""
 
 
 def as_tensor(part: Any, step: int | None, event_ndim: int) -> Tensor:
@@ -38,6 +35,8 @@ def as_tensor(part: Any, step: int | None, event_ndim: int) -> Tensor:
 
 
 def as_matrix(part: Any, step: int | None, like: Tensor, size: int, *, noise: bool) -> Tensor:
+    if type(part) is Tensor and part.ndim > 1:
+        return part
     if size > LARGEST or not like.is_cpu:
         raise NotTaken
     if type(part) in (float, int):

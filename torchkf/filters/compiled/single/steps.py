@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
 from torch import Tensor
+from torch.autograd import forward_ad
+from torch.compiler import is_dynamo_compiling
 
 from torchkf.filters.compiled.eligibility import torch_is_watching
-from torchkf.filters.compiled.single.launches import run
+from torchkf.filters.compiled.repeats import NotTaken
+from torchkf.filters.compiled.single.launches import launches
 from torchkf.filters.compiled.single.operands import (
     LARGEST,
     TENSORS,
-    NotTaken,
     as_matrix,
     as_tensor,
     of_process,
@@ -21,7 +24,7 @@ from torchkf.filters.compiled.single.operands import (
 from torchkf.linalg.covariance import Dense, Factor
 from torchkf.models.checks import is_untyped
 from torchkf.models.gaussian import Gaussian
-from torchkf.models.parts import is_function
+from torchkf.models.parts import MANIFOLDS, is_function
 from torchkf.models.processes import Process
 from torchkf.models.update import Expectation, Update
 
@@ -30,15 +33,68 @@ _OF_PREDICTION = "transition", "process_noise", "transition_offset"
 _OF_UPDATE = "observation", "observation_noise", "observation_offset"
 Parts = Mapping[str, Any]
 
+_EXTRAS = itemgetter(*_OF_PREDICTION[2:], *_OF_UPDATE[2:], "control", "noise_cross_cov", "state_bounds", *MANIFOLDS)
+_NO_EXTRAS = (None,) * 7
+_PRIOR = "prior_mean", "prior_cov"
+# Where `launches` keeps the plainest predictions and updates, by the filter's form and whether the call has parts.
+_PLAINEST = {
+    (form, moving, given): (step, False, given, False, *_PRIOR, *names)
+    for form in _FORMS
+    for given in (False, True)
+    for moving, step, names in [
+        (True, "predict", _OF_PREDICTION[:2]),
+        (False, form or "standard", (*_OF_UPDATE[:2], "y")),
+    ]
+}
+
+
+def again(kf: Any, belief: Gaussian, y: Any, parts: Parts) -> Gaussian | None:
+    """A prediction, or with ``y`` an update, by a matrix and a noise alone, if a call just like it came before.
+
+    It asks only what a launch's guard does not, which makes it twice as quick as `predict` and `update` below.
+    """
+    if is_dynamo_compiling() or forward_ad._current_level >= 0 or type(belief) is not Gaussian:
+        return None
+    settings, mean, spread = kf.__dict__, belief.mean, belief.spread
+    model, (matrix, noise, _) = settings["_modules"]["model"], _OF_PREDICTION if y is None else _OF_UPDATE
+    try:
+        if (
+            type(spread) is not Dense
+            or belief.flat is not None
+            or belief.manifold is not None
+            or belief.memory
+            or not settings["compiled"]
+            or settings["method"].robust is not None
+            or _EXTRAS(model.__dict__) != _NO_EXTRAS
+            or is_untyped(mean)
+            or (model._modules and _remembers(model))
+            or (parts and len(parts) != (matrix in parts) + (noise in parts))
+        ):
+            return None
+        known = launches.recent[_PLAINEST[settings["form"], y is None, bool(parts)]]
+        stored = model._buffers | parts if parts else model._buffers
+        tensors = [mean, spread.values, stored[matrix], stored.get(noise)]
+        if y is not None:
+            tensors.append(y if type(y) is Tensor else as_tensor(y, None, 1))
+        if noise not in stored:  # a number, which stands for a matrix as large as the other has rows
+            tensors[3] = as_matrix(model.__dict__[noise], None, mean, tensors[2].shape[-2], noise=True)
+    except (KeyError, IndexError, AttributeError, NotTaken):
+        return None
+    for fits, go in known:
+        if fits(*tensors):
+            results = go(tensors)
+            return None if results is None else new_belief(results[0], results[1], None)
+    return None
+
 
 def predict(
     kf: Any, belief: Gaussian, step: int | None, dt: Any, time: Any, control: Any, extra_noise: Any, parts: Parts
 ) -> Gaussian | None:
     model = kf._modules["model"]
-    if not _is_usual(kf, model, belief) or (kf.form is None and isinstance(belief.spread, Factor)):
+    if not is_usual(kf, model, belief) or (kf.form is None and isinstance(belief.spread, Factor)):
         return None
     mean, kind = belief.mean, "predict"
-    F, Q, offset = _own_or_given(model, parts, _OF_PREDICTION)
+    F, Q, offset = own_or_given(model, parts, _OF_PREDICTION)
     inputs = {"prior_mean": mean, "prior_cov": belief.spread.matrix}
     try:
         if type(F) in TENSORS and F.ndim > 1 and dt is None:
@@ -63,8 +119,8 @@ def predict(
             return None
     except NotTaken:
         return None
-    results = run((kind, False, bool(parts) or extra_noise is not None, False), inputs)
-    return None if results is None else _belief(results[0], results[1], belief.manifold)
+    results = launches.run((kind, False, bool(parts) or extra_noise is not None, False), inputs)
+    return None if results is None else new_belief(results[0], results[1], belief.manifold)
 
 
 def update(
@@ -72,11 +128,11 @@ def update(
 ) -> Any:
     """The new belief, or if ``scored`` the whole `Update`."""
     model = kf._modules["model"]
-    if not _is_usual(kf, model, belief):
+    if not is_usual(kf, model, belief) or (model._modules and _remembers(model)):
         return None
     kind, check = kf.form or "standard", bool(parts)
     try:
-        H, inputs = _observed(model, belief, y if type(y) is Tensor else as_tensor(y, None, 1), step, parts)
+        H, inputs = observed(model, belief, y if type(y) is Tensor else as_tensor(y, None, 1), step, parts)
         flat = belief.manifold is None and model.observation_manifold is None
         if "observation" not in inputs or kf.method.robust is not None or not flat:
             if scored and "observation" not in inputs and kf.method.points is not None:
@@ -87,10 +143,10 @@ def update(
     except NotTaken:
         return None
     # Sequences that share a covariance may have different gaps, and then part ways.
-    results = run((kind, scored, check, False), inputs) or run((kind, scored, check, True), inputs)
+    results = launches.run((kind, scored, check, False), inputs) or launches.run((kind, scored, check, True), inputs)
     if results is None:
         return None
-    after = _belief(results[0], results[1], belief.manifold)
+    after = new_belief(results[0], results[1], belief.manifold)
     if not scored:
         return after
     log_likelihood, nis, count, innovation, value, *others = results[2:]
@@ -103,23 +159,23 @@ def update(
 def expect(kf: Any, belief: Gaussian, step: int | None, parts: Parts) -> Gaussian | None:
     """The expected observation of a linear model."""
     model = kf._modules["model"]
-    if not _is_usual(kf, model, belief) or belief.manifold is not None or model.observation_manifold is not None:
+    if not is_usual(kf, model, belief) or belief.manifold is not None or model.observation_manifold is not None:
         return None
     if isinstance(belief.spread, Factor):
         return None
     try:
-        inputs = _observed(model, belief, None, step, parts)[1]
+        inputs = observed(model, belief, None, step, parts)[1]
     except NotTaken:
         return None
-    results = run(("expect", False, bool(parts), False), inputs) if "observation" in inputs else None
-    return None if results is None else _belief(results[0], results[1], None)
+    results = launches.run(("expect", False, bool(parts), False), inputs) if "observation" in inputs else None
+    return None if results is None else new_belief(results[0], results[1], None)
 
 
-def _observed(
+def observed(
     model: Any, belief: Gaussian, y: Tensor | None, step: int | None, parts: Parts
 ) -> tuple[Any, dict[str, Tensor]]:
     mean = belief.mean
-    H, R, offset = _own_or_given(model, parts, _OF_UPDATE)
+    H, R, offset = own_or_given(model, parts, _OF_UPDATE)
     inputs = {"prior_mean": mean, "prior_cov": belief.spread.matrix}
     if type(H) in TENSORS and H.ndim > 1:
         inputs["observation"] = H
@@ -148,7 +204,7 @@ def _with_formulas(
     return kind_of_step(kf, name, part, inputs, given, used)
 
 
-def _is_usual(kf: Any, model: Any, belief: Gaussian) -> bool:
+def is_usual(kf: Any, model: Any, belief: Gaussian) -> bool:
     if torch_is_watching():
         return False
     settings, own = kf.__dict__, model.__dict__  # a tensor would be among the module's buffers instead
@@ -166,7 +222,15 @@ def _is_usual(kf: Any, model: Any, belief: Gaussian) -> bool:
     )
 
 
-def _own_or_given(model: Any, parts: Parts, names: tuple[str, str, str]) -> list[Any]:
+def _remembers(model: Any) -> bool:
+    """Whether a part must be shown each update, even though the belief has no memory yet."""
+    for module in model._modules.values():
+        if module is not None and (hasattr(type(module), "remember") or module._modules):
+            return bool(model.recurrent_parts())
+    return False
+
+
+def own_or_given(model: Any, parts: Parts, names: tuple[str, ...]) -> list[Any]:
     """Nones if any other part is given."""
     stored, (first, second, third) = model._buffers, names  # a module's own way to them takes longer than the kernel
     found = [
@@ -182,7 +246,7 @@ def _own_or_given(model: Any, parts: Parts, names: tuple[str, str, str]) -> list
     return found
 
 
-def _belief(mean: Tensor, cov: Tensor, manifold: Any) -> Gaussian:
+def new_belief(mean: Tensor, cov: Tensor, manifold: Any) -> Gaussian:
     """`Gaussian.of`, for a mean that is known to have the whole batch."""
     belief = object.__new__(Gaussian)
     belief.mean, belief.spread, belief.flat, belief.memory, belief.manifold = mean, Dense(cov), None, {}, manifold
