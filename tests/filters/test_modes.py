@@ -10,7 +10,7 @@ import torchkf
 from tests.fake_cuda import fake_cuda
 from tests.filters import dense
 from tests.filters.small import F, H, eye, near, seeded, tensor, unit, wave
-from torchkf import Gaussian, KalmanFilter, PerStep, StateSpaceModel
+from torchkf import Gaussian, InputError, KalmanFilter, PerStep, StateSpaceModel
 from torchkf.models.learnable import LearnableFullNoise
 
 SINGLE = StateSpaceModel(F, H, 0.01, 0.25).float()
@@ -90,6 +90,17 @@ def test_writing_to_one_field_changes_no_other(steps):
     torch.testing.assert_close(out.final.mean, last)
     near(out.cov[1, 0, 0, 0], 0.2)
     assert out.final.mean.untyped_storage().nbytes() == last.nbytes
+
+
+def test_writing_to_a_shared_covariance_changes_no_other_sequence_unseen():
+    kf = KalmanFilter(StateSpaceModel(F, H, 0.01, 0.25))
+    small, large = (kf(wave(50).repeat(batch, 1, 1), unit(2)) for batch in (3, 300))
+    small.cov[0].zero_()
+    near(small.cov[1, 0, 0, 0], 0.2)
+    large.cov[0].zero_()
+    for name in "cov", "variance":
+        with pytest.raises(InputError, match="share it"):
+            getattr(large, name)
 
 
 def test_a_filter_is_exported_saved_and_loaded():

@@ -7,8 +7,13 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import GetAttrKey, register_pytree_node
 
+from torchkf._support.errors import InputError
 from torchkf.linalg.basics import with_batch
+from torchkf.linalg.tracing import has_values
 from torchkf.models.gaussian import Gaussian, step_of
+
+# Up to this many numbers, each sequence gets a covariance of its own: the copy costs less than the call.
+_LARGEST_COPY = 1 << 14
 
 
 class FilterResult:
@@ -26,6 +31,7 @@ class FilterResult:
     predicted: Gaussian | None = None
     gain: Tensor | None = None
     step_log_likelihood: Tensor | None = None
+    _version: int | None = None  # of a shared ``cov``, when it was handed out
 
     def __init__(
         self, states: Gaussian, log_likelihood: Tensor, final: Gaussian | None, cross_cov: Tensor | None = None
@@ -40,18 +46,42 @@ class FilterResult:
 
     @property
     def cov(self) -> Tensor:
-        """(..., T, n, n), formed when first read. Sequences that share it share its memory: clone before writing."""
+        """(..., T, n, n), formed when first read. In a large batch, sequences with equal ones share their memory.
+
+        Raises:
+            InputError: Shared memory has been written to, which changed every sequence. Clone it before writing.
+        """
         if self._cov is None and torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
-            self._cov = self.states.cov
+            self._form_cov()
         elif self._cov is None:
             # A first look with gradients switched off must not cost later readers theirs.
             with torch.inference_mode(False), torch.enable_grad():
-                self._cov = self.states.cov
+                self._form_cov()
+        else:
+            self._check_unwritten()
+        assert self._cov is not None
         return self._cov
+
+    def _form_cov(self) -> None:
+        cov = self.states.cov
+        if has_values(cov) and 0 in cov.stride():
+            if cov.numel() <= _LARGEST_COPY:
+                cov = cov.contiguous()
+            elif not cov.is_inference() and any(n > 1 and not s for n, s in zip(cov.shape, cov.stride(), strict=True)):
+                self._version = cov._version
+        self._cov = cov
+
+    def _check_unwritten(self) -> None:
+        if self._version is not None and self._cov is not None and self._cov._version != self._version:
+            raise InputError(
+                "cov was changed in place, and the sequences of this batch share it, so all of them changed: "
+                "write to cov.clone() instead"
+            )
 
     @property
     def variance(self) -> Tensor:
         """The diagonal of ``cov`` (..., T, n), without forming it."""
+        self._check_unwritten()
         return self.states.variance
 
     @property
