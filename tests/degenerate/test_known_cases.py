@@ -193,6 +193,22 @@ def test_a_dense_form_warns_of_a_prior_that_it_cannot_carry():
         KalmanFilter(model, "joseph")(wave(5), Gaussian(t([0.0, 0]), 1e12))
 
 
+@pytest.mark.parametrize("kind", [ExtendedKalmanFilter, UnscentedKalmanFilter])
+@pytest.mark.parametrize("variances", [(1e15, 1e15), (1.0, 1e15)], ids=["all", "the slope"])
+def test_functions_carry_a_wide_prior_too(kind, variances):
+    F, y, prior = t([[1.0, 0.7], [0, 1]]), wave(12), Gaussian(t([0.0, 0]), t(variances).diag())
+    model = StateSpaceModel(F, FIRST, 0.1, 0.3)
+    kf = kind(model.replace(transition=lambda x: x @ F.T, observation=lambda x: x[..., :1]))
+    out, right = kf.smooth(y, prior), exactly(model, y, prior)
+    np.testing.assert_allclose(out.mean, right.mean, atol=1e-7)
+    np.testing.assert_allclose(out.cov, right.cov, atol=1e-7)
+
+
+def test_mixed_units_do_not_keep_a_function_off_the_kernel():
+    model = StateSpaceModel(1.0, lambda x: 1e-5 * x, 1e4, 1e-6)
+    assert "compiled" in ExtendedKalmanFilter(model).explain(1e-3 * wave(40), Gaussian(t([0.0]), 1e4))
+
+
 def test_a_gradient_that_round_off_spoils_says_so():
     F = SINGULAR.transition.clone().requires_grad_()
     out = KalmanFilter(SINGULAR.replace(transition=F)).smooth(wave(20), Gaussian(t([0.0] * 3), 1e10))

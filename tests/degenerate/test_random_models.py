@@ -10,6 +10,13 @@ def test_no_path_is_wrong_without_a_word(seed):
     assert trial.faults(seed, trial.paths_for(seed)) == []
 
 
+@pytest.mark.parametrize(
+    ("seed", "path"), [(79, "unscented"), (82, "extended plain"), (29, "single steps"), (78, "single steps")]
+)
+def test_rare_cases_of_functions_and_single_steps(seed, path):
+    assert trial.faults(seed, [path]) == []
+
+
 @pytest.mark.parametrize("seed", [0, 2, 8, 14, 21, 36, 46])
 def test_no_gradient_is_wrong_without_a_word(seed):
     assert trial.faults(seed, trial.paths_for(seed), slopes=True) == []

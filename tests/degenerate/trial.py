@@ -24,7 +24,8 @@ PATHS_OF_MATRICES = {
     if not (suffix == " parallel" and form not in (None, "standard"))
     and not (suffix and form in ("svd", "information"))
 }
-PATHS = [*PATHS_OF_MATRICES, "single steps", "lag", "batch", "extended", "unscented"]
+PATHS_OF_FUNCTIONS = ["extended", "unscented", "extended plain", "unscented plain"]
+PATHS = [*PATHS_OF_MATRICES, "single steps", "lag", "batch", *PATHS_OF_FUNCTIONS]
 
 
 class Outcome(NamedTuple):
@@ -46,14 +47,13 @@ def _watched(compute):
     return Outcome(errors, str(caught[0].message) if caught else None)
 
 
-def _filter(model, path):
-    if path in PATHS_OF_MATRICES:
-        return torchkf.KalmanFilter(model, **PATHS_OF_MATRICES[path])
-    if path not in ("extended", "unscented"):
-        return torchkf.KalmanFilter(model)
-    kind = torchkf.ExtendedKalmanFilter if path == "extended" else torchkf.UnscentedKalmanFilter
+def _filter(model, path, *, diffuse):
+    if path not in PATHS_OF_FUNCTIONS:
+        return torchkf.KalmanFilter(model, **PATHS_OF_MATRICES.get(path, {}))
+    kind = torchkf.ExtendedKalmanFilter if diffuse or "extended" in path else torchkf.UnscentedKalmanFilter
+    F, H = model.transition, model.observation
     return kind(
-        model.replace(transition=lambda x: x @ model.transition.T, observation=lambda x: x @ model.observation.T)
+        model.replace(transition=lambda x: x @ F.T, observation=lambda x: x @ H.T), compiled="plain" not in path
     )
 
 
@@ -79,7 +79,7 @@ def _beside_a_regular_model(model, y, prior):
 
 def _results(case, path, tensors=None, *, cross_cov=False):
     model, y, prior = case.build(tensors)
-    kf = _filter(model, "extended" if path == "unscented" and case.flat.any() else path)
+    kf = _filter(model, path, diffuse=case.flat.any())
     if path == "single steps":
         return _in_single_steps(kf, y, prior)
     if path == "batch":

@@ -21,7 +21,7 @@ from torchkf.linalg.basics import (
 )
 from torchkf.linalg.cholesky import solve_semidefinite
 from torchkf.linalg.covariance import Covariance, Factor
-from torchkf.linalg.elimination import eliminate, mapped_rows, product_without_noise
+from torchkf.linalg.elimination import eliminate, mapped_rows, product_without_noise, row_lengths, without_spent_rows
 from torchkf.linalg.tracing import has_values, on_host
 from torchkf.models.gaussian import Gaussian, without_spent_flat
 
@@ -61,6 +61,9 @@ class Reversal:
         flat = self.flat
         if flat is not None and later.flat is not None:  # the two use orthogonal directions of the same flat variable
             flat = flat + product_without_noise(self.gain, later.flat)
+        if flat is not None and (before := self.prediction.origin.flat) is not None:
+            reach = row_lengths(before)  # a state that the filter has bounded stays so
+            flat = without_spent_rows(flat, reach.masked_fill(reach == 0, torch.inf))
         return without_spent_flat(Gaussian.of(self._mean(later.mean), spread, flat, self.prediction.origin.memory))
 
     def cross_cov(self, later: Gaussian) -> Tensor:

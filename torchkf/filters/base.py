@@ -10,7 +10,7 @@ from torchkf._support.errors import InputError
 from torchkf.filters import attitude, smoothing
 from torchkf.filters.arguments import Inputs, Times, admitted, check_used
 from torchkf.filters.backward import Prediction
-from torchkf.filters.choice import is_sound, is_wide
+from torchkf.filters.choice import form_of_update, is_sound
 from torchkf.filters.compiled import single
 from torchkf.filters.forecast import Forecast, forecast, observed
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD, named_form
@@ -266,7 +266,7 @@ class Filter(nn.Module):
             batches = {"y": reading.y.shape[:-1], "the belief": belief.mean.shape[:-1]}
             checks.joint_batch(batches | stepper.schedule.batches() | stepper.measurement(reading.y).batches())
         if self.form is None:
-            stepper.form = SQUARE_ROOT if is_wide(stepper, belief, reading.y, step, look_ahead=False) else STANDARD
+            stepper.form = form_of_update(stepper, belief, reading.y, step)
         update = stepper.assimilate(belief, reading, step)
         if not self.validate or is_sound(update.belief, update.log_likelihood):
             return update

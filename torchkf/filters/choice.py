@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,37 +13,71 @@ from torchkf.filters.forms import SQUARE_ROOT, STANDARD
 from torchkf.filters.forms.form import Form
 from torchkf.filters.stepper import Stepper
 from torchkf.linalg.covariance import Covariance, Dense
-from torchkf.linalg.tracing import has_values, readable
+from torchkf.linalg.elimination import regression
+from torchkf.linalg.tracing import has_values, on_host, readable
 from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian
+from torchkf.models.update import Update
 
 # Adding R to H P H^H must leave it this share of its digits, and in double precision nine.
 _DIGITS_KEPT, _WIDEST = 0.33, 1e7
+# For this many steps a transition that is a function may still bring any state into view.
+_STEPS_TO_APPEAR = 3
 
 
-def is_wide(stepper: Stepper, belief: Gaussian, y: object, step: int | None, *, look_ahead: bool) -> bool:
+class Clues(NamedTuple):
+    """What stands in for the matrices of a model's functions, which must not be called an extra time."""
+
+    update: Update | None = None  # the last one. Before any, every observation is taken to see every state whole
+
+
+def is_wide(
+    stepper: Stepper, belief: Gaussian, y: object, step: int | None, *, look_ahead: bool, clues: Clues | None = None
+) -> bool:
     """Whether the belief is so much wider than the noise that only factors can carry both.
 
     With ``look_ahead``, states that the next steps bring into view, such as a slope, count too, and the process
-    noise stands in for that of an exact observation. Without validation a device is not asked.
+    noise stands in for that of an exact observation. Without validation a device is not asked, and without
+    ``clues`` nor is a function.
     """
     if not isinstance(y, Tensor) or stepper.structured or not has_values(belief.mean):
         return False
     if not (y.is_cpu or stepper.schedule.validate):
         return False
     measurement = stepper.measurement(y)
-    H, R = measurement.map.matrix, measurement.noise.track
-    if H is None or R is None or not all(each is None or each.only_angles for each in measurement.map.manifolds):
+    H, R = _matrix(measurement.map, step), measurement.noise.track
+    if R is None:
         return False
-    F, Q = (stepper.evolution.map.matrix, stepper.evolution.noise) if look_ahead else (None, None)
-    given = [belief.spread, measurement.noise.kind(R.at(step)), H.at(step), *([] if F is None else [F.at(step)])]
-    variance, noise, design, *move = _on_host(given)
+    own = measurement.noise.kind(R.at(step))
+    if H is None:
+        if clues is None:
+            return False
+        H = _slope(clues.update, own.size)
+    F, Q = (_matrix(stepper.evolution.map, step), stepper.evolution.noise) if look_ahead else (None, None)
+    variance, noise, *matrices = _on_host([belief.spread, own, *(each for each in (H, F) if each is not None)])
+    design, *move = matrices if H is not None else [np.ones((1, belief.spread.size), variance.dtype), *matrices]
+    if look_ahead and F is None and clues is not None and (step or 0) < _STEPS_TO_APPEAR:
+        variance = variance.max(-1, keepdims=True) + 0 * variance
     if (seen := outweighs_noise(variance, noise, design, *move)) is None:
         return False
     if Q is not None and Q.track is not None and not noise.all():
         kicks = _on_host([Q.kind(Q.track.at(step))])[0]
         noise = noise + (noise == 0) * _reached(design * design, kicks.sum(-1)[..., None] + 0 * variance)
     return bool(((seen > noise) & (noise > 0)).any())
+
+
+def _matrix(function: Any, step: int | None) -> Tensor | None:
+    """The matrix that maps deviations, if the model holds one."""
+    plain = function.matrix is not None and all(each is None or each.only_angles for each in function.manifolds)
+    return function.matrix.at(step) if plain else None
+
+
+def _slope(update: Update | None, size: int) -> Tensor | None:
+    """The Jacobian in the state's deviations that an update of this many entries used."""
+    if update is None or update.equations is None or update.equations[0].jacobian.shape[-2] != size:
+        return None
+    _, jacobian, _, frame = update.equations[0]
+    return jacobian if frame is None else regression(jacobian.detach(), frame.detach().to(jacobian.dtype))
 
 
 def outweighs_noise(variance: Any, noise: Any, design: Any, move: Any = None) -> Any:
@@ -74,13 +108,29 @@ def _real(tensor: Tensor) -> Any:
     return abs(readable(tensor)) if tensor.is_complex() else readable(tensor)
 
 
+def form_of_update(stepper: Stepper, belief: Gaussian, y: object, step: int | None) -> Form:
+    """The default for a lone update. It has no second try over the earlier steps, so exact data take factors too."""
+    if isinstance(y, Tensor) and not stepper.structured and on_host(y):
+        noise = stepper.measurement(y).noise
+        if noise.track is not None and not noise.is_regular:
+            return SQUARE_ROOT
+    return SQUARE_ROOT if is_wide(stepper, belief, y, step, look_ahead=False, clues=Clues()) else STANDARD
+
+
 def starting_form(
-    stepper: Stepper, form: Form | None, belief: Gaussian, y: object, step: int | None, *, look_ahead: bool
+    stepper: Stepper,
+    form: Form | None,
+    belief: Gaussian,
+    y: object,
+    step: int | None,
+    *,
+    look_ahead: bool,
+    last: Update | None = None,
 ) -> tuple[Form, bool]:
     """The form for a step, and whether it is the default's answer to a wide belief. A ``form`` that is given stays."""
     if form is not None and (form.factored or not stepper.schedule.validate):
         return form, False
-    wide = is_wide(stepper, belief, y, step, look_ahead=look_ahead)
+    wide = is_wide(stepper, belief, y, step, look_ahead=look_ahead, clues=Clues(last) if form is None else None)
     if form is None:
         return SQUARE_ROOT if wide else STANDARD, wide
     if wide:

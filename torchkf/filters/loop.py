@@ -43,7 +43,7 @@ def walk(
 
     Values are read only during the start, which ends when the belief is neither diffuse nor wide.
     """
-    belief, prediction, starting, step = prior, None, True, -1
+    belief, prediction, update, starting, step = prior, None, None, True, -1
     for step, (y, parts) in enumerate(readings):
         if step:
             prediction = stepper.predict(belief, step - 1)
@@ -53,8 +53,8 @@ def walk(
         if starting and belief.flat is not None and shortcut is not None and step <= 2 * belief.spread.size:
             unseen = unseen_directions(stepper, belief.flat, readings.tensor, step)
         if starting and (belief.flat is None or unseen is not None):
-            last = readings.steps is None or step + 1 == readings.steps
-            stepper.form, wide = starting_form(stepper, form, belief, y, step, look_ahead=not last)
+            ahead = readings.steps is not None and step + 1 < readings.steps
+            stepper.form, wide = starting_form(stepper, form, belief, y, step, look_ahead=ahead, last=update)
             # A belief that stays wide, as with states that are never observed, keeps its factors for good.
             starting = y is None or (wide and step < 2 * belief.mean.shape[-1])
             tail = None if starting or shortcut is None else shortcut(stepper, belief, step)

@@ -106,9 +106,12 @@ class StepPrograms:
         moments, predicted, factors, gain_t = self._smoothed()
         doubt, cov = space.filled(n, leaves("doubt", n * n)), self._moments(moments).cov
         sound: Any = expression(0.0) < 1.0
+        total = sum((predicted[i, i] for i in range(n)), expression(0.0))
         for i in range(n):
             doubt[i, i] = doubt[i, i] + predicted[i, i] * self._eps
-            sound &= (factors.pivots[0, i] > 0.0) | predicted[i, i].equals(0.0)
+            # A function's own round-off gives a known state a variance, and the mean would follow the huge gain.
+            floor = (total + moments[i] * moments[i]) * self._eps**1.6
+            sound &= (factors.pivots[0, i] > floor) | predicted[i, i].equals(0.0)
         spread(doubt, gain_t.T, doubt)
         for i in range(n):
             sound &= doubt[i, i] <= cov[i, i] * (1e-8 if self._eps < 1e-10 else 1e-2)
