@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,10 +12,17 @@ import torchkf
 from experiments.common import markdown_table, settings
 from experiments.tracking.scenes import SCENES, Scene
 
+FILTERS = {
+    "unscented": torchkf.UnscentedKalmanFilter,
+    "extended": torchkf.ExtendedKalmanFilter,
+    "iterated": partial(torchkf.ExtendedKalmanFilter, iterations=3),
+}
+
 
 @dataclass
 class Settings:
     runs: int = 200
+    sets: int = 10  # of that many runs, for the consistency
     steps: int = 25
     seed: int = 0
 
@@ -67,26 +75,39 @@ def rms(scene: Scene, mean: torch.Tensor, truth: torch.Tensor) -> float:
     return (mean - truth)[..., :2].square().sum(-1).mean().sqrt().item()
 
 
-def measure(scene: Scene, config: Settings) -> list[dict[str, float]]:
-    """The figures of the filters, and then those of the smoothers."""
+def errors(scene: Scene, config: Settings) -> list[dict[str, float]]:
+    """Those of the filters, and then those of the smoothers."""
     truth, y = scene.simulate(config.runs, config.steps, torch.Generator().manual_seed(config.seed))
     peers = torch.tensor(np.array([with_filterpy(scene, each) for each in y.numpy()])).unbind(1)
-    rows = [{"filterpy rms": rms(scene, mean, truth)} for mean in peers]
-    for name, kind in ("unscented", torchkf.UnscentedKalmanFilter), ("extended", torchkf.ExtendedKalmanFilter):
+    rows = [{"filterpy": rms(scene, mean, truth)} for mean in peers]
+    for name, kind in FILTERS.items():
         kf = kind(scene.model(), compiled=False)
-        for row, out in zip(rows, (kf(y, scene.prior()), kf.smooth(y, scene.prior())), strict=True):
-            row[f"{name} rms"] = rms(scene, out.mean, truth)
-            row[f"{name} NEES"] = torchkf.diagnostics.nees(out, truth).mean().item()
+        for row, run in zip(rows, (kf, kf.smooth), strict=True):
+            row[name] = rms(scene, run(y, scene.prior()).mean, truth)
+    return rows
+
+
+def consistency(scene: Scene, config: Settings) -> list[dict[str, str]]:
+    """The same for the mean NEES, with the number of sets that have it within its 95 % bounds."""
+    truth, y = scene.simulate(config.sets * config.runs, config.steps, torch.Generator().manual_seed(config.seed))
+    low, high = chi2.interval(0.95, config.runs * len(scene.process_noise), scale=1 / config.runs)
+    rows = [{"95 % bounds": f"{low:.2f} to {high:.2f}"} for _ in range(2)]
+    for name, kind in FILTERS.items():
+        kf = kind(scene.model(), compiled=False)
+        for row, run in zip(rows, (kf, kf.smooth), strict=True):
+            nees = torchkf.diagnostics.nees(run(y, scene.prior()), truth).reshape(config.sets, -1).mean(-1)
+            row[name] = f"{nees.mean():.2f} ({((low < nees) & (nees < high)).sum()})"
     return rows
 
 
 def main() -> None:
-    config, table = settings(Settings, __file__), []
-    for name, scene in SCENES.items():
-        low, high = chi2.interval(0.95, config.runs * len(scene.process_noise), scale=1 / config.runs)
-        for kind, row in zip(("filtered", "smoothed"), measure(scene, config), strict=True):
-            table.append([f"{name}, {kind}", *(f"{value:.3f}" for value in row.values()), f"{low:.2f} to {high:.2f}"])
-    print(markdown_table(["track", *row, "95 % bounds"], table))
+    config = settings(Settings, __file__)
+    for measure, style in (errors, ".3f"), (consistency, ""):
+        table = []
+        for name, scene in SCENES.items():
+            for kind, row in zip(("filtered", "smoothed"), measure(scene, config), strict=True):
+                table.append([f"{name}, {kind}", *(format(value, style) for value in row.values())])
+        print(markdown_table(["track", *row], table), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

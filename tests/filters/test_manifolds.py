@@ -108,8 +108,19 @@ def test_tracks_across_the_cut_are_consistent(kind):
 @pytest.mark.parametrize("name", [name for name in SCENES if name != "gravity only"])
 def test_it_is_as_accurate_as_filterpy_with_residuals_by_hand(name):
     pytest.importorskip("filterpy")
-    for row in angles.measure(SCENES[name], angles.Settings(runs=4, steps=16)):
-        assert max(row["unscented rms"], row["extended rms"]) < 1.02 * row["filterpy rms"]
+    for row in angles.errors(SCENES[name], angles.Settings(runs=4, steps=16)):
+        assert max(row["unscented"], row["extended"]) < 1.02 * row["filterpy"]
+
+
+def test_an_iterated_attitude_is_nearer_to_the_exact_posterior_than_filterpy_s():
+    pytest.importorskip("filterpy")
+    scene, generator = SCENES["attitude"], torch.Generator().manual_seed(0)
+    y, draws = scene.simulate(30, 1, generator)[1], scene.prior().sample((50_000,), generator=generator)
+    weights = (-50 * torch.cdist(y[:, 0], scene.observation(draws)).square()).softmax(-1)
+    exact = torch.nn.functional.normalize(weights @ draws, dim=-1).unsqueeze(1)
+    peer = torch.stack([torch.tensor(angles.with_filterpy(scene, each)[0]) for each in y.numpy()])
+    ours = angles.FILTERS["iterated"](scene.model())(y, scene.prior()).mean
+    assert angles.rms(scene, ours, exact) < 0.5 * angles.rms(scene, peer, exact)
 
 
 def test_ragged_tracks_with_angles_stay_compiled():
