@@ -16,7 +16,8 @@ UNITS = np.array([1, 1, 1000])  # of x, y and UT1: mas, mas, microseconds
 
 
 def session_file(folder: Path, name: str) -> Path:
-    found = sorted(folder.glob(f"*/{name}*"))
+    """In a subfolder of ``folder``; or, if that holds ``vlbi`` and ``vlbi_raw``, of the first of them that has it."""
+    found = [file for parent in (".", "vlbi", "vlbi_raw") for file in sorted((folder / parent).glob(f"*/{name}*"))]
     if not found:
         raise SystemExit(f"no session {name} in the folders of {folder}")
     return found[0]

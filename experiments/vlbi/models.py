@@ -41,9 +41,7 @@ def main() -> None:
     bare = replace(catalogues, gpt3=None, **{key: value for one in changes.values() for key, value in one.items()})
     columns = []
     for name in options.sessions:
-        session = read_session(
-            session_file(folder / ("vlbi" if [*folder.glob(f"vlbi/*/{name}*")] else "vlbi_raw"), name)
-        )
+        session = read_session(session_file(folder, name))
         full = reduce_observed(session, catalogues, c04).residual
         others = (reduce_observed(session, replace(catalogues, **change), c04) for change in changes.values())
         column = [f"{np.sqrt(np.mean((full - other.residual) ** 2)):.1f}" for other in others]

@@ -2,7 +2,6 @@
 
 import os
 import resource
-import statistics
 import subprocess
 import sys
 import time
@@ -17,6 +16,8 @@ from scipy.linalg.lapack import dpotrf
 
 from experiments.common import ROOT, data_folder, markdown_table, results_folder, settings
 from experiments.vlbi.common import all_catalogues, session_file
+from torchkf import Gaussian, KalmanFilter, LocalTrend, StateSpaceModel
+from torchkf.linalg import Diagonal
 from torchkf.vlbi import read_eop, read_session
 from torchkf.vlbi.estimation import priors
 from torchkf.vlbi.estimation.noise import NoiseLevels
@@ -58,21 +59,50 @@ def numpy_filter(model: SessionModel, noise: NoiseLevels, mean: np.ndarray, sigm
     return np.array(estimates)
 
 
+def general_filter(model: SessionModel, noise: NoiseLevels, mean: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """The same by `KalmanFilter`'s own loop, which takes each scan's matrix and noise as they come."""
+    data, layout = model.data, model.layout
+    rate = noise.process_shares(layout).sum(axis=1)
+    indices = (part.ravel().tolist() for part in (layout.integrals, layout.rates))
+    process = LocalTrend(model.tensor(rate), *indices, white=layout.passing.ravel().tolist(), exact=False)
+    kf = KalmanFilter(StateSpaceModel(process, 1.0, observation_noise=1.0), "standard", validate=False, compiled=False)
+    start = np.concatenate([sigma[: layout.lasting] ** 2, rate[layout.lasting :]])
+    y, H, R, days = map(model.tensor, (data.residual, model.H, noise.observation_variance(data), model.days.cumsum()))
+    scans = [{"y": y[rows], "observation": H[rows], "observation_noise": Diagonal(R[rows])} for rows in data.scans]
+    with torch.inference_mode():
+        steps = kf.steps(scans, Gaussian.from_variance(model.tensor(mean), model.tensor(start)), times=days)
+        return torch.stack([step.belief.mean for step in steps])[:, layout.eop].numpy()
+
+
 def forward_row(name: str, model: SessionModel, repeats: int) -> list[object]:
     data, layout = model.data, model.layout
     noise, mean = NoiseLevels.typical(data.leaders), np.zeros(layout.size)
     mean[layout.clock], mean[layout.clock_rate] = priors.first_clocks(data, 0).T
     sigma = priors.prior_sigmas(layout, priors.position_sigmas(data.sites, None), anchor=0, ut1_only=False)
-    used, ours, plain = np.ones(len(data.residual), dtype=bool), [], []
-    for _ in range(repeats):
+    used = np.ones(len(data.residual), dtype=bool)
+    passes = (
+        lambda: model.filter(noise, data.residual, used, model.prior(mean, sigma)).mean[:, layout.eop].numpy(),
+        lambda: numpy_filter(model, noise, mean, sigma),
+        lambda: general_filter(model, noise, mean, sigma),
+    )
+    times, found = np.zeros((repeats, len(passes))), {}
+    for repeat, index in np.ndindex(times.shape):
         start = time.process_time()
-        found = model.filter(noise, data.residual, used, model.prior(mean, sigma)).mean[:, layout.eop].numpy()
-        middle = time.process_time()
-        expected = numpy_filter(model, noise, mean, sigma)
-        ours.append(middle - start)
-        plain.append(time.process_time() - middle)
-    seconds, difference = [statistics.median(times) for times in (ours, plain)], np.abs(found - expected).max()
-    return [name, layout.size, len(model.days), *seconds, seconds[0] / seconds[1], f"{difference:.0e}"]
+        found[index] = passes[index]()
+        times[repeat, index] = time.process_time() - start
+    ours, plain, general = np.median(times, axis=0).tolist()
+    difference = np.ptp(list(found.values()), axis=0).max()
+    return [
+        name,
+        layout.size,
+        len(model.days),
+        ours,
+        plain,
+        ours / plain,
+        general,
+        general / plain,
+        f"{difference:.0e}",
+    ]
 
 
 def command_seconds(checkout: Path, session: Path, apriori: Path, output: Path) -> float:
@@ -93,7 +123,8 @@ def main() -> None:
         data = reduce_observed(read_session(session_file(folder, name)), catalogues, c04)
         model = SessionModel(data, ParameterLayout(data.leaders), torch.device("cpu"))
         rows.append(forward_row(name, model, options.repeats))
-    text = markdown_table(["session", "states", "epochs", "torchkf (s)", "NumPy (s)", "ratio", "difference"], rows)
+    header = ["session", "states", "epochs", "torchkf (s)", "NumPy (s)", "ratio", "KalmanFilter (s)", "ratio"]
+    text = markdown_table([*header, "difference"], rows)
     checkouts = [ROOT, *([Path(options.baseline).resolve()] if options.baseline else [])]
     with TemporaryDirectory() as scratch:
         (apriori := Path(scratch, "apriori")).mkdir()

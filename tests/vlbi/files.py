@@ -165,7 +165,7 @@ def correlator_output(session, seed=0, single_band_ns=2.0, shift_ns=0.0):
     """The files of version 1, and the true counts (M, 2) of ambiguities.
 
     Each band's delay is a fit to the phases of its channels, which an ionosphere of up to 40 TECU has advanced.
-    ``shift_ns`` (M,) is a further error of the single-band delays in X band.
+    ``shift_ns`` (M, 2) is a further error of the single-band delays in X and S band.
     """
     rows, generator = session.observations, np.random.default_rng(seed)
     count, stations = len(rows), len(session.stations)
@@ -184,7 +184,9 @@ def correlator_output(session, seed=0, single_band_ns=2.0, shift_ns=0.0):
         slopes = [np.polyfit(hertz - hertz[0], -1.3445e9 / hertz, 1, w=weight**0.5)[0] for weight in amplitude]
         delay = rows.delay + tec * slopes
         single = delay - generator.uniform(-3e-7, 3e-7, stations)[rows.stations] @ [-1, 1]
-        single += 1e-9 * (single_band_ns * generator.normal(size=count) + shift_ns * (band == "X"))
+        single += 1e-9 * (
+            single_band_ns * generator.normal(size=count) + np.broadcast_to(shift_ns, counts.shape)[:, index]
+        )
         variables = {
             "GroupDelay": {"GroupDelay": delay - counts[:, index] * spacing, "GroupDelaySig": 0.9 * rows.sigma},
             "SBDelay": {"SBDelay": single},

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from experiments.vlbi.sinex import read_with_midgard
 from torchkf._support.errors import InputError
 from torchkf._support.folders import write_folder
 from torchkf.vlbi import RealTimeFilter, simulate_session, solve_series, solve_session
@@ -102,16 +103,8 @@ def test_sinex(tmp_path, solution, table):
 
 
 def test_midgard_reads_the_sinex(tmp_path, solution, table):
-    sinex = pytest.importorskip("midgard.parsers._parser_sinex")
-
-    class Reader(sinex.SinexParser):
-        def setup_parser(self):
-            kinds = (
-                "apriori estimate matrix_apriori matrix_estimate normal_equation_vector normal_equation_matrix epochs"
-            )
-            return [self.site_id, self.source_id, *(getattr(self, f"solution_{kind}") for kind in kinds.split())]
-
-    data = Reader(written(tmp_path, [solution], table) / "SIMULATED.snx").parse().data
+    pytest.importorskip("midgard")
+    data = read_with_midgard(written(tmp_path, [solution], table) / "SIMULATED.snx")
     N, prior = (data[f"SOLUTION/{name}"]["matrix"] for name in ("NORMAL_EQUATION_MATRIX", "MATRIX_APRIORI"))
     change = np.linalg.solve(N + np.linalg.inv(prior), data["SOLUTION/NORMAL_EQUATION_VECTOR"]["value"])
     estimate = data["SOLUTION/ESTIMATE"]["estimate"]

@@ -2,9 +2,15 @@ import numpy as np
 import pytest
 
 from experiments.vlbi.common import UNITS, agreement, wrappers
+from experiments.vlbi.raw import causally_resolved
+from experiments.vlbi.sinex import disagreements, read_with_midgard
 from torchkf.vlbi import read_session, solve_session
+from torchkf.vlbi.io.provenance import Provenance
+from torchkf.vlbi.io.sinex import write_sinex
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(cal-cable|no meteorological|is left out)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(cal-cable|no meteorological|is left out|no delay of|real-time filter)"
+)
 
 
 @pytest.fixture
@@ -57,10 +63,22 @@ def test_version_1_gives_the_analysts_ambiguities_and_the_same_answer(test_data,
         kept = read_session(versions[-1], analyst_flags=True)
     first, last = (solve_session(session, apriori=catalogues, eop=c04) for session in sessions)
     assert (agreement(first.resolved, kept) >= 0.99).all()
+    assert (agreement(causally_resolved(sessions[0], first.ut1_only, apriori=catalogues, eop=c04), kept) >= 0.99).all()
     difference = UNITS * (first.eop.offset.mean(axis=0) - last.eop.offset.mean(axis=0))[:3]
     assert (np.abs(difference) < [0.05, 0.05, 20 if first.ut1_only else 5]).all()
     assert first.bad_stations == last.bad_stations == ()
     assert max(map(abs, last.baseline_offsets_ps.values()), default=0) < 500
+
+
+@pytest.mark.parametrize(
+    "name", ["2023/20230417-q23107", "2020/20APR07VI", pytest.param("2019/19JUL24XA", marks=pytest.mark.slow)]
+)
+def test_midgard_reads_the_sinex_and_its_normal_equations_give_the_estimates(tmp_path, solve, catalogues, c04, name):
+    pytest.importorskip("midgard")
+    write_sinex(path := tmp_path / "session.snx", solution := solve(name), Provenance(catalogues, c04))
+    found = disagreements(read_with_midgard(path), solution)
+    assert max(found["estimates"], found["covariance"], found["shift"]) < 1e-4
+    assert found["smoother"] < 0.05
 
 
 def test_a_version_4_without_editing_is_resolved(test_data, catalogues, c04):

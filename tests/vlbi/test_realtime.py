@@ -32,6 +32,15 @@ def test_it_starts_afresh_when_a_station_is_metres_off(table):
     assert (np.abs(series.total - truth.eop.total)[-1] < 4 * series.sigma[-1]).all()
 
 
+def test_it_catches_a_clock_that_runs_far_faster_than_a_maser(table):
+    session = simulate_session(stations=4, hours=3, eop=table).session
+    rows = session.observations
+    drift = 5e-10 * (rows.seconds - rows.seconds[0]) * ((rows.stations == 1) @ [-1, 1])
+    live = RealTimeFilter(eop=table, position_sigma=6)
+    live.update(replace(session, observations=replace(rows, delay=rows.delay + drift)))
+    assert live.summary()["observations_used"] > 0.9 * len(rows)
+
+
 def test_scan_by_scan_equals_all_at_once(small, table):
     whole = RealTimeFilter(eop=table, position_sigma=6).update(small)
     live, seconds = RealTimeFilter(eop=table, position_sigma=6), small.observations.seconds
@@ -96,9 +105,10 @@ def test_a_saved_filter_goes_on_as_if_it_had_not_stopped(tmp_path, broken, table
     )
 
 
-def test_the_stored_filter_of_version_1_goes_on(broken, table):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_filter_goes_on(broken, table, version):
     live = RealTimeFilter(eop=table, position_sigma=6)
-    live.load(Path(__file__).parent / "fixtures" / "filter_v1.npz")
+    live.load(Path(__file__).parent / "fixtures" / f"filter_v{version}.npz")
     live.update(broken[1])
     assert [event["station"] for event in live.summary()["clock_breaks"]] == ["HAWAII"]
 
@@ -119,7 +129,7 @@ def test_a_saved_filter_is_refused_with_other_options_or_damaged(tmp_path, table
         RealTimeFilter(apriori=Catalogues(checksums={"icrf3sx.txt": 1}), eop=table, position_sigma=6).load(stored)
     arrays = dict(np.load(stored))
     for change, message in (
-        ({"version": 2}, "version 2"),
+        ({"version": 3}, "version 3"),
         ({"cov": np.eye(2)}, "corrupt"),
         ({"notes": "{"}, "corrupt"),
     ):

@@ -15,7 +15,9 @@ import numpy as np
 _NEIGHBOURS = np.array(sorted(product(range(-3, 4), range(-2, 3)), key=lambda counts: np.abs(counts).sum()))
 _SHARP = 8.0  # sigmas that a step must span before a fit can tell one count from the next
 _FITTING = 3.5  # sigmas
-_TRIAL_CONSTANTS = np.linspace(-0.5, 0.5, 400, endpoint=False)
+_PLAUSIBLE = 0.8  # spacings that a single-band delay can be off
+_NEAR_STEP = 0.25  # of a step. Side lobes and the unmodelled wet delay are a few nanoseconds
+_TRIAL_CONSTANTS = np.arange(-2000, 2000) / 400  # in usual spacings
 
 
 @dataclass(frozen=True)
@@ -36,21 +38,52 @@ class Ambiguities:
         """Whether the counts came from the single-band delays, and not from an analyst."""
         return bool(np.isfinite(self.excess).any())
 
+    @property
+    def resolved_excess(self) -> np.ndarray:
+        """The excess (M, 2) under the present counts."""
+        return self.excess + self.count * self.spacing
+
+    @property
+    def resolved_split(self) -> np.ndarray:
+        """The split (M,) under the present counts."""
+        return self.split + (self.count * self.spacing) @ [-1, 1]
+
     def changed(self, change: np.ndarray) -> tuple["Ambiguities", np.ndarray]:
         """With ``change`` (M, 2) more spacings, and what that adds to the delays (M,)."""
         return replace(self, count=self.count + change), (change * self.step).sum(axis=1)
 
 
-def nearest_change(error: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The change of counts (M, 2) with steps (M, 2) that best cancels each ``error`` (M,), and what is left of it."""
+def is_belied(misfit: np.ndarray) -> np.ndarray:
+    """Whether a count is farther from its single-band delay, in spacings, than noise can put it."""
+    return np.abs(misfit) > _PLAUSIBLE
+
+
+def nearest_change(
+    error: np.ndarray, step: np.ndarray, misfit: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The change of counts (M, 2) with steps (M, 2) that best cancels each ``error`` (M,), and what is left of it.
+
+    S band's steps are so small that some number of them fits many an error by chance. So they must also suit the
+    single-band delays, if ``misfit`` (M, 2) says by how many spacings the present counts exceed those.
+    """
     left = error[:, None] + step @ _NEIGHBOURS.T
+    if misfit is not None:
+        left[is_belied(misfit[:, 1:] + _NEIGHBOURS[:, 1]) & (_NEIGHBOURS[:, 1] != 0)] = np.inf
     best = np.abs(left).argmin(axis=1)
     return _NEIGHBOURS[best], left[np.arange(len(left)), best]
 
 
-def mending_change(error: np.ndarray, variance: np.ndarray, step: np.ndarray) -> np.ndarray:
+def rounded_steps(error: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The whole steps (M,) that cancel each ``error`` (M,) roughly; 0 where it lies between two, or is NaN."""
+    steps = np.divide(-np.nan_to_num(error), step, out=np.zeros_like(error), where=step > 0)
+    return (np.round(steps) * (np.abs(steps - np.round(steps)) < _NEAR_STEP) * (np.abs(steps) < 100)).astype(int)
+
+
+def mending_change(
+    error: np.ndarray, variance: np.ndarray, step: np.ndarray, misfit: np.ndarray | None = None
+) -> np.ndarray:
     """`nearest_change` (M, 2) where it brings a delay into a fit that is sharp enough to tell; elsewhere none."""
-    change, left = nearest_change(np.nan_to_num(error), step)
+    change, left = nearest_change(np.nan_to_num(error), step, misfit)
     sharp = ((step**2 > _SHARP**2 * variance[:, None]) | (change == 0)).all(axis=1)
     return change * (sharp & (left**2 < _FITTING**2 * variance))[:, None]
 
@@ -84,13 +117,46 @@ def station_constants(
     return constants
 
 
+def station_part(pair: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The part (M,) of the values that is one constant for each station, by medians that pass over NaN."""
+    good = np.isfinite(values)
+    return _median_constants(pair[good], values[good], np.full(pair.max() + 1, np.nan))[pair] @ [-1, 1]
+
+
+def _median_constants(pair: np.ndarray, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return station_constants(pair, values, lambda estimates, _: float(np.median(estimates)), known)
+
+
+def band_leak(ambiguities: Ambiguities, pair: np.ndarray) -> np.ndarray:
+    """The noise (M,) in seconds that a station's constant offset between its bands puts into the ionosphere-free delay.
+
+    The offset is of the receiver and of whole spacings, and no ionosphere. But it is scaled like one, by effective
+    frequencies that change from delay to delay. Without this part, the choice of each station's counts does not matter.
+    """
+    with np.errstate(all="ignore"):
+        weight = np.where(ambiguities.step[:, 1] != 0, ambiguities.step[:, 1] / ambiguities.spacing[:, 1], np.nan)
+    if np.isnan(weight).all():
+        return np.zeros(len(pair))
+    return np.nan_to_num((weight - np.nanmedian(weight)) * station_part(pair, ambiguities.resolved_split))
+
+
 def circular_peak(values: np.ndarray, spacing: np.ndarray) -> float:
     """The constant nearest zero with which the values agree best, each modulo its own spacing."""
     periods, group = np.unique(spacing, return_inverse=True)
     phasors = np.zeros(len(periods), dtype=complex)
     np.add.at(phasors, group, np.exp(2j * np.pi * values / spacing))
-    trials = periods[-1] * _TRIAL_CONSTANTS
-    return float(trials[(np.exp(-2j * np.pi * trials[:, None] / periods) @ phasors).real.argmax()])
+    # Unlike spacings agree only at the true constant, which can be several of them from zero.
+    trials = periods[np.bincount(group).argmax()] * _TRIAL_CONSTANTS
+    agreement = (np.exp(-2j * np.pi * trials[:, None] / periods) @ phasors).real / len(values)
+    return float(trials[(agreement - 1e-4 * np.abs(_TRIAL_CONSTANTS)).argmax()])
+
+
+def _common_multiple(spacing: np.ndarray) -> float | None:
+    """The least of the spacings of which nearly all are whole parts."""
+    periods, delays = np.unique(spacing, return_counts=True)
+    parts = periods[:, None] / periods
+    divided = (np.abs(parts - np.maximum(np.round(parts), 1)) < 1e-4) @ delays > 0.98 * len(spacing)
+    return float(periods[divided][0]) if divided.any() else None
 
 
 def rounded_counts(ambiguities: Ambiguities, pair: np.ndarray, constants: np.ndarray) -> np.ndarray:
@@ -111,14 +177,10 @@ def receiver_constants(ambiguities: Ambiguities, pair: np.ndarray, known: np.nda
             return circular_peak(values, spacing[rows])
 
         constants[:, band] = station_constants(pair[good], ambiguities.excess[good, band], peak, known[:, band])
-    # Whole spacings at a station are free. Those that bring the bands together are best, since the difference of the
-    # bands is scaled by effective frequencies that change from delay to delay.
-    split = ambiguities.split + (rounded_counts(ambiguities, pair, constants) * ambiguities.spacing) @ [-1, 1]
-    good = np.isfinite(split) & np.isfinite(ambiguities.excess[:, 1])
-    if good.any():
-        whole, new = ambiguities.spacing[good, 1].max(), np.isnan(known[:, 1])
-        levels = station_constants(
-            pair[good], split[good], lambda values, _: float(np.median(values)), np.where(new, np.nan, 0.0)
-        )
+    # Whole spacings at a station are free. Those that bring the bands together are best, since they leak least.
+    split = replace(ambiguities, count=rounded_counts(ambiguities, pair, constants)).resolved_split
+    good = np.isfinite(split) & np.isfinite(ambiguities.excess[:, 1]) & (ambiguities.spacing[:, 1] > 0)
+    if whole := _common_multiple(ambiguities.spacing[good, 1]):
+        levels = _median_constants(pair[good], split[good], 0 * known[:, 1])
         constants[:, 1] -= whole * np.round(levels / whole)
     return constants

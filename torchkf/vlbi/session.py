@@ -16,7 +16,7 @@ MAX_OBSERVATIONS = 2_000_000
 MAX_STATIONS = 100
 MAX_SOURCES = 5_000
 MAX_DAYS = 32
-_TWIN_METRES = 2000.0
+_TWIN_METRES = 1000.0  # the wet troposphere is a kilometre or two high, and its eddies are no larger
 
 # For each column of the observations: the kinds of dtype that it may have, and its shape after the rows.
 _COLUMNS = {

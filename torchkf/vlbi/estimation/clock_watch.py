@@ -18,11 +18,11 @@ STATION, FIRST_FAILED, LAST_GOOD, SIZE, SIGMA, VALUE, RATE, SETTLED, RESETS = ra
 
 
 class Reset(NamedTuple):
-    """Move a station's clock by ``size`` ps and free it; and perhaps its rate and its weather."""
+    """Move a station's clock by ``size`` ps and free it. With a ``drift`` (ps a day), free its rate and weather too."""
 
     station: int
     size: float
-    new_rate: bool
+    drift: float | None
 
 
 @dataclass
@@ -42,6 +42,11 @@ class ClockWatch:
         times, counts = np.full((2, stations), np.nan), np.zeros((2, stations))
         return cls(times[0], counts[0], times[1], np.full((stations, 2, 3), np.nan), counts[1], np.empty((0, 9)))
 
+    @property
+    def running(self) -> np.ndarray:
+        """The clocks (S,) that have proved themselves since they were last set."""
+        return self.proof >= _PROOF
+
     def forget(self, seconds: float) -> None:
         """Stop every clock. The breaks of the last hour were the filter's own confusion, and are taken back."""
         self.breaks = self.breaks[~(self.breaks[:, SETTLED] > seconds - 3600)]
@@ -55,16 +60,17 @@ class ClockWatch:
         """
         reset = None
         for station, (size, sigma) in jumps.items():
-            (early, late), running = self.jumps[station], self.proof[station] >= _PROOF
+            (early, late), running = self.jumps[station], bool(self.running[station])
             self.jumps[station] = np.array([late, [seconds, size, sigma]])
             if reset is not None or self.strikes[station] < _STRIKES:
                 continue
             # A broken clock stands at a new level, or leaves at a new rate. Bad delays scatter.
             noise = _AGREEMENT * np.hypot(sigma, late[2])
             level = abs(size - late[1]) < noise and abs(size - early[1]) < noise
-            between = early[1] + (size - early[1]) * (late[0] - early[0]) / max(seconds - early[0], 1e-3)
-            if level or abs(late[1] - between) < noise or (not running and self.strikes[station] >= _PROOF):
-                reset = Reset(station, size, not level)
+            slope = (size - early[1]) / max(seconds - early[0], 1e-3)
+            straight = abs(late[1] - early[1] - slope * (late[0] - early[0])) < noise
+            if level or straight or (not running and self.strikes[station] >= _PROOF):
+                reset = Reset(station, size, None if level else 86400 * slope if straight else 0.0)
                 self._record(seconds, station, size, sigma, clocks[station], running)
                 self.strikes[station], self.proof[station], self.jumps[station] = 0, 0, np.nan
         return reset

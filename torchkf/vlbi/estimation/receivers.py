@@ -26,11 +26,20 @@ class Receivers:
             return ambiguities.count
         if np.isnan(self.constants[pair][..., np.isfinite(ambiguities.excess).any(axis=0)]).any():
             self.constants = receiver_constants(ambiguities, pair, self.constants)
-        counts = rounded_counts(ambiguities, pair, self.constants)
-        error = ambiguities.excess + counts * ambiguities.spacing - np.diff(self.constants[pair], axis=1)[:, 0]
+        return rounded_counts(ambiguities, pair, self.constants)
+
+    def misfit(self, ambiguities: Ambiguities, pair: np.ndarray) -> np.ndarray:
+        """By how many spacings (m, 2) the counts exceed what the single-band delays say; NaN without those."""
+        with np.errstate(all="ignore"):
+            return (ambiguities.resolved_excess - np.diff(self.constants[pair], axis=1)[:, 0]) / ambiguities.spacing
+
+    def learn(self, ambiguities: Ambiguities, pair: np.ndarray) -> None:
+        """Move the constants towards a scan whose counts are final."""
+        if not ambiguities.automatic:
+            return
+        error = self.misfit(ambiguities, pair) * ambiguities.spacing
         pulls, ties = np.zeros_like(self.constants), np.bincount(pair.ravel(), minlength=len(self.scans))
         np.add.at(pulls, pair, np.nan_to_num(error)[:, None] * [[-1], [1]])
         self.scans += ties > 0
         # A station with k baselines takes k / (k + 1) of their mean error, and the other ends take the rest.
         self.constants += pulls / ((ties + 1) * np.clip(self.scans, 1, _MEMORY))[:, None]
-        return counts

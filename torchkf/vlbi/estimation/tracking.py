@@ -9,13 +9,14 @@ from torch import Tensor
 from torchkf.filters import KalmanFilter, absorb
 from torchkf.linalg import Diagonal
 from torchkf.models import Gaussian, Information, LocalTrend, StateSpaceModel
-from torchkf.vlbi.ambiguities import Ambiguities, mending_change
+from torchkf.vlbi.ambiguities import Ambiguities, is_belied, mending_change, rounded_steps
 from torchkf.vlbi.estimation import priors
 from torchkf.vlbi.estimation.carrying import Ending, carry
 from torchkf.vlbi.estimation.clock_watch import ClockWatch
 from torchkf.vlbi.estimation.faults import Kind
 from torchkf.vlbi.estimation.noise import NoiseLevels
 from torchkf.vlbi.estimation.receivers import Receivers
+from torchkf.vlbi.estimation.rough_clocks import RoughClocks
 from torchkf.vlbi.estimation.screening import screen_scan
 from torchkf.vlbi.estimation.states import ParameterLayout
 
@@ -51,6 +52,7 @@ class ScanTracker:
         self.belief: Gaussian
         self.seconds = -np.inf
         self.clocks, self.receivers = ClockWatch.of(stations), Receivers.unknown(stations)
+        self.rough = RoughClocks.unknown(stations)
         self.noise_scale = np.full(stations, 2.0)  # cautious at first, since a wrong rejection is hard to undo
         self.bad_stations = np.zeros(stations, dtype=bool)
         self.rejected, self.restarts = 0.0, 0  # the recent share of rejected delays; how often lock was lost
@@ -66,6 +68,7 @@ class ScanTracker:
         sigma[np.delete(self.layout.clock_rate, anchor)] = _CLOCK_RATE_PS
         self.belief = Gaussian.from_variance(self.tensor(0 * sigma), self.tensor(sigma**2))
         self.clocks.forget(seconds)
+        self.rough = RoughClocks.unknown(len(self.positions))
         self.clocks.last_good[anchor] = seconds
 
     def inherit(self, ending: Ending, mjd: float, stations: dict[str, int]) -> None:
@@ -87,12 +90,13 @@ class ScanTracker:
         innovation, cov = self._innovation(y, H, variance)
         if ambiguities is not None:
             change = np.zeros_like(ambiguities.count)
-            change[linked] = mending_change(innovation, cov.diagonal(), 1e12 * ambiguities.step[linked])
+            change[linked] = self._mend(ambiguities[linked], scan.pair[linked], y, innovation, cov.diagonal())
             ambiguities, added = ambiguities.changed(change)
+            self.receivers.learn(ambiguities, scan.pair)
             y, innovation = y + 1e12 * added[linked], innovation + 1e12 * added[linked]
         screened = screen_scan(innovation, cov, signs, self.clocks.strikes)
         if (reset := self.clocks.judge(self.seconds, screened.jumps, self._clock_states())) is not None:
-            self._move_clock(reset.station, reset.size, afresh=reset.new_rate)
+            self._move_clock(*reset)
             screened = screen_scan(*self._innovation(y, H, variance), signs, self.clocks.strikes)
         tested = screened.kept & (cov.diagonal() < _SHARP_PS**2 + 4 * variance)
         self.clocks.count(self.seconds, *(signs[rows].any(axis=0) for rows in (slice(None), screened.kept, tested)))
@@ -120,6 +124,24 @@ class ScanTracker:
         self.rejected, self.restarts, self.bad_stations[:] = 0.0, self.restarts + 1, False
         self.start(scan.seconds, int(scan.pair[0, 0]))
 
+    def _mend(
+        self, ambiguities: Ambiguities, pair: np.ndarray, y: np.ndarray, innovation: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """The changes of the counts (m, 2) that the prediction asks for.
+
+        Only running clocks may overrule a clear single-band delay. One that leaves X band in doubt needs no more than
+        rough clocks to decide.
+        """
+        step, misfit = 1e12 * ambiguities.step, self.receivers.misfit(ambiguities, pair)
+        change = mending_change(innovation, variance, step, misfit)
+        change[is_belied(misfit + change).any(axis=1) & ~self.clocks.running[pair].all(axis=1)] = 0
+        if ambiguities.automatic:
+            steady = np.where(self.clocks.running & (self.clocks.strikes == 0), self._clock_states()[:, 0], np.nan)
+            rough = rounded_steps(self.rough.errors(self.seconds, y, pair, steady), step[:, 0])
+            change[:, 0] += rough * (~change.any(axis=1) & ~is_belied(misfit[:, 0] + rough))
+            self.rough.note(self.seconds, y + (change * step).sum(axis=1), pair, steady)
+        return change
+
     def _acquire_clocks(self, scan: Scan, signs: np.ndarray) -> np.ndarray:
         """Start each new clock from its delays to running ones. Returns the delays (m,) between running clocks."""
         while True:
@@ -129,15 +151,16 @@ class ScanTracker:
                 return ~new.any(axis=1)
             station = int(linking.sum(axis=0).argmax())
             offsets = signs[:, station] * (scan.y - scan.H @ self.belief.mean.cpu().numpy())
-            self._move_clock(station, float(np.median(offsets[linking[:, station]])), afresh=False)
+            self._move_clock(station, float(np.median(offsets[linking[:, station]])))
             self.clocks.last_good[station] = scan.seconds
 
-    def _move_clock(self, station: int, size: float, *, afresh: bool) -> None:
+    def _move_clock(self, station: int, size: float, drift: float | None = None) -> None:
         change, noise = np.zeros((2, self.layout.size))
         change[self.layout.clock[station]] = size
         noise[self.layout.clock[station]] = priors.FREE_CLOCK_PS**2
-        if afresh:
-            noise[[self.layout.clock_rate[station], self.layout.wet[station]]] = _CLOCK_RATE_PS**2, priors.WET_MM**2
+        if drift is not None:
+            noise[self.layout.clock_rate[station]] = _CLOCK_RATE_PS**2 + drift**2
+            noise[self.layout.wet[station]] = priors.WET_MM**2
         self.move(change)
         self.belief = self.filter.predict(self.belief, dt=0.0, extra_noise=Diagonal(self.tensor(noise)))
 

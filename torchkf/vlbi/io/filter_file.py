@@ -13,13 +13,14 @@ from torchkf.models import Gaussian
 from torchkf.vlbi.estimation.tracking import ScanTracker
 from torchkf.vlbi.session import MAX_STATIONS
 
-FORMAT, VERSION = "torchkf.vlbi.RealTimeFilter", 1
+FORMAT, VERSION = "torchkf.vlbi.RealTimeFilter", 2
 
-# Version 1 stores these attributes, under these names.
+# The file stores these attributes, under these names. Version 1 lacks the rough clocks, which then start anew.
 _MEMBERS = {
     "": "positions seconds noise_scale bad_stations rejected restarts sums",
     "clocks": "last_good strikes first_failed jumps proof breaks started",
     "receivers": "constants scans",
+    "rough": "history",
 }
 
 
@@ -47,13 +48,15 @@ def read(
     arrays = read_arrays(path, "a saved real-time filter")
     if str(arrays.get("format")) != FORMAT:
         raise InputError(f"{path}: not a saved real-time filter")
-    if str(arrays.get("version")) != str(VERSION):
-        raise InputError(f"{path}: has format version {arrays.get('version')}; this torchkf reads version {VERSION}")
+    if (version := str(arrays.get("version"))) not in ("1", "2"):
+        raise InputError(f"{path}: has format version {version}; this torchkf reads versions 1 and 2")
     try:
         leaders = arrays["leaders"]
         if not 0 < len(leaders) <= MAX_STATIONS:
             raise ValueError("the number of stations")
         tracker = ScanTracker(np.ones((len(leaders), 3)), leaders[leaders], ut1_only=ut1_only, device=device)
+        if version == "1":
+            arrays["rough/history"] = tracker.rough.history
         for key, owner, name in _members(tracker):
             like = np.asarray(getattr(owner, name))
             value = (

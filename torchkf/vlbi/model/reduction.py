@@ -7,7 +7,7 @@ import erfa
 import numpy as np
 
 from torchkf._support.errors import InputError
-from torchkf.vlbi.ambiguities import Ambiguities
+from torchkf.vlbi.ambiguities import Ambiguities, band_leak
 from torchkf.vlbi.model.catalogues import Catalogues, PlacedStation
 from torchkf.vlbi.model.delay import Partials, model_delays, session_epochs
 from torchkf.vlbi.model.epochs import Epochs
@@ -69,7 +69,13 @@ class Reduced:
             return self
         ambiguities, added = rows.ambiguities.changed(change)
         rows = replace(rows, delay=rows.delay + added, ambiguities=ambiguities)
-        return replace(self, session=replace(self.session, observations=rows), residual=self.residual + 1e12 * added)
+        changed = replace(self, session=replace(self.session, observations=rows))
+        return replace(changed, residual=self.residual + 1e12 * added + _leak(self) - _leak(changed))
+
+
+def _leak(data: Reduced) -> np.ndarray | float:
+    """`band_leak` in ps, which a whole session's residuals are free of."""
+    return 0.0 if data.ambiguities is None else 1e12 * band_leak(data.ambiguities, data.pair)
 
 
 def _compacted(session: Session) -> Session:
@@ -139,4 +145,7 @@ def reduce_observed(session: Session, catalogues: Catalogues, eop: EopTable) -> 
         raise InputError(f"{session.name}: fewer than two scans are usable and above the horizon{reasons}")
     if reduced.epochs.mjd[-1] > eop.final_until:
         warn(f"{session.name} is newer than C04: the a priori are IERS rapid values or predictions", stacklevel=2)
-    return reduced.compacted()
+    absent = [reduced.session.stations[index] for index in np.setdiff1d(session.observations.stations, reduced.pair)]
+    if lost := [station.name for station in absent if np.isfinite(station.position).all()]:  # the rest were named
+        warn(f"{session.name}: no delay of {', '.join(lost)} is usable{reasons}", stacklevel=2)
+    return replace(reduced, residual=reduced.residual - _leak(reduced)).compacted()
