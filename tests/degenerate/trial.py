@@ -143,7 +143,7 @@ def paths_for(seed):
 def faults(seed, paths=PATHS, *, slopes=False, tally=None):
     """What is wrong without a word in any path, and where the default complains of a well-posed model."""
     case, found, tally = models.draw(seed), [], collections.Counter() if tally is None else tally
-    tally["well posed" if case.well_posed else "no density" if case.right is None else "ill posed"] += 1
+    tally["no density" if case.right is None else "with a density"] += 1
     if slopes and not case.well_posed:
         return found
     moves = direction(case, seed)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from scipy.linalg import solve_discrete_are
 
 import torchkf
 from tests.filters import dense
@@ -104,3 +105,13 @@ def test_one_source_of_noise_is_exponential_smoothing(form):
 def test_an_impossible_correlation_is_refused(steps, noise):
     with pytest.raises(InputError, match="too large"):
         KalmanFilter(StateSpaceModel(1.0, 1.0, 1.0, noise, noise_cross_cov=1.1))(wave(steps), unit())
+
+
+def test_the_steady_state_equals_scipy():
+    p, S = problem(1, 1)
+    parts = [part[0] for part in (p.F, p.H, p.Q, p.R)]
+    steady = torchkf.steady_state(StateSpaceModel(*parts, noise_cross_cov=S[0]))
+    right = solve_discrete_are(parts[0].T, parts[1].T, *parts[2:], s=S[0])
+    torch.testing.assert_close(steady.predicted_cov, torch.tensor(right))
+    with pytest.raises(InputError, match="too large"):
+        torchkf.steady_state(StateSpaceModel(*parts, noise_cross_cov=50 * S[0]))

@@ -192,7 +192,7 @@ LEAVING = {
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_function_that_leaves_autograd_is_refused(name, steps, dtype):
     model = StateSpaceModel(lambda x: LEAVING[name](x).to(dtype), H.to(dtype), 0.1, 1.0)
-    with pytest.raises((InputError, RuntimeError), match=r"leaves autograd|data pointer"):
+    with pytest.raises(InputError, match="leaves autograd"):
         ExtendedKalmanFilter(model)(wave(steps).to(dtype), unit(2).to(dtype))
 
 
@@ -214,3 +214,10 @@ def test_under_a_transform_leaving_autograd_is_a_warning():
     kf = ExtendedKalmanFilter(UNIT.replace(transition=LEAVING["no_grad"]))
     with pytest.warns(RuntimeWarning, match="leaves autograd"):
         torch.func.vmap(lambda y: kf.log_likelihood(y, unit()))(wave(4).view(2, 2, 1))
+
+
+def test_a_diffuse_prior_takes_the_precision_of_the_data():
+    out = KalmanFilter(UNIT)(np.array([1.0, 4.0]), Gaussian.diffuse(1))
+    near(out.mean, [1, 3], 1e-14)
+    with pytest.raises(InputError, match="precision"):
+        KalmanFilter(UNIT)(np.array([1.0, 4.0]), Gaussian.diffuse(1, dtype=torch.float32))

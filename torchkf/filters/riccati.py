@@ -19,6 +19,7 @@ from torchkf.models.schedule import Schedule
 from torchkf.models.state_space import StateSpaceModel
 
 _DOUBLINGS = 48
+_MANIFOLDS = "state_manifold", "observation_manifold"
 
 
 class SteadyState(NamedTuple):
@@ -56,14 +57,22 @@ def steady_state(model: StateSpaceModel, *, dt: Tensor | float | None = None) ->
     H = model.observation
     m, n = H.shape[-2:]
     state, schedule = H.new_zeros(n), Schedule.of_step(H, None, None, dt, None)
-    bare = model.replace(control=None, transition_offset=None, observation_offset=None)
+    angles = [name for name in _MANIFOLDS if (each := getattr(model, name)) is not None and each.only_angles]
+    bare = model.replace(control=None, transition_offset=None, observation_offset=None, **dict.fromkeys(angles))
     evolution, measurement = Evolution(bare, schedule, state), Measurement(bare, schedule, n, state, m)
+    batches, cross, measurement.cross = evolution.batches() | measurement.batches(), measurement.cross, None
     if not (evolution.is_linear and measurement.is_linear) or model.recurrent_parts():
         raise InputError("steady_state needs a linear model whose parts do not depend on the state")
-    checks.joint_batch(evolution.batches() | measurement.batches())
+    checks.joint_batch(batches)
     system = linear_system(evolution, measurement, 0, 2)
     F, Q = system.transition.squeeze(-3), system.process_noise.squeeze(-3)
     R = Dense(system.observation_noise.squeeze(-3))
+    if cross is not None:  # the part of the process noise that the observation shows is no noise
+        S = cross.at(None)
+        shown = solve_semidefinite(R.matrix, S.mH).mH
+        F, Q = F - shown @ H, Q - shown @ S.mH
+        if has_values(Q) and (torch.linalg.eigvalsh(Q.detach()) < -negligible(Q) * (shown @ S.mH).abs().max()).any():
+            raise InputError("noise_cross_cov is too large for the two noises")
 
     steps = span(F, state.unsqueeze(-1), Q, Rows(H, H.new_zeros(m), R, m))
     for _ in range(_DOUBLINGS):

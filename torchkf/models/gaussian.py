@@ -144,8 +144,13 @@ class Gaussian:
 
     @staticmethod
     def diffuse(n: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> "Gaussian":
-        """Knowing nothing about ``n`` states: the exact limit of an ever wider prior."""
+        """Knowing nothing about ``n`` states: the exact limit of an ever wider prior.
+
+        With neither ``dtype`` nor ``device``, it takes those of the data that it meets.
+        """
         zeros = _checked_mean(torch.zeros(checks.check_count("n", n, 1), dtype=dtype, device=device))
+        if dtype is None and device is None and not torch.compiler.is_compiling():
+            checks.untyped(zeros)
         return Gaussian.of(zeros, Diagonal(zeros), identity(n, zeros))
 
     @staticmethod

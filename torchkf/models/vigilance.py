@@ -43,6 +43,8 @@ class CallWatch(TorchFunctionMode):
             way = "no_grad or inference_mode"
         if way is not None and any(self._follows(leaf) for leaf in tree_leaves((args, kwargs))):
             self.exit = way
+        if way == "NumPy" and is_functorch_wrapped_tensor(args[0]):  # which fails, detached or not
+            self.exit = way
         if func in _PRODUCTS and args[-1] is self.state and self.state.ndim > 1:
             self.across = self.across or args[0].shape[-1] > 1
         return func(*args, **(kwargs or {}))

@@ -23,6 +23,8 @@ def bind(
 
 def as_linear(method: str, evolution: Evolution, measurement: Measurement, steps: int) -> LinearSystem:
     """The model's tensors, each with a time axis."""
+    if measurement.cross is not None or not (evolution.map.is_flat and measurement.map.is_flat):
+        raise InputError(f"{method} takes neither a manifold nor noise_cross_cov: use maximum_likelihood")
     if not (evolution.is_linear and measurement.is_linear):
         raise InputError(f"{method} needs a model of matrices; for functions and modules use maximum_likelihood")
     if steps < 2:
