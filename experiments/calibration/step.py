@@ -43,10 +43,11 @@ def parts(scenario: Scenario, device: str, *, compiled: bool) -> Parts:
         tracker.step(snapshot, number)
     memory, fitter = tracker.memory, Fitter(problem, snapshots[-1:], robust=True)
     belief, noise, unscented = memory.belief, memory.noise, UnscentedUpdate(problem)
-    reading = fitter.read(belief.mean, memory.locked, memory.levels)
+    now = belief.mean, torch.from_numpy(memory.locked), torch.from_numpy(memory.levels)
+    reading = fitter.read(*now)
 
     def extended() -> object:
-        return fitter.converge(belief, fitter.read(belief.mean, memory.locked, memory.levels), noise, passes=1)
+        return fitter.converge(belief, fitter.read(*now), noise, passes=1)
 
     return {
         "predict the sky and reduce the data": (

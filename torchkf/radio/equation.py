@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import _disable_current_modes
 
 from torchkf._support.errors import InputError
 from torchkf._support.geodesy import SPEED_OF_LIGHT
@@ -184,14 +185,16 @@ class MeasurementEquation(nn.Module):
         left, right = (jones[..., ends, :, :, :] for ends in (self.observation.antenna1, self.observation.antenna2))
         return sandwich(left, self.coherencies(frame, model) if coherencies is None else coherencies, right).sum(-3)
 
-    def coherencies(self, frame: Frame, model: Tensor | None = None, *, crossed: bool = True) -> Tensor:
+    def coherencies(
+        self, frame: Frame, model: Tensor | None = None, *, crossed: bool = True, sources: Sequence[Tensor] = ()
+    ) -> Tensor:
         """The uncorrupted visibilities of each direction, (baseline, direction, channel, packed).
 
-        Unless ``crossed``, a sky's cross-hands are left out.
+        Unless ``crossed``, a sky's cross-hands are left out. ``sources`` are from `source_tensors`, if at hand.
         """
         if model is not None:
             return from_correlations(model[:, None, frame.channels].to(frame.dtype), self.observation.hands)
-        sources = self._derived(frame.dtype)
+        sources = _Sources(*sources) if sources else self._derived(frame.dtype)
         brightness = sources.brightness[:, frame.channels, :: 1 if crossed else 3]
         _, offsets, taper = sources = sources._replace(brightness=brightness)
         by_kernel = self.compiled and frame.dtype == torch.complex64 and not torch_is_watching()
@@ -206,17 +209,27 @@ class MeasurementEquation(nn.Module):
                 total[:, direction] += fourier.by_antenna(frame, offsets[part], brightness[part])
         return total
 
+    def source_tensors(self, dtype: torch.dtype) -> tuple[Tensor, ...]:
+        """All that `coherencies` derives from the sky, so that many steps can share it and its gradient."""
+        return () if self.sources is None else tuple(self._derived(dtype))
+
     def _by_kernel(self, frame: Frame, sources: _Sources, points: Tensor) -> Tensor:
         sky = [sources.offsets, sources.taper, sources.brightness, self.directions.member]
         if len(points) < len(self._points):
             sky = [values[torch.cat([points, self._shaped])] for values in sky]
-        return summed_fringes(frame.uvw, frame.frequencies / SPEED_OF_LIGHT, *sky, directions=len(self.directions))
+        ends, waves = (
+            torch.stack([self.observation.antenna1, self.observation.antenna2]),
+            frame.frequencies / SPEED_OF_LIGHT,
+        )
+        return summed_fringes(
+            frame.uvw, waves, *sky, directions=len(self.directions), ends=ends.long(), stations=frame.stations
+        )
 
     def _by_baseline(self, frame: Frame, sources: _Sources, points: Tensor) -> Tensor:
         """The coherencies of these point sources and of all the Gaussians."""
         brightness, offsets, _ = sources
         total = frame.uvw.new_zeros(len(frame.uvw), len(self.directions), *brightness.shape[1:], dtype=frame.dtype)
-        size = max(1, fourier.CHUNK_ELEMENTS // (len(frame.uvw) * brightness.shape[1]))
+        size = max(1, fourier.chunk_elements(offsets) // (len(frame.uvw) * brightness.shape[1]))
         for members, taper in ((points, None), (self._shaped, sources.taper)):
             for part in members.split(size) if len(members) else ():
                 fringes = fourier.by_baseline(frame, offsets[part], None if taper is None else taper[part])
@@ -283,7 +296,7 @@ class MeasurementEquation(nn.Module):
         lmn = sky.lmn(observation.phase_centre)
         offsets = torch.cat([lmn[:, :2], lmn[:, 2:] - 1], -1)
         found = _Sources(coherency.to(dtype), offsets, sky.taper(observation.phase_centre))
-        if stamp is not None and not torch_is_watching():
+        if stamp is not None and _may_be_kept(found.offsets, sky.ra):
             self._kept = key, found
         return found
 
@@ -309,6 +322,14 @@ class MeasurementEquation(nn.Module):
             )
             self._parted = plain, kernel
         return super()._apply(fn, recurse)
+
+
+def _may_be_kept(derived: Tensor, source: Tensor) -> bool:
+    """Not under a compiler or a transform, nor if a dispatch mode has made a tensor of its own kind."""
+    if torch.compiler.is_compiling() or type(derived) is not type(source):
+        return False
+    with _disable_current_modes():
+        return not torch_is_watching()
 
 
 def _describe_loaded(equation: MeasurementEquation, _: object) -> None:

@@ -13,6 +13,11 @@ from torchkf.radio.jones.algebra import multiply, phasor, unpack
 CHUNK_ELEMENTS = 1 << 20  # keeps the working arrays near the processor's cache
 
 
+def chunk_elements(like: Tensor) -> int:
+    """`CHUNK_ELEMENTS`, or many more on a device, which has no cache to stay within and pays for each launch."""
+    return CHUNK_ELEMENTS if like.is_cpu else 1 << 26
+
+
 def by_baseline(frame: Frame, offsets: Tensor, taper: Tensor | None) -> Tensor:
     """Visibilities (baseline, source, channel) of unit sources, from each baseline's own uvw.
 

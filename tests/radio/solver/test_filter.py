@@ -105,6 +105,25 @@ def test_gradcheck(effects):
     assert torch.autograd.gradcheck(function, [x.clone().requires_grad_() for x in start], atol=1e-2, fast_mode=True)
 
 
+def test_single_precision_gives_the_same_values_with_a_gradient_and_the_gradient_of_double():
+    """The sky is swapped in for the call alone, so the gradient must not read the module's own."""
+    case, found = Case(stations=5, steps=3, sources=2, snr=30), []
+    kf = CalibrationFilter(case.observation, case.sky, "clock,tec", process_noise={"clock": 1e-22, "tec": 1e-6})
+    stokes = (case.sky.stokes * torch.tensor([[1.02], [1.0]])).requires_grad_()
+    data, weight, uvw, time = tensors(case)
+    out = torch.func.functional_call(
+        kf, {"equation.sources.stokes": stokes}, (data, weight.requires_grad_(), uvw, time)
+    )
+    found.append(torch.autograd.grad(out.log_likelihood, [stokes, weight]))
+    kf.sky = replace(case.sky, stokes=stokes)
+    with torch.no_grad():
+        assert torch.equal(kf(data, weight, uvw, time).values["tec"], out.values["tec"])
+    found.append(torch.autograd.grad(kf(data.cdouble(), weight, uvw, time).log_likelihood, [stokes, weight]))
+    for single, double in zip(*found, strict=True):
+        single, double = single[..., 0], double[..., 0]
+        assert rms(single - double) < 0.02 * rms(double)
+
+
 @pytest.mark.parametrize("smooth", [False, True])
 def test_the_kernels_gradients_equal_autograd_through_the_core(smooth, monkeypatch):
     monkeypatch.setattr(record, "_RUN_ELEMENTS", 500)

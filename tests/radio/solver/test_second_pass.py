@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from tests.radio.solver.cases import Case, rms
 from torchkf import Gaussian
 from torchkf.radio import Calibrator, MeasurementEquation, Phase
+from torchkf.radio.kernels import multipliers
 from torchkf.radio.solver.evidence import exponents
 from torchkf.radio.solver.locking.turns import Turns
 from torchkf.radio.solver.refining import adjoint, record
@@ -29,7 +30,7 @@ def second_pass(case, solve, trends=True):
 
 @pytest.mark.parametrize(("solve", "trends"), [("clock,tec", True), ("clock,tec", False), ("gain,clock", True)])
 def test_the_kernel_equals_the_core_filter(solve, trends, monkeypatch):
-    monkeypatch.setattr(adjoint, "_LARGEST_FOR_KERNEL", 40)
+    monkeypatch.setattr(adjoint, "LARGEST_FOR_KERNEL", 40)
     monkeypatch.setattr(record, "_RUN_ELEMENTS", 6000)
     for steps, _, second in second_pass(Case(jumps=1, gaps=1, gap_steps=3, steps=25), solve, trends):
         assert second.compiled
@@ -41,6 +42,29 @@ def test_the_kernel_equals_the_core_filter(solve, trends, monkeypatch):
             torch.testing.assert_close(ours.log_likelihood, core.log_likelihood, rtol=0, atol=1e-2)
             assert ((ours.mean - core.mean) / sigma).abs().max() < 1e-3
             assert ((ours.cov - core.cov) / (sigma[:, None] * sigma[..., None])).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("scenario", "served"),
+    [
+        ({}, "all"),
+        ({"snr": 1000, "gaps": 1, "gap_steps": 8}, "all"),
+        ({"low_frequency": 158e6, "high_frequency": 160e6, "snr": 300}, "some"),
+        ({"low_frequency": 159.5e6, "high_frequency": 160e6, "snr": 3000}, "none"),
+    ],
+)
+def test_the_quick_smoother_equals_the_careful_one_or_steps_aside(scenario, served, monkeypatch):
+    monkeypatch.setattr(record, "_RUN_ELEMENTS", 1000)
+    found, smooth = [], multipliers.Multipliers.smooth
+    monkeypatch.setattr(multipliers.Multipliers, "smooth", lambda *given: found.append(smooth(*given)) or found[-1])
+    for steps, _, second in second_pass(Case(steps=24, **scenario), "clock,tec"):
+        quick = list(second.run(steps.__getitem__, steps.runs, smooth=True))
+        assert served == ("none" if found[0] is None else "some" if found[-1] is None else "all")
+        monkeypatch.setattr(multipliers, "_SHARPEST", 0)
+        for ours, careful in zip(quick, second.run(steps.__getitem__, steps.runs, smooth=True), strict=True):
+            sigma = careful.cov.diagonal(dim1=-2, dim2=-1).sqrt()
+            assert ((ours.mean - careful.mean) / sigma).abs().max() < 1e-4
+            assert ((ours.cov - careful.cov) / (sigma[:, None] * sigma[..., None])).abs().max() < 1e-5
 
 
 def test_each_station_gets_the_process_noise_that_it_has():

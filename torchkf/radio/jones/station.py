@@ -25,7 +25,9 @@ def tec_slope(frequencies: Tensor) -> Tensor:
 
 
 def exponential(logarithm: Tensor) -> Tensor:
-    """The complex exponential by real functions, which are vectorised where the complex one is not."""
+    """The complex exponential by real functions, which are vectorised on a CPU where the complex one is not."""
+    if not logarithm.is_cpu:
+        return logarithm.exp()
     size = logarithm.real.exp()
     return torch.complex(size * logarithm.imag.cos(), size * logarithm.imag.sin())
 

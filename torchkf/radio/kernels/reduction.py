@@ -39,11 +39,14 @@ class Reduction:
             for start, left in vectors(space, channels):
                 place = baseline * channels + start
                 hands, models = self._hands(space, place, left), self._models(space, baseline, start, left)
-                if self.divided:
+                late = self.merged and self.packed == 1  # hands that share a model are divided by it once, merged
+                if self.divided and not late:
                     hands = [_divided(hand, model) for hand, model in zip(hands, models, strict=True)]
                 if self.merged and len(hands) == 2:
                     _write_hand_noise(Buffer(space, "hand_noise", "float"), place, left, *hands)
                     hands = [_merged(*hands)]
+                if self.divided and late:
+                    hands = [_divided(hands[0], models[0])]
                 for (y, w), u in zip(hands, models, strict=False):
                     cross, power = (y.real, 1.0) if self.divided else (y.times_conjugate(u).real, u.power())
                     raw.add(positive(w), w * y.power(), w * cross, w * power)

@@ -13,7 +13,11 @@ from torch import Tensor
 from torchkf.kernels.codegen.buffers import Buffer, launch
 from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Value
+from torchkf.kernels.kalman.blocked import Triangle
 from torchkf.kernels.kalman.large import absorb_leading, smooth_back
+
+LARGEST_FOR_KERNEL = 600
+"""States; beyond this a kernel's products no longer stay in the cache, and the library's are quicker."""
 
 
 class TrendSteps(NamedTuple):
@@ -61,6 +65,21 @@ def smooth_steps(means: Tensor, covs: Tensor, transitions: TrendSteps, mean: Ten
     launch(
         _backward, transitions.sizes(), means=means, covs=covs, **{name: x.contiguous() for name, x in inputs.items()}
     )
+
+
+def inverses(matrices: Tensor) -> Tensor:
+    """Those of positive definite ``matrices`` (step, k, k)."""
+    result = matrices.new_empty(matrices.shape)
+    launch(_invert, {"steps": len(result), "values": result.shape[-1]}, matrix=matrices.contiguous(), inverse=result)
+    return result
+
+
+def _invert(space: Space) -> None:
+    k = space.size("values")
+    for t in space.time_loop(0, space.argument("steps")):
+        matrix = Buffer(space, "matrix").read(space.matrix(k, k), t)
+        root = Triangle(matrix, k).solve_transposed(space.matrix(k, k).set_identity())
+        Buffer(space, "inverse").write(matrix.set_symmetric(root.T @ root), t)
 
 
 def _forward(space: Space) -> None:

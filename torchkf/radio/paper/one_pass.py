@@ -75,11 +75,11 @@ def _filtered(
 def _entry(
     problem: CalibrationProblem, snapshot: Snapshot, state: Tensor, sampler: NoiseSampler | None
 ) -> JournalEntry:
-    layout = problem.layout
-    everyone = torch.ones(layout.stations, dtype=torch.bool, device=state.device)
+    layout, state = problem.layout, state.cpu()
+    everyone = torch.ones(layout.stations, dtype=torch.bool)
     padded = torch.nn.functional.pad(state, (0, layout.size - len(state)))
-    sums = problem.evaluate([snapshot], padded, everyone, everyone * torch.inf, sampler=sampler)
-    present, arcs = sums[Tally.SEEN] > 0, torch.arange(layout.stations, device=state.device)
+    sums = problem.evaluate([snapshot], padded, everyone, everyone.double() * torch.inf, sampler=sampler)
+    present, arcs = sums[Tally.SEEN] > 0, torch.arange(layout.stations)
     return JournalEntry(
         snapshot.frame.time, padded, sums.information(1.0, present), 1.0, 0 * state, present, arcs, sums.stations
     )
@@ -97,7 +97,8 @@ def _start(
         tracker.start([snapshot], last_chance=True)
         belief = tracker.memory.belief
         if tracker.wraps is not None:
-            belief = tracker.turns.settle(belief, tracker.wraps, tracker.memory.locked, widest=torch.inf)
+            belief = tracker.turns.settle(belief, tracker.wraps, torch.from_numpy(tracker.memory.locked), torch.inf)
+        belief = belief.to(problem.device)
     mean, scale = belief.mean[: layout.size], belief.scale[: layout.size]
     tallies = _entry(problem, snapshot, mean, NoiseSampler()).tallies
     noise = float(thermal_noise(tallies.sum(0, keepdim=True))) * problem.reducer.weight_unit

@@ -29,7 +29,7 @@ class Basis:
 
     Attributes:
         quantity: whose they are; ``component`` picks one of its labels, unless those are the feeds or it is shared.
-        slope: (channel,) on the band of the search, for a value of 1.
+        slope: (channel,) on the band of the search, for a value of 1; on the host.
         flat: whether the slope is the same at all frequencies.
         weights: if a value does not simply act on its own station, patch, window and feed: the factors (station,
             direction, 1 or shared value) on the slope in a frame.
@@ -89,7 +89,7 @@ def find_bases(
             turns = bool(slope.imag.any())
             part = slope.imag if turns else slope.real
             flat = bool(part.max() - part.min() <= 1e-6 * part.abs().max()) and weights is None
-            basis = Basis(quantity, part[: len(band)], flat, component, weights)
+            basis = Basis(quantity, part[: len(band)].cpu(), flat, component, weights)
             if turns and (quantity.per != "array" or weights is not None):
                 (found.offsets if flat else found.slopes).append(basis)
             elif flat and not turns and part.any():

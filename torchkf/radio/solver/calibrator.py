@@ -152,13 +152,16 @@ class Calibrator:
     def estimate(self) -> Estimate | None:
         """The values now, or None before the first lock. It is quick, and noisier than `finish`."""
         tracker, layout = self._tracker, self._problem.solved
-        belief, locked = tracker.memory.belief, tracker.memory.locked & tracker.memory.slack.eq(0)
         if not tracker.started:
             return None
-        mean, variance = referenced(anchors(layout, int(locked.byte().argmax())), belief.mean, belief.cov)
+        belief, locked = (
+            tracker.memory.belief.to(self._problem.device),
+            tracker.memory.locked & (tracker.memory.slack == 0),
+        )
+        mean, variance = referenced(anchors(layout, int(locked.argmax())), belief.mean, belief.cov)
         mean = mean + self._problem.offset()
-        settled = tracker.turns.settled | (tracker.wraps is None)
-        return Estimate(self.time, layout.unpack(mean), layout.unpack(variance.sqrt()), locked & settled)
+        settled = (torch.from_numpy(locked) & (tracker.turns.settled | (tracker.wraps is None))).to(mean.device)
+        return Estimate(self.time, layout.unpack(mean), layout.unpack(variance.sqrt()), settled)
 
     def save(self) -> None:
         """Write the state, so that a run that stops later can resume from step `steps`."""

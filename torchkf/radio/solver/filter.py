@@ -114,7 +114,7 @@ class CalibrationFilter(nn.Module):
         )
         self.evolution = chosen_evolution(problem.equation.quantities, dynamics, evolution)
         self._falls_back, self._blocks = dynamics == "learned", problem.solved_blocks
-        self._solved, self._tracked, self._band = problem.solved, problem.layout, problem.band
+        self._solved, self._tracked, self._band = problem.solved, problem.engine.layout, problem.band
         used = torch.cat([observation.antenna1, observation.antenna2]).bincount(minlength=problem.solved.stations) > 0
         modes = StationModes.of(observation.positions, used)
         self.dynamics = Dynamics(
@@ -251,7 +251,13 @@ class CalibrationFilter(nn.Module):
         if changing or data.dtype == torch.complex128:
             engine = plain_engine(self.equation, self._tracked, self._band, data.dtype)
             evidence = [
-                evidence_of(lock, engine, _steps(tensors, lock.times), anchors(self._solved, lock.outline.reference))
+                evidence_of(
+                    lock,
+                    engine,
+                    _steps(tensors, lock.times),
+                    anchors(self._solved, lock.outline.reference),
+                    unchanged=not reused,
+                )
                 for lock, (*tensors, _) in zip(locks, sequences, strict=True)
             ]
         mean, variance, log_likelihood = self._second_pass(locks, evidence, smooth)

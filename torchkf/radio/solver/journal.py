@@ -111,10 +111,11 @@ class Journal:
         path: Path | None = None,
         folder: Path | None = None,
     ) -> None:
-        rows, columns = torch.tril_indices(size, size, device=like.device)
-        self._lower = rows * size + columns
+        rows, columns = torch.tril_indices(size, size)
+        self._lower = (rows * size + columns).numpy()
         self._whole = rows.new_zeros(size, size)
-        self._whole[rows, columns] = self._whole[columns, rows] = torch.arange(len(rows), device=like.device)
+        self._whole[rows, columns] = self._whole[columns, rows] = torch.arange(len(rows))
+        self._whole = self._whole.to(like.device)
         self._sizes = [4, size, len(rows), size, solved, stations, stations, stations * len(Tally)]
         self.spool = Spool(sum(self._sizes), like, path=path, folder=folder)
 
@@ -122,11 +123,12 @@ class Journal:
         return self.spool.count
 
     def append(self, entry: JournalEntry) -> None:
-        """Add a step."""
+        """Add a step, which is on the host."""
         terms = entry.information
-        numbers = entry.state.new_tensor([*map(float, (entry.time, entry.noise, terms.misfit, terms.count))])
-        parts = [numbers, entry.state, terms.matrix.take(self._lower), terms.vector, entry.extra]
-        self.spool.append(torch.cat([*parts, entry.locked.double(), entry.arc.double(), entry.tallies.flatten()]))
+        numbers = [*map(float, (entry.time, entry.noise, terms.misfit, terms.count))]
+        rest = (x.numpy().ravel() for x in (terms.vector, entry.extra, entry.locked, entry.arc, entry.tallies))
+        record = np.concatenate([numbers, entry.state.numpy(), terms.matrix.numpy().take(self._lower), *rest])
+        self.spool.append(torch.from_numpy(record))
 
     def read(self, steps: slice, *, diagonal: bool = False) -> JournalEntry:
         """These steps. With ``diagonal``, the information's matrix is only its diagonal (step, n)."""

@@ -1,31 +1,34 @@
 """What locking on decides for sequences in memory, and the evidence that follows from those decisions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torchkf.models import Information
 from torchkf.radio.solver.evidence.engine import Engine
 from torchkf.radio.solver.evidence.likelihood import evidence_at, normaliser
+from torchkf.radio.solver.locking.fitting import misfit_at
 from torchkf.radio.solver.locking.lock_on import LockOn
 from torchkf.radio.solver.locking.tracker import Tracker
 from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.refining.dynamics import ProcessNoise
-from torchkf.radio.solver.refining.record import StepEvidence, at_whole_turns, usable_record
+from torchkf.radio.solver.refining.record import StepEvidence, at_whole_turns, relative, usable_record
 from torchkf.radio.solver.refining.smoothing import RunOutline
 from torchkf.radio.solver.refining.tuning import tune
 from torchkf.radio.solver.saved_state import open_journal
 from torchkf.radio.solver.verdict import judge
 from torchkf.visibilities.data import Visibilities
 
-# Like the noise level and the fitted process noise, the points of linearisation lie on a grid. A small change of the
-# inputs then changes no decision, and the gradient at fixed decisions is the gradient of the whole.
+# Like the noise level and the fitted process noise, the points of linearisation lie on a grid for data in double
+# precision. A small change of the inputs then changes no decision, and the gradient at fixed decisions is the true one.
 _GRID = 64
+
+_Terms = tuple[Any, ...]  # a step's matrix, vector, misfit and log-determinant
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,11 +93,12 @@ def lock_sequence(
         for step in [*steps, None]:
             for snapshot, entry in lock_on.finish() if step is None else lock_on.take(step):
                 own = steps[len(seen)]
-                log_det = normaliser(problem.engine, own, snapshot, entry.tallies, entry.locked, entry.noise)
-                left = entry.information.shifted(tracker.memory.belief.mean - entry.state).misfit * entry.noise / 2
+                tallies, locked = (x.to(problem.device, non_blocking=True) for x in (entry.tallies, entry.locked))
+                log_det = normaliser(problem.engine, own, snapshot, tallies, locked, entry.noise)
+                left = misfit_at(tracker.memory.belief.mean, entry.information, entry.state) * entry.noise / 2
                 excused.append(None if snapshot.excused is None else snapshot.excused.byte())
-                seen.append((entry.state, entry.arc, tracker.gate, log_det, torch.as_tensor(left)))
-        points, arcs, gate, log_det, misfit = map(torch.stack, zip(*seen, strict=True))
+                seen.append((entry.state, entry.arc, tracker.gate, log_det, torch.as_tensor(left, dtype=torch.float64)))
+        points, arcs, gate, log_det, misfit = (torch.stack(x).to(problem.device) for x in zip(*seen, strict=True))
         record = usable_record(lock_on.record(None, prefer=0))
         evidence, nothing = record[slice(None)], problem.solved.unit.new_zeros(2, *[problem.solved.size] * 2)
         return Lock(
@@ -102,7 +106,7 @@ def lock_sequence(
             outline=RunOutline.of(record),
             noise=tune(record, trends=trends) if fit else ProcessNoise(*nothing),
             evidence=evidence._replace(information=evidence.information._replace(count=0.0, log_det=log_det)),
-            points=(points * _GRID).round() / _GRID,
+            points=points,
             wraps=record.wraps[arcs, 0],
             tracked=record.locked,
             gate=gate,
@@ -114,14 +118,54 @@ def lock_sequence(
         )
 
 
-def evidence_of(lock: Lock, engine: Engine, steps: Sequence[Visibilities], anchor: Tensor) -> StepEvidence:
-    """`Lock.evidence` found again by autograd. Each step keeps only its result, and is repeated for the gradient."""
+def evidence_of(
+    lock: Lock, engine: Engine, steps: Sequence[Visibilities], anchor: Tensor, *, unchanged: bool
+) -> StepEvidence:
+    """`Lock.evidence` as a differentiable function. It is found anew, unless the inputs are ``unchanged`` since.
 
-    def one(number: int) -> Information:
+    Each step keeps only its result, and is repeated for the gradient.
+    """
+    exact, equation = engine.reducer.dtype == torch.complex128, engine.reducer.equation
+    points = (lock.points * _GRID).round() / _GRID if exact else lock.points
+    sources, held = equation.source_tensors(engine.reducer.dtype), lock.evidence.information
+    of_terms = [x for term in equation.terms for x in (*term.parameters(), *term.buffers()) if x.requires_grad]
+
+    def one(number: int, data: Tensor, weight: Tensor, uvw: Tensor, model: Tensor | None, *shared: Tensor) -> _Terms:
         engine.reducer.scale, engine.reducer.weight_unit = lock.units
-        decisions = lock.points[number], lock.tracked[number], lock.gate[number], lock.excused[number]
-        return evidence_at(engine, steps[number], *decisions, lock.evidence.noise[number])
+        step = replace(steps[number], data=data, weight=weight, uvw=uvw, model=model)
+        decisions = points[number], lock.tracked[number], lock.gate[number], lock.excused[number]
+        terms = evidence_at(engine, step, shared[: len(sources)], *decisions, lock.evidence.noise[number])
+        terms = at_whole_turns(points[number], terms, lock.wraps[number], anchor)[1]
+        return terms.matrix, terms.vector, terms.misfit, terms.log_det
 
-    each = partial(checkpoint, one, use_reentrant=False, preserve_rng_state=False) if torch.is_grad_enabled() else one
-    terms = combined([each(number) for number in range(len(steps))], torch.stack)
-    return StepEvidence(*at_whole_turns(lock.points, terms, lock.wraps, anchor), lock.evidence.noise)
+    found = []
+    for number, step in enumerate(steps):
+        known = tuple(x[number] for x in (*held[:3], held.log_det)) if unchanged and not exact else None  # type: ignore[index]
+        inputs = step.data, step.weight, step.uvw, step.model, *sources, *of_terms
+        found.append(_Repeated.apply(partial(one, number), known, *inputs))
+    matrix, vector, misfit, log_det = map(torch.stack, zip(*found, strict=True))
+    state = relative(points[:, : len(anchor)], anchor)
+    return StepEvidence(state, Information(matrix, vector, misfit, 0.0, log_det), lock.evidence.noise)
+
+
+class _Repeated(torch.autograd.Function):
+    """A function's results, which may be ``known``. The gradient calls it again, and so nothing of it is kept."""
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., _Terms], known: _Terms | None, *inputs: Tensor | None) -> _Terms:
+        ctx.function = function
+        ctx.save_for_backward(*inputs)
+        return tuple(x.clone() for x in known or function(*inputs))
+
+    @staticmethod
+    def backward(ctx: Any, *by_results: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, needed, again = ctx.saved_tensors, ctx.needs_input_grad[2:], torch.is_grad_enabled()
+        with torch.enable_grad():
+            pairs = [pair for pair in zip(ctx.function(*inputs), by_results, strict=True) if pair[0].requires_grad]
+        if not pairs:
+            return (None,) * (2 + len(inputs))
+        results, pulls = zip(*pairs, strict=True)
+        found = iter(
+            torch.autograd.grad(results, [*compress(inputs, needed)], pulls, allow_unused=True, create_graph=again)
+        )
+        return None, None, *(next(found) if need else None for need in needed)

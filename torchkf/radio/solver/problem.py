@@ -1,10 +1,12 @@
 """A calibration problem: the equation, its state, and the evaluation of data at a state."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,15 +36,19 @@ SEARCH_CHANNELS = 512
 class CalibrationProblem:
     """What is solved for, and from what.
 
+    The data stay on the observation's device. The tracker, which branches on values, works on the host: its
+    ``layout``, ``bases`` and ``blocks`` are there, and `evaluate` is its way to the data.
+
     Attributes:
         equation: the caller's terms, and an overall scale if they have none.
         solved: the layout of the equation's quantities.
         layout: the tracker's: the same, followed by each station's ``wrap`` where whole turns are in doubt.
         bases: how the phases and amplitudes follow the values of ``layout``.
         blocks: the indices of parts of that state which no data tie together, if it is large enough to be split.
+        solved_blocks: those of the solved state.
         channels, band: the number of channels of all processes, and the frequencies on which fringes are searched.
         snapshot_bytes: about the size of a step's snapshots on all processes together.
-        compiled: whether kernels are used where there are any.
+        compiled, compiled_on_host: whether kernels are used, where there are any, on the data and by the tracker.
         tick: the usual time between steps, seconds.
     """
 
@@ -63,6 +69,7 @@ class CalibrationProblem:
         whole = (observation.frequencies if band is None else band).to(observation.frequencies)
         self.channels, self.band = len(whole), _binned(whole.unique())
         self.compiled = compiled and are_plain([observation.frequencies], torch.float64)
+        self.device, self.compiled_on_host = whole.device, compiled and are_plain([whole.cpu()], torch.float64)
         terms = [term.bound(observation, whole, sky) for term in terms]
         self.equation = MeasurementEquation(
             observation, sky, terms, directions=directions, compiled=compiled, dtype=torch.complex64
@@ -90,7 +97,9 @@ class CalibrationProblem:
         self.reducer = Reducer(self.equation, divided=all(map(is_exponent, chain)), compiled=self.compiled)
         kind = CompiledEngine if self.compiled and has_kernel(chain) else _plain_kind(chain)
         self.engine: Engine = kind(chain, self.layout, self.reducer, self.band)
-        self.blocks = independent_blocks(chain, self.layout, observation, self.engine.hands)
+        blocks = independent_blocks(chain, self.layout, observation, self.engine.hands)
+        self.solved_blocks = blocks and [index[index < self.solved.size] for index in blocks]
+        self.layout, self.blocks = self.layout.to(torch.device("cpu")), blocks and [index.cpu() for index in blocks]
         self.tick = usual_step(observation.times, observation.interval)
 
     def _check_memory(self, chain: Sequence[JonesTerm]) -> None:
@@ -115,12 +124,7 @@ class CalibrationProblem:
     def _scale_holder(self) -> Basis | None:
         return min(self.bases.amplitudes, key=lambda basis: basis.quantity.per == "patch", default=None)
 
-    @property
-    def solved_blocks(self) -> list[Tensor] | None:
-        """``blocks`` of the solved state."""
-        return self.blocks and [index[index < self.solved.size] for index in self.blocks]
-
-    def parameters(self, stations: Tensor) -> float:
+    def parameters(self, stations: np.ndarray) -> float:
         """About how many numbers are determined by the data of the stations that this mask (station,) picks."""
         return self._shared + (self.solved.size - self._shared) / self.solved.stations * int(stations.sum())
 
@@ -130,7 +134,7 @@ class CalibrationProblem:
         if (basis := self._scale_holder) is not None:
             name = basis.quantity.name
             offset[self.solved.slices[name]] = math.log(self.reducer.scale) / (
-                2 * basis.slope[0] * self.solved.units[name]
+                2 * float(basis.slope[0]) * self.solved.units[name]
             )
         return offset
 
@@ -145,13 +149,20 @@ class CalibrationProblem:
         sampler: NoiseSampler | None = None,
         moves: Tensor | None = None,
     ) -> Sums:
-        """`Engine.evaluate`, summed over these steps and over all processes. ``moves`` (step, n) add to the state."""
-        states = [state] * len(snapshots) if moves is None else state + moves
+        """`Engine.evaluate`, summed over these steps and over all processes. ``moves`` (step, n) add to the state.
+
+        The arguments and the result are on the host, and a device is waited for once.
+        """
+        states = state[None] if moves is None else state + moves
+        if self.device.type != "cpu":
+            packed = torch.from_numpy(np.concatenate([states.numpy().ravel(), locked.numpy(), levels.numpy()]))
+            flat, locked, levels = packed.to(self.device, non_blocking=True).split([states.numel(), *[len(locked)] * 2])
+            states, locked = flat.view(states.shape), locked > 0
         each = (
             self.engine.evaluate(part, own, locked, levels, spectra=spectra, sampler=sampler)
-            for part, own in zip(snapshots, states, strict=True)
+            for part, own in zip(snapshots, itertools.cycle(states.unbind()))
         )
-        return reduce(add, each).over(self.ranks)
+        return reduce(add, each).over(self.ranks).on_host()
 
 
 def usual_step(times: Tensor, interval: float) -> float:

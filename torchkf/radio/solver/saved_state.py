@@ -29,7 +29,7 @@ _AGAIN = "start again with --overwrite, or use another --state"
 def open_journal(problem: CalibrationProblem, *, path: Path | None = None, folder: Path | None = None) -> Journal:
     """A journal of the problem's sizes."""
     layout = problem.layout
-    return Journal(layout.size, problem.solved.size, layout.stations, layout.unit, path=path, folder=folder)
+    return Journal(layout.size, problem.solved.size, layout.stations, problem.solved.unit, path=path, folder=folder)
 
 
 class SavedState:
@@ -87,7 +87,9 @@ class SavedState:
             belief, reducer = self.tracker.tensors(), self.problem.reducer
             header = [VERSION, len(journal), reducer.scale, reducer.weight_unit, self.problem.tick]
             more = {"header": torch.tensor(header, dtype=torch.float64), "inputs": self.packed}
-            belief.with_memory({**belief.memory, **more, "checksums": self.checksums}).save(self.file, overwrite=True)
+            belief.with_memory({**belief.memory, **more, "checksums": self.checksums.cpu()}).save(
+                self.file, overwrite=True
+            )
 
     def check_data(self, source: StepSource, journal: Journal) -> None:
         """Fail unless the first steps of ``source`` are those of the journal."""
@@ -117,12 +119,12 @@ class SavedState:
             )
 
     def _restore(self) -> int:
-        belief = Gaussian.load(self.file, device=self.problem.band.device)
+        belief = Gaussian.load(self.file)
         try:
             version, count, *rest = belief.memory["header"].tolist()
             if version == VERSION:
                 difference = first_difference(self._unpacked(belief.memory["inputs"]), self.inputs)
-                self.checksums = belief.memory["checksums"]
+                self.checksums = belief.memory["checksums"].to(self.problem.device)
             elif version == 1:
                 same = belief.memory["identity"].tolist() == self._first_identity()
                 difference = None if same else "its terms, stations, frequencies, sources or options were not the same"

@@ -13,7 +13,7 @@ from torchkf.linalg.cholesky import semidefinite_cholesky
 from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
 from torchkf.radio.solver.evidence.fit import GATE, passes
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
-from torchkf.radio.solver.locking.fitting import Evaluation, Outcome, condition, next_noise
+from torchkf.radio.solver.locking.fitting import Evaluation, Outcome, condition, misfit_at, next_noise
 from torchkf.radio.solver.problem import CalibrationProblem
 
 _SINGLE_RANGE = 1e6  # single precision serves while the data are no more than this times as precise as the prediction
@@ -39,8 +39,9 @@ class SigmaVisibilities(StructuredObservation):
     def residuals(self, points: Tensor, y: SigmaStep) -> Iterator[Tensor]:
         (snapshot, reading, noise, mean, scale), engine = y, self.problem.engine
         states = pad(mean + points.double() @ scale.mT, (0, self.problem.layout.size - len(mean)))
-        used = (reading.locked[engine.first] & reading.locked[engine.second])[:, None, None]
-        limit = GATE * torch.maximum(reading.levels[engine.first], reading.levels[engine.second])[:, None, None]
+        locked, levels = reading.locked.to(mean.device), reading.levels.to(mean.device)
+        used = (locked[engine.first] & locked[engine.second])[:, None, None]
+        limit = GATE * torch.maximum(levels[engine.first], levels[engine.second])[:, None, None]
         # The first point is the mean, and its gate serves all.
         model, weight = engine.model(states[0], snapshot), snapshot.weight
         weight = weight * (
@@ -67,20 +68,21 @@ class UnscentedUpdate:
 
     def __call__(self, prior: Gaussian, snapshot: Snapshot, reading: Evaluation, noise: float) -> Outcome:
         size, rest = self.size, len(prior.mean) - self.size
-        step = SigmaStep(snapshot, reading, noise, prior.mean[:size], semidefinite_cholesky(prior.cov[:size, :size]))
-        sharpness = (reading.sums.gram[:size, :size] @ step.scale * step.scale).sum(0).max() / noise
+        scale, device = semidefinite_cholesky(prior.cov[:size, :size]), self.problem.device
+        step = SigmaStep(snapshot, reading, noise, prior.mean[:size].to(device), scale.to(device))
+        sharpness = (reading.sums.gram[:size, :size] @ scale * scale).sum(0).max() / noise
         zeros = torch.zeros_like(step.mean, dtype=torch.float32 if sharpness < _SINGLE_RANGE else torch.float64)
         terms = self.filter.assimilate(Gaussian.from_variance(zeros, 1.0), step).information
         assert terms is not None
-        terms = _on_state(Information(*(torch.as_tensor(term).double() for term in terms)), step.scale)
+        terms = _on_state(Information(*(torch.as_tensor(term).double().cpu() for term in terms)), scale)
         terms = terms._replace(
             matrix=pad(terms.matrix, (0, rest, 0, rest)),
             vector=pad(terms.vector, (0, rest)),
         )
         unused = reading.sums.gram.diagonal()[:-1] == 0  # exactly, where the sigma points leave round-off
         terms = terms._replace(matrix=terms.matrix * ~(unused | unused[:, None]), vector=terms.vector * ~unused)
-        belief = condition(prior, terms, prior.mean, compiled=self.problem.compiled)
-        left = float(terms.shifted(belief.mean - prior.mean).misfit) * noise / 2
+        belief = condition(prior, terms, prior.mean, compiled=self.problem.compiled_on_host)
+        left = misfit_at(belief.mean, terms, prior.mean) * noise / 2
         found = next_noise(self.problem, reading, left, noise)
         ratio = noise / found
         terms = Information(terms.matrix * ratio, terms.vector * ratio, terms.misfit * ratio, terms.count)

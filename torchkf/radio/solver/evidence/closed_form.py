@@ -24,12 +24,15 @@ class ClosedFormEngine(ChunkedEngine):
     def __init__(self, terms: Sequence[JonesTerm], layout: StateLayout, reducer: Reducer, band: Tensor) -> None:
         super().__init__(terms, layout, reducer, band)
         self.exponents = Exponents(terms, layout, reducer.equation.observation, self.hands)
-        slopes, self.index = self.exponents.slopes, self.exponents.index
-        self.same = (slopes.conj()[:, None] * slopes).real.flatten(0, 1).mT.contiguous()
-        self.across = (slopes[:, None] * slopes).real.flatten(0, 1).mT.contiguous()
+        slopes, size = self.exponents.slopes, layout.size + 1
+        # The blocks of the first station, of the second, and between the two.
+        same, across = (slopes.conj()[:, None] * slopes).real / 2, (slopes[:, None] * slopes).real
+        self.products = torch.cat([same, same, across]).flatten(0, 1).mT.contiguous()
         # Re(conj(a) t) at the first station and Re(a t) at the second, for t as real and imaginary parts.
-        both = torch.cat([slopes, slopes.conj()])
-        self.projection = torch.view_as_real(both).flatten(1).mT.contiguous()
+        self.projection = torch.view_as_real(torch.cat([slopes, slopes.conj()])).flatten(1).mT.contiguous()
+        p, q = self.exponents.index[self.first], self.exponents.index[self.second]
+        blocks = [(row[:, :, None] * size + column[:, None]).flatten(1) for row, column in ((p, p), (q, q), (p, q))]
+        self.places_in_gram = torch.cat([*blocks, layout.size * size + p, layout.size * size + q], -1)
 
     def linearise(self, state: Tensor, frame: Frame) -> Tensor:
         return self.exponents.gains(state, frame.dtype).unflatten(-1, (-1, len(self.hands)))
@@ -39,18 +42,7 @@ class ClosedFormEngine(ChunkedEngine):
         return left.mul_(right.index_select(0, self.second[rows]))[:, None]
 
     def accumulate(self, gram: Tensor, stations: Tensor, snapshot: Snapshot, rows: slice, fit: BaselineFit) -> None:
-        p, q, used = self.first[rows], self.second[rows], fit.used[:, None]
-        count, k = self.index.shape
         # Double precision from here on: clock and TEC differ by as little as 1e-7 of J in a narrow band.
-        strength = fit.strength.flatten(1).double()
-        same, across = (strength @ self.same) * used, (strength @ self.across) * used
-        at_first, at_second = ((fit.cross.flatten(1).double() @ self.projection) * used).split(k, -1)
-        blocks = gram.new_zeros(count, count, k * k)
-        blocks[p, q] = blocks[q, p] = across
-        blocks.diagonal().mT.index_add_(0, p, same).index_add_(0, q, same)
-        vector = gram.new_zeros(count, k).index_add_(0, p, at_first).index_add_(0, q, at_second).flatten()
-        matrix = blocks.view(count, count, k, k).transpose(1, 2).reshape(count * k, count * k)
-        index = self.index.flatten()
-        gram.index_add_(0, index, gram.new_zeros(len(index), len(gram)).index_add_(1, index, matrix))
-        gram[-1].index_add_(0, index, vector)
-        gram[:, -1].index_add_(0, index, vector)
+        parts = [fit.strength.flatten(1).double() @ self.products, fit.cross.flatten(1).double() @ self.projection]
+        entries = torch.cat(parts, -1) * fit.used[:, None]
+        gram.view(-1).index_add_(0, self.places_in_gram[rows].flatten(), entries.flatten())

@@ -87,7 +87,7 @@ class ColumnEngine(ChunkedEngine):
 
     def accumulate(self, gram: Tensor, stations: Stations, snapshot: Snapshot, rows: slice, fit: BaselineFit) -> None:
         columns = torch.cat([*self.columns(stations, snapshot, rows, fit), fit.residual[:, None]], 1)
-        weight = (fit.weight * fit.used[:, None, None])[..., None].expand(-1, -1, -1, 2).flatten(1)
+        weight = (fit.weight * fit.used[:, None, None] / 2)[..., None].expand(-1, -1, -1, 2).flatten(1)
         # The products are in double precision so that J stays positive along directions that the data hardly see.
         real = torch.view_as_real(columns).flatten(2).double()
         blocks = (real * weight[:, None]) @ real.mT

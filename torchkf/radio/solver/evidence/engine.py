@@ -31,7 +31,8 @@ class Engine(ABC):
     def __init__(self, terms: Sequence[JonesTerm], layout: StateLayout, reducer: Reducer, band: Tensor) -> None:
         self.terms, self.layout, self.reducer = terms, layout, reducer
         observation = reducer.equation.observation
-        self.first, self.second = (ends.long().contiguous() for ends in (observation.antenna1, observation.antenna2))
+        self.ends = torch.stack([observation.antenna1, observation.antenna2]).long()
+        self.first, self.second = self.ends.unbind()
         self.band, self.places = len(band), torch.bucketize(observation.frequencies, (band[1:] + band[:-1]) / 2)
         self.feeds = 2 if any(quantity.axis == "pol" for quantity in layout.quantities.values()) else 1
         self.patches = layout.patches if any(part.per == "patch" for part in layout.quantities.values()) else 1

@@ -21,7 +21,7 @@ class BaselineFit:
     Attributes:
         parts: the model by direction, (baseline, direction, channel, product).
         weight: zero where the gate has closed.
-        used: (baseline,) whether both stations are locked.
+        used: (baseline,) 1 if both stations are locked, and otherwise 0.
         strength, cross: w |m|^2 and w r conj(m).
     """
 
@@ -31,16 +31,15 @@ class BaselineFit:
         self.residual = snapshot.data[rows] - self.model
         self.misfit = self.given * power(self.residual)
         strength = self.given * power(self.model)
-        excused = UNLOCKED * ~used[:, None, None] + (0.0 if snapshot.excused is None else snapshot.excused[rows])
-        self.kept = self.given.detach().sign() * passes(self.misfit, strength, limit, excused)
+        excused = torch.rsub(used, UNLOCKED, alpha=UNLOCKED)[:, None, None]
+        excused = excused if snapshot.excused is None else excused + snapshot.excused[rows]
+        self.valid = self.given.detach().sign()
+        self.kept = self.valid * passes(self.misfit.detach(), strength.detach(), limit, excused)
         self.weight = self.given * self.kept
         self.strength = strength * self.kept
         self.cross = torch.view_as_real((self.residual * self.model.conj()).mul_(self.weight))
 
-    def tallies(self, noise: Tensor | None) -> Tensor:
-        """(baseline, the first columns of `Tally`)."""
-        valid = self.given.detach().sign()
-        logarithm = (self.misfit.detach() + LOG_FLOOR).log() * valid
-        columns = (valid, logarithm, self.kept, self.misfit * self.kept, self.strength, self.cross[..., 0])
-        table = torch.stack([column.sum((1, 2)) for column in columns], -1)
-        return torch.cat([table, table.new_zeros(len(table), 6) if noise is None else noise], -1).double()
+    def tallies(self) -> list[Tensor]:
+        """The first six columns of `Tally`, for each datum."""
+        logarithm = (self.misfit + LOG_FLOOR).log() * self.valid
+        return [self.valid, logarithm, self.kept, self.misfit * self.kept, self.strength, self.cross[..., 0]]

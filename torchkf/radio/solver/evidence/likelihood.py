@@ -1,6 +1,7 @@
 """A step's evidence as a likelihood of its visibilities, and as a differentiable function of them and of the sky."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -22,10 +23,7 @@ def normaliser(
     outlier the misfit at which the gate closes.
     """
     reducer, used = engine.reducer, (locked[engine.first] & locked[engine.second]).double()
-    data, weight = step.data, step.weight
-    if len(reducer.columns) < data.shape[-1]:
-        data, weight = (torch.stack([x[..., column] for column in reducer.columns], -1) for x in (data, weight))
-    weight = weight.to(reducer.dtype.to_real())
+    data, weight = reducer.used(step.data), reducer.used(step.weight).to(reducer.dtype.to_real())
     with torch.no_grad():
         strength = weight * power(data)
         usable = (strength > 0) & (strength < torch.inf)
@@ -40,6 +38,7 @@ def normaliser(
 def evidence_at(
     engine: Engine,
     step: Visibilities,
+    sources: Sequence[Tensor],
     state: Tensor,
     locked: Tensor,
     gate: Tensor,
@@ -47,7 +46,7 @@ def evidence_at(
     noise: Tensor,
 ) -> Information:
     """The information at ``state``, by an engine in plain torch, with its `normaliser` as ``log_det``."""
-    snapshot = engine.reducer.reduce(step, sample_noise=True)
+    snapshot = engine.reducer.reduce(step, sample_noise=True, sources=sources)
     snapshot.excused = excused
     sums = engine.evaluate(snapshot, state, locked, gate)
     gram = sums.gram * (2 / noise)

@@ -6,6 +6,7 @@ three differences bounds the noise from above, and the least of them is the esti
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchkf.radio.solver.evidence.fit import BaselineFit
 from torchkf.radio.solver.evidence.snapshot import Snapshot, power
@@ -43,25 +44,25 @@ class NoiseSampler:
             self.current = torch.zeros_like(snapshot.data)
         return self.current
 
-    def tallies(self, fit: BaselineFit, snapshot: Snapshot, rows: slice, limit: Tensor) -> Tensor:
-        """(baseline, 6): the noise columns of `Tally`."""
+    def tallies(self, fit: BaselineFit, snapshot: Snapshot, rows: slice, limit: Tensor) -> list[Tensor]:
+        """The six noise columns of `Tally`, for each datum."""
         # Turning the residual by the model's phase stops the gains' own phases from counting as a difference.
         white = torch.view_as_complex(fit.cross * fit.strength.clamp_min(1e-30).rsqrt()[..., None])
         self.opened(snapshot)[rows] = white
+        # A datum without weight is NaN here, so that its differences count as no pair.
+        here, (_, channels, products) = white.masked_fill(white == 0, torch.nan), white.shape
+        earlier = (
+            here if self.previous is None else self.previous[rows].masked_fill(self.previous[rows] == 0, torch.nan)
+        )
+        apart = min(channels_apart(channels), channels)
+        others = [pad(here[:, apart:], (0, 0, 0, apart), value=torch.nan), here[..., -1:].expand_as(here), earlier]
+        squares = power(torch.stack(others) - here).mul_(0.5).nan_to_num_(0.0)
+        hand = squares[1]
         if snapshot.hand_noise is not None:
-            hands = snapshot.hand_noise[rows, :, None]
-            hands = hands * (hands <= limit)
-        else:
-            hands = _half_square(white[..., :1], white[..., -1:])
-        earlier = white if self.previous is None else self.previous[rows]
-        apart = channels_apart(white.shape[1])
-        squares = (_half_square(white[:, apart:], white[:, :-apart]), hands, _half_square(white, earlier))
-        return torch.stack([part.sum((1, 2)) for square in squares for part in (square, square.sign())], -1)
-
-
-def _half_square(one: Tensor, other: Tensor) -> Tensor:
-    """Zero, which counts as no pair, unless both have weight."""
-    return power(one - other) * (power(one) * power(other)).sign() / 2
+            hand.copy_(snapshot.hand_noise[rows, :, None]).masked_fill_(hand > limit, 0)
+        elif products > 2:
+            hand[..., 1:] = 0
+        return [column for pair in zip(squares, squares.sign(), strict=True) for column in pair]
 
 
 def thermal_noise(tallies: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A time step reduced to sufficient statistics, with its model predicted once."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,10 +15,17 @@ from torchkf.radio.jones.algebra import to_correlations
 from torchkf.radio.kernels.reduction import FAINTEST, LARGEST, Reduction
 from torchkf.visibilities.data import Visibilities
 
+_TINY = 1e-37  # about the least normal number in single precision
+
 
 def power(values: Tensor) -> Tensor:
     """|values|^2 of a complex tensor."""
     return (values.real * values.real).addcmul_(values.imag, values.imag)
+
+
+def by_baseline(*columns: Tensor) -> Tensor:
+    """Float64 (baseline, column): the sums of these, each (baseline, channel, product)."""
+    return torch.stack(columns, 1).sum((2, 3)).double()
 
 
 @dataclass
@@ -66,6 +74,11 @@ class Reducer:
         self.scale = self.weight_unit = 1.0
         self._reduce = self._by_kernel if compiled and "full" not in kinds else self._by_torch
 
+    def used(self, values: Tensor) -> Tensor:
+        """A view of the correlations (..., correlation) that are used: all, or one or two parallel hands."""
+        first, last = self.columns[0], self.columns[-1]
+        return values if len(self.columns) == values.shape[-1] else values[..., first : last + 1 : max(last - first, 1)]
+
     def size_sums(self, step: Visibilities) -> Tensor:
         """The model's power, and the logarithms of |y|, |model| and w summed with it as weight, for `set_units`."""
         model = self.equation(self.equation.zeros(), step.uvw, step.time, model=step.model)
@@ -81,10 +94,10 @@ class Reducer:
         self.scale = _rounded(data / model) if free_scale else 1.0
         self.weight_unit = _rounded(weight * data**2)
 
-    def reduce(self, step: Visibilities, *, sample_noise: bool) -> Snapshot:
-        """The snapshot of a step."""
+    def reduce(self, step: Visibilities, *, sample_noise: bool, sources: Sequence[Tensor] = ()) -> Snapshot:
+        """The snapshot of a step. ``sources`` are those of `MeasurementEquation.coherencies`."""
         frame = replace(self.equation.frame(step.uvw, step.time), dtype=self.dtype)
-        model = self.equation.coherencies(frame, step.model, crossed=self.crossed)
+        model = self.equation.coherencies(frame, step.model, crossed=self.crossed, sources=sources)
         sampled = sample_noise and self.merged and len(self.hands) == 2
         return self._reduce(frame, step.data.to(self.dtype), step.weight.to(self.dtype.to_real()), model, sampled)
 
@@ -111,31 +124,23 @@ class Reducer:
         return result
 
     def _by_torch(self, frame: Frame, data: Tensor, weight: Tensor, model: Tensor, sampled: bool) -> Snapshot:
-        if len(self.columns) < data.shape[-1]:
-            data, weight = (torch.stack([x[..., column] for column in self.columns], -1) for x in (data, weight))
-        data, weight, model = (
-            data / self.scale,
-            weight * (self.scale**2 / self.weight_unit),
-            torch.view_as_complex(torch.view_as_real(model).nan_to_num(0.0, 0.0, 0.0)),
-        )
+        data, weight = self.used(data) * (1 / self.scale), self.used(weight) * (self.scale**2 / self.weight_unit)
+        model = torch.view_as_complex(torch.view_as_real(model).nan_to_num(0.0, 0.0, 0.0))
         # A correlator writes exact zeros for data that it never received, and they are not always flagged.
         strength = weight.detach() * power(data.detach())
-        usable = (strength > 0) & (strength < LARGEST)
-        data, weight = torch.where(usable, data, 0), torch.where(usable, weight, 0)
+        unusable = strength.clamp(_TINY, LARGEST) != strength
+        data, weight = data.masked_fill(unusable, 0), weight.masked_fill(unusable, 0)
         plain = model[:, 0] if model.shape[1] == 1 else model.sum(1)
         if plain.shape[-1] > 1 or not self.merged:
             plain = to_correlations(plain, self.hands)
         if self.divided and plain.shape[-1] > 1:
             data, weight = _divided(data, weight, plain)
-        hand_noise = _hand_noise(data, weight) if sampled else None
-        data, weight = _merge(data, weight) if self.merged else (data, weight)
+        data, weight, hand_noise = _merge(data, weight, sampled) if self.merged else (data, weight, None)
         if self.divided:
             data, weight = _divided(data, weight, plain) if plain.shape[-1] == 1 else (data, weight)
-            cross, model_power = data.real, weight
-        else:
-            cross, model_power = (data * plain.conj()).real, weight * power(plain)
-        columns = (weight.sign(), weight * power(data), weight * cross, model_power)
-        raw = torch.stack([column.detach().sum((1, 2)) for column in columns], -1).double()
+        with torch.no_grad():
+            cross, modelled = (data, weight) if self.divided else (data * plain.conj(), weight * power(plain))
+            raw = by_baseline(weight.sign(), weight * power(data), weight * cross.real, modelled)
         return Snapshot(frame, data, weight, None if self.divided else model, raw, hand_noise)
 
 
@@ -146,22 +151,16 @@ def _rounded(unit: float) -> float:
 
 def _divided(data: Tensor, weight: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
     strength = power(model)
-    return data * model.conj() * _reciprocal(strength), threshold(weight * strength, FAINTEST, 0.0)
+    return data * (model.conj() * strength.clamp_min(1e-30).reciprocal()), threshold(weight * strength, FAINTEST, 0.0)
 
 
-def _reciprocal(values: Tensor) -> Tensor:
-    return values.clamp_min(1e-30).reciprocal()
-
-
-def _merge(data: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+def _merge(data: Tensor, weight: Tensor, sampled: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The hands' weighted mean and its weight, and if ``sampled`` the `Snapshot.hand_noise`."""
     if data.shape[-1] == 1:
-        return data, weight
-    total = weight[..., :1] + weight[..., 1:]
+        return data, weight, None
+    (first, second), (own, other) = data.unbind(-1), weight.unbind(-1)
+    total, difference = own + other, second - first
+    share = other / total.clamp_min(1e-30)
     # As a step from the first hand toward the second, which takes one complex product where the mean takes three.
-    return data[..., :1] + (data[..., 1:] - data[..., :1]) * (weight[..., 1:] * _reciprocal(total)), total
-
-
-def _hand_noise(data: Tensor, weight: Tensor) -> Tensor:
-    first, second = weight.unbind(-1)
-    difference = data[..., 0] - data[..., 1]
-    return power(difference) * (first * _reciprocal(first + second) * second)
+    mean = torch.addcmul(first, difference, share)
+    return mean[..., None], total[..., None], power(difference) * (own * share) if sampled else None

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,7 +40,7 @@ class Tally(IntEnum):
 
 @dataclass(frozen=True)
 class Sums:
-    """Sums for a noise variance of 1 / weight.
+    """Sums for a noise variance of 1 / weight. What is derived from them is for the tracker, and needs them `on_host`.
 
     Attributes:
         gram: (n + 1, n + 1) Re(G^H W G) over baselines between locked stations, G being the Jacobian and then r.
@@ -57,11 +58,20 @@ class Sums:
         return Sums(self.gram + other.gram, self.stations + other.stations, spectra)
 
     def __getitem__(self, column: Tally) -> Tensor:
-        return self._columns[column]
+        return self.stations[:, column]
 
     @cached_property
-    def _columns(self) -> tuple[Tensor, ...]:
-        return self.stations.unbind(-1)
+    def table(self) -> np.ndarray:
+        """(`Tally`, station). On so few numbers NumPy takes a quarter of torch's time."""
+        return self.stations.numpy().T
+
+    def on_host(self) -> "Sums":
+        """By one copy, and so one wait for the device."""
+        if self.gram.device.type == "cpu":
+            return self
+        parts = [self.gram, self.stations, *([] if self.spectra is None else [self.spectra])]
+        flat = torch.cat([part.flatten() for part in parts]).cpu().split([part.numel() for part in parts])
+        return Sums(*(values.view(part.shape) for values, part in zip(flat, parts, strict=True)))
 
     def over(self, ranks: Ranks) -> "Sums":
         """The total over all processes, by one all-reduce."""
@@ -76,29 +86,29 @@ class Sums:
 
     def total(self, column: Tally, locked: Tensor) -> float:
         """The sum over baselines between locked stations."""
-        return float(self[column] @ locked.double()) / 2
+        return float(self.table[column] @ locked.numpy()) / 2
 
     def information(self, noise: float, locked: Tensor) -> Information:
         """For a noise variance of ``noise`` / weight. Each complex datum counts as two real ones."""
-        factor, gram = 2 / noise, self.gram
-        last = gram[-1] * factor
-        return Information(gram[:-1, :-1] * factor, last[:-1], last[-1], 2 * self.total(Tally.KEPT, locked))
+        factor, gram = 2 / noise, self.gram.numpy()
+        matrix, vector = torch.from_numpy(gram[:-1, :-1] * factor), torch.from_numpy(gram[-1, :-1] * factor)
+        return Information(matrix, vector, float(gram[-1, -1]) * factor, 2 * self.total(Tally.KEPT, locked))
 
     @cached_property
-    def coherence(self) -> Tensor:
+    def coherence(self) -> np.ndarray:
         """(station,) the real factor on the model that would fit the station's data best."""
-        return 1 + self[Tally.CROSS] / self[Tally.POWER].clamp_min(1e-300)
+        return 1 + self.table[Tally.CROSS] / np.maximum(self.table[Tally.POWER], 1e-300)
 
-    def levels(self, locked: Tensor) -> Tensor:
+    def levels(self, locked: Tensor) -> np.ndarray:
         """(station,) a generous estimate of w |r|^2 that outliers hardly move: the geometric mean, made unbiased."""
-        count = self[Tally.COUNT].clamp_min(1)
-        own = (self[Tally.LOG] / count + _EULER + 2 / count.sqrt()).exp() * self[Tally.COUNT].gt(0)
+        count, present = np.maximum(self.table[Tally.COUNT], 1), self.table[Tally.COUNT] > 0
+        own = np.exp(self.table[Tally.LOG] / count + _EULER + 2 / np.sqrt(count)) * present
         # A station that has just jumped must not raise the level of all the others, hence the median.
-        fitted = locked & self[Tally.COUNT].gt(0)
-        typical = float(own[fitted].median()) if fitted.any() else float(own.max())
-        return own.clamp_min(max(typical, self.floor, 1e-30))
+        fitted = np.sort(own[locked.numpy() & present])
+        typical = fitted[(len(fitted) - 1) // 2] if len(fitted) else own.max()
+        return np.maximum(own, max(typical, self.floor, 1e-30))
 
     @cached_property
     def floor(self) -> float:
         """The least noise that is believed."""
-        return NOISE_FLOOR * float(self[Tally.POWER].sum() / self[Tally.KEPT].sum().clamp_min(1))
+        return NOISE_FLOOR * float(self.table[Tally.POWER].sum() / max(self.table[Tally.KEPT].sum(), 1))

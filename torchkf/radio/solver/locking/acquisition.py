@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,11 +21,11 @@ _FADING = 0.85  # of a waiting station's spectra from one step to the next
 _PINNED = 1e-6
 
 
-def widened(belief: Gaussian, variance: Tensor, shift: Tensor | float = 0.0) -> Gaussian:
+def widened(belief: Gaussian, variance: Tensor | np.ndarray, shift: Tensor | np.ndarray | float = 0.0) -> Gaussian:
     """The belief with ``variance`` (n,) added and its mean shifted."""
-    cov = belief.cov.clone()
-    cov.diagonal().add_(variance)
-    return Gaussian.of(belief.mean + shift, Dense(cov))
+    cov = belief.cov.numpy().copy()
+    cov.ravel()[:: len(cov) + 1] += np.asarray(variance)
+    return Gaussian.of(torch.from_numpy(belief.mean.numpy() + np.asarray(shift)), Dense(torch.from_numpy(cov)))
 
 
 @dataclass
@@ -47,7 +48,8 @@ class LockState:
     @property
     def locked(self) -> Tensor:
         """(station,) locked, and with data that tie it to another."""
-        return self.outcome.reading.locked & self.outcome.reading.sums[Tally.COUNT].gt(0)
+        reading = self.outcome.reading
+        return torch.from_numpy(reading.locked.numpy() & (reading.sums.table[Tally.COUNT] > 0))
 
 
 class Attempt(NamedTuple):
@@ -67,7 +69,7 @@ class Acquisition:
         self.frame = fitter.snapshots[0].frame
         # Direction-dependent phases are predicted well only a little beyond the stations already locked.
         self.outward = any(term.locks_outward for term in fitter.problem.equation.terms)
-        self.positions = self.frame.observation.positions
+        self.positions = self.frame.observation.positions.cpu()
 
     def run(self, hold: LockState) -> LockState:
         """Lock as many of the stations with data as can be detected."""

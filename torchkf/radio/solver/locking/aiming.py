@@ -34,7 +34,7 @@ class ScreenGradient:
         self.search, self.belief, problem = hypotheses.search, belief, hypotheses.problem
         self.part, slope, share = problem.layout.slices[screen.quantity.name], screen.slope, hypotheses.shares(frame)
         self.slope = slope / slope.mean()
-        basis = screen.weights(frame) * (problem.layout.units[screen.quantity.name] * slope.mean())
+        basis = screen.weights(frame).cpu() * (problem.layout.units[screen.quantity.name] * slope.mean())
         basis = basis - basis[locked].mean(0)
         basis = basis - (share @ basis)[:, None]  # (station, direction, coefficient); the mean is the fringe search's
         root = torch.linalg.cholesky_ex(belief.cov[self.part, self.part])[0]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,7 @@ from torchkf.radio.solver.problem import CalibrationProblem
 _HISTORY = 200.0  # the last step's noise level counts as much as this many data
 _GRID = 256  # noise levels are rounded to this many an octave
 _FEWEST_TO_GATE = 6  # data a parameter; with fewer, the fit is too close to tell an outlier from the rest
+_GATING = [Tally.COUNT, Tally.KEPT, Tally.MISFIT, Tally.SEEN]
 _CUT = 0.01  # a gate that takes more than this share of some station's data may have closed on an error of the model
 
 
@@ -78,14 +80,24 @@ class Outcome:
     belief: Gaussian
 
     @cached_property
-    def pull(self) -> Tensor:
+    def pull(self) -> np.ndarray:
         """(n,) the prior's precision times the correction, which equals the data's remaining pull."""
-        return self.information.vector.addmv(self.information.matrix, self.reading.state - self.belief.mean)
+        move = self.belief.mean.numpy() - self.reading.state.numpy()
+        return self.information.vector.numpy() - self.information.matrix.numpy() @ move
 
     @cached_property
     def point(self) -> Tensor:
         """(n,) where to read next. What the gate has cut off from all data stays put, and is not drawn to the prior."""
-        return torch.where(self.information.matrix.diagonal() > 0, self.belief.mean, self.reading.state)
+        measured = self.information.matrix.numpy().diagonal() > 0
+        return torch.from_numpy(np.where(measured, self.belief.mean.numpy(), self.reading.state.numpy()))
+
+
+def misfit_at(state: Tensor, information: Information, at: Tensor) -> float:
+    """That of `Information.shifted`, from ``at`` to ``state``, on the host."""
+    move = state.numpy() - at.numpy()
+    return float(information.misfit) - float(
+        move @ (2 * information.vector.numpy() - information.matrix.numpy() @ move)
+    )
 
 
 class Fitter:
@@ -118,7 +130,7 @@ class Fitter:
     @cached_property
     def lags(self) -> Tensor:
         """(snapshot,) seconds from their mean time."""
-        times = self.problem.band.new_tensor([snapshot.frame.time for snapshot in self.snapshots])
+        times = self.problem.layout.unit.new_tensor([snapshot.frame.time for snapshot in self.snapshots])
         return times - times.mean()
 
     @property
@@ -132,13 +144,12 @@ class Fitter:
             sums = self.problem.evaluate(
                 self.snapshots, state, locked, levels, spectra=spectra, sampler=self.sampler, moves=self.moves
             )
-            found, count, kept = sums.levels(locked), sums[Tally.COUNT], sums[Tally.KEPT]
-            seen = sums[Tally.SEEN]
-            if not self.robust or float(seen.sum()) / 2 < _FEWEST_TO_GATE * self.problem.parameters(seen > 0):
-                found = torch.full_like(found, torch.inf)
-            tight = (found > 1.5 * levels) & (kept < 0.97 * count)
-            loose = (levels > 3 * found) & (sums[Tally.MISFIT] > 1.5 * found * kept)
-            gate, levels = levels, found
+            (count, kept, misfit, seen), used = sums.table[_GATING], levels.numpy()
+            gating = self.robust and seen.sum() / 2 >= _FEWEST_TO_GATE * self.problem.parameters(seen > 0)
+            found = sums.levels(locked) if gating else np.full_like(used, np.inf)
+            tight = (found > 1.5 * used) & (kept < 0.97 * count)
+            loose = (used > 3 * found) & (misfit > 1.5 * found * kept)
+            gate, levels = levels, torch.from_numpy(found)
             if not (tight | loose).any():
                 break
         return Evaluation(state, locked, sums, levels, gate)
@@ -154,10 +165,10 @@ class Fitter:
     def _excuse(self, outcome: Outcome) -> bool:
         """Let through what the gate took for interference and looks like model error. False if there is none."""
         reading, problem, moves = outcome.reading, self.problem, self.moves
-        count, kept = reading.sums[Tally.COUNT], reading.sums[Tally.KEPT]
-        if not (reading.locked & (count - kept > 1 + _CUT * count)).any():
+        count, kept = reading.sums.table[Tally.COUNT], reading.sums.table[Tally.KEPT]
+        if not (reading.locked.numpy() & (count - kept > 1 + _CUT * count)).any():
             return False
-        found = count.new_zeros(1)
+        found = problem.band.new_zeros(1)
         for number, snapshot in enumerate(self.snapshots):
             state = outcome.point if moves is None else outcome.point + moves[number]
             snapshot.excused = excused(problem.engine, snapshot, state, reading.locked, reading.levels)
@@ -168,20 +179,20 @@ class Fitter:
         for done in range(passes):
             outcome, left = self._solve(prior, reading, noise)
             sums, locked = reading.sums, reading.locked
-            move = outcome.point - reading.state
-            change = float(move @ sums.gram[:-1, :-1] @ move)
+            move, held = outcome.point.numpy() - reading.state.numpy(), locked.numpy()
+            change = float(move @ (sums.gram.numpy()[:-1, :-1] @ move))
             relative = change / max(sums.total(Tally.POWER, locked), 1e-300)
             # J is the curvature only as far as the model has the data's amplitude.
-            excess = float(((sums.coherence - 1).square() * locked).sum() / locked.sum().clamp_min(1))
+            excess = float(np.square(sums.coherence - 1) @ held / max(held.sum(), 1))
             gated_unfairly = left < 0.5 and sums.total(Tally.KEPT, locked) < sums.total(Tally.COUNT, locked)
             if done == passes - 1 or ((relative + excess) * change / outcome.noise < 0.5 and not gated_unfairly):
                 break
             damping = min(1.0 if done < 5 else 0.6, 0.8 / max(relative, 1e-300) ** 0.5)
-            state = reading.state + self._limited(move * damping, sums)
+            state = reading.state + self._limited(torch.from_numpy(move * damping), sums)
             shrink = torch.where(locked, max(left, relative, 1e-3) if damping == 1 else 1.0, 1.0).clamp_max(1)
             reading = self.read(state, locked, (reading.levels * shrink).clamp_min(sums.floor))
         if relative > 4 and passes > 1:  # it has not converged, and the linear step means nothing
-            mean = reading.state + self._limited(move / relative**0.5, sums)
+            mean = reading.state + self._limited(torch.from_numpy(move / relative**0.5), sums)
             outcome = replace(outcome, belief=Gaussian.of(mean, outcome.belief.spread))
         return outcome
 
@@ -195,12 +206,12 @@ class Fitter:
     def _solve(self, prior: Gaussian, reading: Evaluation, earlier: float | None) -> tuple[Outcome, float]:
         """One linear update, and the share of the misfit that it leaves."""
         sums, locked = reading.sums, reading.locked
-        misfit = max(float(sums.gram[-1, -1]), 1e-300)
+        misfit = max(float(sums.gram.numpy()[-1, -1]), 1e-300)
         found = earlier or next_noise(self.problem, reading, misfit, None)
         for _ in range(3):
             noise, information = found, sums.information(found, locked)
             belief = self._absorb(prior, information, reading)
-            left = float(information.shifted(belief.mean - reading.state).misfit) * noise / 2
+            left = misfit_at(belief.mean, information, reading.state) * noise / 2
             left = min(max(left, 1e-4 * misfit), misfit)
             found = next_noise(self.problem, reading, left, earlier)
             if 0.5 < found / noise < 2:
@@ -209,14 +220,19 @@ class Fitter:
         return Outcome(reading, found, information, belief), left / misfit
 
     def _absorb(self, prior: Gaussian, information: Information, reading: Evaluation) -> Gaussian:
-        problem, size = self.problem, self.problem.solved.size
-        exact = self.known is not None and problem.compiled and problem.blocks is None
-        if not exact or not self.known[reading.locked].all():  # type: ignore[index]
-            return condition(prior, information, reading.state, compiled=problem.compiled, blocks=problem.blocks)
-        # Rounded wraps are exact, so the information is on the solved state alone, which halves the work.
-        vector = information.vector[:size].addmv(information.matrix[:size, size:], (reading.state - prior.mean)[size:])
-        mean, cov = absorbed(prior.mean, prior.cov, information.matrix[:size, :size], vector, reading.state[:size])
-        return Gaussian.of(mean, Dense(cov))
+        problem, size, compiled = self.problem, self.problem.solved.size, self.problem.compiled_on_host
+        known = None if self.known is None or not compiled or problem.blocks else self.known.numpy()
+        if known is None or not known[reading.locked.numpy()].all():
+            return condition(prior, information, reading.state, compiled=compiled, blocks=problem.blocks)
+        # Rounded wraps are exact, so the information is on the solved state alone, which halves the work. Unless an
+        # open wrap is tied to that state, the wraps need no update either.
+        mean, cov, matrix, at = (x.numpy() for x in (prior.mean, prior.cov, information.matrix, reading.state))
+        vector = information.vector.numpy()[:size] + matrix[:size, size:] @ (at - mean)[size:]
+        moved = len(mean) if cov[size:][~known, :size].any() else size
+        terms = mean[:moved], cov[:moved, :moved], matrix[:size, :size], vector, at[:size]
+        found, mean, whole = absorbed(*map(torch.from_numpy, terms)), mean.copy(), np.zeros_like(cov)
+        mean[:moved], whole[:moved, :moved], whole[moved:, moved:] = *(x.numpy() for x in found), cov[moved:, moved:]
+        return Gaussian.of(torch.from_numpy(mean), Dense(torch.from_numpy(whole)))
 
 
 def next_noise(problem: CalibrationProblem, reading: Evaluation, left: float, earlier: float | None) -> float:
@@ -224,7 +240,7 @@ def next_noise(problem: CalibrationProblem, reading: Evaluation, left: float, ea
     sums, locked = reading.sums, reading.locked
     if not (count := sums.total(Tally.KEPT, locked)):
         return earlier or 1.0
-    freedom = max(count - problem.parameters(locked & sums[Tally.KEPT].gt(0)) / 2, count / 10)
+    freedom = max(count - problem.parameters(locked.numpy() & (sums.table[Tally.KEPT] > 0)) / 2, count / 10)
     history = 0.0 if earlier is None else min(_HISTORY, 5 * freedom)
     # A level far above this step's own belongs to a fit that had not yet converged, or to other conditions.
     before = min(earlier or 0.0, 10 * left / freedom) if freedom > 10 else earlier or 0.0

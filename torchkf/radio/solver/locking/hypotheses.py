@@ -47,7 +47,7 @@ class Hypotheses:
     """
 
     def __init__(self, problem: CalibrationProblem) -> None:
-        self.problem, layout, band, bases = problem, problem.layout, problem.band, problem.bases
+        self.problem, layout, band, bases = problem, problem.layout, problem.band.cpu(), problem.bases
         # A delay goes first: its axis has the longest grid, and repeats if the channels are evenly spaced.
         self.slopes = sorted(bases.slopes, key=lambda basis: not _is_delay(basis.slope, band))
         first = next((basis.slope for basis in self.slopes[:1] if _is_delay(basis.slope, band)), None)
@@ -88,9 +88,9 @@ class Hypotheses:
         """(direction,) each one's share of the sky's power."""
         directions = frame.directions
         if directions.sky is None:
-            return frame.uvw.new_ones(1)
+            return self.problem.layout.unit.new_ones(1)
         flux = frame.uvw.new_zeros(len(directions)).index_add(0, directions.member, directions.sky.stokes[:, 0])
-        return flux.square() / flux.square().sum()
+        return (flux.square() / flux.square().sum()).cpu()
 
     def rows(self, frame: Frame) -> Tensor:
         """(station, coordinates, n): the derivative of a peak's place by the state."""
@@ -98,7 +98,7 @@ class Hypotheses:
         physical = layout.unit.new_zeros(layout.stations, search.feeds, len(self.slopes), layout.size)
         for number, basis in enumerate(self.slopes):
             index, unit = basis.index(layout), layout.units[basis.quantity.name]
-            weights = physical.new_ones(1, 1) if basis.weights is None else basis.weights(frame)
+            weights = physical.new_ones(1, 1) if basis.weights is None else basis.weights(frame).cpu()
             weights = (
                 weights
                 if weights.ndim == 2

@@ -98,4 +98,5 @@ class LockOn:
 
     def record(self, reference: str | None, *, prefer: int | None = None) -> RunRecord:
         """The steps so far, with their whole turns settled."""
-        return RunRecord(self.problem, self.journal, self.tracker.wrap_table(), reference, prefer=prefer)
+        wraps = self.tracker.wrap_table().to(self.problem.device)
+        return RunRecord(self.problem, self.journal, wraps, reference, prefer=prefer)

@@ -23,6 +23,7 @@ def excused(engine: Engine, snapshot: Snapshot, state: Tensor, locked: Tensor, l
     It is None unless that lets some datum through the gate.
     """
     first, second = engine.first, engine.second
+    state, locked, levels = (x.to(first.device) for x in (state, locked, levels))
     weight, model = snapshot.weight * (locked[first] & locked[second])[:, None, None], engine.model(state, snapshot)
     residual, level = snapshot.data - model, torch.maximum(levels[first], levels[second]).to(weight)[:, None, None]
     misfit, strength, valid = weight * power(residual), weight * power(model), weight.sign()

@@ -31,7 +31,7 @@ class RateSearch:
         self.spacing = math.pi / float(fitter.lags[-1] - fitter.lags[0])  # radians a second
         count = min(math.floor(math.pi / problem.tick / self.spacing), _MOST_RATES)
         self.rates, self.trials = (
-            torch.arange(-count, count + 1).to(problem.band) * self.spacing,
+            torch.arange(-count, count + 1).double() * self.spacing,
             math.log(2 * count + 1),
         )
 

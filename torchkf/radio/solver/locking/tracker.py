@@ -2,6 +2,9 @@
 
 Its dynamics are deliberately loose: a random walk whose steps adapt, about a drift that it learns. They need only keep
 the linearisation near the truth and show up jumps, since the evidence does not depend on them.
+
+It works on the host, wherever the data are: it branches on values at every turn, and its state is small beside the
+data. A device is waited for once for each linearisation. The small arrays are NumPy's, whose operations are quicker.
 """
 
 import math
@@ -9,6 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,13 +55,13 @@ class Memory:
     """
 
     belief: Gaussian
-    wander: Tensor
-    drift: Tensor
-    slack: Tensor
-    locked: Tensor
-    new: Tensor
-    coherence: Tensor
-    levels: Tensor
+    wander: np.ndarray
+    drift: np.ndarray
+    slack: np.ndarray
+    locked: np.ndarray
+    new: np.ndarray
+    coherence: np.ndarray
+    levels: np.ndarray
     time: float = math.nan
     noise: float = math.nan
     threshold: float = DETECTION
@@ -70,43 +74,53 @@ class Tracker:
         self.problem, self.robust, self.update = problem, robust, update
         self.hypotheses, self.sampler, layout = Hypotheses(problem), NoiseSampler(), problem.layout
         self.wraps = layout.index.get(WRAP.name)
-        self.moves, self.phases = torch.zeros(2, layout.size, dtype=torch.bool, device=layout.unit.device)
+        self.moves, self.phases = np.zeros((2, layout.size), bool)
         for name, quantity in layout.quantities.items():
             self.moves[layout.slices[name]] = not quantity.constant
             self.phases[layout.slices[name]] = (
                 quantity.relative and quantity.per in ("station", "window") and not quantity.constant
             )
-        self.turning = mask_of(problem.bases.slopes, layout)
-        self._owns = (layout.station == torch.arange(layout.stations, device=layout.unit.device)[:, None]).double()
-        # From the variances of a station's phases (station, n) to that of their sum, which is mostly one of them.
-        self._slackening = self._owns * self.phases * 2 / (self._owns @ self.phases.double()).clamp_min(2)[:, None]
+        self.turning = mask_of(problem.bases.slopes, layout).numpy()
+        # Shared elements count as one more station, the last.
+        self._owner, self._widest = layout.station.numpy() % (layout.stations + 1), layout.sigma.numpy() ** 2
+        # From the variances of a station's phases to that of their sum, which is mostly one of them.
+        self._slackening = self.phases * 2 / np.maximum(self._by_element(self._by_station(self.phases), 0), 2)
         self.turns, self.stacked = Turns.start(layout.stations, layout.unit), dict[str, Tensor]()
-        none = torch.zeros(layout.stations, dtype=torch.bool, device=layout.unit.device)
         self.memory = Memory(
             belief=Gaussian.from_variance(torch.zeros_like(layout.sigma), layout.sigma**2),
-            wander=_FIRST_STEP * self.moves.double(),
-            drift=torch.zeros_like(layout.sigma),
-            slack=none.double(),
-            locked=none,
-            new=~none,
-            coherence=none.double() * torch.nan,
-            levels=none.double() + torch.inf,
+            wander=_FIRST_STEP * self.moves,
+            drift=np.zeros(layout.size),
+            slack=np.zeros(layout.stations),
+            locked=np.zeros(layout.stations, bool),
+            new=np.ones(layout.stations, bool),
+            coherence=np.full(layout.stations, np.nan),
+            levels=np.full(layout.stations, np.inf),
         )
-        self.gate = self.memory.levels  # the levels with which the last step's evidence was gated
+        self.gate = torch.from_numpy(self.memory.levels)  # the levels with which the last step's evidence was gated
+
+    def _by_station(self, values: np.ndarray) -> np.ndarray:
+        """(station,) the sums of each one's ``values`` (n,)."""
+        return np.bincount(self._owner, values, self.problem.layout.stations + 1)[:-1]
+
+    def _by_element(self, values: np.ndarray, shared: float) -> np.ndarray:
+        """(n,) the ``values`` (station,) of each element's owner."""
+        return np.concatenate([values, np.array([shared], values.dtype)])[self._owner]
 
     @property
     def started(self) -> bool:
         """Whether `start` has succeeded."""
         return not self.memory.new.all()
 
+    @np.errstate(all="ignore")
     def start(self, snapshots: Sequence[Snapshot], *, last_chance: bool) -> bool:
         """Lock on to the sum of these steps. False, and nothing changed, if more steps might do better."""
         memory, fitter = self.memory, Fitter(self.problem, snapshots, robust=self.robust)
-        empty = fitter.converge(memory.belief, fitter.read(memory.belief.mean, memory.locked, memory.levels), None)
+        locked, levels, new = map(torch.from_numpy, (memory.locked, memory.levels, memory.new))
+        empty = fitter.converge(memory.belief, fitter.read(memory.belief.mean, locked, levels), None)
         present = empty.reading.sums[Tally.SEEN] > 0
         for threshold in (DETECTION, -1e299):  # if most stations go undetected, there are still solutions to give
             fitter.drift = None
-            hold = LockState(memory.belief, empty, memory.new, torch.zeros_like(memory.wander))
+            hold = LockState(memory.belief, empty, new, torch.zeros_like(memory.belief.mean))
             hold = Acquisition(fitter, self.hypotheses, threshold, None).run(hold)
             if (most := 2 * hold.locked.sum() > present.sum()) or not last_chance:
                 break
@@ -118,12 +132,14 @@ class Tracker:
         memory.belief = Gaussian.of(found.mean, Dense(9 * found.cov))
         if fitter.drift is not None:
             memory.belief = widened(memory.belief, 0 * found.mean, fitter.lags[0] * fitter.drift)
-            memory.drift = fitter.drift * self.problem.tick
-        memory.locked, memory.new = hold.locked, ~hold.locked
-        memory.levels, memory.noise, memory.threshold = hold.outcome.reading.levels, hold.outcome.noise, threshold
+            memory.drift = fitter.drift.numpy() * self.problem.tick
+        memory.locked, memory.new = hold.locked.numpy(), ~hold.locked.numpy()
+        memory.levels = hold.outcome.reading.levels.numpy()
+        memory.noise, memory.threshold = hold.outcome.noise, threshold
         memory.time = snapshots[0].frame.time
         return True
 
+    @np.errstate(all="ignore")
     def step(self, snapshot: Snapshot, number: int) -> JournalEntry:
         """Filter one step."""
         memory, time = self.memory, snapshot.frame.time
@@ -135,29 +151,28 @@ class Tracker:
         fitter.known = None if self.wraps is None else self.turns.settled
         first, outcome = self._follow(fitter, prior, noise)
         fitter.known = None  # a search may open a wrap again
-        hold = LockState(prior, outcome, memory.new, torch.zeros_like(gained), self.stacked)
-        if (outcome.reading.sums[Tally.SEEN].gt(0) & ~hold.locked).any():
+        hold = LockState(prior, outcome, *map(torch.from_numpy, (memory.new, 0 * gained)), self.stacked)
+        if ((outcome.reading.sums.table[Tally.SEEN] > 0) & ~hold.locked.numpy()).any():
             hold = Acquisition(fitter, self.hypotheses, memory.threshold, noise).run(hold)
         self.sampler.advance(number)
         self._adapt(hold, first, gained, ticks)
         memory.time = time
         return self._close(hold, time)
 
-    def _predict(self, ticks: float) -> tuple[Gaussian, Tensor]:
+    def _predict(self, ticks: float) -> tuple[Gaussian, np.ndarray]:
         memory = self.memory
         # The longer a station goes unseen, the less its drift can be trusted.
-        gained = memory.wander * (ticks * max(1.0, ticks / 3))
-        gained = gained.addcmul(gained, memory.slack.sign() @ self._owns, value=2)
-        gained = torch.minimum(gained, self.problem.layout.sigma**2)
-        memory.slack = memory.slack.addmv(self._slackening, gained)
+        gained = memory.wander * (ticks * max(1.0, ticks / 3)) * (1 + 2 * self._by_element(memory.slack > 0, False))
+        gained = np.minimum(gained, self._widest)
+        memory.slack = memory.slack + self._by_station(self._slackening * gained)
         memory.locked = memory.locked & (memory.slack < _ADRIFT)
         return widened(memory.belief, gained, memory.drift * min(ticks, 10.0)), gained
 
     def _follow(self, fitter: Fitter, prior: Gaussian, noise: float | None) -> tuple[Evaluation, Outcome]:
         """Update with the locked stations, letting go of those that have lost coherence or jumped."""
-        locked, levels = self.memory.locked, self.memory.levels
+        locked, levels = self.memory.locked, torch.from_numpy(self.memory.levels)
         while True:
-            reading = fitter.read(prior.mean, locked, levels)
+            reading = fitter.read(prior.mean, torch.from_numpy(locked), levels)
             lost, levels = self._incoherent(reading), reading.levels
             if not lost.any():
                 if self.update is not None and noise is not None and self._settled(locked):
@@ -168,89 +183,82 @@ class Tracker:
                     return reading, outcome
             locked = locked & ~lost
 
-    def _settled(self, locked: Tensor) -> bool:
-        return bool(locked.any()) and (self.wraps is None or bool(self.turns.settled[locked].all()))
+    def _settled(self, locked: np.ndarray) -> bool:
+        return bool(locked.any()) and (self.wraps is None or bool(self.turns.settled.numpy()[locked].all()))
 
-    def _incoherent(self, reading: Evaluation) -> Tensor:
-        sums, usual = reading.sums, self.memory.coherence.nan_to_num(1.0).clamp_min(1e-3)
-        scatter = (sums[Tally.MISFIT] / sums[Tally.KEPT].clamp_min(1) / (2 * sums[Tally.POWER])).sqrt()
-        share = torch.where(reading.locked & (usual - sums.coherence > 4 * scatter), sums.coherence / usual, 1.0)
+    def _incoherent(self, reading: Evaluation) -> np.ndarray:
+        table, now, seen = reading.sums.table, reading.sums.coherence, np.isfinite(self.memory.coherence)
+        usual = np.maximum(np.where(seen, self.memory.coherence, 1.0), 1e-3)
+        scatter = np.sqrt(table[Tally.MISFIT] / np.maximum(table[Tally.KEPT], 1) / (2 * table[Tally.POWER]))
+        share = np.where(reading.locked.numpy() & (usual - now > 4 * scatter), now / usual, 1.0)
         # A lost station also lowers the others' coherence, so only the worst go at a time.
-        return (
-            (share < 0.6) & (share < share.min() + 0.25) & self.memory.coherence.isfinite() & self.hypotheses.searches
-        )
+        return (share < min(0.6, share.min() + 0.25)) & seen & self.hypotheses.searches
 
-    def _surprising(self, prior: Gaussian, outcome: Outcome) -> Tensor:
+    def _surprising(self, prior: Gaussian, outcome: Outcome) -> np.ndarray:
         """The worst of the stations whose share of the correction's squared Mahalanobis length is too great."""
-        move = outcome.belief.mean - prior.mean
-        share = self._owns @ (outcome.pull * move) * outcome.reading.locked
-        return (share > _SURPRISE) & (share > share.max() / 2) & self.hypotheses.searches
+        move = outcome.belief.mean.numpy() - prior.mean.numpy()
+        share = self._by_station(outcome.pull * move) * outcome.reading.locked.numpy()
+        return (share > max(_SURPRISE, share.max() / 2)) & self.hypotheses.searches
 
-    def _adapt(self, hold: LockState, first: Evaluation, gained: Tensor, ticks: float) -> None:
+    def _adapt(self, hold: LockState, first: Evaluation, gained: np.ndarray, ticks: float) -> None:
         """Learn the size and the mean of the steps from the estimate of this one."""
-        memory, locked, owner = self.memory, hold.locked, self.problem.layout.station
+        memory, locked, extra, last = self.memory, hold.locked.numpy(), hold.extra.numpy(), hold.outcome.reading
         if ticks > 0.25 and locked.any():
-            jolted = hold.extra * (hold.extra < _NEW_ARC)
-            step = (gained + jolted) * hold.outcome.pull
-            measured = self.moves & torch.where(owner >= 0, locked[owner], True)
-            wander = (0.8 * memory.wander + 0.6 * step.square() / max(ticks, 1.0)).clamp(_LEAST_STEP, _MOST_STEP)
-            memory.wander = torch.where(measured, wander, memory.wander)
-            memory.drift = torch.where(measured, memory.drift + 0.3 * step / max(ticks, 1.0), 0.9 * memory.drift)
-        held = locked & first.locked
-        usual = torch.where(memory.coherence.isfinite(), memory.coherence, first.sums.coherence)
-        memory.coherence = torch.where(held, 0.8 * usual + 0.2 * first.sums.coherence, memory.coherence)
-        memory.coherence = torch.where(locked & ~held, hold.outcome.reading.sums.coherence, memory.coherence)
-        memory.levels = torch.where(held, first.levels, hold.outcome.reading.levels)
+            step = (gained + extra * (extra < _NEW_ARC)) * hold.outcome.pull
+            measured = self.moves & self._by_element(locked, True)
+            wander = (0.8 * memory.wander + 0.6 / max(ticks, 1.0) * step**2).clip(_LEAST_STEP, _MOST_STEP)
+            memory.wander = np.where(measured, wander, memory.wander)
+            memory.drift = np.where(measured, memory.drift + 0.3 / max(ticks, 1.0) * step, 0.9 * memory.drift)
+        held = locked & first.locked.numpy()
+        usual = np.where(np.isfinite(memory.coherence), memory.coherence, first.sums.coherence)
+        others = np.where(locked, last.sums.coherence, memory.coherence)
+        memory.coherence = np.where(held, 0.8 * usual + 0.2 * first.sums.coherence, others)
+        memory.levels = np.where(held, first.levels.numpy(), last.levels.numpy())
 
     def _close(self, hold: LockState, time: float) -> JournalEntry:
-        memory, outcome, locked, solved = self.memory, hold.outcome, hold.locked, self.problem.solved.size
-        belief, extra, present = outcome.belief, hold.extra[:solved], outcome.reading.sums[Tally.SEEN] > 0
+        memory, outcome, locked, reading = self.memory, hold.outcome, hold.locked, hold.outcome.reading
+        belief, extra, present = outcome.belief, hold.extra.numpy(), reading.sums.table[Tally.SEEN] > 0
         if self.wraps is not None:
-            if (broken := hold.extra[self.wraps] > 0).any():
-                self.turns.restart(memory.belief, self.wraps, broken)
-                extra = extra + _NEW_ARC * (self.turning & self.phases & broken[self.problem.layout.station])[:solved]
+            if (broken := extra[self.wraps.numpy()] > 0).any():
+                self.turns.restart(memory.belief, self.wraps, torch.from_numpy(broken))
+                extra = extra + _NEW_ARC * (self.turning & self.phases & self._by_element(broken, False))
             belief = self.turns.settle(belief, self.wraps, locked)
-        memory.belief, memory.new, self.stacked = belief, hold.new, hold.stacked
-        self.gate = outcome.reading.gate
-        memory.locked, memory.slack = locked | (memory.locked & ~present), memory.slack * ~locked
-        if locked.any():
+        memory.belief, memory.new, self.stacked, self.gate = belief, hold.new.numpy(), hold.stacked, reading.gate
+        held = locked.numpy()
+        memory.locked, memory.slack = held | (memory.locked & ~present), memory.slack * ~held
+        if held.any():
             memory.noise = outcome.noise
+        jumps, tallies = torch.from_numpy(extra[: self.problem.solved.size]), reading.sums.stations
         return JournalEntry(
-            time,
-            outcome.reading.state,
-            outcome.information,
-            outcome.noise,
-            extra,
-            locked,
-            self.turns.arc,
-            outcome.reading.sums.stations,
+            time, reading.state, outcome.information, outcome.noise, jumps, locked, self.turns.arc, tallies
         )
 
     def wrap_table(self) -> Tensor:
         """`Turns.table` as the steps so far have it."""
         if self.wraps is None:
             return self.turns.table
-        return self.turns.best_table(self.memory.belief, self.wraps, ~self.memory.new)
+        return self.turns.best_table(self.memory.belief, self.wraps, torch.from_numpy(~self.memory.new))
 
     def tensors(self) -> Gaussian:
         """Everything that `restore` needs, as the belief with the rest in its memory."""
         saved = {f"turns.{part.name}": getattr(self.turns, part.name) for part in fields(Turns)}
         for part in fields(Memory)[1:]:
-            value = getattr(self.memory, part.name)
-            saved[part.name] = value if part.type is Tensor else torch.tensor(value, dtype=torch.float64)
+            saved[part.name] = torch.from_numpy(np.array(getattr(self.memory, part.name)))
         saved |= {f"heard.{name}": values for name, values in self.stacked.items()}
         if self.sampler.previous is not None and self.problem.ranks.size == 1:
-            saved["residuals"] = self.sampler.previous
+            saved["residuals"] = self.sampler.previous.cpu()
         return self.memory.belief.with_memory(saved)
 
     def restore(self, belief: Gaussian) -> None:
         """Go on from what `tensors` gave."""
         saved = belief.memory
         self.turns = Turns(*(saved[f"turns.{part.name}"] for part in fields(Turns)))
-        rest: list[Any] = [saved[x.name] if x.type is Tensor else float(saved[x.name]) for x in fields(Memory)[1:]]
+        rest: list[Any] = [
+            float(saved[x.name]) if x.type is float else saved[x.name].numpy() for x in fields(Memory)[1:]
+        ]
         self.memory = Memory(belief.with_memory({}), *rest)
         self.stacked = {
             name.removeprefix("heard."): values for name, values in saved.items() if name.startswith("heard.")
         }
         if "residuals" in saved and self.problem.ranks.size == 1:
-            self.sampler.previous = saved["residuals"].contiguous()
+            self.sampler.previous = saved["residuals"].contiguous().to(self.problem.device)

@@ -42,10 +42,10 @@ class Turns:
 
     def settle(self, belief: Gaussian, index: Tensor, among: Tensor, widest: float = _CERTAIN) -> Gaussian:
         """Round the wraps known to ``widest``, and condition on them. ``index`` (station,) is into the state."""
-        open_ = among & ~self.settled
-        if not open_.any() or belief.variance[index[open_]].min() > widest**2:
+        open_ = among.numpy() & ~self.settled.numpy()
+        if not open_.any() or belief.cov.numpy().diagonal()[index.numpy()[open_]].min() > widest**2:
             return belief
-        stations, rows = _rounded(belief, index, open_, widest)
+        stations, rows = _rounded(belief, index, torch.from_numpy(open_), widest)
         self.table[self.arc[stations]], self.settled[stations] = rows, True
         precision = torch.zeros_like(belief.mean).index_fill(0, index[stations], _EXACT)
         target = belief.mean.index_copy(0, index[stations], rows[:, 0])
@@ -76,8 +76,8 @@ class Turns:
 def _rounded(belief: Gaussian, index: Tensor, among: Tensor, widest: float) -> tuple[Tensor, Tensor]:
     """Round the best-known wrap, condition the rest on it, and so on (integer bootstrapping)."""
     stations = among.nonzero()[:, 0]
-    mean = belief.mean[index[stations]].cpu().numpy()
-    cov = belief.cov[index[stations]][:, index[stations]].cpu().numpy()
+    mean = belief.mean[index[stations]].numpy()
+    cov = belief.cov[index[stations]][:, index[stations]].numpy()
     left, done, rows = list(range(len(stations))), [], []
     while left:
         best = min(left, key=cov.diagonal().__getitem__)

@@ -12,9 +12,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from torchkf.linalg.basics import hermitian, matvec
-from torchkf.radio.kernels.trend import TrendSteps, filter_steps, smooth_steps
-
-_LARGEST_FOR_KERNEL = 600  # states; beyond this the kernel's products no longer stay in the cache
+from torchkf.radio.kernels.trend import LARGEST_FOR_KERNEL, TrendSteps, filter_steps, smooth_steps
 
 
 def _forwards(rows: Tensor, transitions: TrendSteps, dt: Tensor) -> Tensor:
@@ -118,7 +116,7 @@ class TrendSmoother(torch.autograd.Function):
         ctx: Any, means: Tensor, covs: Tensor, powers: Tensor, mean: Tensor, cov: Tensor, transitions: TrendSteps
     ) -> tuple[Tensor, Tensor]:
         smoothed = means.clone(), covs.clone()
-        (smooth_steps if len(mean) <= _LARGEST_FOR_KERNEL else _smooth_by_library)(*smoothed, transitions, mean, cov)
+        (smooth_steps if len(mean) <= LARGEST_FOR_KERNEL else _smooth_by_library)(*smoothed, transitions, mean, cov)
         ctx.save_for_backward(means, covs, mean, cov, *smoothed)
         ctx.transitions = transitions
         return smoothed

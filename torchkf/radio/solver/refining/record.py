@@ -40,12 +40,12 @@ def relative(values: Tensor, anchor: Tensor) -> Tensor:
 
 
 def at_whole_turns(state: Tensor, terms: Information, wraps: Tensor, anchor: Tensor) -> tuple[Tensor, Information]:
-    """Evidence (step, ...) on the tracker's state as evidence on the solved one, given ``wraps`` (step, station)."""
+    """Evidence on the tracker's state as evidence on the solved one, given ``wraps`` (..., station)."""
     size = len(anchor)
     if size < state.shape[-1]:
-        terms = terms.shifted(torch.nn.functional.pad(wraps - state[:, size:], (size, 0)))
-        terms = terms._replace(matrix=terms.matrix[:, :size, :size], vector=terms.vector[:, :size])
-    return relative(state[:, :size], anchor), terms
+        terms = terms.shifted(torch.nn.functional.pad(wraps - state[..., size:], (size, 0)))
+        terms = terms._replace(matrix=terms.matrix[..., :size, :size], vector=terms.vector[..., :size])
+    return relative(state[..., :size], anchor), terms
 
 
 def split_runs(steps: int, size: int) -> list[slice]:
@@ -81,6 +81,7 @@ class RunRecord:
     ) -> None:
         self.problem, self.layout, self.journal, self.wraps = problem, problem.solved, journal, wraps
         self.runs = split_runs(len(journal), self.layout.size)
+        self._latest: tuple[slice, StepEvidence] | None = None
         self._survey()
         preferred = prefer is not None and bool(self.locked[:, prefer].any())
         self.reference = prefer if prefer is not None and preferred else self._choose_reference(reference)
@@ -90,9 +91,12 @@ class RunRecord:
         return len(self.times)
 
     def __getitem__(self, steps: slice) -> StepEvidence:
-        entry = self.journal.read(steps)
-        state, terms = at_whole_turns(entry.state, entry.information, self.wraps[entry.arc, 0], self.anchor)
-        return StepEvidence(state, terms, torch.as_tensor(entry.noise))
+        """The evidence of some steps. The last that was asked for is kept, so it must not be changed in place."""
+        if self._latest is None or self._latest[0] != steps:
+            entry = self.journal.read(steps)
+            state, terms = at_whole_turns(entry.state, entry.information, self.wraps[entry.arc, 0], self.anchor)
+            self._latest = steps, StepEvidence(state, terms, torch.as_tensor(entry.noise))
+        return self._latest[1]
 
     def turn_variance(self) -> Tensor:
         """(step, n) the variance that comes of not knowing a station's whole turns, which its phase slopes share."""

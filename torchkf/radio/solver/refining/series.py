@@ -12,12 +12,14 @@ from torch import Tensor
 
 from torchkf.filters import KalmanFilter
 from torchkf.models import Gaussian, PerStep, StateSpaceModel
+from torchkf.radio.kernels.trend import LARGEST_FOR_KERNEL, inverses
 from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, drifts, local_trend
 from torchkf.radio.solver.refining.record import RunRecord, relative
 
 LEVELS, RATES = (-12.0, 1.0), (-16.0, 0.0)  # log10 of the variances tried, in natural units and steps
 _LARGEST_BLOCK = 35
+_UNMEASURED = 100.0  # a value's variance over what it would be if all the others were known
 _CHUNK_ELEMENTS = 1 << 22
 
 
@@ -66,13 +68,15 @@ class Series:
             self.extra[:, run] = extra[:, index].transpose(0, 1)
             self.noise[:, run] = cov[:, index[:, :, None], index[:, None]].transpose(0, 1)
             return
-        flat = index.flatten()
-        own = cov.index_select(1, flat).index_select(2, flat).view(-1, *index.shape, *index.shape)
+        # This (row, j, n) takes each row's pattern of the blocks' j-th values out of the state.
+        k = index.shape[1]
+        mixing = values.new_zeros(patterns.shape[1], k, values.shape[-1])
+        mixing[:, torch.arange(k, device=index.device), index] = patterns.mT[..., None]
         self.values[:, run] = torch.einsum("bm,tbk->mtk", patterns, values[:, index])
         self.extra[:, run] = torch.einsum("bm,tbk->mtk", patterns.square(), extra[:, index])
-        self.noise[:, run] = (torch.einsum("bm,tbicj->mticj", patterns, own) * patterns.mT[:, None, None, :, None]).sum(
-            3
-        )
+        for j in range(k):
+            mixed = patterns.mT @ cov.index_select(1, index[:, j])
+            self.noise[:, run, j] = mixed.transpose(0, 1) @ mixing.mT
 
     def log_likelihood(self, ticks: Tensor, logarithms: Tensor) -> Tensor:
         """(trial, row) for log10 of the variances (trial, 2, row, k) that values and rates gain in one of ``ticks``."""
@@ -122,10 +126,16 @@ def fill(record: RunRecord, found: list[Series]) -> None:
     extra = record.extra + record.extra[:, anchor] * anchor.ge(0)
     for run in record.runs:
         state, (matrix, vector, *_), _ = record[run]
+        matrix = matrix.clone(memory_format=torch.contiguous_format)
         diagonal = matrix.diagonal(dim1=-2, dim2=-1)
         diagonal += layout.sigma**-2 + 1e-11 * diagonal + is_anchor * (1 + 1e6 * diagonal)
-        cov = _inverse(matrix, record.problem.solved_blocks)
+        cov = _inverse(matrix, record.problem.solved_blocks, record.problem.compiled)
         values = relative(state + (cov @ vector[..., None])[..., 0], anchor)
+        # If every baseline joins two groups of stations (two stations alone, or WSRT's fixed and movable dishes), one
+        # group's amplitudes can rise as the other's fall. The estimates do not scatter that way, so it is no noise.
+        free = (cov.diagonal(dim1=-2, dim2=-1) * diagonal > _UNMEASURED) & anchor.lt(0)
+        if free.any():
+            cov = cov - (cov * (free * layout.sigma**-2)[:, None]) @ cov
         for series in found:
             jumps = extra if series.patterns is None else record.extra
             series.take(run, values, cov, jumps[run], record.measured[run] & ~is_anchor)
@@ -136,12 +146,14 @@ def fill(record: RunRecord, found: list[Series]) -> None:
         series.noise += floor.diag_embed()
 
 
-def _inverse(matrix: Tensor, blocks: list[Tensor] | None) -> Tensor:
+def _inverse(matrix: Tensor, blocks: list[Tensor] | None, compiled: bool) -> Tensor:
+    if blocks is None and compiled and matrix.shape[-1] <= LARGEST_FOR_KERNEL:
+        return inverses(matrix)
     if blocks is None:
         lower = torch.linalg.cholesky_ex(matrix)[0]
         root = torch.linalg.solve_triangular(lower, torch.eye(lower.shape[-1]).to(lower), upper=False)
         return root.mT @ root
     inverse = torch.zeros_like(matrix)
     for index in blocks:
-        inverse[:, index[:, None], index] = _inverse(matrix[:, index[:, None], index], None)
+        inverse[:, index[:, None], index] = _inverse(matrix[:, index[:, None], index], None, compiled)
     return inverse

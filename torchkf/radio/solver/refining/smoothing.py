@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -201,10 +201,13 @@ class SecondPass:
         )
         spool, on_disk = Spool(size * size, unit, folder=scratch), len(runs) > 1 and outline.dt.ndim == 1
         kept: list[tuple[Tensor, Tensor | None]] = []
+
+        def evidence(steps: slice) -> StepEvidence:
+            return _in_own_units(read(steps.start, steps.stop), own, unit, leading=part is self.parts[0])
+
         with spool.file:
             for steps in runs:
-                evidence = _in_own_units(read(steps.start, steps.stop), own, unit, leading=part is self.parts[0])
-                means, covs, log_likelihood = stepper.filter(steps, evidence)
+                means, covs, log_likelihood = stepper.filter(steps, evidence(steps))
                 on_disk = on_disk and not covs.requires_grad
                 if smooth:
                     kept.append((means, None if on_disk else covs))
@@ -214,7 +217,8 @@ class SecondPass:
             for steps in reversed(runs) if smooth else ():
                 means, held = kept.pop()
                 covs = spool.read(steps).view(-1, size, size) if held is None else held
-                yield Estimates(steps, True, *_in_layout_units(*stepper.smooth(steps, means, covs), unit))
+                smoothed = stepper.smooth(steps, means, covs, partial(evidence, steps))
+                yield Estimates(steps, True, *_in_layout_units(*smoothed, unit))
 
     def _joined(self, each: Sequence[Estimates]) -> Estimates:
         count, size = len(each[0].mean), self.layout.size

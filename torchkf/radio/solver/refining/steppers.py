@@ -16,6 +16,7 @@ from torchkf.kernels.kalman.large import JITTER
 from torchkf.linalg.covariance import Dense, Diagonal
 from torchkf.models import Gaussian, Information, StateSpaceModel, StructuredObservation
 from torchkf.models.processes import LocalTrend
+from torchkf.radio.kernels.multipliers import Multipliers
 from torchkf.radio.kernels.trend import TrendSteps
 from torchkf.radio.solver.refining.adjoint import TrendFilter, TrendSmoother
 from torchkf.radio.solver.refining.record import StepEvidence
@@ -53,8 +54,8 @@ class CoreStepper:
         self.memories += memories
         return results[0], results[1], results[2]
 
-    def smooth(self, run: slice, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
-        """The smoothed means and covariances, from the filtered ones."""
+    def smooth(self, run: slice, means: Tensor, covs: Tensor, _: Callable[[], StepEvidence]) -> tuple[Tensor, Tensor]:
+        """The smoothed means and covariances, at least of the values, from the filtered ones and the run's evidence."""
         self.belief, means, covs = self._call(self._smooth, self.belief, run, means, covs)
         return means, covs
 
@@ -103,12 +104,13 @@ def _powers(process: LocalTrend) -> Tensor:
 
 
 class CompiledStepper:
-    """`CoreStepper` for a `LocalTrend`."""
+    """`CoreStepper` for a `LocalTrend`. Without gradient it smooths by `Multipliers`, as far back as they are sound."""
 
     def __init__(self, process: LocalTrend, prior: Gaussian, dt: Tensor, extra: Tensor) -> None:
         self.mean, self.cov = prior.mean, prior.cov
         # A last transition of no length, to a copy of the last step, lets that step be smoothed like the others.
         self.transitions = TrendSteps(_powers(process), process.values, pad(dt, (0, 1)), pad(extra, (0, 0, 0, 1)))
+        self.multipliers: Multipliers | None = Multipliers(self.transitions)
 
     def filter(self, run: slice, evidence: StepEvidence) -> tuple[Tensor, Tensor, Tensor]:
         terms, transitions = evidence.information, self.transitions.during(run.start, run.stop)
@@ -117,8 +119,20 @@ class CompiledStepper:
         self.mean, self.cov = means[-1], covs[-1]
         return means, covs, score - (terms.misfit + terms.log_det) / 2
 
-    def smooth(self, run: slice, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
+    def smooth(
+        self, run: slice, means: Tensor, covs: Tensor, evidence: Callable[[], StepEvidence]
+    ) -> tuple[Tensor, Tensor]:
         transitions = self.transitions.during(run.start + 1, run.stop + 1)
+        if self.multipliers is not None and not (means.requires_grad or covs.requires_grad):
+            state, terms, _ = evidence()
+            if (found := self.multipliers.smooth(run, means, covs, terms.matrix, terms.vector, state)) is not None:
+                return found
+            # The run's last step is known from the multipliers, and stands in for the one after it.
+            self.mean, self.cov = self.multipliers.moments(means[-1], covs[-1])
+            transitions = transitions._replace(
+                dt=pad(transitions.dt[:-1], (0, 1)), extra=pad(transitions.extra[:-1], (0, 0, 0, 1))
+            )
+        self.multipliers = None
         inputs = means, covs, transitions.powers, self.mean, self.cov
         means, covs = TrendSmoother.apply(*inputs, transitions._replace(powers=transitions.powers.detach()))
         self.mean, self.cov = means[0], covs[0]

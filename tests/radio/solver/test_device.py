@@ -1,0 +1,54 @@
+"""The calibrator on a stand-in device that holds values: what it asks of the device, and what it finds."""
+
+import pytest
+import torch
+
+from experiments.calibration.launches import DEVICE, each_step, stand_in
+from tests.radio.solver.cases import Case
+from torchkf.radio import Calibrator
+
+
+def on_host(case, solve, **options):
+    with Calibrator(case.observation, case.sky, solve, **options) as calibrator:
+        for step in case.list:
+            calibrator.feed(step)
+        return calibrator.estimate(), calibrator.finish(warn=False)
+
+
+def assert_same(found, expected):
+    for name, sigma in expected.sigmas.items():
+        assert ((found.values[name].cpu() - expected.values[name]).abs() <= 0.02 * sigma).all()
+        torch.testing.assert_close(found.sigmas[name].cpu(), sigma, rtol=0.01, atol=0)
+
+
+@pytest.mark.parametrize("solve", ["clock,tec", "gain"])
+def test_a_tracking_step_takes_few_launches_and_one_wait(solve):
+    found = []
+    for stations in (4, 9):
+        case = Case(effects=solve, stations=stations, steps=3, correlations=4, timescale=3000)
+        with stand_in() as counts, Calibrator(case.observation.to(DEVICE), case.sky, solve) as calibrator:
+            found.append(each_step(calibrator, case.list, counts)[2:])
+    assert found[0] == found[1]
+    assert all(launches <= 150 and waits == 1 for launches, waits in found[0]), found
+
+
+@pytest.mark.parametrize(
+    ("solve", "filter", "finish"), [("clock,tec", "unscented", True), ("clock,screen", "extended", False)]
+)
+def test_the_device_finds_what_the_host_does_through_a_jump_and_a_resume(solve, filter, finish, tmp_path):
+    case = Case(effects=solve, stations=4, steps=4, jumps=1, sources=3, screen_sigma=0.002)
+    case.list[0].data[0, :6] *= -1  # which the gate cuts, and then excuses
+    now, expected = on_host(case, solve, filter=filter)
+    options = {"filter": filter, "state": tmp_path, "resume": True}
+    with stand_in():
+        with Calibrator(case.observation.to(DEVICE), case.sky, solve, **options) as calibrator:
+            calibrator.feed(case.list[0])
+            calibrator.save()
+        with Calibrator(case.observation.to(DEVICE), case.sky, solve, **options) as calibrator:
+            for step in case.list[calibrator.steps :]:
+                calibrator.feed(step)
+            assert_same(calibrator.estimate(), now)
+            found = calibrator.finish(warn=False).solutions.tables if finish else {}
+    assert expected.summary["jumps"]
+    for name, table in found.items():
+        assert ((table.values - expected.solutions[name].values).abs() <= 0.02 * table.sigmas).all()
