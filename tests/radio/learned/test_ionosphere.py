@@ -97,8 +97,8 @@ def test_calibration_with_a_checkpoint_is_more_accurate():
             (calibrator.finish(**options).values["tec"] - tec).square().mean()
             for options in ({}, {"checkpoint": CHECKPOINT}, {"dynamics": "learned"})
         )
-    # The default knows the correlation between stations too, which leaves a network little to gain in so short a run.
-    assert max(stored, shipped) < plain
+    independent = 1.077e-6  # the error of the first release's default, which knew no correlation between stations
+    assert max(stored, shipped) < min(0.9 * plain, 0.72 * independent)
 
 
 def test_an_evolution_of_something_else_is_refused(tmp_path):

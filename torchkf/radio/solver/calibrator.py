@@ -24,11 +24,11 @@ from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.ranks import Ranks
 from torchkf.radio.solver.refining.record import RunRecord, anchors, usable_record
 from torchkf.radio.solver.refining.smoothing import (
+    Estimates,
     RunOutline,
     SecondPass,
     check_dynamics,
     chosen_evolution,
-    fallen_back,
 )
 from torchkf.radio.solver.refining.tuning import tune
 from torchkf.radio.solver.result import Calibration, Estimate
@@ -203,34 +203,25 @@ class Calibrator:
             blocks=problem.solved_blocks,
             positions=problem.observation.positions,
         )
-        filtered, final, misfit, scores = self._refined(record, second(), smooth, quiet)
+        passes = partial(SecondPass.run, evidence=record.__getitem__, runs=record.runs, smooth=smooth)
+        estimates = passes(second(), scratch=self._scratch)
         if evolution is None:
+            filtered, final, misfit = _refined(record, estimates, smooth, quiet)
             return conclude(record, filtered, final, misfit, warn=warn, **criteria)
-        *learned, learned_misfit, learned_scores = self._refined(record, second(evolution=evolution), smooth, quiet)
-        for ours, theirs in zip((filtered, final)[: 1 + smooth], learned, strict=False):
-            pair = (theirs.mean, theirs.variance, learned_scores), (ours.mean, ours.variance, scores)
-            (ours.mean, ours.variance, _), share = fallen_back(*pair)
-        result = conclude(
-            record, filtered, final, misfit.lerp(learned_misfit.nan_to_num(0.0), share), warn=warn, **criteria
-        )
-        result.summary["learned_share"] = float(share.mean())
-        return result
+        from torchkf.radio.learned.fallback import Fallback
 
-    def _refined(
-        self, record: RunRecord, second: SecondPass, smooth: bool, quiet: bool
-    ) -> tuple[History, History, Tensor, Tensor]:
-        """The filtered and the final estimates, and each step's misfit at the final ones and its log-likelihood."""
-        filtered, (misfit, scores) = History(record), record.layout.unit.new_zeros(2, len(record))
-        final, total = History(record) if smooth else filtered, len(record.runs) * (1 + smooth)
-        estimates = second.run(record.__getitem__, record.runs, smooth=smooth, scratch=self._scratch)
-        for steps, smoothed, mean, cov, log_likelihood in track(estimates, "smoothing", total=total, quiet=quiet):
-            (final if smoothed else filtered).set(steps, mean, cov)
-            if log_likelihood is not None:
-                scores[steps] = log_likelihood
-            if smoothed == smooth:
-                state, terms, noise = record[steps]
-                misfit[steps] = terms.shifted(mean - state).misfit * noise / 2
-        return filtered, final, misfit.clamp_min(0), scores
+        fallback = Fallback(problem.solved, record.reference)
+        learned = passes(second(evolution=evolution), scratch=self._scratch)
+        filtered, final, misfit = _refined(
+            record, fallback.follow(estimates, learned, record.__getitem__), smooth, quiet
+        )
+        for smoothed, history in {False: filtered, bool(smooth): final}.items():
+            change = fallback.amendment(smoothed=smoothed)
+            history.mean, history.variance = history.mean + change.mean, history.variance + change.variance
+        misfit = (misfit + change.misfit * torch.cat([record[run].noise for run in record.runs]) / 2).clamp_min(0)
+        result = conclude(record, filtered, final, misfit, warn=warn, **criteria)
+        result.summary["learned_share"] = float(change.share.mean())
+        return result
 
     def close(self) -> None:
         """Close the journal."""
@@ -241,6 +232,20 @@ class Calibrator:
 
     def __exit__(self, *_: type[BaseException] | BaseException | TracebackType | None) -> None:
         self.close()
+
+
+def _refined(
+    record: RunRecord, estimates: Iterable[Estimates], smooth: bool, quiet: bool
+) -> tuple[History, History, Tensor]:
+    """The filtered and the final estimates, and each step's misfit at the final ones."""
+    filtered, misfit = History(record), record.layout.unit.new_zeros(len(record))
+    final, total = History(record) if smooth else filtered, len(record.runs) * (1 + smooth)
+    for steps, smoothed, mean, cov, _ in track(estimates, "smoothing", total=total, quiet=quiet):
+        (final if smoothed else filtered).set(steps, mean, cov)
+        if smoothed == smooth:
+            state, terms, noise = record[steps]
+            misfit[steps] = terms.shifted(mean - state).misfit * noise / 2
+    return filtered, final, misfit.clamp_min(0)
 
 
 def check_finish(

@@ -24,7 +24,6 @@ from torchkf.radio.solver.refining.smoothing import (
     RunOutline,
     SecondPass,
     chosen_evolution,
-    fallen_back,
 )
 from torchkf.radio.solver.terms import build_terms
 from torchkf.radio.sources import detached
@@ -312,12 +311,21 @@ class CalibrationFilter(nn.Module):
                 lambda tensors: tensors[0].narrow(outline.dt.ndim - 1, steps.start, steps.stop - steps.start),
             )
 
-        def moments(evolution: nn.Module | None) -> Moments:
+        def estimates(evolution: nn.Module | None) -> Iterable[Estimates]:
             second = SecondPass(layout, outline, noise, blocks=blocks, evolution=evolution, **options)  # type: ignore[arg-type]
-            return _gathered(second.run(during, runs, smooth=smooth), anchor, smooth)
+            return second.run(during, runs, smooth=smooth)
 
-        found = moments(self.evolution)
-        return fallen_back(found, moments(None))[0] if self._falls_back else found
+        if not self._falls_back:
+            return _gathered(estimates(self.evolution), anchor, smooth)
+        from torchkf.radio.learned.fallback import Fallback
+
+        fallback = Fallback(layout, outline.reference)
+        both = fallback.follow(estimates(None), estimates(self.evolution), during)
+        mean, variance, log_likelihood = _gathered(both, anchor, smooth)
+        change = fallback.amendment(smoothed=smooth)
+        # The likelihood is the filter's, whether or not the solutions are smoothed.
+        lead = fallback.amendment(smoothed=False).log_likelihood
+        return mean + change.mean, variance + change.variance, log_likelihood + lead
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         device = fn(self._band[:0]).device

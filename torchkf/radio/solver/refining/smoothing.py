@@ -50,15 +50,6 @@ def chosen_evolution(
     return load_ionosphere("learned" if evolution is None else evolution)  # type: ignore[arg-type]
 
 
-def fallen_back(learned: Moments, classical: Moments) -> tuple[Moments, Tensor]:
-    """The learned estimates where the innovations favour them, else the classical; and the share (..., step)."""
-    from torchkf.radio.learned.fallback import blend, learned_share
-
-    share = learned_share(learned[2], classical[2])
-    mean, variance = blend(share, learned[:2], classical[:2])
-    return (mean, variance, torch.where(share > 0, classical[2].lerp(learned[2], share), classical[2])), share
-
-
 class Estimates(NamedTuple):
     """For a run of ``steps``, the ``mean`` (..., step, n) and ``cov`` of the solved state, in the layout's units.
 
