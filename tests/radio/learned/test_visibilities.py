@@ -11,7 +11,6 @@ from torchkf.learn import evaluate, fit, load_evolution
 from torchkf.radio import CalibrationFilter
 from torchkf.radio.learned import CalibrationModule, MeasurementSetData, SimulatedVisibilities, Weather
 from torchkf.radio.learned.evolution import load_ionosphere
-from torchkf.radio.learned.fallback import blend, learned_share
 
 SMALL = {"stations": 5, "channels": 8, "correlations": 1, "sources": 1, "steps": 8, "snr": 10}
 
@@ -106,28 +105,16 @@ def test_fine_tuning_on_a_measurement_set_gives_a_checkpoint_for_calibrate(tmp_p
     fit("tuned/config.yaml", resume=True, quiet=True)
 
 
-def test_the_fallback_follows_the_likelihood_and_ignores_an_evolution_that_broke_down():
-    classical = torch.zeros(1000, dtype=torch.float64)
-    share = learned_share(torch.where(torch.arange(1000) < 500, 1.0, -1.0).double(), classical)
-    assert share[:400].min() > 0.99
-    assert share[600:].max() < 0.01
-    share = learned_share(torch.where(torch.arange(1000) < 900, 1.0, torch.nan).double(), classical)
-    assert share[:600].min() > 0.99
-    ones = torch.ones(1000, 1, dtype=torch.float64)
-    mean, variance = blend(
-        share, (ones.masked_fill(torch.arange(1000)[:, None] >= 900, torch.nan),) * 2, (0 * ones, 2 * ones)
+def test_a_measurement_set_is_read_as_calibrate_reads_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command = "simulate -o sim --stations 4 --steps 6 --channels 6 --effects gain --sources 1 --snr 100 --quiet"
+    assert main(command.split()) == 0
+    assert main(["calibrate", "sim/simulation.ms", "-o", "gains.h5", "--quiet"]) == 0
+    raw, corrected = (
+        first_batch(MeasurementSetData("sim/simulation.ms", steps=2, select={"channel": "1~4"}, apply=earlier))
+        for earlier in (None, "gains.h5")
     )
-    assert (mean[900:].unique().item(), variance[900:].unique().item()) == (0, 2)
-
-
-def test_a_blend_has_the_moments_of_the_mixture():
-    share, means, variances = (
-        torch.tensor([0.3]),
-        torch.tensor([[1.0, 2.0], [-1.0, 5.0]]),
-        torch.tensor([[1.0, 4.0], [2.0, 0.5]]),
-    )
-    parts = torch.distributions.Independent(torch.distributions.Normal(means, variances.sqrt()), 1)
-    mixture = torch.distributions.MixtureSameFamily(torch.distributions.Categorical(torch.tensor([0.3, 0.7])), parts)
-    mean, cov = blend(share, (means[:1], variances[:1].diag_embed()), (means[1:], variances[1:].diag_embed()))
-    torch.testing.assert_close((mean[0], cov[0].diagonal()), (mixture.mean, mixture.variance))
-    assert cov[0, 0, 1] == pytest.approx(0.3 * 0.7 * 2 * -3)
+    assert raw.data.shape == (1, 2, 6, 4, 4)
+    assert corrected.data[..., 0].angle().abs().max() < 0.05 < raw.data[..., 0].angle().abs().mean()
+    with pytest.raises(torchkf.InputError, match="select has the key 'chanel'"):
+        MeasurementSetData("sim/simulation.ms", select={"chanel": 1})

@@ -27,11 +27,13 @@ class CalibrationModule(TrainingModule):
     noises, as in ``train/tec_level`` and ``train/tec_rate``. A sequence that does not lock counts for nothing.
 
     Args:
-        filter: The filter. Without it, one is built on the data module's observation and sky from the next four.
+        filter: The filter. Without it, one is built on the data module's observation and sky from the next five.
         solve: Its terms, as for `calibrate`.
         dynamics: "trend" or "random-walk".
         process_noise: Where its learnable noises start, as for `CalibrationFilter`.
         evolution: The checkpoint of an ionosphere to go on training, or "learned" for the one that is shipped.
+        learnable: Whether the process noises are trained. Otherwise they are fitted to each sequence, as `calibrate`
+            fits them, and the scores tell of the evolution alone.
         loss: "innovation_likelihood" needs only visibilities; "state_likelihood" and "state_error" need the truth.
         smoothed: Score and predict the smoothed solutions in place of the filtered ones. An evolution that is
             trained so may spoil the filtered solutions, and with them the likelihood.
@@ -61,6 +63,7 @@ class CalibrationModule(TrainingModule):
         dynamics: str = "trend",
         process_noise: dict[str, float | tuple[float, float]] | None = None,
         evolution: str | None = None,
+        learnable: bool = True,
         loss: Loss = "innovation_likelihood",
         smoothed: bool = False,
         burn_in: int = 0,
@@ -78,12 +81,13 @@ class CalibrationModule(TrainingModule):
         )
         if dynamics not in ("trend", "random-walk"):
             raise InputError(f"dynamics must be trend or random-walk, not {dynamics!r}; see also evolution='learned'")
-        building = solve is not None or process_noise is not None or evolution is not None or dynamics != "trend"
+        building = (solve, dynamics, process_noise, evolution, learnable) != (None, "trend", None, None, True)
         if (filter is None and solve is None) or (filter is not None and building):
             raise InputError("give a CalibrationFilter, or solve and the other settings to build one, and not both")
         if not isinstance(filter, CalibrationFilter | None):
             raise InputError(f"filter must be a CalibrationFilter, not {type(filter).__name__}")
         self.solve, self.dynamics, self.process_noise, self.evolution = solve, dynamics, process_noise, evolution
+        self.learnable = learnable
         if filter is not None:
             self.filter = filter
         self._locks: dict[str, Lock] = {}
@@ -120,7 +124,7 @@ class CalibrationModule(TrainingModule):
             data.observation,
             data.sky,
             self.solve,
-            learnable=True,
+            learnable=self.learnable,
             evolution=None if self.evolution is None else load_ionosphere(self.evolution).requires_grad_(),
             dynamics=self.dynamics,
             process_noise=self.process_noise,

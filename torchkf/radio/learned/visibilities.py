@@ -13,10 +13,13 @@ from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
 from torchkf.learn.datasets.data import SPLITS, Split, SplitData, digest, split_sizes
 from torchkf.models import checks
-from torchkf.radio.io import MeasurementSet, read_sky_model
+from torchkf.radio.command.options import RunInputs
+from torchkf.radio.command.targets import targets_of
+from torchkf.radio.io import read_sky_model
 from torchkf.radio.learned.ionosphere import Weather, ground_plane, simulate_tec
 from torchkf.radio.simulation import Scenario, Simulation
 from torchkf.visibilities.data import Observation, Visibilities
+from torchkf.visibilities.selection import Selection
 from torchkf.visibilities.sky.model import SkyModel
 
 
@@ -119,11 +122,11 @@ class MeasurementSetData(VisibilityData):
     """A user's own observation, cut into consecutive pieces, to train on by likelihood.
 
     The last pieces are held out for the test, and those before them for validation. Steps that are left over at
-    the end, and pieces that are wholly flagged, are not used. The set is only read.
+    the end, and pieces that are wholly flagged, are not used. The data are only read, as `calibrate` reads them.
 
     Args:
         path: A Measurement Set, or several that hold different sub-bands or times.
-        sky: The file of its sky model.
+        sky: The file of its sky model. With no model, that of `calibrate`: a known calibrator, or a point source.
         model_column: The column that holds the model, in place of ``sky``.
         column: The visibilities to read.
         field: The name or number of the field, if there are several.
@@ -132,9 +135,12 @@ class MeasurementSetData(VisibilityData):
         test: Share that is held out for the test.
         batch_size: Pieces in a batch.
         seed: Fixes their order in each epoch.
+        apply: Earlier solutions to take out first, such as a bandpass.
+        beam: Put the LOFAR station beam on the sky model.
+        select: The part of the data to use, by the names of `calibrate`'s options, as in ``{"uv_range": ">100"}``.
 
     Raises:
-        InputError: The set cannot be read, has no model, or is too short for three pieces.
+        InputError: The set cannot be read, holds several fields, or is too short for three pieces.
     """
 
     def __init__(
@@ -150,17 +156,28 @@ class MeasurementSetData(VisibilityData):
         test: float = 0.15,
         batch_size: int = 1,
         seed: int = 0,
+        apply: str | list[str] | None = None,
+        beam: bool = False,
+        select: dict[str, str | int] | None = None,
     ) -> None:
         super().__init__(batch_size=batch_size, seed=seed)
-        if (sky is None) == (model_column is None):
+        if sky is not None and model_column is not None:
             raise InputError("give a sky model (data.sky) or a model column (data.model_column), and not both")
+        if unknown := set(select or {}) - set(vars(Selection())):
+            raise InputError(f"select has the key '{min(unknown)}'; expected {', '.join(vars(Selection()))}")
         if not (validation > 0 and test > 0 and validation + test < 1):
             raise InputError(f"validation and test must be positive and sum to under 1, not {validation} and {test}")
-        self.sky, self.steps = None if sky is None else read_sky_model(sky), checks.check_count("steps", steps, 2)
-        self.source = MeasurementSet(path, column=column, model_column=model_column, field=field)
-        self.observation, self._digests = self.source.observation, {}
+        self.steps = checks.check_count("steps", steps, 2)
+        paths, earlier = ([each] if isinstance(each, str | os.PathLike) else each or [] for each in (path, apply))
+        inputs = RunInputs(paths, Selection(**select or {}), column, field, earlier, sky, model_column, beam)
+        with inputs.open() as self._reader:
+            target, *others = targets_of(self._reader, None if sky is None else read_sky_model(sky), inputs)
+        if others:
+            raise InputError(f"{path}: training takes one field at a time; choose one with data.field")
+        self.source, self.sky, self.observation = target.source, target.sky, target.source.observation
+        self._digests, count = {}, len(self.observation.times)
         _check_batch(self.observation, batch_size * steps)
-        for start in range(0, len(self.source) - steps + 1, steps):
+        for start in range(0, count - steps + 1, steps):
             piece = _stacked([self._read(start)])
             if piece.weight.any():
                 self._digests[start] = digest(piece[:5])
@@ -168,7 +185,7 @@ class MeasurementSetData(VisibilityData):
         held = [max(1, round(share * len(starts))) for share in (validation, test)]
         if sum(held) >= len(starts):
             raise InputError(
-                f"{path}: its {len(self.source)} steps give {len(starts)} pieces with data, too few to split into "
+                f"{path}: its {count} steps give {len(starts)} pieces with data, too few to split into "
                 f"training, validation and test; lower data.steps, which is {steps}"
             )
         self.starts = dict(zip(SPLITS, np.split(starts, [-sum(held), -held[1]]), strict=True))
@@ -188,7 +205,7 @@ class MeasurementSetData(VisibilityData):
         return _stacked([self._read(start) for start in starts])._replace(names=names)
 
     def _read(self, start: int) -> list[Visibilities]:
-        with self.source:
+        with self._reader:
             return list(self.source.steps(start, start + self.steps))
 
 
