@@ -207,6 +207,51 @@ def test_sequences_of_unequal_length_are_padded():
         TensorData([*y, y[0][:, :1]], PRIOR)
 
 
+def test_a_batch_may_give_its_lengths_whatever_its_padding():
+    module, lengths = FilterModule(hybrid(), prior=PRIOR), torch.tensor([2, 4, 1])
+    past = (torch.arange(4) >= lengths[:, None])[..., None]
+    given = {"y": Y[:3].masked_fill(past, 0), "x": X[:3].masked_fill(past, 0), "lengths": lengths}
+    torch.testing.assert_close(module(given), module([each[:3].masked_fill(past, torch.nan) for each in (Y, X)]))
+
+
+def test_padding_takes_no_step_of_the_optimiser():
+    plain, padded, runner = *(FilterModule(hybrid(), prior=PRIOR, truncation=2) for _ in range(2)), trainer()
+    y = Y[:4].clone()
+    y[:, 2:] = torch.nan
+    runner.fit(padded, loader(4, y))
+    trainer().fit(plain, loader(4, y[:, :2]))
+    assert runner.global_step == 1
+    torch.testing.assert_close(flat(padded), flat(plain))
+
+
+def test_an_unstable_state_does_not_overflow_in_its_padding():
+    kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(10.0, 1.0, LearnableScalarNoise(1.0), 1.0), compiled=False)
+    module, y = FilterModule(kf, prior=torchkf.Gaussian(torch.zeros(1), 1.0)), torch.ones(2, 25, 1)
+    y[0, 2:] = torch.nan
+    both, apart = module((y, y)), module((y[:1, :2], y[:1, :2])).plus(module((y[1:], y[1:])))
+    found = [(each, torch.autograd.grad(each.state_surprise, list(kf.parameters()))) for each in (both, apart)]
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-4)
+
+
+def test_a_training_step_serves_a_loop_of_ones_own():
+    module = FilterModule(hybrid(), prior=PRIOR, truncation=2)
+    torch.testing.assert_close(module.training_step(Y, 0), -module.filter(Y, PRIOR).log_likelihood.sum() / Y.numel())
+
+
+def test_weights_pass_between_a_filter_and_its_module_in_any_format(tmp_path):
+    source, paths = FilterModule(hybrid(scale=2.0)), [tmp_path / name for name in "abcd"]
+    for place, part in enumerate((source, source.filter)):
+        save_weights(part, paths[place])
+        torch.save(part.state_dict(), paths[place + 2])
+    for path in paths:
+        for target in (FilterModule(hybrid()), hybrid()):
+            load_weights(target, path)
+            torch.testing.assert_close(getattr(target, "filter", target).state_dict(), source.filter.state_dict())
+    torch.testing.assert_close(
+        FilterModule.load_from_checkpoint(paths[0], filter=hybrid()).state_dict(), source.state_dict()
+    )
+
+
 class Stream(IterableDataset):
     def __iter__(self):
         return zip(Y, X, strict=True)

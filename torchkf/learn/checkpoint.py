@@ -8,7 +8,7 @@ import json
 import os
 import pickle
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ def save_weights(module: nn.Module, path: str | os.PathLike[str], *, overwrite: 
 
 
 def load_weights(module: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Put a checkpoint's weights into a filter that was built as the trained one was.
+    """Put a checkpoint's weights into a filter, or its `FilterModule`, that was built as the trained one was.
 
     The file may come from `fit`, `save_weights` or a Lightning `Trainer`; no code in it is run.
     As with ``load_state_dict``, the model's fixed tensors are replaced too.
@@ -56,7 +56,7 @@ def load_weights(module: nn.Module, path: str | os.PathLike[str]) -> None:
     Raises:
         InputError: The file is no checkpoint, or its weights have other names or shapes than the module's.
     """
-    _restore(module, read_checkpoint(path), _PREFIX, path)
+    _restore(module, weights_for(module, read_checkpoint(path)["state_dict"], (_PREFIX, "", 2 * _PREFIX)), path)
 
 
 def load_evolution(path: str | os.PathLike[str]) -> RecurrentEvolution:
@@ -78,7 +78,7 @@ def load_evolution(path: str | os.PathLike[str]) -> RecurrentEvolution:
         raise InputError(f"{path}: the evolution's settings are not valid: {error}") from error
     if any(value.dtype == torch.float64 for key, value in content["state_dict"].items() if key.startswith(str(prefix))):
         evolution.double()
-    _restore(evolution, content, str(prefix), path)
+    _restore(evolution, weights_for(evolution, content["state_dict"], [str(prefix)]), path)
     return evolution.requires_grad_(False)
 
 
@@ -160,8 +160,14 @@ def _are_weights(content: object) -> bool:
     )
 
 
-def _restore(module: nn.Module, content: Mapping[str, Any], prefix: str, path: str | os.PathLike[str]) -> None:
-    stored = {key.removeprefix(prefix): value for key, value in content["state_dict"].items() if key.startswith(prefix)}
+def weights_for(module: nn.Module, stored: Mapping[str, Tensor], prefixes: Sequence[str]) -> dict[str, Tensor]:
+    """The weights under the first of ``prefixes`` that suits the module best: a filter, or the module around it."""
+    names = module.state_dict().keys()
+    prefix = max(prefixes, key=lambda prefix: sum(prefix + name in stored for name in names))
+    return {key.removeprefix(prefix): value for key, value in stored.items() if key.startswith(prefix)}
+
+
+def _restore(module: nn.Module, stored: Mapping[str, Tensor], path: str | os.PathLike[str]) -> None:
     # Older files do not hold the parts of a model that are plain numbers. Those then stay as they are.
     wanted = {key: value for key, value in module.state_dict().items() if key in stored or not key.endswith("_number")}
     for key in sorted(stored.keys() | wanted.keys()):

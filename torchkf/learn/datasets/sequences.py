@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
+from torchkf.filters.ragged import active_steps
 from torchkf.linalg.basics import with_batch
 from torchkf.models import Gaussian, checks
 
@@ -46,6 +47,11 @@ class Sequences(NamedTuple):
             raise InputError(f"y has the batch shape {tuple(y.shape[:-2])}, and another input a larger one")
         return Sequences(y, self.prior, x, times, controls)
 
+    def lengths(self) -> Tensor:
+        """The number of steps (N, ...) up to each sequence's last datum or true state. What follows is padding."""
+        known = ~self.y.isnan().all(-1) if self.x is None else ~(self.y.isnan().all(-1) & self.x.isnan().all(-1))
+        return (known * torch.arange(1, known.shape[-1] + 1, device=known.device)).amax(-1)
+
     def select(self, indices: Tensor) -> "Sequences":
         """Some of the sequences. What all share stays shared, which filters exploit."""
 
@@ -70,6 +76,9 @@ class Sequences(NamedTuple):
         )
 
 
+_KEYS = (*Sequences._fields, "lengths")
+
+
 def checked_data(values: object, name: str = "y") -> Tensor:
     """Data (..., T, m) to learn from, given as a tensor or a NumPy array."""
     tensor = checks.as_tensor(name, values)
@@ -86,16 +95,17 @@ def as_sequences(batch: Any, prior: Gaussian | None, *, double: bool = False) ->
     """
     if isinstance(batch, Sequences):
         fields = batch._asdict()
-    elif isinstance(batch, Mapping) and "y" in batch and set(batch) <= set(Sequences._fields):
+    elif isinstance(batch, Mapping) and "y" in batch and set(batch) <= set(_KEYS):
         fields = dict(batch)
     elif isinstance(batch, Tensor):
         fields = {"y": batch}
     elif isinstance(batch, list | tuple) and len(batch) in (1, 2) and all(isinstance(each, Tensor) for each in batch):
         fields = dict(zip(("y", "x"), batch, strict=False))
     else:
+        found = f"has {', '.join(map(str, batch))}" if isinstance(batch, Mapping) else f"is a {type(batch).__name__}"
         raise InputError(
             "a batch must be Sequences, a tensor y, a pair (y, x), or a dictionary with y and any of "
-            f"{', '.join(Sequences._fields[1:])}; this is a {type(batch).__name__} of another form"
+            f"{', '.join(_KEYS[1:])}, with shorter sequences padded by NaN; this one {found}"
         )
     prior = prior if fields.get("prior") is None else fields["prior"]
     if prior is None:
@@ -108,6 +118,14 @@ def as_sequences(batch: Any, prior: Gaussian | None, *, double: bool = False) ->
     for name in ("y", "x", "controls"):
         if fields.get(name) is not None:
             fields[name] = fields[name].to(real.to_complex() if fields[name].is_complex() else real)
+    if (lengths := fields.pop("lengths", None)) is not None:
+        active = active_steps(lengths, y.shape[-2], y)[..., None]
+        if active.shape[:-2] != y.shape[:-2]:
+            raise InputError(f"lengths has shape {tuple(active.shape[:-2])}; expected {tuple(y.shape[:-2])}")
+        for name in (name for name in ("y", "x") if fields.get(name) is not None):
+            fields[name] = fields[name].masked_fill(~active, torch.nan)
+        if (times := fields.get("times")) is not None:  # their padding may run backwards
+            fields["times"] = times.expand(active.shape[:-1]).gather(-1, active[..., 0].cumsum(-1) - 1)
     fields["prior"] = prior.to(y.device, real)
     return Sequences(**fields)
 

@@ -11,7 +11,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from torchkf._support.errors import InputError, NumericalError
-from torchkf.learn.checkpoint import describe_evolutions
+from torchkf.learn.checkpoint import describe_evolutions, weights_for
 from torchkf.learn.training.scores import Loss, Scores
 from torchkf.learn.training.storage import as_lightning_file, count_steps_as_automatic, read_both_formats
 from torchkf.models import Noise, checks
@@ -82,6 +82,8 @@ class TrainingModule(LightningModule):
         return values | ({"rms": float(total.run_error / total.runs)} if split != "train" and total.runs > 0 else {})
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        if self._trainer is None:  # in the caller's own loop
+            return self(batch).loss(self.loss)
         passage = self._repeated or self._enter(batch)
         passage.outcome = None
         try:
@@ -187,6 +189,7 @@ class TrainingModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         count_steps_as_automatic(checkpoint)
+        checkpoint["state_dict"] = weights_for(self, checkpoint["state_dict"], ("", "filter."))
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any | IO[bytes], *args: Any, **kwargs: Any) -> Self:

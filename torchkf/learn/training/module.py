@@ -24,7 +24,8 @@ _SCORING_STEPS = 250
 class FilterModule(TrainingModule):
     """Trains a filter's parameters, by default with Adam and a cosine schedule.
 
-    A batch is a `Sequences`, a tensor ``y``, a pair ``(y, x)``, or a dictionary with the fields of `Sequences`.
+    A batch is a `Sequences`, a tensor ``y``, a pair ``(y, x)``, or a dictionary with the fields of `Sequences` and,
+    if its padding is not NaN, ``lengths``.
     ``predict`` gives the filter's output for each batch. For each epoch it logs ``train/``, ``validation/`` and
     ``test/`` followed by ``loss``, ``mse_db``, ``rms`` (the mean over the sequences of each one's rms error),
     ``coverage`` (of the 95 % intervals), ``state_nll`` and ``innovation_nll`` (per entry), as far as the filter and
@@ -138,9 +139,18 @@ class FilterModule(TrainingModule):
         return as_sequences(batch, self.prior, double=double)
 
     def _training_windows(self, batch: Sequences) -> list[range]:
-        return [steps for steps in self._windows(batch, self.truncation) if steps.stop > self.burn_in]
+        windows = [steps for steps in self._windows(batch, self.truncation) if steps.stop > self.burn_in]
+        if self.truncation is None:
+            return windows
+        # Padding earns no step. Processes must take equally many, so one with shorter data idles in empty windows.
+        end = batch.lengths().max()
+        count = torch.stack([end > steps.start for steps in windows]).sum().clamp_min(1)
+        most = int(self.trainer.strategy.reduce(count.clone(), reduce_op="max"))
+        return windows[: int(count)] + [range(0)] * (most - int(count))
 
-    def _score(self, batch: Sequences, window: range, carried: Gaussian | None) -> tuple[Scores, Gaussian]:
+    def _score(self, batch: Sequences, window: range, carried: Gaussian | None) -> tuple[Scores, Gaussian | None]:
+        if not window:
+            return Scores(*batch.y.real.new_zeros(len(Scores._fields))), carried
         if carried is None and window.start > 0:
             with torch.no_grad():  # the windows that lie wholly within the burn-in
                 carried = self._unroll(batch, batch.prior, range(window.start))[1]

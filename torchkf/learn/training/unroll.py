@@ -9,6 +9,7 @@ from torch.utils.checkpoint import checkpoint
 from torchkf.filters import Filter
 from torchkf.learn.datasets.sequences import Sequences
 from torchkf.learn.training.scores import Scores, score
+from torchkf.linalg.tracing import has_values
 from torchkf.models import Gaussian
 
 
@@ -46,7 +47,11 @@ def _piece(
     assert y is not None
     times = None if batch.times is None else batch.times[..., window]
     run = kf.smooth if smoothed and scored else kf
-    out = run(y, _predicted(kf, batch, belief, steps.start), times=times, controls=controls, step=steps.start)
+    # A state that ran on through its padding could overflow, and so spoil the gradient of the whole batch.
+    lengths = (batch.lengths() - steps.start).clamp(1, len(steps))
+    options: dict[str, Any] = {"lengths": lengths} if has_values(lengths) and lengths.min() < len(steps) else {}
+    start = _predicted(kf, batch, belief, steps.start)
+    out = run(y, start, times=times, controls=controls, step=steps.start, **options)
     scores = score(out.mean, out.cov, out.log_likelihood, y, x, kf.model.state_manifold) if scored else None
     return scores, out.final
 
