@@ -204,6 +204,7 @@ def test_functions_carry_a_wide_prior_too(kind, variances):
     np.testing.assert_allclose(out.cov, right.cov, atol=1e-7)
 
 
+@pytest.mark.cpu_branches
 def test_mixed_units_do_not_keep_a_function_off_the_kernel():
     model = StateSpaceModel(1.0, lambda x: 1e-5 * x, 1e4, 1e-6)
     assert "compiled" in ExtendedKalmanFilter(model).explain(1e-3 * wave(40), Gaussian(t([0.0]), 1e4))

@@ -47,6 +47,7 @@ def test_it_equals_the_dense_posterior(variant, dtype):
     dense.assert_same(kf.smooth(p.y, p.prior()), posterior(p, S))
 
 
+@pytest.mark.cpu_branches
 def test_the_kernel_takes_it_and_single_steps_go_on_from_its_end():
     p, S = problem(1, 40)
     S = S.clone().requires_grad_()

@@ -187,7 +187,10 @@ LEAVING = {
 
 
 @pytest.mark.filterwarnings("ignore:Converting a tensor")
-@pytest.mark.parametrize("name", LEAVING)
+# A device differentiates forwards, which no_grad does not stop: it gets the right Jacobian.
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.cpu_branches] * (x == "no_grad")) for x in LEAVING]
+)
 @pytest.mark.parametrize("steps", [5, 256])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_function_that_leaves_autograd_is_refused(name, steps, dtype):

@@ -46,6 +46,10 @@ class Reversal:
     remainder: Sequence[Term]
     flat: Tensor | None = None
     regular: bool = False  # whether the prediction is known to be safe to invert
+    wait: bool = False  # whether a device may be asked that, as by a lone step
+
+    def waiting(self, wait: bool) -> "Reversal":
+        return replace(self, wait=wait)
 
     def trusted(self) -> "Reversal":
         return replace(self, regular=True)
@@ -55,7 +59,11 @@ class Reversal:
 
     def smooth(self, later: Gaussian) -> Gaussian:
         """The belief given everything that ``later`` is given. The covariance is a sum of positive terms."""
-        if not self.regular and on_host(self.gain) and is_delicate(self.prediction, later):
+        if (
+            not self.regular
+            and (has_values if self.wait else on_host)(self.gain)
+            and is_delicate(self.prediction, later)
+        ):
             return smooth_above_round_off(self.prediction, later)
         spread = self.prediction.form.combine([*self.remainder, (self.gain, later.spread)])
         flat = self.flat
@@ -64,7 +72,8 @@ class Reversal:
         if flat is not None and (before := self.prediction.origin.flat) is not None:
             reach = row_lengths(before)  # a state that the filter has bounded stays so
             flat = without_spent_rows(flat, reach.masked_fill(reach == 0, torch.inf))
-        return without_spent_flat(Gaussian.of(self._mean(later.mean), spread, flat, self.prediction.origin.memory))
+        smoothed = Gaussian.of(self._mean(later.mean), spread, flat, self.prediction.origin.memory)
+        return without_spent_flat(smoothed, wait=self.wait)
 
     def cross_cov(self, later: Gaussian) -> Tensor:
         """The covariance of the state with its successor, given everything that ``later`` is given."""

@@ -192,6 +192,7 @@ class Filter(nn.Module):
             assert isinstance(update, Update)
             total = total + update.log_likelihood.detach()
             yield update
+        stepper.schedule.settle()
         report(self, stepper, None, total)
 
     def explain(self, y: Any, prior: Gaussian, *, method: str = "forward", **options: Any) -> str:
@@ -268,6 +269,7 @@ class Filter(nn.Module):
         if self.form is None:
             stepper.form = form_of_update(stepper, belief, reading.y, step)
         update = stepper.assimilate(belief, reading, step)
+        stepper.schedule.settle()
         if not self.validate or is_sound(update.belief, update.log_likelihood):
             return update
         if self.form is None and not stepper.form.factored:
@@ -385,10 +387,11 @@ class Filter(nn.Module):
 
     def _gone_back(self, stepper: Stepper, prediction: Prediction, later: Gaussian) -> Gaussian:
         manifold, bounds = later.manifold, stepper.model.state_bounds
+        stepper.schedule.settle()
         if manifold is not None and attitude.turns(manifold):
-            reversal = stepper.reverse(attitude.prediction_in_world(prediction))
+            reversal = stepper.reverse(attitude.prediction_in_world(prediction)).waiting(self.validate)
             return attitude.belief_in_body(reversal.smooth(attitude.belief_in_world(later)), manifold)
-        smoothed = stepper.reverse(prediction).smooth(later).on(manifold)
+        smoothed = stepper.reverse(prediction).waiting(self.validate).smooth(later).on(manifold)
         return smoothed if bounds is None else within(smoothed, bounds)
 
     @in_full_precision
@@ -415,7 +418,9 @@ class Filter(nn.Module):
         check_used(stepper.model, times, controls)
         stepper.form = self._form_following(belief)
         checks.joint_batch({"the belief": belief.mean.shape[:-1]} | schedule.batches() | stepper.evolution.batches())
-        return forecast(stepper, belief, range(steps))
+        ahead = forecast(stepper, belief, range(steps))
+        schedule.settle()
+        return ahead
 
     def _stepper(self, schedule: Schedule, state: Tensor) -> Stepper:
         return Stepper(self.model, schedule, state, self.method)
@@ -490,4 +495,6 @@ class Filter(nn.Module):
         stepper = self._single(belief, step, time, dt, control, extra_noise, parts, OF_PREDICTION)
         batches = {"the belief": tuple(belief.mean.shape[:-1])} | stepper.schedule.batches()
         checks.joint_batch(batches | stepper.evolution.batches())
-        return stepper, stepper.predict(belief, step)
+        prediction = stepper.predict(belief, step)
+        stepper.schedule.settle()
+        return stepper, prediction

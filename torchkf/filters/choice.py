@@ -14,7 +14,7 @@ from torchkf.filters.forms.form import Form
 from torchkf.filters.stepper import Stepper
 from torchkf.linalg.covariance import Covariance, Dense
 from torchkf.linalg.elimination import regression
-from torchkf.linalg.tracing import has_values, on_host, readable
+from torchkf.linalg.tracing import has_values, readable
 from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.update import Update
@@ -110,7 +110,7 @@ def _real(tensor: Tensor) -> Any:
 
 def form_of_update(stepper: Stepper, belief: Gaussian, y: object, step: int | None) -> Form:
     """The default for a lone update. It has no second try over the earlier steps, so exact data take factors too."""
-    if isinstance(y, Tensor) and not stepper.structured and on_host(y):
+    if isinstance(y, Tensor) and not stepper.structured and stepper.schedule.may_read(y):
         noise = stepper.measurement(y).noise
         if noise.track is not None and not noise.is_regular:
             return SQUARE_ROOT

@@ -11,7 +11,7 @@ from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.rows import Rows
 from torchkf.filters.slack import with_slack_of_information, with_slack_of_rows
 from torchkf.linalg.basics import above, abs2, beside, cut, diagonal, matvec, negligible
-from torchkf.linalg.cholesky import cholesky, semidefinite_cholesky, solve_semidefinite
+from torchkf.linalg.cholesky import semidefinite_cholesky, solve_semidefinite
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor, white
 from torchkf.linalg.elimination import eliminate, product_without_noise
 from torchkf.linalg.orthogonal import triangularise
@@ -75,7 +75,7 @@ def rows_of(terms: Rows | Information) -> Rows:
     return Rows(root.mH, residual, white(root), 0)
 
 
-def conclude(prior: Gaussian, correction: Correction, count: Tensor | float) -> Update:
+def conclude(prior: Gaussian, correction: Correction, count: Tensor | float, *, wait: bool = True) -> Update:
     """Apply a correction, and score its innovation. An entry that fixes a diffuse direction has no factor of 2 pi."""
     nis, complex_state = correction.nis, prior.mean.is_complex()
     count = count.to(nis.dtype) if isinstance(count, Tensor) else nis.new_full((), count)
@@ -85,7 +85,7 @@ def conclude(prior: Gaussian, correction: Correction, count: Tensor | float) -> 
     belief = Gaussian.of(prior.plus(correction.shift), correction.spread, correction.flat, prior.memory, prior.manifold)
     evidence = None if correction.terms is None else Evidence(correction.terms, correction.frame)
     log_likelihood = cost * (-1.0 if complex_state else -0.5)
-    return Update(prior, without_spent_flat(belief), log_likelihood, nis, count, evidence=evidence)
+    return Update(prior, without_spent_flat(belief, wait=wait), log_likelihood, nis, count, evidence=evidence)
 
 
 def whitened_information(rows: Rows) -> Information:
@@ -160,22 +160,20 @@ def _after_exact(
     """
     noise, tolerance = rows.noise.map(Tensor.detach), negligible(rows.residual) ** (2 if factored else 1)
     singular, variance = noise.is_singular().unsqueeze(-1), prior.variance.detach()
-    left = correction.spread.variance.detach()
-    below_zero = (left < 0) & (left > variance.amax(-1, keepdim=True) * -tolerance)
-    lost = ((left.abs() <= variance * tolerance) | below_zero) & singular
+    left, floor = correction.spread.variance.detach(), variance * tolerance
+    lost = (left.clamp(-floor.amax(-1, keepdim=True), floor) == left) & singular
     H, fixed = rows.jacobian.detach(), prior.map(Tensor.detach)
-    reach = matvec(H.abs(), variance.abs().sqrt()).square() + noise.variance
+    seen = matvec(H.abs(), variance.abs().sqrt())
     if flat is not None:
         done = eliminate(beside(H @ fixed.scale, noise.scale), product_without_noise(H, flat.detach()), H.shape[-2])
         pivots = done.variance.masked_fill(done.infinite, torch.inf)
-    elif factored:
-        pivots = diagonal(triangularise(beside(H @ fixed.scale, noise.scale))).square()
+    elif correction.root is not None:
+        pivots = diagonal(correction.root.detach()).square()
     else:
-        pivots = diagonal(cholesky(fixed.mapped_matrix(H) + noise.matrix)).square()
-    repeated = ((pivots <= reach * tolerance) & singular).any(-1)
-    poison = correction.nis.new_zeros(repeated.shape).masked_fill(repeated, torch.nan)
+        pivots = diagonal(triangularise(beside(H @ fixed.scale, noise.scale))).square()
+    repeated = ((pivots <= noise.variance.addcmul(seen, seen) * tolerance) & singular).any(-1)
     return correction._replace(
-        shift=correction.shift + poison.unsqueeze(-1),
+        shift=correction.shift.masked_fill(repeated.unsqueeze(-1), torch.nan),
         spread=correction.spread.rounded_off(lost.logical_not()),
-        nis=correction.nis + poison,
+        nis=correction.nis.masked_fill(repeated, torch.nan),
     )

@@ -29,11 +29,12 @@ from torchkf.linalg.basics import (
 )
 from torchkf.linalg.cholesky import solve_semidefinite
 from torchkf.linalg.covariance import Covariance, Dense
-from torchkf.linalg.tracing import on_host
+from torchkf.linalg.tracing import has_values, on_host
 from torchkf.models import checks
 from torchkf.models.belief_batch import CORRELATION
 from torchkf.models.bound import BoundMap, Evolution, Measurement
 from torchkf.models.calls import named_inputs, needs
+from torchkf.models.doubts import Doubts
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.manifold import difference, plus
 from torchkf.models.parts import NAMES, Parts
@@ -62,7 +63,7 @@ def remembered(
     residual, known = difference(measurement.manifold, reading.y, value, reading.present)
     if weights is not None:
         known = weights > 0 if known is None else known & (weights > 0)
-    J, explained = _regression(measurement.cross.at(step), noise, known, validate=stepper.schedule.validate)
+    J, explained = _regression(measurement.cross.at(step), noise, known, stepper.schedule.doubts)
     if weights is not None:
         J = J * safe_sqrt(weights).unsqueeze(-2)
     push, slope = matvec(J, residual), -J @ (H if known is None else torch.where(known.unsqueeze(-1), H, 0))
@@ -85,7 +86,7 @@ def is_pending(belief: Gaussian) -> bool:
 
 
 def conditioned(
-    belief: Gaussian, linear: Linearisation, noise: Covariance, moving: Tensor | None, *, validate: bool
+    belief: Gaussian, linear: Linearisation, noise: Covariance, moving: Tensor | None, doubts: Doubts | None
 ) -> tuple[Linearisation, Covariance, Mapping[str, Tensor]]:
     """The transition and its noise given what `remembered` kept, and the memory without that."""
     slope = belief.memory[_SLOPE]
@@ -96,7 +97,7 @@ def conditioned(
     elif curvature is not None:
         explained = explained - curvature @ curvature.mH
     linear = linear._replace(value=plus(belief.manifold, linear.value, _pushed(belief)), jacobian=jacobian)
-    left = _left(noise.matrix, explained if moving is None else explained * per_matrix(moving), validate=validate)
+    left = _left(noise.matrix, explained if moving is None else explained * per_matrix(moving), doubts)
     return linear, Dense(left), {key: value for key, value in belief.memory.items() if not key.startswith(CORRELATION)}
 
 
@@ -104,20 +105,20 @@ def _pushed(belief: Gaussian) -> Tensor:
     return belief.memory[_PUSH] - matvec(belief.memory[_SLOPE], belief.minus(belief.memory[_ANCHOR]))
 
 
-def _regression(S: Tensor, R: Covariance, known: Tensor | None, *, validate: bool) -> tuple[Tensor, Tensor]:
+def _regression(S: Tensor, R: Covariance, known: Tensor | None, doubts: Doubts | None) -> tuple[Tensor, Tensor]:
     """J, and the covariance that it explains, from the entries that are ``known``."""
     if known is not None:
         S, R = torch.where(known.unsqueeze(-2), S, 0), R.decoupled(known)
     J = solve_semidefinite(R.matrix, S.mH).mH
-    if validate and on_host(J) and ((J @ R.matrix - S).abs() > 1e-3 * (J.abs() @ R.matrix.abs() + S.abs())).any():
-        raise InputError(_TOO_LARGE)
+    if doubts is not None:
+        doubts.refuse((J @ R.matrix - S).abs() > 1e-3 * (J.abs() @ R.matrix.abs() + S.abs()), _TOO_LARGE)
     return J, hermitian(J @ S.mH)
 
 
-def _left(Q: Tensor, explained: Tensor, *, validate: bool) -> Tensor:
+def _left(Q: Tensor, explained: Tensor, doubts: Doubts | None) -> Tensor:
     left = Q - explained
-    if validate and on_host(left) and checks.is_finite(left) and checks.is_indefinite(left, diagonal(Q)).any():
-        raise InputError(_TOO_LARGE)
+    if doubts is not None and has_values(left):
+        doubts.refuse(checks.is_indefinite(left, diagonal(Q)) & left.detach().sum((-2, -1)).isfinite(), _TOO_LARGE)
     # In a model with one source of noise nothing is left but round-off, which may be negative.
     spent = diagonal(left) <= negligible(Q) * diagonal(Q)
     return left - left.detach() * (spent.unsqueeze(-1) | spent.unsqueeze(-2))
@@ -130,13 +131,13 @@ def decorrelated(stepper: Stepper, y: Tensor) -> Stepper | None:
         return stepper
     if not _can_fold(stepper, evolution, measurement, y):
         return None
-    validate, moves = stepper.schedule.validate, steps - 1
+    doubts, moves = stepper.schedule.doubts, steps - 1
     y = y.narrow(-2, 0, moves)
     known = None if on_host(y) and checks.is_finite(y) else y.isnan().logical_not()
     if stepper.schedule.active is not None:  # a sequence's last observation drives nothing
         known = y.isnan().logical_not() & stepper.schedule.active.narrow(-1, 1, moves).unsqueeze(-1)
     S, R = measurement.cross.between(0, moves), measurement.noise.between(0, moves)
-    J, explained = _regression(S, R, known, validate=validate)
+    J, explained = _regression(S, R, known, doubts)
     offset = measurement.map.offset_between(0, moves)
     y = y if offset is None else y - offset
     push, own = matvec(J, y if known is None else torch.where(known, y, 0)), evolution.offset_between(0, moves)
@@ -149,7 +150,7 @@ def decorrelated(stepper: Stepper, y: Tensor) -> Stepper | None:
         schedule = schedule._replace(control=Track("controls", inputs, 1, True))
     parts = Parts(dict.fromkeys(NAMES) | {"transition": transition})
     parts.transition_offset = PerStep(push if own is None else push + own)
-    parts.process_noise = _per_step(_left(evolution.noise.between(0, moves).matrix, explained, validate=validate))
+    parts.process_noise = _per_step(_left(evolution.noise.between(0, moves).matrix, explained, doubts))
     plain = copy.copy(measurement)
     plain.cross = None
     return stepper.with_halves(Evolution(parts, schedule, stepper.state), plain)

@@ -55,11 +55,11 @@ def finished(result: FilterResult, stepper: Stepper, record: Record, y: Tensor |
 
 def _own_last_step(states: Gaussian, memory: Mapping[str, Tensor]) -> Gaussian:
     """A copy, so that it neither changes with the pass nor keeps the pass in memory."""
-    spread = states.spread.map(lambda values: torch.select_copy(values, -3, -1))
+    spread = states.spread.map(lambda values: values.select(-3, -1).clone())
     if isinstance(states.spread, Factor) and states.spread.slack is not None:
         spread = Factor(spread.values, states.spread.slack.select(-3, -1))
-    flat = None if states.flat is None else torch.select_copy(states.flat, -3, -1)
-    mean = torch.select_copy(states.mean, -2, -1)
+    flat = None if states.flat is None else states.flat.select(-3, -1).clone()
+    mean = states.mean.select(-2, -1).clone()
     return without_spent_flat(Gaussian.of(mean, spread, flat, memory, states.manifold))
 
 

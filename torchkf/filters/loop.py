@@ -1,5 +1,6 @@
 """The one time loop."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
@@ -12,7 +13,7 @@ from torchkf.filters.compiled.unseen import unseen_directions
 from torchkf.filters.forms.form import Form
 from torchkf.filters.readings import Readings
 from torchkf.filters.stepper import Stepper
-from torchkf.models.gaussian import Gaussian
+from torchkf.models.gaussian import Gaussian, without_spent_flat
 from torchkf.models.update import Update
 
 Mode = Literal["filter", "smooth", "likelihood"]
@@ -41,18 +42,21 @@ def walk(
 ) -> Iterator[Step]:
     """Update, predict, update, and so on. With no ``form``, factors carry a wide start and the standard form the rest.
 
-    Values are read only during the start, which ends when the belief is neither diffuse nor wide.
+    Values are read only during the start, which ends when the belief is neither diffuse nor wide. A patient stepper
+    looks only between stretches of steps, each as long as all before it, and may go on a little longer than it must.
     """
-    belief, prediction, update, starting, step = prior, None, None, True, -1
+    belief, prediction, update, starting, step, look = prior, None, None, True, -1, 0
     for step, (y, parts) in enumerate(readings):
         if step:
             prediction = stepper.predict(belief, step - 1)
             belief = prediction.belief
         stepper.replace(parts, y=y)
-        unseen = None
-        if starting and belief.flat is not None and shortcut is not None and step <= 2 * belief.spread.size:
+        unseen, looking = None, starting and step >= look
+        if looking and stepper.patient and y is not None:
+            look = _next_look(step, belief, y)
+        if looking and belief.flat is not None and shortcut is not None and step <= 2 * belief.spread.size:
             unseen = unseen_directions(stepper, belief.flat, readings.tensor, step)
-        if starting and (belief.flat is None or unseen is not None):
+        if looking and (belief.flat is None or unseen is not None):
             ahead = readings.steps is not None and step + 1 < readings.steps
             stepper.form, wide = starting_form(stepper, form, belief, y, step, look_ahead=ahead, last=update)
             # A belief that stays wide, as with states that are never observed, keeps its factors for good.
@@ -64,10 +68,19 @@ def walk(
                 yield Step(prediction, tail)
                 return
         update = stepper.assimilate(belief, readings.reading(y, step), step)
+        if stepper.patient and stepper.schedule.validate and step + 1 in (look, readings.steps):
+            update = update._replace(belief=without_spent_flat(update.belief))
         yield Step(prediction, update)
         belief = update.belief
     if step < 0:
         raise InputError("y is empty; expected at least one step")
+
+
+def _next_look(step: int, belief: Gaussian, y: object) -> int:
+    """Each entry of an observation bounds at most one diffuse direction."""
+    if belief.flat is None or not isinstance(y, Tensor):
+        return max(2 * step, 1)
+    return max(2 * step, math.ceil(belief.flat.shape[-1] / y.shape[-1]))
 
 
 class Record(NamedTuple):

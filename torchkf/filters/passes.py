@@ -71,12 +71,15 @@ def run_pass(
         return result
     stepper, readings, prior = begin(kf, y, prior, inputs)
     stepper.anchors, stepper.wanted, stepwise = anchors, wanted, details or anchors is not None
+    # Parts with memory, and the details, tell a diffuse step from another.
+    stepper.patient = not (prior.mean.is_cpu or details or stepper.model.recurrent_parts())
     shortcut = None if stepwise or readings.tensor is None else kf._shortcut(readings.tensor, mode)
     repeatable = readings.tensor is not None or isinstance(y, Sequence)
     for form in (kf._form(), SQUARE_ROOT):
         taken: Iterable[Step] = walk(stepper, readings, prior, form, shortcut)
         taken = list(taken) if details else taken
         passed = record(iter(taken), mode)
+        stepper.schedule.settle()
         result = gone_back(finish, stepper, passed)
         if isinstance(result, FilterResult):
             result = finished(result, stepper, passed, readings.tensor)

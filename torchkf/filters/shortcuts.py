@@ -28,7 +28,7 @@ from torchkf.filters.stepper import Method, Stepper
 from torchkf.filters.strain import can_be_joined
 from torchkf.linalg.basics import joint_shape
 from torchkf.linalg.covariance import Dense, Factor
-from torchkf.linalg.tracing import has_values
+from torchkf.linalg.tracing import has_values, is_captured
 from torchkf.models.bound import linear_system
 from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian
@@ -59,7 +59,7 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
     try:
         if stepper.structured:
             raise Declined("a structured observation sums its own information at each step")
-        if not has_values(y):
+        if not (has_values(y) or (type(y) is Tensor and is_captured(y))):
             raise Declined("y is not an ordinary tensor")
         if start + 1 == y.shape[-2]:
             raise Declined("only one step is left for it")
@@ -76,8 +76,7 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
             tail = (_linear_kernel if linear else _nonlinear_kernel)(y, mode, stepper, belief, start)
         if belief.flat is not None and mode == "smooth" and start and tail.log_likelihood.requires_grad:
             raise Declined("a diffuse state is never observed, and no kernel gives that smoother's gradient")
-        # Without validation a device is not waited for, so that a pass can be captured in a graph.
-        if (y.is_cpu or stepper.schedule.validate) and not is_finite(tail.log_likelihood):
+        if stepper.schedule.may_read(y) and not is_finite(tail.log_likelihood):
             raise Declined("the kernel broke down or lost digits on these data, and the plain path takes more care")
     except Declined as reason:
         announce("plain", start, str(reason))
@@ -157,7 +156,8 @@ def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian,
     ragged = stepper.schedule.active is not None and torch.is_grad_enabled()
     mode = "filter" if ragged and mode == "likelihood" else mode
     means, covs, total = run_nonlinear(traced, inputs, iterations=iterations, angles=angles, mode=mode, twin=twin)
-    if ragged and means is not None and covs is not None and not (is_finite(means) and is_finite(covs)):
+    watched = ragged and has_values(y)
+    if watched and means is not None and covs is not None and not (is_finite(means) and is_finite(covs)):
         raise Declined("the state overflows beyond the end of a sequence")
     if means is None or not traced.memory:
         return _tail((means, covs, total), stepper, belief.memory)
@@ -182,7 +182,7 @@ def through_scan(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, star
     means, covs, log_likelihood = run_parallel(
         system, y, find_gaps(y, 2, validate=stepper.schedule.validate), belief, mode
     )
-    if has_values(y) and (y.is_cpu or stepper.schedule.validate) and not is_finite(log_likelihood):
+    if stepper.schedule.may_read(y) and not is_finite(log_likelihood):
         announce("plain", start, "the scan broke down or lost digits on this model, and single steps take more care")
         return None
     announce("parallel", start, "an associative scan takes the pass in torch, since parallel=True")

@@ -72,6 +72,7 @@ class Stepper:
         self.schedule, self.state, self.method = schedule, state, method
         self.form: Form = STANDARD
         self.wanted: Any = None  # what a backward pass is to give, if not the plain smoothed moments
+        self.patient = False  # whether a device may go on with a diffuse phase that has ended, until the loop looks
         self._evolution: Evolution | None = None
         self._measurement: Measurement | None = None
         self._recurrent: list[Any] | None = None
@@ -87,7 +88,9 @@ class Stepper:
         """Use these parts in place of the model's own, until the next call of this method. ``y`` is their data."""
         if not parts and self.model is self._own:
             return
-        self.model = self._own.given(without_unused(parts, y), allowed, validate=self.schedule.validate)
+        if isinstance(y, Tensor) and self.schedule.may_read(y):
+            parts = without_unused(parts, y)
+        self.model = self._own.given(parts, allowed, validate=self.schedule.validate)
         self._measurement = None
         self._batches.pop("observation", None)
         if self.method.linear:
@@ -175,9 +178,7 @@ class Stepper:
         linear, memory, manifold = self._stand_in(transition, belief, step), belief.memory, self.model.state_manifold
         moving = self._within_length(None if step is None else step + 1)
         if correlated.is_pending(belief):
-            linear, noise, memory = correlated.conditioned(
-                belief, linear, noise, moving, validate=self.schedule.validate
-            )
+            linear, noise, memory = correlated.conditioned(belief, linear, noise, moving, self.schedule.doubts)
         if moving is not None:
             linear, noise = ragged.standing(moving, belief, linear, noise)
         flat = belief.flat
@@ -281,7 +282,7 @@ class Stepper:
         )
 
     def _concluded(self, belief: Gaussian, correction: Correction, count: Tensor | float) -> Update:
-        update = conclude(belief, correction, count)
+        update = conclude(belief, correction, count, wait=not self.patient)
         if belief.manifold is None:
             return update
         return update._replace(belief=attitude.carried(update.belief, belief.mean, self._form(belief)))

@@ -10,7 +10,7 @@ from torchkf.linalg.basics import abs2, identity, solve_lower, stack_steps
 from torchkf.linalg.cholesky import cholesky
 from torchkf.linalg.covariance import Covariance, Dense, Factor
 from torchkf.linalg.orthogonal import independent_rows, triangularise
-from torchkf.linalg.tracing import is_differentiated, on_host
+from torchkf.linalg.tracing import has_values, is_differentiated
 
 _NUMBERS_AT_ONCE = 1 << 22
 
@@ -54,7 +54,7 @@ def can_be_joined(predicted: Covariance) -> bool:
 
     Without a derivative, a variance that is plainly zero does no harm: it is the small ones that do.
     """
-    if not on_host(predicted.values) or not inflated(predicted, lenient=True).any():
+    if not has_values(predicted.values) or not inflated(predicted, lenient=True).any():
         return True
     if is_differentiated(predicted.values) or is_differentiated(predicted.variance):
         return False

@@ -10,8 +10,6 @@ from torchkf.linalg.basics import (
     identity,
     lower_blocks,
     per_matrix,
-    safe_reciprocal,
-    safe_sqrt,
     solve_lower,
 )
 from torchkf.linalg.tracing import on_host, readable
@@ -101,12 +99,12 @@ def _by_columns(matrix: Tensor) -> Tensor:
     for j, widest in enumerate((variances * _widest_tolerance(matrix)).unbind(-1)):
         corner, below, matrix = lower_blocks(matrix, 1)
         own, reach = cut(reach, 1, -2)
-        usable = (corner.real > own * own * tolerance) | (corner.real > per_matrix(widest))
-        root = safe_sqrt(corner.real * usable)
-        inverse = safe_reciprocal(root, usable)
-        below = below * inverse
-        matrix, reach = matrix - below * below.mH, reach + (below * inverse).detach().abs() * own
-        columns.append(torch.nn.functional.pad(torch.cat([root, below], -2), (0, 0, j, 0)))
+        lost = corner.real <= torch.minimum(own * own * tolerance, per_matrix(widest))
+        root = corner.real.masked_fill(lost, 1).sqrt()
+        column = torch.cat([root, below / root], -2).masked_fill(lost, 0)
+        columns.append(torch.nn.functional.pad(column, (0, 0, j, 0)) if j else column)
+        if (below := cut(column, 1, -2)[1]).shape[-2]:
+            matrix, reach = matrix - below * below.mH, reach.addcmul(below.detach().abs(), own / root.detach())
     return torch.cat(columns, -1)
 
 
@@ -116,10 +114,11 @@ def by_raised_diagonal(matrix: Tensor) -> Tensor:
     The first shares are of the size of round-off, so the product of the factor is as near to the matrix as ever.
     """
     eye, variances, eps = identity(matrix.shape[-1], matrix), diagonal(matrix).detach(), torch.finfo(matrix.dtype).eps
-    present = (variances > 0).unsqueeze(-1)
+    present = (variances <= 0).logical_not().unsqueeze(-1)  # NaN must stay
     matrix = torch.where(present & present.mT, matrix, eye)
     shares = [0.0, _pivot_tolerance(matrix), _widest_tolerance(matrix) * 10, eps**0.5]
-    steps = torch.stack([torch.diag_embed(variances.clamp_min(0) * share) for share in shares])
-    fails = torch.linalg.cholesky_ex(matrix.detach() + steps).info.bool()
-    first = fails.logical_not() & (fails.logical_not().cumsum(0) == 1)
+    own = torch.diag_embed(variances.clamp_min(0))
+    steps = torch.stack([own * share for share in shares])
+    works = torch.linalg.cholesky_ex(matrix.detach() + steps).info == 0
+    first = works & (works.cumsum(0) == 1)
     return cholesky(matrix + (steps * per_matrix(first)).sum(0)) * present

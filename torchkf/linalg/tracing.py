@@ -9,10 +9,17 @@ from torch.autograd import forward_ad
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether the values can be read: not while compiling or under ``torch.func``, and not from a fake tensor."""
+    """Whether the values can be read: not under ``torch.func``, a compiler or a graph's capture, nor if it is fake."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
-    return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta
+    if type(tensor) not in (Tensor, torch.nn.Parameter):
+        return False
+    return tensor.is_cpu or not (tensor.is_meta or is_captured(tensor))
+
+
+def is_captured(tensor: Tensor) -> bool:
+    """Whether work on it is being recorded in a CUDA graph, and not yet done."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def on_host(tensor: Tensor) -> bool:

@@ -97,7 +97,7 @@ class BoundNoise:
             return Diagonal(values.diagonal(dim1=-2, dim2=-1))
         return Dense(values)
 
-    def _checked(self, noise: Covariance, *, may_wait: bool = True) -> Covariance:
+    def _checked(self, noise: Covariance, state: Tensor | None = None, *, may_wait: bool = True) -> Covariance:
         """A function's result. Where its values cannot be looked at, one that is not valid becomes NaN."""
         if not self.schedule.validate or isinstance(noise, Factor):
             return noise
@@ -106,6 +106,11 @@ class BoundNoise:
             check(f"the result of {self.name}", noise.values)
             return noise
         invalid = checks.is_indefinite(noise.values) if isinstance(noise, Dense) else (noise.variance < 0).any(-1)
+        if self.schedule.doubts is not None:
+            # What follows from a state that has already broken down is not the function's fault.
+            failed = invalid if state is None else invalid & state.isfinite().all(-1)
+            fault = "is not positive semi-definite" if isinstance(noise, Dense) else "holds a negative variance"
+            self.schedule.doubts.refuse(failed, f"the result of {self.name} {fault} at some step")
         return noise.map(
             lambda values: values.masked_fill(invalid.reshape(*invalid.shape, *[1] * noise.event_ndim), torch.nan)
         )
@@ -136,7 +141,8 @@ class BoundNoise:
     def at(self, step: int | None, belief: Gaussian, *, factored: bool, innovation: Tensor | None = None) -> Covariance:
         """This step's covariance. With ``factored``, a stored matrix is factorised once for all steps."""
         if self.track is None:
-            return self._checked(self.adopt(self._evaluated(step, belief, innovation)), may_wait=self.schedule.single)
+            noise = self.adopt(self._evaluated(step, belief, innovation))
+            return self._checked(noise, belief.mean, may_wait=self.schedule.single)
         if not factored or self.kind is not Dense:
             return self.kind(self._exact().at(step))
         if self._factors is None:
@@ -155,10 +161,10 @@ class BoundNoise:
     def is_regular(self) -> bool:
         """Whether this is a stored noise that is seen, once for all steps, to be positive definite."""
         if self._regular is None:
-            self._regular = False
-            # A device is asked only once in a pass, and only if the pass is validated anyway.
-            may_wait = self.schedule.validate and not self.schedule.single
-            if self.track is not None and (on_host(values := self.track.values) or (may_wait and has_values(values))):
+            self._regular = isinstance(self.part, int | float) and self.part >= torch.finfo(self.like.dtype).tiny
+            if self._regular:
+                return True
+            if self.track is not None and self.schedule.may_read(values := self.track.values):
                 self._regular = not self.kind(values.detach()).is_singular().any()
         return self._regular
 

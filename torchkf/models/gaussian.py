@@ -25,7 +25,7 @@ from torchkf.linalg.basics import (
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor
 from torchkf.linalg.elimination import product_without_noise
 from torchkf.linalg.precision import in_full_precision
-from torchkf.linalg.tracing import has_values, is_differentiated
+from torchkf.linalg.tracing import has_values, is_differentiated, on_host
 from torchkf.models import belief_file, checks
 from torchkf.models.belief_batch import combined
 from torchkf.models.bounds import as_bounds, likeliest
@@ -371,9 +371,12 @@ def symmetrised(belief: Gaussian) -> Gaussian:
     return Gaussian.of(belief.mean, Dense(hermitian(belief.spread.values)), belief.flat, belief.memory, belief.manifold)
 
 
-def without_spent_flat(belief: Gaussian) -> Gaussian:
-    """End the diffuse phase once no direction is unbounded. Where values cannot be read it goes on, harmlessly."""
-    if belief.flat is None or not has_values(belief.flat) or belief.flat.any():
+def without_spent_flat(belief: Gaussian, *, wait: bool = True) -> Gaussian:
+    """End the diffuse phase once no direction is unbounded. Where values cannot be read it goes on, harmlessly.
+
+    Only with ``wait`` is a device asked.
+    """
+    if belief.flat is None or not (has_values if wait else on_host)(belief.flat) or belief.flat.any():
         return belief
     return Gaussian.of(belief.mean, belief.spread, None, belief.memory, belief.manifold)
 

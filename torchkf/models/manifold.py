@@ -8,9 +8,12 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.linalg.basics import block_diagonal, identity, joint_shape, with_batch
-from torchkf.linalg.tracing import on_host
+from torchkf.linalg.tracing import has_values, on_host
 from torchkf.models import checks
 from torchkf.models.jacobians import by_rows
+
+# For each kind of the user's manifolds, so that a device is asked only once.
+_NEEDS_DIFFERENCES: dict[type, bool] = {}
 
 
 class Manifold:
@@ -159,7 +162,13 @@ def _differentiated(manifold: Manifold, point: Tensor) -> tuple[Tensor, Tensor]:
     n = dimension(manifold, point)
     lift = by_rows(lambda delta: manifold.plus(point, delta), point.new_zeros(*point.shape[:-1], n))[1]
     project = by_rows(lambda end: manifold.minus(end, point), point.clone(memory_format=torch.contiguous_format))[1]
-    if not on_host(point) or not checks.is_finite(point) or _undoes(project, lift):
+    looking = on_host(point) or (type(manifold) not in _NEEDS_DIFFERENCES and has_values(point))
+    if looking and not checks.is_finite(point):
+        return lift, project
+    needs_differences = not _undoes(project, lift) if looking else _NEEDS_DIFFERENCES.get(type(manifold), False)
+    if looking and not point.is_cpu:
+        _NEEDS_DIFFERENCES[type(manifold)] = needs_differences
+    if not needs_differences:
         return lift, project
     # The usual formulas divide by a length, and so have no automatic derivative where it is zero.
     step = torch.finfo(point.dtype).eps ** (1 / 3)
@@ -170,7 +179,7 @@ def _differentiated(manifold: Manifold, point: Tensor) -> tuple[Tensor, Tensor]:
 
     lift = slopes(lambda delta: plus(manifold, point, delta), n)
     project = slopes(lambda move: minus(manifold, point + move, point), point.shape[-1])
-    if not _undoes(project, lift):
+    if looking and not _undoes(project, lift):
         raise InputError(f"{type(manifold).__name__}: minus(plus(x, delta), x) must give delta back when it is small")
     return lift, project
 

@@ -56,6 +56,8 @@ class FunctionMap(NamedTuple):
         except (RuntimeError, IndexError) as error:
             if watches and watches[-1].exit == "NumPy":
                 raise InputError(self._left_autograd("NumPy")) from error
+            if watches and "inference tensor" in str(error):  # forward mode cannot even enter it
+                raise InputError(self._left_autograd("inference_mode")) from error
             hint = _CLOCKS if clocks else _LAST_AXIS
             error.add_note(f"{self.name} was called on states of shape {tuple(state.shape)}; {hint}")
             raise
@@ -105,7 +107,7 @@ class FunctionMap(NamedTuple):
         watches: list[CallWatch] | None = None if torch.compiler.is_compiling() else []
         mixing = self._refuse_mixing if self.examined else None
         # Reverse mode is the quicker on a CPU while the rows are few. A device takes all columns at once.
-        many = state.device.type != "cpu" or (self.size or 0) > 2 * state.shape[-1]
+        many = not state.is_cpu or (self.size or 0) > 2 * state.shape[-1]
         if many or self.like.is_complex() or torch.compiler.is_exporting():
             value, jacobian, along_imaginary = by_columns(lambda x: self(x, watches), state, mixing)
             jacobian = self._holomorphic(jacobian, along_imaginary) if state.is_complex() else jacobian

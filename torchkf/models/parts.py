@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from torchkf._support.errors import InputError, did_you_mean
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal
-from torchkf.linalg.tracing import on_host
 from torchkf.models import checks
 from torchkf.models.calls import needs
 from torchkf.models.information import StructuredObservation
@@ -191,9 +190,9 @@ def check_values(name: str, part: object) -> None:
         (covariance if noise else checks.check_finite)(name, tensor)
 
 
-def without_unused(parts: Mapping[str, Any], y: Any) -> Mapping[str, Any]:
+def without_unused(parts: Mapping[str, Any], y: Tensor) -> Mapping[str, Any]:
     """An update's own parts, with zero for each NaN that belongs to a missing entry of ``y``."""
-    if not isinstance(y, Tensor) or not on_host(y) or checks.is_finite(y):
+    if checks.is_finite(y):
         return parts
 
     def cleared(name: str, part: Any) -> Any:

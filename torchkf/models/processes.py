@@ -89,13 +89,23 @@ class ContinuousProcess(Process):
         size = size.masked_fill(size == 0, 1)
         block = above(beside(A * short, D * short / size), beside(torch.zeros_like(A), -A.mH * short))
         n = A.shape[-1]
-        F, coupling = cut(torch.linalg.matrix_exp(block).narrow(-2, 0, n), n, -1)
+        F, coupling = cut(_short_exponential(block).narrow(-2, 0, n), n, -1)
         Q = coupling @ F.mH * size
-        # The exponential has waited for a device already, so looking costs nothing more.
+        # One look at a device spares it hundreds of launches.
         for done in range(int(doublings.max()) if has_values(doublings) and doublings.numel() else _MAX_DOUBLINGS):
             unfinished = doublings > done
             Q, F = torch.where(unfinished, F @ Q @ F.mH + Q, Q), torch.where(unfinished, F @ F, F)
         return F, hermitian(Q)
+
+
+def _short_exponential(matrix: Tensor) -> Tensor:
+    """For a drift of norm at most 1. Torch's own would wait for a device, to choose the length of its series."""
+    if matrix.is_cpu:
+        return torch.linalg.matrix_exp(matrix)
+    total = eye = identity(matrix.shape[-1], matrix)
+    for order in range(19 if matrix.dtype.to_real() == torch.float64 else 12, 0, -1):
+        total = torch.add(eye, matrix @ total, alpha=1 / order)
+    return total
 
 
 class IntegratedRandomWalk(Process):

@@ -10,6 +10,7 @@ from torchkf._support.errors import InputError
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.clocks import in_units, step_lengths, ticks, warn_if_rounded
+from torchkf.models.doubts import Doubts
 from torchkf.models.per_step import PerStep
 
 STATE = "the prior's mean"
@@ -74,6 +75,7 @@ class Schedule(NamedTuple):
     streamed: bool = False  # whether the steps are sure to be taken one at a time
     active: Tensor | None = None  # (..., T): which steps lie within each sequence's length; None for all
     data: Tensor | None = None  # (..., T, m) or a single step's (..., m), to tell which rows of a part are used
+    doubts: Doubts | None = None  # takes the checks that steps make, if they are to make any
 
     @staticmethod
     def of_sequence(
@@ -90,7 +92,7 @@ class Schedule(NamedTuple):
 
         ``used`` (..., T) tells the steps whose control input is read, if not all are. The others' may be NaN.
         """
-        schedule = Schedule(steps, validate=validate, active=active)
+        schedule = Schedule(steps, validate=validate, active=active, doubts=Doubts() if validate else None)
         if times is not None:
             time, dt = _timing(times, steps, like, active)
             schedule = schedule._replace(time=Track("times", time, 0, True), dt=Track("times", dt, 0, True))
@@ -117,11 +119,21 @@ class Schedule(NamedTuple):
         if control is not None:
             control = Track("control", _control("control", control, like, 1), 1)
             checks.check_finite("control", control.values)
-        return Schedule(None, time, dt, control, single=True, step=step, validate=validate)
+        doubts = Doubts() if validate else None
+        return Schedule(None, time, dt, control, single=True, step=step, validate=validate, doubts=doubts)
 
     def starting_at(self, step: int | None) -> "Schedule":
         """The same inputs for steps that begin at index ``step`` of the model's per-step parts."""
         return self if step is None else self._replace(first=checks.check_count("step", step, 0))
+
+    def may_read(self, tensor: Tensor) -> bool:
+        """Whether its values may be looked at outside a step. Without validation a device is not waited for."""
+        return has_values(tensor) and (self.validate or tensor.is_cpu)
+
+    def settle(self) -> None:
+        """Raise `InputError` for what the steps have found on a device."""
+        if self.doubts is not None:
+            self.doubts.settle()
 
     def starting_anew(self) -> "Schedule":
         return self if self.first is None else self._replace(first=None)

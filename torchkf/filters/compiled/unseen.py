@@ -8,13 +8,14 @@ from torch import Tensor
 from torchkf.filters.stepper import Stepper
 from torchkf.linalg.basics import joint_shape, with_batch
 from torchkf.linalg.elimination import product_without_noise
-from torchkf.linalg.tracing import has_values
 from torchkf.models.bound_noise import MOST_AT_ONCE
 
 
 def unseen_directions(stepper: Stepper, flat: Tensor, y: Tensor | None, start: int) -> Tensor | None:
     """``flat`` (..., n, d) at each step from ``start`` on, (..., S, n, d); None unless it is sure to stay unseen."""
-    if y is None or stepper.structured or not has_values(flat) or y.dtype != flat.dtype or start + 1 >= y.shape[-2]:
+    if y is None or stepper.structured or y.dtype != flat.dtype or start + 1 >= y.shape[-2]:
+        return None
+    if not stepper.schedule.may_read(flat):
         return None
     evolution, measurement, stop = stepper.evolution, stepper.measurement(y), y.shape[-2]
     if not (evolution.is_linear and measurement.is_linear) or stepper.method.robust or stepper.model.recurrent_parts():

@@ -43,6 +43,7 @@ class Correction(NamedTuple):
     pinned: Tensor | int = 0  # (...): how many entries went into fixing diffuse directions
     terms: Rows | Information | None = None  # see `Evidence`
     frame: Tensor | None = None
+    root: Tensor | None = None  # (..., m, m): the Cholesky factor of S, if the form has made it
 
 
 class Form(ABC):
@@ -83,7 +84,7 @@ class Form(ABC):
 def gain_correction(half_gain: Tensor, root: Tensor, residual: Tensor, spread: Covariance) -> Correction:
     """The correction by the gain ``half_gain @ root^-1``, where ``root`` is the Cholesky factor of S."""
     whitened = solve_lower_vector(root, residual)
-    return Correction(matvec(half_gain, whitened), spread, abs2(whitened).sum(-1), log_det_from_lower(root))
+    return Correction(matvec(half_gain, whitened), spread, abs2(whitened).sum(-1), log_det_from_lower(root), root=root)
 
 
 def joined_scale(terms: Sequence[Term]) -> Tensor:

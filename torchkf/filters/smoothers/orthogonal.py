@@ -81,7 +81,7 @@ class OrthogonalSmoother(Recursion):
         shift, gain, rest, flat = self._rotations[step]
         scale = triangularise(beside(gain @ news.spread.scale, rest))
         flat = flat if news.flat is None else product_without_noise(gain, news.flat)
-        return without_spent_flat(Gaussian.of(shift + matvec(gain, news.mean), Factor(scale), flat))
+        return without_spent_flat(Gaussian.of(shift + matvec(gain, news.mean), Factor(scale), flat), wait=False)
 
     def belief(self, step: int, news: Gaussian) -> Gaussian:
         frame, prediction = self._frame(step), self.predictions[step]
@@ -91,7 +91,7 @@ class OrthogonalSmoother(Recursion):
         scale = frame @ news.spread.scale
         spread = Factor(triangularise(scale)) if prediction.form.factored else Dense(Factor(scale).matrix)
         mean = self.beliefs[step].plus(matvec(frame, news.mean))
-        return without_spent_flat(Gaussian.of(mean, spread, flat, self.beliefs[step].memory))
+        return without_spent_flat(Gaussian.of(mean, spread, flat, self.beliefs[step].memory), wait=False)
 
     def cross_cov(self, step: int, news: Gaussian) -> Tensor:
         scale = news.spread.scale

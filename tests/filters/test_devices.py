@@ -1,0 +1,166 @@
+"""The plain path's branches for a device, with values: its waits, its launches, and its capture in a graph."""
+
+import pytest
+import torch
+
+import torchkf
+from tests.degenerate import test_known_cases
+from tests.filters import test_correlated, test_manifolds
+from tests.stand_in_device import queued
+from torchkf import ExtendedKalmanFilter, Gaussian, KalmanFilter, StateSpaceModel, UnscentedKalmanFilter
+
+
+def problem(seed, steps=3, n=5, m=2, gaps=0.0):
+    generator = torch.Generator().manual_seed(seed)
+    F, H, y = (torch.randn(*shape, generator=generator).double() for shape in [(n, n), (m, n), (2, steps, m)])
+    y[torch.rand(y.shape, generator=generator) < gaps] = torch.nan
+    times = torch.rand(steps, generator=generator).double().cumsum(0)
+    tensors = {"F": F / n**0.5, "H": H, "Q": F @ F.T / n, "R": H @ H.T / n + torch.eye(m), "y": y, "times": times}
+    return tensors | {
+        "mean": H[0].clone(),
+        "P": torch.eye(n).double() * (1 + seed),
+        "lengths": torch.tensor([seed + 1, 3]),
+    }
+
+
+def linear(t, **parts):
+    return StateSpaceModel(t["F"], t["H"], t["Q"], t["R"]).replace(**parts)
+
+
+def bent(t):
+    return linear(
+        t, transition=lambda x: (x @ t["F"].T).tanh(), observation_noise=lambda x: t["R"] * (1 + x[..., :1, None] ** 2)
+    )
+
+
+def whole(make, method="smooth", model=linear, given=(), **options):
+    def prepare(t):
+        kf, prior = make(model(t), compiled=False, **options), Gaussian.of(t["mean"], torchkf.linalg.Dense(t["P"]))
+
+        def call():
+            out = getattr(kf, method)(t["y"], prior, **{name: t[name] for name in given})
+            return out.mean, out.cov, out.log_likelihood, out.final.mean
+
+        return call
+
+    return prepare
+
+
+def gradient(t):
+    kf = KalmanFilter(linear(t, transition=t["F"].requires_grad_()), compiled=False)
+    prior = Gaussian.of(t["mean"], torchkf.linalg.Dense(t["P"]))
+    return lambda: torch.autograd.grad(kf.log_likelihood(t["y"], prior).sum(), t["F"])
+
+
+def step(t):
+    kf, prior = KalmanFilter(linear(t), compiled=False), Gaussian.of(t["mean"], torchkf.linalg.Dense(t["P"]))
+    return lambda: kf.predict(kf.update(prior, t["y"][:, 0], observation_noise=t["R"]), process_noise=t["Q"]).cov
+
+
+def diffuse(t, method="smooth", **options):
+    kf, prior = KalmanFilter(linear(t), compiled=False, **options), Gaussian.diffuse(len(t["F"]), dtype=torch.float64)
+    return lambda: getattr(kf, method)(t["y"], prior).mean
+
+
+CALLS = {
+    **{form: whole(KalmanFilter, form=form) for form in ("standard", "joseph", "sqrt", "ud", "information")},
+    "scan": whole(KalmanFilter, parallel=True),
+    "outliers": whole(KalmanFilter, "forward", robust=torchkf.StudentT()),
+    "memory": whole(
+        KalmanFilter, "forward", lambda t: linear(t, process_noise=torchkf.AdaptiveNoise(torch.eye(5).double()))
+    ),
+    "times and lengths": whole(
+        KalmanFilter,
+        "forward",
+        lambda t: linear(t, transition=torchkf.GaussMarkov(1.0, 2.0), process_noise=None),
+        ["times", "lengths"],
+    ),
+    "continuous": whole(
+        KalmanFilter,
+        "forward",
+        lambda t: linear(t, transition=torchkf.ContinuousProcess(t["F"], t["Q"]), process_noise=None),
+        ["times"],
+    ),
+    "woodbury": whole(KalmanFilter, "forward", lambda t: linear(t, observation_noise=0.5)),
+    "extended": whole(ExtendedKalmanFilter, model=bent),
+    "unscented": whole(UnscentedKalmanFilter, model=bent),
+    "gradient": gradient,
+    "step": step,
+    "diffuse": diffuse,
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_captured_call_replays_on_other_values(name):
+    """A graph holds launches on fixed memory, so it is right only if nothing was decided by a value."""
+    m = 20 if name == "woodbury" else 2
+    static, other = problem(0, m=m), problem(1, m=m, gaps=0.15)
+    call = CALLS[name](static)
+    with queued(capturing=True) as graph:
+        results = call()
+    assert graph.waits == []
+    for key, tensor in static.items():
+        tensor.data.copy_(other[key])
+    graph.replay()
+    torch.testing.assert_close(results, CALLS[name](other)(), rtol=1e-7, atol=1e-9)
+
+
+def cost(name, steps, **sizes):
+    call = CALLS[name](problem(0, steps, **sizes))
+    with queued() as queue:
+        call()
+    return len(queue.work), len(queue.waits)
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if name != "step"])
+def test_more_steps_wait_no_more(name):
+    sizes = {"m": 20} if name == "woodbury" else {}
+    assert cost(name, 6, **sizes)[1] == cost(name, 4, **sizes)[1]
+
+
+@pytest.mark.parametrize("validate", [True, False])
+@pytest.mark.parametrize("method", ["forward", "smooth"])
+def test_a_diffuse_phase_does_not_wait_at_each_step(method, validate):
+    waits = []
+    for blank in 1, 5:  # gaps make the phase last 3 steps, or 7
+        t = problem(0, 9, n=3)
+        t["y"][:, :blank] = torch.nan
+        call = diffuse(t, method, validate=validate)
+        with queued() as queue:
+            means = call()
+        torch.testing.assert_close(means, call())
+        waits.append(len(queue.waits))
+    assert waits[1] == (waits[0] + 1 if validate else 0)  # both look after 2 and 4 steps, and the longer after 8
+
+
+@pytest.mark.parametrize(("validate", "most"), [(True, 38), (False, 76)])
+def test_the_launches_of_a_step(validate, most, monkeypatch):
+    monkeypatch.setitem(CALLS, "filter", whole(KalmanFilter, "forward", validate=validate))
+    assert cost("filter", 4)[0] - cost("filter", 3)[0] <= most
+
+
+@pytest.mark.parametrize("n", [2, 5])
+@pytest.mark.parametrize("form", [None, "sqrt"])
+def test_a_noise_that_turns_invalid_is_named_after_the_pass(device_branches, n, form):
+    t = problem(0, n=n)
+    kf = KalmanFilter(linear(t, process_noise=lambda step: t["Q"] * (1 - 2 * step)), form)
+    with pytest.raises(torchkf.InputError, match="process_noise is not positive semi-definite"):
+        kf(t["y"], Gaussian(t["mean"], 1.0))
+
+
+def test_an_impossible_correlation_is_refused_after_the_pass(device_branches):
+    test_correlated.test_an_impossible_correlation_is_refused(3, 1.0)
+
+
+def test_a_manifold_with_no_derivative_at_zero(device_branches):
+    test_manifolds.test_a_users_own_manifold(ExtendedKalmanFilter, test_manifolds.Naive())
+
+
+def test_a_lone_backward_step_through_a_singular_prediction(device_branches):
+    test_known_cases.test_single_backward_steps_keep_half_of_the_digits(test_known_cases.SINGULAR, None)
+
+
+def test_forward_mode_sees_through_no_grad(device_branches):
+    t = problem(0)
+    kfs = [ExtendedKalmanFilter(linear(t, transition=f)) for f in (torch.no_grad()(torch.sin), torch.sin)]
+    torch.testing.assert_close(*(kf(t["y"], Gaussian(t["mean"], 1.0)).cov for kf in kfs))
