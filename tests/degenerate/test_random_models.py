@@ -11,7 +11,15 @@ def test_no_path_is_wrong_without_a_word(seed):
 
 
 @pytest.mark.parametrize(
-    ("seed", "path"), [(79, "unscented"), (82, "extended plain"), (29, "single steps"), (78, "single steps")]
+    ("seed", "path"),
+    [
+        (79, "unscented"),
+        (216, "unscented plain"),
+        (132, "unscented plain"),
+        (82, "extended plain"),
+        (29, "single steps"),
+        (78, "single steps"),
+    ],
 )
 def test_rare_cases_of_functions_and_single_steps(seed, path):
     assert trial.faults(seed, [path]) == []

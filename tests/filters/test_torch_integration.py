@@ -103,7 +103,7 @@ def test_a_batch_with_the_same_model_and_gaps_shares_one_covariance(gaps):
     y = p.y + dense.randn(torch.Generator().manual_seed(0), 4, 1, 1)
     result = KalmanFilter(p.model(), compiled=False).smooth(y, p.prior())
     assert result.cov.shape == (4, 5, 3, 3)
-    assert result.cov.stride(0) == 0
+    assert result.states.cov.stride(0) == 0
 
 
 def test_the_whole_toolbox_runs_on_fake_cuda_tensors():

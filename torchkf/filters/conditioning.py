@@ -171,7 +171,7 @@ def _after_exact(
         pivots = diagonal(correction.root.detach()).square()
     else:
         pivots = diagonal(triangularise(beside(H @ fixed.scale, noise.scale))).square()
-    repeated = ((pivots <= noise.variance.addcmul(seen, seen) * tolerance) & singular).any(-1)
+    repeated = ((pivots <= noise.variance.addcmul(seen, seen) * tolerance + rows.floor) & singular).any(-1)
     return correction._replace(
         shift=correction.shift.masked_fill(repeated.unsqueeze(-1), torch.nan),
         spread=correction.spread.rounded_off(lost.logical_not()),

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters.rows import real_parts
-from torchkf.linalg.basics import beside, cut, with_batch
+from torchkf.linalg.basics import beside, cut, negligible, with_batch
 from torchkf.linalg.covariance import Covariance
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
@@ -31,6 +31,18 @@ class Linearisation(NamedTuple):
     jacobian: Tensor  # (..., m, k), or with no dimensions for a multiple of the identity
     source: Covariance
     frame: Tensor | None = None  # (..., n, k)
+
+
+def round_off_of_points(linear: Linearisation, mean: Tensor, *, factored: bool) -> Tensor:
+    """The variance (..., 1) that sample points may give to a value which is known exactly.
+
+    They do not show the terms that have cancelled in it, so the largest state and the largest value stand in.
+    """
+    assert linear.frame is not None
+    spread = torch.maximum(*(each.detach().abs().amax((-2, -1)) for each in (linear.frame, linear.jacobian)))
+    size = spread + torch.maximum(*(each.detach().abs().amax(-1) for each in (mean, linear.value)))
+    floor = (100 * torch.finfo(size.dtype).eps * size).square()
+    return (floor if factored else floor + negligible(size) * spread.square()).unsqueeze(-1)
 
 
 class PointRule(ABC):

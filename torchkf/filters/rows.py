@@ -23,6 +23,7 @@ class Rows(NamedTuple):
     count: Tensor | int  # type: ignore[assignment]  # (...): the entries that are present
     log_det: Tensor | float = 0.0  # (...): what weighting the rows took out of log det R
     noisy: bool = False  # whether every combination of the entries is known to have some noise
+    floor: Tensor | float = 0.0  # (..., 1): a variance that round-off in the Jacobian alone could give an entry
 
     def whitened_chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Pieces of the Jacobian and the residual, divided by the standard deviation of a diagonal noise."""

@@ -14,7 +14,7 @@ from torchkf.filters.backward import Prediction, Reversal, reverse
 from torchkf.filters.conditioning import conclude, condition, condition_on_information
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD
 from torchkf.filters.forms.form import Correction, Form
-from torchkf.filters.linearisation import Linearisation, PointRule, sum_residuals
+from torchkf.filters.linearisation import Linearisation, PointRule, round_off_of_points, sum_residuals
 from torchkf.filters.robust import OutlierRule, weigh
 from torchkf.filters.rows import Rows, make_rows
 from torchkf.linalg.basics import as_matrix, beside, identity, joint_shape, matvec, per_matrix, product, with_batch
@@ -309,6 +309,8 @@ class Stepper:
 
     def _correct(self, belief: Gaussian, linear: Linearisation, rows: Rows) -> Correction:
         form = self._form(belief)
+        if linear.frame is not None and not rows.noisy:
+            rows = rows._replace(floor=round_off_of_points(linear, belief.mean, factored=form.factored))
         return _out_of_frame(form, linear.frame, condition(form, linear.source, belief.flat, rows))
 
     def _correct_summed(self, belief: Gaussian, frame: Tensor | None, terms: Information) -> Correction:

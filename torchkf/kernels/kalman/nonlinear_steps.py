@@ -216,8 +216,11 @@ class StepPrograms:
         fields |= {"reach": _reach(image, predicted.cov), "pivots": entries(factors.pivots)}
         self._fields, own = fields, Factors(fit.noise, singular=True).pivots
         # An exact observation that only repeats what is known has a variance of pure round-off.
+        # Sigma points do not show the terms that cancel in it, so the whole state stands in for them.
+        terms = [predicted.cov[i, i] + predicted.mean[0, i] * predicted.mean[0, i] * self._eps for i in range(n)]
+        unseen = sum(terms) if model.unscented else 0.0
         for i, reach in enumerate(fields["reach"]):
-            size = (reach + fit.noise[i, i]) * self._eps**0.75
+            size = (reach + unseen + fit.noise[i, i]) * self._eps**0.75
             self._conditions.append((own[0, i] > fit.noise[i, i] * self._eps**0.75) | (factors.pivots[0, i] > size))
         memory = self._run("remember", fields) if model.memory else []
         return [*entries(filtered.mean), *memory, *entries(filtered.cov), term, least]
