@@ -125,6 +125,11 @@ class Finishing:
     dynamics: str
     checkpoint: File | None
 
+    @property
+    def learned(self) -> bool:
+        """Whether a learned model of the TEC is asked for."""
+        return self.dynamics == "learned" or self.checkpoint is not None
+
 
 @dataclass(frozen=True)
 class PaperParts:

@@ -51,6 +51,8 @@ class Passes:
         self._count += 1
         state = self._state if self._state is None or self._count == 1 else self._state / f"pass-{self._count}"
         finishing = self._finishing if reference is None else replace(self._finishing, reference=reference)
+        if finishing.learned and not any(quantity.spatial for term in terms for quantity in term.quantities):
+            finishing = replace(finishing, dynamics="trend", checkpoint=None)  # auto is trying terms without a TEC
         observation = source.observation.to(self._device)
         with Calibrator(
             observation, sky, terms, state=state, band=self._band, identity=self._identity, **vars(self._filtering)

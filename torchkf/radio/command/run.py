@@ -165,8 +165,10 @@ def calibrate(
                 f"{route} solve one field, without auto, bandpass or leakage; solve those first and --apply"
             )
         if paper.chosen:
-            if band is not None or state is not None or checkpoint is not None:
-                raise InputError("the paper's parts run in one process, without --state or --checkpoint")
+            if band is not None or state is not None or finishing.learned:
+                raise InputError(
+                    "the paper's parts run in one process, without --state or --checkpoint, and with no learned model"
+                )
             result = _by_the_paper(targets[0], request, paper, filtering, finishing, own, quiet)
         else:
             overlap = isinstance(source, VisibilityReader) and torch.get_num_threads() > 1
@@ -188,6 +190,8 @@ def calibrate(
                 )
             for message in messages(result.summary) if ranks.rank == 0 else ():
                 warnings.warn(message, stacklevel=2)
+            if finishing.learned and request.auto and "tec" not in result.summary["solved"]:
+                warnings.warn("auto found no need for a TEC, so the learned model was not used", stacklevel=2)
     if ranks.rank == 0:
         outputs.write(result, in_memory, model)
     result.summary["seconds"] = perf_counter() - began
@@ -230,7 +234,8 @@ def _checked(finishing: Finishing, source: StepSource, request: SolveRequest) ->
     stations, reference = source.observation.stations, finishing.reference
     if reference is not None and reference not in stations:
         reference = next((name for name in stations if name.strip() == reference.strip()), reference)
-    check_finish(source.observation, request.terms(request.items), reference, finishing.dynamics, finishing.checkpoint)
+    terms = request.terms(request.items) + (request.build(["tec"]) if request.auto else [])
+    check_finish(source.observation, terms, reference, finishing.dynamics, finishing.checkpoint)
     if finishing.checkpoint is not None:
         from torchkf.radio.learned.evolution import load_ionosphere
 
