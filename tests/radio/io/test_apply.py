@@ -102,6 +102,12 @@ def test_a_missing_solution_flags_its_own_time_and_is_bridged_between_scans(ms, 
     torch.testing.assert_close(found, torch.tensor([torch.nan, 2.1, 3.1, 4.1, 5]), equal_nan=True)
 
 
+def test_a_gain_that_flickers_crosses_a_gap_from_the_means_of_the_scans(ms, sample):
+    times = 5e9 + np.array([-8, -7, -6, -5, 45, 46, 47, 48])
+    found = gain_of_last(ms, sample, table("amplitude", last([1, 2, 2, 3, 1, 2, 2, 3], 1), time=times))[:, 0].real
+    torch.testing.assert_close(found, torch.full((5,), 2.0))
+
+
 def test_channels_beyond_a_bandpass_are_flagged(ms, sample):
     found = gain_of_last(ms, sample, table("amplitude", last([3, 2], 1), freq=[123e6, 122e6]))[0].real
     torch.testing.assert_close(found, torch.tensor([torch.nan, torch.nan, 2, 3, torch.nan, torch.nan]), equal_nan=True)

@@ -37,13 +37,13 @@ def test_withheld_data_are_predicted_as_well_as_by_casa(test_data, tmp_path, nam
 @pytest.mark.slow
 def test_the_flux_scale_and_a_scan_that_was_left_out(test_data, tmp_path):
     raw = unpacked(test_data / NGC, None, tmp_path / "set")
-    result = calibrate(raw, solve="auto", field="0,1", scan="!5", plot=tmp_path / "page.png", quiet=True)
+    result = calibrate(raw, solve="auto", field="0,1", scan="!4", plot=tmp_path / "page.png", quiet=True)
     assert result.locked
-    assert result.summary["fields"]["1445+09900002_0"]["flux"] == pytest.approx(2.522, rel=0.02)
+    assert result.summary["fields"]["1445+09900002_0"]["flux"] == pytest.approx(2.525, rel=0.02)
     apply(work := fresh(raw, "work.ms"), result.solutions, field=1, corrected_column="CORRECTED_DATA", overwrite=True)
-    residual, flux = score(raw, work, scan=5)
-    assert residual < 1.02 * 0.1927
-    assert flux == pytest.approx(2.522, rel=0.02)
+    residual, flux = score(raw, work, scan=4)
+    assert residual < 1.002 * 0.1851
+    assert flux == pytest.approx(2.525, rel=0.02)
 
 
 def test_a_corrected_copy_needs_no_more_calibration(test_data, tmp_path):

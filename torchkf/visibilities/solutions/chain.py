@@ -132,7 +132,19 @@ class Chain:
             if term.kind == "phase":
                 term.grid.unwrap(self._other_phases(term.grid, terms))
                 term.grid.bridge()
+        for term in terms:
+            term.grid.join_scans(self._whole(term, terms))
         return _paired(terms, named.label)
+
+    def _whole(self, term: _Term, terms: Sequence[_Term]) -> np.ndarray:
+        """A term's values; or for the parts of one phase their sum, since their errors cancel only if treated alike."""
+        if term.kind not in _PHASES:
+            return term.grid.values
+        alike = [
+            other for other in terms if other.kind in _PHASES and np.array_equal(other.grid.times, term.grid.times)
+        ]
+        lead = term if term.kind == "phase" else min(alike, key=lambda other: other.kind != "phase")
+        return lead.grid.values * (lead.kind == "phase") + self._other_phases(lead.grid, terms)
 
     def _other_phases(self, grid: SolutionGrid, terms: Sequence[_Term]) -> np.ndarray | float:
         """What clock and TEC that were solved with this phase add to it. Only the sum changes slowly."""

@@ -42,6 +42,7 @@ class SolutionGrid:
         self._reach = np.median(gaps) / 2 if len(gaps) else np.inf
         self._scans = np.cumsum(np.append(0, gaps > 2 * _SCAN_GAP * self._reach))
         self._valid_in_scan = np.logical_or.reduceat(self.valid, np.unique(self._scans, return_index=True)[1])
+        self._averaged = 1  # how many solutions at a scan's end stand for it in the gap beyond
 
     def unwrap(self, others: np.ndarray | float) -> None:
         """Add whole turns so that, together with the phase ``others``, this one takes the short way in time."""
@@ -56,6 +57,26 @@ class SolutionGrid:
             share = (self.times[:, None, None, None] - early) / np.where(late > early, late - early, np.inf)
             low, high = (np.take_along_axis(self.values, each, 0) for each in (before, after))
             self.values = low + share * (high - low)
+
+    def join_scans(self, series: np.ndarray) -> None:
+        """Choose how much of a scan to average before crossing a gap: as much as makes ``series`` agree best across.
+
+        A gain that wanders is best told by a scan's last solution, and one that flickers by the scan's mean.
+        """
+        gaps, longest = np.flatnonzero(np.diff(self._scans)), int(np.bincount(self._scans).max())
+        solved = (self._valid_in_scan[1:] & self._valid_in_scan[:-1]).all(-1, keepdims=True)
+
+        def disagreement(length: int) -> float:
+            ends = (self._ends(gap, length) for gap in gaps)
+            steps = (series[late].mean(0) - series[early].mean(0) for early, late in ends)
+            return sum(float((step**2 * both).sum()) for step, both in zip(steps, solved, strict=True))
+
+        self._averaged = min((2**power for power in range((longest - 1).bit_length() + 1)), key=disagreement)
+
+    def _ends(self, last: int, length: int) -> tuple[slice, slice]:
+        """Up to ``length`` solutions on either side of the gap that follows the ``last`` of a scan."""
+        first, stop = np.searchsorted(self._scans, self._scans[last] + np.array([0, 2]))
+        return slice(max(first, last + 1 - length), last + 1), slice(last + 1, min(stop, last + 1 + length))
 
     def _neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """The valid times at or before and at or after each; the other where there is only one."""
@@ -100,11 +121,13 @@ class SolutionGrid:
         before = after if time >= self.times[after] else max(after - 1, 0)
         closest = min((before, after), key=lambda step: abs(self.times[step] - time))
         before, after = (closest, closest) if nearest else (before, after)
-        values = self.values[before, channels]
+        values, within = self.values[before, channels], abs(self.times[closest] - time) <= self._reach + 1e-3
         if self.times[after] > self.times[before]:
-            share = (time - self.times[before]) / (self.times[after] - self.times[before])
-            values = values + share * (self.values[after, channels] - values)
-        if abs(self.times[closest] - time) <= self._reach + 1e-3:
+            crossing = not within and self._scans[before] != self._scans[after]
+            ends = self._ends(before, self._averaged) if crossing else (slice(before, after), slice(after, after + 1))
+            (early, low), (late, high) = ((self.times[end].mean(), self.values[end].mean(0)[channels]) for end in ends)
+            values = low + (time - early) / (late - early) * (high - low)
+        if within:
             valid = self.valid[closest, channels]
         else:
             valid = (
