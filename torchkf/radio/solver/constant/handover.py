@@ -22,9 +22,6 @@ from torchkf.radio.solver.evidence.snapshot import power
 
 _REACH, _STEP, _MOST_TRIALS = 10.0, 0.4, 100  # of the search: prior sigmas, rms radians, and trials to either side
 _PRIOR_WIDTH = 3.0  # sigmas; a quantity's own is the size to expect, and no bound
-# The reference station's error is in every station's value, so plain 95 % intervals would miss more than an eighth of
-# the stations in one run of nine. With sigmas this much wider, that happens in one run of forty.
-_SHARED = 1.25
 _PRIOR_CHANNELS = 20  # channels' worth of belief that a station's scatter is like the others'
 
 
@@ -101,7 +98,7 @@ def hand_over_shapes(bandpass: Bandpass, equation: MeasurementEquation, referenc
     for number, (quantity, slope) in enumerate(found):
         value, variance = (
             fitted[..., number] * quantity.sigma,
-            cov[..., number, number] * (_SHARED * quantity.sigma) ** 2,
+            _with_shared_error(cov[..., number, number], seen, reference) * quantity.sigma**2,
         )
         if not quantity.labels:
             value, variance = (quotient((x * seen).sum(-1, True), seen.sum(-1, True)) for x in (value, variance))
@@ -109,6 +106,18 @@ def hand_over_shapes(bandpass: Bandpass, equation: MeasurementEquation, referenc
         bandpass = bandpass.times(phasor(-value[:, None] * slope[:, None] / (2 * torch.pi), torch.complex64))
         shares.append(Share(quantity, value, variance))
     return bandpass, shares
+
+
+def _with_shared_error(variance: Tensor, seen: Tensor, reference: int) -> Tensor:
+    """Variances (station, hand) of differences from the reference, with its error counted as a systematic one.
+
+    That error is the same at every station and time, so within a run it never averages out. Its sigma is therefore
+    added to each station's own, and not in quadrature: the 95 % intervals then hold at least 95 % of the stations in
+    95 % of the runs. The reference is taken to be like the others, so it has half of the usual difference's variance.
+    """
+    others = variance.where(seen > 0, torch.nan).index_fill(0, variance.new_tensor([reference]).long(), torch.nan)
+    shared = torch.minimum(others.nanmedian(0).values.nan_to_num(0.0), variance) / 2
+    return (shared.sqrt() + (variance - shared).sqrt()) ** 2
 
 
 def _searched(phasors: Tensor, band: Segment, curves: Tensor) -> Tensor:
