@@ -43,6 +43,24 @@ def test_auto_picks_the_terms_and_matches_least_squares_begun_at_the_truth(name)
     assert ratio < 1.02
 
 
+@pytest.mark.parametrize(("stations", "steps"), [(2, 4), (3, 1), (4, 1)])
+def test_a_small_array_predicts_withheld_data_nearly_to_the_noise(stations, steps):
+    telescope = Telescope(stations=stations, steps=steps, snr=100, wander=0.3, windows=((1.4e9, 1e6, 128),))
+    held = telescope.withhold()
+    result = telescope.solve()
+    assert result.locked
+    # Five of four stations' six baselines predict the sixth to 1.41 times the noise.
+    assert np.std((telescope.predicted(result) - telescope.clean)[held]) < 1.41 * telescope.scale**2 / telescope.snr
+
+
+def test_amplitudes_are_followed_when_every_baseline_joins_two_groups():
+    telescope = Telescope(stations=5, steps=12, wander=0.5, delay=0, ripple=0, edges=False)
+    across = (telescope.first < 3) & (telescope.second >= 3)
+    telescope.weight[:, ~across] = 0
+    errors = telescope.predicted(telescope.solve("gain")) - telescope.clean
+    assert np.std(errors[:, across]) < 0.25 * telescope.scale**2 / telescope.snr
+
+
 def test_a_sample_is_enough_to_start_from(monkeypatch):
     for module in (in_turn, solving):
         monkeypatch.setattr(module, "SAMPLE", 8000)

@@ -34,6 +34,15 @@ def test_factors_are_the_least_squares_ones():
     )
 
 
+@pytest.mark.parametrize(("first", "second"), [torch.triu_indices(5, 5, 1), torch.tensor([[0, 0, 1, 1], [2, 3, 2, 3]])])
+def test_leverage_is_the_diagonal_of_the_hat_matrix(first, second):
+    weight, ends = noise(len(first), 1).abs() ** 4, torch.eye(6).double()
+    designs = [(ends[first] + sign * ends[second]) * weight.sqrt() for sign in (1, -1)]
+    hat = sum(design @ torch.linalg.pinv(design) for design in designs) / 2
+    found = Baselines(first, second, 6).leverage(weight)
+    torch.testing.assert_close(found[:, 0], hat.diagonal().float(), atol=2e-3, rtol=0)
+
+
 @given(st.floats(-0.45, 0.45), st.integers(0, 100))
 def test_a_delay_is_found_across_gaps_in_the_band(turns, seed):
     kept = torch.from_numpy(np.sort(np.random.default_rng(seed).choice(64, 40, replace=False)))

@@ -37,6 +37,16 @@ def test_errors_of_baselines_fail_the_verdict(closure, snr, solve):
         assert not Telescope(closure=closure, snr=snr, stations=12, **FLAT).solve(solve).locked
 
 
+def test_errors_of_baselines_do_not_pass_for_noise_in_a_band_of_few_channels():
+    with pytest.warns(UserWarning, match="not locked.*belong to baselines"):
+        Telescope(closure=0.1, snr=30, windows=((1.4e9, 1e6, 3),), **FLAT).solve()
+
+
+def test_errors_of_baselines_that_are_within_the_noise_are_still_named():
+    with pytest.warns(UserWarning, match=r"within the noise.*errors of 1\d.\d% of the signal belong to baselines"):
+        assert Telescope(closure=0.15, snr=2, stations=12, **FLAT).solve().locked
+
+
 def test_the_model_error_that_is_allowed_can_be_stated():
     telescope = Telescope(closure=0.03, snr=100, **FLAT)
     assert telescope.solve().locked

@@ -65,11 +65,11 @@ def diagnose(
     thermal = noise / max(count, 1)
 
     sums = BaselineSums(cross + weight, weight)
-    factors, _, precision = baselines.factorise(sums, cross.new_ones(baselines.stations, *cross.shape[1:]))
+    factors = baselines.factorise(sums, cross.new_ones(baselines.stations, *cross.shape[1:]))[0]
     mean, cells = quotient(cross, weight), int(weight.count_nonzero())
     lasting = float((weight * power(mean)).double().sum())
     left = float((weight * power(mean + 1 - baselines.product(factors))).double().sum())
-    freedom = min(float(precision.sign().sum() - precision.any(0).sum() / 2), cells)
+    freedom = float(baselines.freedom(weight).sum())
     level = max(thermal, left / (cells - freedom)) if cells > freedom + 20 else thermal
     shared = levels.sharing
     channels = _excess(lasting - left, freedom, level, shared)

@@ -113,12 +113,16 @@ def review(summary: Summary, diagnosis: Diagnosis, remedies: Mapping[str, Remedy
     # Errors of the receivers that are large enough leave a trace on the baselines, which is not worth naming.
     closure = diagnosis.baselines if not missing else 0.0
     tolerated = min(max(allowed, (_NOISE_MARGIN**2 - 1) * diagnosis.noise), _GROSS**2 * allowed)
+    notes = list(summary["notes"])
+    complaint = (
+        f"errors of {(closure / diagnosis.signal) ** 0.5:.1%} of the signal belong to baselines and not to "
+        "stations, so no term can remove them: improve the sky model, or leave baselines out with --uv-range"
+    )
     if closure > tolerated or (level and closure > diagnosis.misfit / 3):
-        reasons.append(
-            f"errors of {(closure / diagnosis.signal) ** 0.5:.1%} of the signal belong to baselines and not to "
-            "stations, so no term can remove them: improve the sky model, or leave baselines out with --uv-range"
-        )
-    summary = summary | {"missing": list(dict.fromkeys([*missing, *useful]))}
+        reasons.append(complaint)
+    elif closure > allowed:
+        notes.append(f"though they are within the noise of one visibility, {complaint}")
+    summary = summary | {"missing": list(dict.fromkeys([*missing, *useful])), "notes": notes}
     return _decided(summary, _level(summary, "" if reasons else "check the sky model") + reasons)
 
 

@@ -97,5 +97,9 @@ def _summary(parts: Sequence[Summary]) -> Summary:
             "fault": mode(entry["fault"] for entry in entries),
         }
     means = {key: fmean(part[key] for part in parts) for key, value in parts[0].items() if isinstance(value, float)}
+    # A window with next to no signal has much of it unexplained, and that says little of the run.
+    signals = [max(part["reduced_chi2_after"] / max(part["residual"], 1e-6) ** 2, 1e-30) for part in parts]
+    means["unexplained"] = fmean([part["unexplained"] for part in parts], signals)
+    means["residual"] = fmean([part["residual"] ** 2 for part in parts], signals) ** 0.5
     jumps = sorted({(jump["step"], jump["station"]) for part in parts for jump in part["jumps"]})
     return parts[0] | means | {"stations": stations, "jumps": [{"step": step, "station": name} for step, name in jumps]}

@@ -16,6 +16,7 @@ _NEW_DELAY = 4.0  # the chi-square that a delay must gain, beyond the logarithm 
 _DETECTED = 4.0  # |response|^2 over its variance
 _FEEBLE, _NOISY = 0.1, 20.0  # of the usual response, and times the usual noise after correction
 _BRIDGED = 0.05  # the relative error, beyond twice the usual one, that a channel without data may have
+_BRIDGE = 2.0  # the least variance of a bridged value, over that of a measured one
 _LEAST = 1e-6  # of the usual response
 
 
@@ -114,6 +115,7 @@ def fit_bandpass(
     Each channel is solved on its own, under a prior that is as far from the last smooth curve as the data are. That
     frees bright data from the last curve, and keeps faint data from each other's noise.
     """
+    sums = _filled(sums, previous, baselines)
     sharpening = 1 / (levels.thermal_share * levels.sharing)
     seen = previous.precision.sign()
     scatter = (previous.precision * power(previous.estimate - previous.values) - seen).sum(1, keepdim=True)
@@ -140,6 +142,32 @@ def fit_bandpass(
         choices.append(choice)
     values = torch.where(variance.isfinite(), values * turned, previous.values)
     return Bandpass(segments, _nonzero(values), variance, estimate, precision, delays, choices)
+
+
+def _filled(sums: BaselineSums, previous: Bandpass, baselines: Baselines) -> BaselineSums:
+    """With a baseline's gaps bridged along frequency, in channels where some station has only one or two baselines.
+
+    So few can leave the stations' amplitudes open, and smoothing each station on its own would never settle them.
+    """
+    counts = baselines.gather(sums.weight.sign())
+    gaps = (counts.eq(1) | counts.eq(2)).any(0) & sums.weight.eq(0) & baselines.product(counts).gt(0)
+    if not gaps.any():
+        return sums
+    cross, weight = sums.cross.clone(), sums.weight.clone()
+    for number, segment in enumerate(previous.segments):
+        channels = segment.channels
+        chosen = gaps[:, channels].any(1) & (2 * weight[:, channels].sign().sum(1) > len(segment))
+        if chosen.any():
+            turned = baselines.product(segment.turned(previous.delays[:, number]))[chosen]
+            whole = [x[:, channels].mT for x in (cross, weight, gaps)]
+            own, certainty, missing = (x[chosen] for x in whole)
+            flat = quotient(own, certainty) * turned.conj()
+            smooth = smooth_spectra(flat, certainty, smooth_spectra(flat, certainty).choice)
+            # The neighbours are heard in their own channels too, so a bridge must weigh less than a measurement.
+            added = missing / (smooth.variance + _BRIDGE / certainty.mean(-1, keepdim=True))
+            whole[0][chosen], whole[1][chosen] = own + added * smooth.values * turned, certainty + added
+            cross[:, channels], weight[:, channels] = whole[0].mT, whole[1].mT
+    return BaselineSums(cross, weight)
 
 
 def _delays(segment: Segment, estimate: Tensor, precision: Tensor, last: Tensor, delays: Tensor) -> Tensor:

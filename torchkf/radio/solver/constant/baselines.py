@@ -53,6 +53,25 @@ class Baselines:
         total = values.new_zeros(self.stations, *values.shape[1:])
         return total.index_add(0, self.first, values) + total.index_add_(0, self.second, values).conj()
 
+    def freedom(self, weight: Tensor) -> Tensor:
+        """(...) how many complex numbers the factors take from baselines of this ``weight`` (baseline, ...)."""
+        seen = weight.sign()
+        # The stations' common phase takes nothing.
+        return torch.minimum(self.gather(seen).sign().sum(0) - 0.5, seen.sum(0)).clamp_min(0)
+
+    def leverage(self, weight: Tensor) -> Tensor:
+        """(baseline, hand) how much of its own noise each baseline of this ``weight`` gives to the factors."""
+        weight, total = weight.double(), 0
+        unit = quotient(torch.ones_like(own := self.gather(weight)), own.sqrt())
+        weight = weight * self.product(unit)
+        one, other = unit[self.first], unit[self.second]
+        for sign in (1, -1):  # amplitudes add on a baseline, and phases subtract
+            normal = sign * self._square(weight.T) + (1 + 1e-6) * torch.eye(self.stations).to(weight)
+            cov = torch.linalg.inv(normal).permute(1, 2, 0)
+            ends = cov[self.first, self.first] * one**2 + cov[self.second, self.second] * other**2
+            total = total + weight * (quotient(ends, one * other) + 2 * sign * cov[self.first, self.second]) / 2
+        return torch.as_tensor(total).float()
+
     def factorise(
         self, sums: BaselineSums, start: Tensor | None = None, stiffness: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:

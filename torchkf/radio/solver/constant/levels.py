@@ -47,7 +47,7 @@ class Levels:
     """The mean square of a whitened residual, as a factor for each baseline times one for each channel.
 
     Attributes:
-        thermal: (baseline, hand) from differences between channels, which an error of the model hardly raises.
+        thermal: (baseline, hand) from differences between channels or steps, which an error of the model hardly raises.
         excess: (hand,) what the residuals have beyond that.
         spectrum: (channel, hand), about 1.
         sharing: by how much the noise that neighbouring channels share raises the variance of their sum.
@@ -73,8 +73,8 @@ class Levels:
         return usual / (usual + self.excess)
 
 
-def measure_levels(runs: Iterable[Tensor], floor: float, fitted: float = 0.0) -> Levels:
-    """The levels, at least ``floor``, of the residuals of a fit that took up the share ``fitted`` of the noise."""
+def measure_levels(runs: Iterable[Tensor], floor: float) -> Levels:
+    """The levels, at least ``floor``, of these residuals."""
     sums: list[Tensor] = []
     for white in runs:
         sums = [total.add_(part) for total, part in zip(sums, _sums(white), strict=True)] if sums else [*_sums(white)]
@@ -82,7 +82,15 @@ def measure_levels(runs: Iterable[Tensor], floor: float, fitted: float = 0.0) ->
     spectrum = _spectrum(squares, counts)
     total = _by_baseline(squares / spectrum, counts)
     thermal, sharing = total, 1.0
-    if lagged and lagged[-1].sum(dim=(0, 1)).min() >= _PRIOR_COUNT:
+    if len(spectrum) <= 2 * _LAG:
+        for square, pairs, level in zip(
+            lagged[::2], lagged[1::2], (spectrum[1:] + spectrum[:-1], 2 * spectrum), strict=True
+        ):
+            if pairs.sum(dim=(0, 1)).min() >= _PRIOR_COUNT:
+                # It must be lower by more than its scatter, or the least of several estimates would be too low.
+                other = _by_baseline(square / level, pairs)
+                thermal = other.where(other * (1 + 2 * (pairs.sum(1) + _PRIOR_COUNT).rsqrt()) < thermal, thermal)
+    elif lagged[-1].sum(dim=(0, 1)).min() >= _PRIOR_COUNT:
         differences = [
             _by_baseline(square / (spectrum[lag:] + spectrum[:-lag]), pairs)
             for lag, square, pairs in zip((1, _LAG), lagged[::2], lagged[1::2], strict=True)
@@ -91,20 +99,24 @@ def measure_levels(runs: Iterable[Tensor], floor: float, fitted: float = 0.0) ->
         # The correlation is 2/3 after Hanning smoothing, and that of the next channel but one is then 1/6.
         correlation = min(1 - float(quotient(differences[0], differences[1]).median()), 2 / 3)
         sharing = 1 + 2.5 * correlation if correlation > 0.1 else 1.0
-    scale = 1 / (1 - min(fitted, 0.9))
     share = counts.sum(1)
     excess = quotient(((total - thermal) * share).sum(0), share.sum(0))
-    return Levels((scale * thermal).clamp_min(floor), scale * excess, spectrum, sharing)
+    return Levels(thermal.clamp_min(floor), excess, spectrum, sharing)
 
 
 def _sums(white: Tensor) -> Iterator[Tensor]:
-    """Over the steps: the squares and their count, then the same for differences between near channels."""
+    """Over the steps: the squares and their count, then the same for differences between near channels.
+
+    A band of few channels has too few of those, and gives the differences between steps too.
+    """
     squares = power(white)
     seen = squares.sign()
     yield from (squares.sum(1), seen.sum(1))
-    for lag in (1, _LAG) if white.shape[2] > 2 * _LAG else ():
-        pairs = seen[:, :, lag:] * seen[:, :, :-lag]
-        yield power(white[:, :, lag:] - white[:, :, :-lag]).mul_(pairs).sum(1)
+    every = slice(None)
+    for axis, lag in ((2, 1), (2, _LAG) if white.shape[2] > 2 * _LAG else (1, 1)):
+        later, earlier = ((*[every] * axis, part) for part in (slice(lag, None), slice(-lag)))
+        pairs = seen[later] * seen[earlier]
+        yield power(white[later] - white[earlier]).mul_(pairs).sum(1)
         yield pairs.sum(1)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchkf.radio.solver.constant.band import segments_of
 from torchkf.radio.solver.constant.bandpass import Bandpass, fit_bandpass
-from torchkf.radio.solver.constant.baselines import BaselineSums
+from torchkf.radio.solver.constant.baselines import BaselineSums, quotient
 from torchkf.radio.solver.constant.fringes import bin_lengths, binned, search_delays
 from torchkf.radio.solver.constant.levels import Levels, measure_levels, outliers, whitened
 from torchkf.radio.solver.constant.ratios import Ratios, baselines_of
@@ -19,8 +19,11 @@ from torchkf.radio.solver.evidence.snapshot import power
 from torchkf.radio.solver.evidence.sums import NOISE_FLOOR
 from torchkf.visibilities.data import Observation
 
-_ROUNDS = 3
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 12
+_FALLING = 0.85  # of the last round's noise, below which another round is worth while
+_SPARE = 12  # data beyond a free bandpass's parameters, from which the noise can be measured
 _GAIN_COST = 2.0  # the chi-square that a free gain must gain, as in Akaike's criterion
+_FEEBLE = 0.05  # of the signal-to-noise ratio in a feed's best segment
 _CURVED = 0.3  # the span of ln(frequency) from which a field's spectrum gets a curvature
 
 
@@ -55,12 +58,16 @@ class Start:
             NOISE_FLOOR * sum(float((run.weight * power(run.values)).sum()) for run in self._runs) / self.count
         )
         self._begin(observation)
-        for _ in range(_ROUNDS):
+        for number in range(1, _MOST_ROUNDS + 1):
             weighting = self.levels.weighting
             self._fit_gains(self.bandpass.values, weighting / self.levels.sharing)
             sums = self._sums(weighting)
             self.bandpass = fit_bandpass(sums, self.bandpass, self._baselines, self.levels)
-            self._measure(self.bandpass.values, float(self.bandpass.freedom.sum()))
+            shares = quotient(self.bandpass.freedom.sum(0), self.bandpass.precision.sign().sum(0))
+            self._measure(self.bandpass.values, sums, float((shares * self._baselines.freedom(sums.weight)).sum()))
+            # While a bandpass is too smooth, its own error passes for noise, which keeps the next one too smooth.
+            if number >= _FEWEST_ROUNDS and (weighting / self.levels.weighting).median() > _FALLING:
+                break
         self.silent = self._silent()
 
     def residuals(self) -> list[Ratios]:
@@ -94,17 +101,17 @@ class Start:
             joined = BaselineSums(*map(self.bandpass.by_segment, (sums.cross * turned.conj(), sums.weight)))
             factors = self._baselines.factorise(joined, torch.ones_like(delays, dtype=torch.complex64))[0]
             self.bandpass, weighting = Bandpass.flat(segments, delays, factors), chosen * 0 + 1
-        values, freedom = self.bandpass.values, int(self._baselines.gather(sums.weight).count_nonzero())
-        if freedom < 0.6 * self.count:
-            self._measure(self._baselines.factorise(sums, values)[0], freedom)
+        values, freedom = self.bandpass.values, float(self._baselines.freedom(sums.weight).sum())
+        if self.count - freedom - self._gain_freedom > max(_SPARE, 0.1 * self.count):
+            self._measure(self._baselines.factorise(sums, values)[0], sums, freedom)
         else:
-            self._measure(values, 0)
+            self._measure(values, sums, 0)
 
     def _fit_gains(self, response: Tensor, weighting: Tensor, *, free: bool = False) -> None:
         """The gains (station, step, hand) of each run, in the bins that the evidence prefers, or else ``free``."""
         product = self._baselines.product(response)
         against, strength = (product.conj() * weighting)[:, None], (power(product) * weighting)[:, None]
-        self._gains, self._bins = [], 0
+        self._gains, self._bins, self._gain_freedom = [], 0, 0.0
         for run in self._runs:
             spectrum = self.spectra[run.field][:, None]
             weight = run.weight * spectrum
@@ -118,6 +125,7 @@ class Start:
             best = int(torch.stack([part.sum() for part in worth.split(sizes)]).argmax())
             self._gains.append(gains.split(sizes, 1)[best].repeat_interleave(lengths[best], 1)[:, : run.steps])
             self._bins = self._bins + precision.split(sizes, 1)[best].sign().sum(1)
+            self._gain_freedom += float(self._baselines.freedom(trials[best].weight).sum())
 
     def _sums(self, weighting: Tensor | float) -> BaselineSums:
         """Over time, with the gains and the fields' spectra in the model."""
@@ -160,17 +168,22 @@ class Start:
         for run, gains in zip(self._runs, self._gains, strict=True):
             yield (self._baselines.product(gains)[:, :, None] * self.spectra[run.field][:, None]).mul_(product)
 
-    def _measure(self, response: Tensor, freedom: float) -> None:
-        """Gate the sample afresh, and measure the noise on what is left."""
+    def _measure(self, response: Tensor, sums: BaselineSums, freedom: float) -> None:
+        """Gate the sample afresh, and measure the noise on what is left by a fit of this ``freedom`` to ``sums``."""
+
+        # A baseline that weighs more is fitted more closely, and must not seem the quieter for it.
+        counts = sum(run.weight.sign().sum((1, 2)) for run in self._runs)
+        leverage = self._baselines.leverage((sums.weight * power(self._baselines.product(response))).sum(1))
+        fitted = quotient((freedom + self._gain_freedom) * leverage / leverage.sum(), torch.as_tensor(counts))
+        restoring = (1 - fitted.nan_to_num(0.0).clamp(0, 0.9)).rsqrt()[:, None, None]
 
         def residuals() -> Iterator[Tensor]:
             for number, (run, model) in enumerate(zip(self._given, self._models(response), strict=True)):
                 white = whitened((run.values - model).mul_(model.sgn().conj()), run.weight)
                 self._runs[number] = self._gated(run, power(white))
-                yield white.mul_(self._runs[number].weight.sign())
+                yield white.mul_(self._runs[number].weight.sign()).mul_(restoring)
 
-        fitted = (freedom + float(torch.as_tensor(self._bins).sum())) / self.count
-        self.levels = measure_levels(residuals(), self._floor, fitted)
+        self.levels = measure_levels(residuals(), self._floor)
 
     def _gated(self, run: Ratios, squares: Tensor) -> Ratios:
         if not self._robust or not (found := outliers(squares, self._baselines)).any():
@@ -182,7 +195,10 @@ class Start:
         bandpass = self.bandpass
         explained, freedom = bandpass.by_segment(bandpass.explained), bandpass.by_segment(bandpass.freedom)
         heard = explained.sum(1) > 3 * (freedom.sum(1) + self._bins) + 20
-        heard = heard[:, None] & (explained > 2 * freedom + 5)
+        # Among many windows noise passes the lower bar often, so one that is far below the best must clear a higher.
+        each = quotient(explained, bandpass.by_segment(bandpass.precision.sign()))
+        feeble = _FEEBLE**2 * each.amax(1, keepdim=True) > each
+        heard = heard[:, None] & (explained > torch.where(feeble, 4 * freedom + 25, 2 * freedom + 5))
         silent = ~heard & (bandpass.by_segment(bandpass.precision) > 0)
         # With no signal anywhere it is the model that is at fault, and the verdict will say so.
         return silent if int(heard.flatten(1).any(1).sum()) >= 2 else torch.zeros_like(silent)
