@@ -199,6 +199,8 @@ def test_functions_carry_a_wide_prior_too(kind, variances):
     F, y, prior = t([[1.0, 0.7], [0, 1]]), wave(12), Gaussian(t([0.0, 0]), t(variances).diag())
     model = StateSpaceModel(F, FIRST, 0.1, 0.3)
     kf = kind(model.replace(transition=lambda x: x @ F.T, observation=lambda x: x[..., :1]))
+    if variances[0] > 1:
+        kf = kind(kf.model.replace(observation_noise=lambda x: 0.3 + 0 * x[..., :1, None]))
     out, right = kf.smooth(y, prior), exactly(model, y, prior)
     np.testing.assert_allclose(out.mean, right.mean, atol=1e-7)
     np.testing.assert_allclose(out.cov, right.cov, atol=1e-7)

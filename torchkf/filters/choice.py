@@ -12,7 +12,7 @@ from torch import Tensor
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD
 from torchkf.filters.forms.form import Form
 from torchkf.filters.stepper import Stepper
-from torchkf.linalg.covariance import Covariance, Dense
+from torchkf.linalg.covariance import Covariance, Dense, Diagonal
 from torchkf.linalg.elimination import regression
 from torchkf.linalg.tracing import has_values, readable
 from torchkf.models.checks import is_finite
@@ -26,9 +26,25 @@ _STEPS_TO_APPEAR = 3
 
 
 class Clues(NamedTuple):
-    """What stands in for the matrices of a model's functions, which must not be called an extra time."""
+    """What stands in for the model's functions, which must not be called an extra time: the last update.
 
-    update: Update | None = None  # the last one. Before any, every observation is taken to see every state whole
+    Before any, each observation is taken to see every state whole, and to have unit noise.
+    """
+
+    update: Update | None = None
+
+    def design(self, size: int, belief: Gaussian) -> Tensor:
+        """The Jacobian in the state's deviations, for an observation of this many entries."""
+        equations = None if self.update is None else self.update.equations
+        if equations is None or equations[0].jacobian.shape[-2] != size:
+            return belief.mean.real.new_ones(1, belief.spread.size)
+        _, jacobian, _, frame = equations[0]
+        return jacobian if frame is None else regression(jacobian.detach(), frame.detach().to(jacobian.dtype))
+
+    def noise(self, y: Tensor) -> Covariance:
+        expected = None if self.update is None else self.update.expected
+        fits = expected is not None and expected.noise.size == y.shape[-1]
+        return expected.noise if expected is not None and fits else Diagonal(y.real.new_ones(1))
 
 
 def is_wide(
@@ -45,17 +61,15 @@ def is_wide(
     if not (y.is_cpu or stepper.schedule.validate):
         return False
     measurement = stepper.measurement(y)
-    H, R = _matrix(measurement.map, step), measurement.noise.track
-    if R is None:
-        return False
-    own = measurement.noise.kind(R.at(step))
-    if H is None:
+    H, track = _matrix(measurement.map, step), measurement.noise.track
+    R = None if track is None else measurement.noise.kind(track.at(step))
+    if H is None or R is None:
         if clues is None:
             return False
-        H = _slope(clues.update, own.size)
+        R = clues.noise(y) if R is None else R
+        H = clues.design(R.size, belief) if H is None else H
     F, Q = (_matrix(stepper.evolution.map, step), stepper.evolution.noise) if look_ahead else (None, None)
-    variance, noise, *matrices = _on_host([belief.spread, own, *(each for each in (H, F) if each is not None)])
-    design, *move = matrices if H is not None else [np.ones((1, belief.spread.size), variance.dtype), *matrices]
+    variance, noise, design, *move = _on_host([belief.spread, R, H, *([] if F is None else [F])])
     if look_ahead and F is None and clues is not None and (step or 0) < _STEPS_TO_APPEAR:
         variance = variance.max(-1, keepdims=True) + 0 * variance
     if (seen := outweighs_noise(variance, noise, design, *move)) is None:
@@ -70,14 +84,6 @@ def _matrix(function: Any, step: int | None) -> Tensor | None:
     """The matrix that maps deviations, if the model holds one."""
     plain = function.matrix is not None and all(each is None or each.only_angles for each in function.manifolds)
     return function.matrix.at(step) if plain else None
-
-
-def _slope(update: Update | None, size: int) -> Tensor | None:
-    """The Jacobian in the state's deviations that an update of this many entries used."""
-    if update is None or update.equations is None or update.equations[0].jacobian.shape[-2] != size:
-        return None
-    _, jacobian, _, frame = update.equations[0]
-    return jacobian if frame is None else regression(jacobian.detach(), frame.detach().to(jacobian.dtype))
 
 
 def outweighs_noise(variance: Any, noise: Any, design: Any, move: Any = None) -> Any:
