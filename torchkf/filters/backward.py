@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchkf._support.errors import InputError
 from torchkf.filters.delicate import is_delicate, smooth_above_round_off, without_stale
@@ -16,6 +15,7 @@ from torchkf.linalg.basics import (
     above,
     as_matrix,
     beside,
+    jointly,
     matvec,
     product,
 )
@@ -97,7 +97,7 @@ def reverse(prediction: Prediction) -> Reversal:
     predicted, origin, (_, F, source, frame), Q, form = prediction[:5]
     if origin.flat is not None and predicted.flat is not None:
         scale, noise = without_stale(source, Q).scale, Q.scale
-        joint = above(beside(mapped_rows(as_matrix(F, source.size), scale), noise), pad(scale, (0, noise.shape[-1])))
+        joint = jointly(beside(mapped_rows(as_matrix(F, source.size), scale), noise), scale)
         done = eliminate(joint, above(predicted.flat, origin.flat), source.size)
         return Reversal(prediction, done.gain, [(None, Factor(done.scale))], done.flat)
     gain = form.backward_gain(source, F, Q, predicted.spread)

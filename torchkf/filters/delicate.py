@@ -11,15 +11,14 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchkf.filters.strain import inflated
 from torchkf.linalg.basics import (
-    above,
     as_matrix,
     beside,
     hermitian,
     identity,
+    jointly,
     lower_blocks,
     matvec,
     negligible,
@@ -55,7 +54,7 @@ def smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian:
     # A state without variance gets a source of its own: QR would hand it some of the other states'.
     known = row_lengths(ahead) == 0
     joint = beside(ahead, torch.diag_embed(known.to(ahead.dtype)))
-    root, cross, rest = lower_blocks(triangularise(above(joint, pad(scale, (0, joint.shape[-1] - scale.shape[-1])))), n)
+    root, cross, rest = lower_blocks(triangularise(jointly(joint, scale)), n)
     eye, sound = identity(n, root), (independent_rows(root) & known.logical_not()).unsqueeze(-1)
     whiten = solve_lower(torch.where(sound, root, eye), eye) * sound
 

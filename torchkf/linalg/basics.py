@@ -51,6 +51,11 @@ def above(*blocks: Tensor) -> Tensor:
     return torch.cat(_aligned(blocks, 2), -2)
 
 
+def jointly(later: Tensor, earlier: Tensor) -> Tensor:
+    """The factor of two variables, one above the other. ``earlier`` draws on the first sources of ``later`` alone."""
+    return above(later, torch.nn.functional.pad(earlier, (0, later.shape[-1] - earlier.shape[-1])))
+
+
 def cut(tensor: Tensor, index: int, dim: int) -> tuple[Tensor, Tensor]:
     """The parts before ``index`` and from it on, along ``dim``."""
     before, after = tensor.tensor_split((index,), dim)

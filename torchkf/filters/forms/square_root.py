@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchkf.filters.forms.form import Correction, Form, Term, gain_correction, joined_scale
 from torchkf.linalg.basics import (
-    above,
     beside,
+    jointly,
     lower_blocks,
 )
 from torchkf.linalg.covariance import Covariance, Factor
@@ -16,8 +16,8 @@ from torchkf.linalg.orthogonal import principal_axes, triangularise
 
 def joint_scale(P: Covariance, H: Tensor, R: Covariance) -> Tensor:
     """A factor of the joint covariance of ``[H dx + v; dx]``."""
-    scale, noise = P.scale, R.scale
-    return above(beside(H @ scale, noise), beside(scale, scale.new_zeros(P.size, noise.shape[-1])))
+    scale = P.scale
+    return jointly(beside(H @ scale, R.scale), scale)
 
 
 class SquareRootForm(Form):

@@ -21,6 +21,7 @@ from torchkf.linalg.basics import (
     beside,
     cut,
     identity,
+    jointly,
     lower_blocks,
     matvec,
     solve_lower_vector,
@@ -120,9 +121,9 @@ def _rotate(scale: Tensor, prediction: Prediction, *, unbounded: bool) -> tuple[
     n, flat = scale.shape[-1], prediction.belief.flat
     ahead = beside(mapped_rows(transition, scale), noise.scale)
     reach = row_lengths(ahead)
-    joint = above(ahead, pad(identity(n, scale), (0, ahead.shape[-1] - n)))  # the next state, above u
+    joint = jointly(ahead, identity(n, scale))  # the next state, above u
     H, error = rows.jacobian, rows.noise.scale
-    m, joint = H.shape[-2], above(beside(H @ ahead, error), pad(joint, (0, error.shape[-1])))
+    m, joint = H.shape[-2], jointly(beside(H @ ahead, error), joint)
     unseen = None
     if flat is None:
         root, half_gain, lower = lower_blocks(triangularise(joint), m)
