@@ -1,4 +1,4 @@
 steps: 100
 batch: 4
 correlations: 4
-flux: true
+gradients: [noises, smoothed, fluxes, weights, evolution]

@@ -5,22 +5,38 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from experiments.common import markdown_table, settings
 from torchkf.radio import CalibrationFilter, Calibrator, Scenario, Visibilities, simulate
+from torchkf.radio.learned.evolution import load_ionosphere
+
+_INPUTS = ("data", "weight", "uvw", "time")
 
 
 @dataclass
 class Settings:
-    """55 stations, 30 sub-bands and 9 sources, with clock and TEC at SNR 1. The batch repeats one sequence."""
+    """55 stations, 30 sub-bands and 9 sources, with clock and TEC at SNR 1. The batch repeats one sequence.
+
+    Every gradient is in the process noises: of the likelihood (``noises``), of the ``smoothed`` TEC, or of the
+    likelihood in the ``fluxes``, ``weights`` or ``evolution`` too.
+    """
 
     steps: int
     batch: int
     correlations: int
-    flux: bool
+    gradients: list[str]
+
+
+def cost(call: Callable[[list[Tensor]], object], given: list[Tensor]) -> float:
+    """CPU ms a step and sequence, once the kernels are compiled."""
+    call([tensor[:1, :3] for tensor in given])
+    began = time.process_time()
+    call(given)
+    return 1e3 * (time.process_time() - began) / given[-1].numel()
 
 
 def main() -> None:
@@ -28,36 +44,34 @@ def main() -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     run = simulate(Scenario(effects="clock,tec", steps=options.steps, snr=1, correlations=options.correlations))
-    one = [tensor for name, tensor in run.tensors().items() if name in ("data", "weight", "uvw", "time")]
-    batch = [torch.stack([tensor] * options.batch) for tensor in one]
-    fitted, learnable = (CalibrationFilter(run.observation, run.sky, "clock,tec", learnable=x) for x in (False, True))
+    batch = [x[None].repeat_interleave(options.batch, 0) for name, x in run.tensors().items() if name in _INPUTS]
+    one, build = [tensor[:1] for tensor in batch], partial(CalibrationFilter, run.observation, solve="clock,tec")
 
     def command(given: list[Tensor]) -> None:
         with Calibrator(run.observation, run.sky, "clock,tec") as calibrator:
-            for number, (data, weight, uvw, now) in enumerate(zip(*given, strict=True)):
+            for number, (data, weight, uvw, now) in enumerate(zip(*(x[0] for x in given), strict=True)):
                 calibrator.feed(Visibilities(number, float(now), data, weight, uvw))
             calibrator.finish()
 
-    def flux(given: list[Tensor]) -> None:
-        learnable.sky = replace(run.sky, stokes=nn.Parameter(run.sky.stokes.clone()))
-        learnable(*given).log_likelihood.sum().backward()
-        learnable.sky = run.sky
+    def gradient(kf: CalibrationFilter, name: str, given: list[Tensor]) -> None:
+        data, weight, uvw, now = given
+        if name == "smoothed":
+            kf.smooth(*given).values["tec"].sum().backward()
+        else:
+            kf(data, weight.detach().requires_grad_(name == "weights"), uvw, now).log_likelihood.sum().backward()
 
-    cases: dict[str, tuple[Callable[[list[Tensor]], object], list[Tensor]]] = {
-        "`Calibrator`, as the command runs it": (command, one),
-        "`smooth`, fitting the process noise": (lambda given: fitted.smooth(*given), one),
-        "`forward`, learnable, no gradient": (torch.no_grad()(lambda given: learnable(*given)), one),
-        "`forward` and the likelihood's gradient": (lambda x: learnable(*x).log_likelihood.sum().backward(), batch),
-        "`smooth` and the TEC's gradient": (lambda x: learnable.smooth(*x).values["tec"].sum().backward(), batch),
-    } | ({"`forward` and the gradient in the fluxes too": (flux, one)} if options.flux else {})
+    fitted = build(run.sky)
+    print(f"CPU ms a step: the command {cost(command, one):.1f}, smooth {cost(lambda x: fitted.smooth(*x), one):.1f}")
     rows = []
-    for name, (call, given) in cases.items():
-        call([tensor[:4] for tensor in one])  # compiles the kernels
-        began = time.process_time()
-        call(given)
-        each = (time.process_time() - began) / given[-1].numel()
-        rows.append([name, given[-1].numel() // options.steps, 1e3 * each, resource.getrusage(0).ru_maxrss / 1e6])
-    print(markdown_table(["call", "batch", "CPU ms a step and sequence", "peak GB so far"], rows))
+    for name in options.gradients:
+        sky = replace(run.sky, stokes=nn.Parameter(run.sky.stokes.clone())) if name == "fluxes" else run.sky
+        kf = build(
+            sky, learnable=True, evolution=load_ionosphere("learned").requires_grad_() if name == "evolution" else None
+        )
+        forward = torch.no_grad()(kf.smooth if name == "smoothed" else kf.forward)
+        plain, both = cost(lambda x, call=forward: call(*x), one), cost(partial(gradient, kf, name), batch)  # type: ignore[misc]
+        rows.append([name, plain, both, both / plain, resource.getrusage(0).ru_maxrss / 1e6])
+    print(markdown_table(["gradient", "CPU ms without", "with", "ratio", "peak GB so far"], rows))
 
 
 if __name__ == "__main__":

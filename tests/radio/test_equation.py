@@ -142,6 +142,23 @@ def test_uvw_that_do_not_close_are_used_as_stored(case):
     torch.testing.assert_close(equation({}, step.uvw), naive(equation, {}, step))
 
 
+@pytest.mark.parametrize("polarised", [False, True])
+@pytest.mark.parametrize("wrong", [[], [0], [0, 1, 5]])
+def test_the_kernel_takes_each_baseline_by_its_stations_only_if_its_uvw_close(case, wrong, polarised):
+    """The first baselines place the stations, and so an error or a gap in one of them must not reach the others."""
+    sky = make_sky(case.observation.phase_centre, rich=False)
+    sky.stokes[0, 1:] = torch.tensor([0.3, 0.2, 0.1]) * polarised
+    uvw = 100 * case.list[0].uvw
+    uvw[wrong[:2]] += 1e-2
+    uvw[wrong[2:]] = 0
+    exact, quick = (
+        MeasurementEquation(case.observation, sky, [Gain(per_patch=True)], factorise=False, dtype=dtype)
+        for dtype in (torch.complex128, torch.complex64)
+    )
+    found, expected = (each.coherencies(each.frame(uvw)) for each in (quick, exact))
+    torch.testing.assert_close(found.cdouble(), expected, rtol=0, atol=3e-6)
+
+
 def test_single_precision_keeps_large_phases(case):
     sky, step = make_sky(case.observation.phase_centre, rich=True), case.list[0]
     exact, quick = (

@@ -17,7 +17,7 @@ from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import from_correlations, sandwich, to_correlations
 from torchkf.radio.jones.source import SourceTerm
 from torchkf.radio.jones.term import JonesTerm, Quantity, Values, chain
-from torchkf.radio.kernels.fringes import summed_fringes
+from torchkf.radio.kernels.fringes import SkySum
 from torchkf.radio.sources import SkyTensors, detached
 from torchkf.visibilities.data import Observation
 from torchkf.visibilities.sky.model import SkyModel
@@ -194,16 +194,19 @@ class MeasurementEquation(nn.Module):
         """
         if model is not None:
             return from_correlations(model[:, None, frame.channels].to(frame.dtype), self.observation.hands)
-        sources = _Sources(*sources) if sources else self._derived(frame.dtype)
-        brightness = sources.brightness[:, frame.channels, :: 1 if crossed else 3]
-        _, offsets, taper = sources = sources._replace(brightness=brightness)
+        whole = _Sources(*sources) if sources else self._derived(frame.dtype)
+        brightness = whole.brightness[:, frame.channels, :: 1 if crossed else 3]
+        _, offsets, taper = sources = whole._replace(brightness=brightness)
         by_kernel = self.compiled and frame.dtype == torch.complex64 and not torch_is_watching()
         by_kernel = by_kernel and not need_gradient([frame.uvw, *sources])
         by_kernel = by_kernel and are_plain([frame.uvw, offsets, taper], torch.float64)
         crowds, lone = self._parted[by_kernel]
         if not crowds or not self._factorisable(frame):
             crowds, lone = {}, self._points
-        total = (self._by_kernel if by_kernel else self._by_baseline)(frame, sources, lone)
+        if by_kernel:
+            total = self._sky_sum(whole, (frame.channels, crossed, len(lone)), frame, sources, lone)(frame.uvw)
+        else:
+            total = self._by_baseline(frame, sources, lone)
         for direction, members in crowds.items():
             for part in members.split(max(64, fourier.CHUNK_ELEMENTS // (frame.stations * brightness.shape[1]))):
                 total[:, direction] += fourier.by_antenna(frame, offsets[part], brightness[part])
@@ -213,17 +216,16 @@ class MeasurementEquation(nn.Module):
         """All that `coherencies` derives from the sky, so that many steps can share it and its gradient."""
         return () if self.sources is None else tuple(self._derived(dtype))
 
-    def _by_kernel(self, frame: Frame, sources: _Sources, points: Tensor) -> Tensor:
-        sky = [sources.offsets, sources.taper, sources.brightness, self.directions.member]
-        if len(points) < len(self._points):
+    def _sky_sum(self, whole: _Sources, choice: object, frame: Frame, sources: _Sources, points: Tensor) -> SkySum:
+        """The kernel for these point sources and all the Gaussians. It is kept while ``whole`` and ``choice`` last."""
+        kept = self._kept_sum
+        if kept is None or kept[0] is not whole or kept[1] != choice:
+            sky = [sources.offsets, sources.taper, sources.brightness, self.directions.member]
             sky = [values[torch.cat([points, self._shaped])] for values in sky]
-        ends, waves = (
-            torch.stack([self.observation.antenna1, self.observation.antenna2]),
-            frame.frequencies / SPEED_OF_LIGHT,
-        )
-        return summed_fringes(
-            frame.uvw, waves, *sky, directions=len(self.directions), ends=ends.long(), stations=frame.stations
-        )
+            ends = torch.stack([self.observation.antenna1, self.observation.antenna2])
+            found = SkySum(ends, frame.frequencies / SPEED_OF_LIGHT, *sky, len(self.directions))  # type: ignore[call-arg]
+            kept = self._kept_sum = whole, choice, found
+        return kept[2]
 
     def _by_baseline(self, frame: Frame, sources: _Sources, points: Tensor) -> Tensor:
         """The coherencies of these point sources and of all the Gaussians."""
@@ -270,6 +272,7 @@ class MeasurementEquation(nn.Module):
         sky = self.sky
         self.directions = self._divide(sky and detached(sky), self.division)
         self._kept: tuple[object, _Sources] | None = None
+        self._kept_sum: tuple[_Sources, object, SkySum] | None = None
         # A learned Q, U or V needs its gradient even while it is zero.
         self.polarised = sky is not None and (sky.polarised or sky.stokes.requires_grad or sky.faraday.requires_grad)
         if sky is None:

@@ -49,13 +49,14 @@ class SkyTensors(nn.Module):
                     f"the sky's {name} was computed from a tensor that has changed since. Assign a new sky to .sky "
                     f"after each optimiser step, or make it a parameter: replace(sky, {name}=nn.Parameter(...))"
                 )
-        if any(getattr(self, name) is not getattr(self._sky, name) for name in self._names):
-            self._sky = replace(self._sky, **{name: getattr(self, name) for name in self._names})
+        held = self._buffers | self._parameters  # quicker than a module's attributes
+        if any(held[name] is not getattr(self._sky, name) for name in self._names):
+            self._sky = replace(self._sky, **{name: held[name] for name in self._names})
         return self._sky
 
     def stamp(self) -> tuple[tuple[int, int], ...] | None:
         """What changes when a value does, or None if nothing derived from the values may be kept."""
-        tensors = [getattr(self, name) for name in self._names]
+        tensors = [x for x in (*self._parameters.values(), *self._buffers.values()) if x is not None]
         if any(tensor.requires_grad for tensor in tensors):
             return None
         return tuple((id(tensor), 0 if tensor.is_inference() else tensor._version) for tensor in tensors)

@@ -5,6 +5,8 @@ An *element* is a channel and product. A baseline's elements stay in the first-l
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +15,9 @@ from torch import Tensor
 
 from torchkf.kernels.codegen.buffers import Buffer
 from torchkf.kernels.codegen.elementary import log
-from torchkf.kernels.codegen.space import Space
+from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Value
+from torchkf.radio.kernels.singles import Singles, in_singles, narrowed, widened
 from torchkf.radio.kernels.spectra import Complex, ComplexRows, RealRows, Totals, positive, vectors
 
 SMALL_RESIDUAL = 1e-3
@@ -55,6 +58,9 @@ class FitKernel:
         for moment in space.code.loop(0, weights.matrix.rows):
             for start, left in vectors(space, count):
                 (weights[moment, start],) = Buffer(space, "weights").load(moment * count + start, left)
+        with space.code.at_entry():
+            ends = 2 * space.argument("stations")
+        by_end = space.matrix(ends, weights.matrix.rows).set(0.0)
         for number in space.code.loop(0, space.argument("baselines")):
             baseline = _Baseline(space, number, self.screen)
             baseline.add_tallies(0, tallies := baseline.compare())
@@ -63,36 +69,58 @@ class FitKernel:
             with space.when(Buffer(space, "spectra").present):
                 baseline.add_spectra()
             with space.when(baseline.locked[0] * baseline.locked[1] > 0.0):
-                baseline.add_information(slopes) if self.screen else baseline.add_moments(weights, tallies[3])
+                baseline.add_information(slopes) if self.screen else baseline.add_moments(weights, by_end, tallies[3])
+        for station in () if self.screen else space.code.loop(0, space.argument("stations")):
+            for end in range(2):
+                _add_entries(space, end, by_end.row(2 * station + end), "own_index", station)
 
 
-def moment_tables(slopes: Tensor) -> dict[str, Tensor]:
+def moment_tables(slopes: Tensor, ends: Sequence[int]) -> dict[str, Tensor]:
     """What `FitKernel` needs to find a baseline's information from a few sums over its elements.
 
     Each entry of the information is the sum of w |m|^2, or of a part of w r conj(m), times a product of the ``slopes``
     (column, element). Most products are zero or alike. The distinct ones are the rows of "weights" (moment, element),
     and "spans" (moment, 3) say which of the three they multiply, and over what elements. An entry is "factors"
     (entry,) times a moment; "targets" (entry, 3) are that moment and the entry's two columns.
+
+    ``ends`` (column,) are 1 or 2 for a baseline's first or second station, and 0 for a shared value. The entries of the
+    first alone, of the second alone and of both begin at "groups". A station's own are placed once, by "own_index"
+    (station, column), from the sum of its baselines' moments.
     """
     values, count = slopes.numpy(force=True), len(slopes)
     support = torch.view_as_real(slopes).flatten(1).ne(0).double()
     pairs = (support @ support.mT).triu().nonzero().tolist()
     products = [(0, (values[a].conj() * values[b]).real, a, b) for a, b in pairs]
     products += [(part, (x.real, x.imag)[part - 1], a, count) for a, x in enumerate(values) for part in (1, 2)]
+    owners = [*ends, 0]
+    groups = [max(owners[a] | owners[b], 1) - 1 for *_, a, b in products]
     known: dict[tuple[int, bytes], int] = {}
     weights: list[np.ndarray] = []
-    spans, targets, factors = [], [], []
-    for source, row, a, b in products:
+    spans, targets, factors, counts = [], [], [], [0] * 4
+    for group, (source, row, a, b) in sorted(zip(groups, products, strict=True), key=lambda pair: pair[0]):
         if len(used := row.nonzero()[0]):
             sign = float(np.sign(row[used[0]]))
             moment = known.setdefault((source, (row * sign + 0.0).tobytes()), len(known))
             if moment == len(weights):
                 weights.append(row * sign)
                 spans.append([source, used[0], used[-1] + 1])
+            counts[group + 1] += 1
             targets.append([moment, a, b])
             factors.append(sign / (1 + (a == b)))
-    tables = {"weights": weights, "spans": spans, "targets": targets, "factors": factors}
+    tables = {"weights": weights, "spans": spans, "targets": targets, "factors": factors, "groups": np.cumsum(counts)}
     return {name: torch.from_numpy(np.array(table)) for name, table in tables.items()}
+
+
+def _add_entries(space: Space, group: int, moments: Matrix, index: str, row: Value) -> None:
+    gram, columns, size = Buffer(space, "gram"), Buffer(space, index, "i64"), space.argument("size")
+    targets, groups, first = (
+        Buffer(space, "targets", "i64"),
+        Buffer(space, "groups", "i64"),
+        row * space.argument("columns"),
+    )
+    for entry in space.code.loop(groups[group], groups[group + 1]):
+        moment, a, b = (targets[3 * entry + k] for k in range(3))
+        gram[columns[first + a] * size + columns[first + b]] += moments[0, moment] * Buffer(space, "factors")[entry]
 
 
 class _Baseline:
@@ -104,13 +132,22 @@ class _Baseline:
         self.least = (1.0 - self.locked[0] * self.locked[1]) * UNLOCKED + SMALL_RESIDUAL
         self.directions = space.argument("directions") if screen else 1
         # w |m|^2, then the two parts of w r conj(m). These and the rest are zero where the gate has closed.
-        self.sums = RealRows(space, 3, self.count)
+        self.sums = RealRows(space, 3, self.count, spare=1)
         # With a screen, times the root of the weight:
         self.model, self.residual = ComplexRows(space, 1, self.count), ComplexRows(space, 1, self.count)
         self.parts = ComplexRows(space, self.directions, self.count) if screen else self.model
+        # Without a screen the residuals are found in single precision, as the data are, and only the sums in double.
+        self.lanes = space if screen else in_singles(space)
+
+    def _floats(self, name: str) -> Buffer:
+        return Buffer(self.space, name, "float") if self.screen else Singles(self.lanes, name)
+
+    def _doubles(self, values: Value) -> list[Value]:
+        width = self.space.vector.width
+        return [values] if self.screen else [widened(values.part(start, width, width)) for start in (0, width)]
 
     def _load(self, name: str, row: Value, start: Value, left: Value) -> Complex:
-        return Complex(*Buffer(self.space, name, "float").load(row * self.count + start, left, 2))
+        return Complex(*self._floats(name).load(row * self.count + start, left, 2))
 
     def _predict(self, start: Value, left: Value) -> Complex:
         if not self.screen:
@@ -127,34 +164,39 @@ class _Baseline:
 
     def compare(self) -> list[Value]:
         """The first six tallies."""
-        space, totals, lanes = self.space, Totals(self.space, 5), self.space.vector.width
+        space, totals, lanes = self.space, Totals(self.lanes, 5), self.space.vector.width
         logarithms, product = Totals(space, 1), space.code.variable(space.vector, 1.0)
         for block in space.code.loop(0, self.count, _FACTORS * lanes):
             product.set(space.code.broadcast(1.0, space.vector))
-            for start in space.code.loop(block, (block + _FACTORS * lanes).at_most(self.count), lanes):
-                product.set(product.get() * self._compare(start, self.count - start, totals))
+            for start in space.code.loop(
+                block, (block + _FACTORS * lanes).at_most(self.count), self.lanes.vector.width
+            ):
+                for factor in self._doubles(self._compare(start, self.count - start, totals)):
+                    product.set(product.get() * factor)
             logarithms.add(log(product.get()))
-        count, *rest = totals.values()
+        count, *rest = totals.values() if self.screen else map(widened, totals.values())
         return [count, *logarithms.values(), *rest]
 
     def _compare(self, start: Value, left: Value, totals: Totals) -> Value:
         """Add one vector to the other five, and give the factor of which its logarithms are wanted."""
         space, model, place = self.space, self._predict(start, left), self.number * self.count + start
-        (weight,), excused = Buffer(space, "weight", "float").load(place, left), Buffer(space, "excused", "float")
+        (weight,), excused = self._floats("weight").load(place, left), self._floats("excused")
         (wider,) = excused.load(place, excused.present.select(left, 0))
         residual, valid = self._load("data", self.number, start, left) - model, positive(weight)
-        misfit, strength = weight * residual.power(), weight * model.power()
-        kept = (misfit <= (strength * (wider + self.least)).at_least(self.limit)).select(valid, 0.0)
+        misfit, strength = (weight * residual.power().at_most(1e36)).at_most(1e36), weight * model.power()
+        least, limit = (x if self.screen else narrowed(x) for x in (self.least, self.limit))
+        kept = (misfit <= (strength * (wider + least)).at_least(limit)).select(valid, 0.0)
         cross, strength = residual.times_conjugate(model) * (weight * kept), strength * kept
         totals.add(valid, kept, misfit * kept, strength, cross.real)
         for row, values in enumerate([strength, *cross]):
-            self.sums[row, start] = values
+            for half, part in enumerate(self._doubles(values)):
+                self.sums[row, start + half * space.vector.width] = part
         if self.screen:
             root = (weight * kept).through("sqrt")
             self.model[0, start], self.residual[0, start] = model * root, residual * root
             for d in space.range(self.directions):
                 self.parts[d, start] *= root
-        return (weight > 0.0).select((misfit + LOG_FLOOR).at_most(1e36), 1.0)
+        return (weight > 0.0).select(misfit + LOG_FLOOR, 1.0)
 
     def add_tallies(self, first: int, values: list[Value]) -> None:
         tallies, raw = Buffer(self.space, "tallies"), Buffer(self.space, "raw")
@@ -180,10 +222,8 @@ class _Baseline:
         for start, left in vectors(space, self.count):
             # A tensor that was left out is read with every lane masked.
             (given,) = merged.load(self.number * self.count + start, merged.present.select(left, 0))
-            here, earlier = (
-                white[0, start],
-                self._load("previous", self.number, start, previous.present.select(left, 0)),
-            )
+            before = previous.load(self.number * self.count + start, previous.present.select(left, 0), 2)
+            here, earlier = white[0, start], Complex(*before)
             hands = leading.select(_half_square(here, white[0, start + products - 1]), 0.0)
             hands = hands + (given <= self.limit).select(given, 0.0)
             squares = _half_square(here, white[0, start + space.argument("apart")]), hands, _half_square(here, earlier)
@@ -205,13 +245,9 @@ class _Baseline:
                         place = ((end * groups + group) * 3 + k) * self.count + start
                         spectra.store(place, left, spectra.load(place, left)[0] + term * other_locked)
 
-    def add_moments(self, weights: RealRows, misfit: Value) -> None:
-        space, width, size = self.space, self.space.argument("columns"), self.space.argument("size")
-        spans, targets, moments = (
-            Buffer(space, "spans", "i64"),
-            Buffer(space, "targets", "i64"),
-            space.argument("moments"),
-        )
+    def add_moments(self, weights: RealRows, by_end: Matrix, misfit: Value) -> None:
+        space, size, moments = self.space, self.space.argument("size"), self.space.argument("moments")
+        spans = Buffer(space, "spans", "i64")
         found = space.matrix(1, moments)
         for moment in space.code.loop(0, moments):
             source, first, last = (spans[3 * moment + k] for k in range(3))
@@ -219,12 +255,10 @@ class _Baseline:
             for start in space.code.loop(first & -space.vector.width, last, space.vector.width):
                 total.add(weights[moment, start] * self.sums[source, start])
             found[0, moment] = total.values()[0]
-        gram, index = Buffer(space, "gram"), Buffer(space, "index", "i64")
-        for entry in space.code.loop(0, space.argument("entries")):
-            moment, a, b = (targets[3 * entry + k] for k in range(3))
-            place = index[self.number * width + a] * size + index[self.number * width + b]
-            gram[place] += found[0, moment] * Buffer(space, "factors")[entry]
-        gram[size * size - 1] += misfit * 0.5
+        for end, station in enumerate(self.ends):
+            by_end.row(2 * station + end).apply(operator.add, by_end.row(2 * station + end), found)
+        _add_entries(space, 2, found, "index", self.number)
+        Buffer(space, "gram")[size * size - 1] += misfit * 0.5
 
     def add_information(self, slopes: ComplexRows) -> None:
         space, width, size = self.space, self.space.argument("columns"), self.space.argument("size")

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchkf.kernels.codegen.buffers import Buffer, launch
-from torchkf.kernels.codegen.space import Array, Matrix, Space
+from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Value
-from torchkf.radio.kernels.trend import TrendSteps
+from torchkf.radio.kernels.trend import TrendSteps, of_step, read_step
 
 _SHARPEST = 2e4  # a filtered variance times any later information; the relative error was 1e-10 times this in trials
 
@@ -65,8 +65,8 @@ def _backward(space: Space) -> None:
     of_values, of_rates, columns, corner = held.values()
     top, bottom = columns.row(0, k), columns.row(k, r)
     for t in space.time_loop(space.argument("steps") - 1, -1, -1):
-        P, x = _first_columns(space, "covs", n, t), _first_columns(space, "means", 1, t)
-        J = Buffer(space, "matrix").read(space.matrix(k, k), t)
+        P, x = read_step(space.matrix(n, k), "covs", t, n), read_step(space.matrix(1, k), "means", t, n)
+        J = read_step(space.matrix(k, k), "matrix", t)
         b, at = (Buffer(space, name).read(space.matrix(1, k), t) for name in ("vector", "at"))
         x.set(x + of_values @ P.row(0, k)).set(x + of_rates @ P.row(k, r))
         Buffer(space, "smoothed").write(x, t)
@@ -77,7 +77,7 @@ def _backward(space: Space) -> None:
         upper.set(upper + bottom.T @ P.row(k, r))
         lower.set(lower + corner @ P.row(k, r))
         spread = space.matrix(k, k).set_symmetric(P.row(0, k) - P.T @ carried)
-        Buffer(space, "spreads").write(spread, t)
+        spread.write(of_step(spread, "spreads", t))
         # L gains J - J spread J, and loses carried J and its transpose. Half of that goes to each side of the diagonal.
         upper.set(upper + J @ spread.apply(lambda entry: entry * 0.5, spread))
         top.apply(lambda own, gained: (own + gained) * 0.5, top, J)
@@ -86,12 +86,6 @@ def _backward(space: Space) -> None:
         _go_back(of_values, of_rates, top, bottom, corner, Buffer(space, "dt")[t])
     for name, matrix in held.items():
         Buffer(space, name).write(matrix)
-
-
-def _first_columns(space: Space, name: str, rows: Value | int, t: Value) -> Matrix:
-    """The values' part of a step's mean or covariance."""
-    buffer, n = Buffer(space, name), space.argument("states")
-    return space.matrix(rows, space.size("values")).read(Array(buffer.start, rows * n, n, buffer.present), t)
 
 
 def _go_back(of_values: Matrix, of_rates: Matrix, top: Matrix, bottom: Matrix, corner: Matrix, dt: Value) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from torchkf.kernels.codegen.buffers import Buffer
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Value
+from torchkf.radio.kernels.singles import Singles, in_singles, narrowed, widened
 from torchkf.radio.kernels.spectra import Complex, Totals, positive, vectors
 
 LARGEST = 1e24
@@ -33,34 +34,36 @@ class Reduction:
     divided: bool
 
     def __call__(self, space: Space) -> None:
-        channels = space.argument("channels")
+        space, channels = in_singles(space), space.argument("channels")
+        # The weights' factor is applied as two roots, since it may lie beyond the range of single precision.
+        factors = narrowed(Buffer(space, "factors")[0]), narrowed(Buffer(space, "factors")[1].through("sqrt"))
         for baseline in space.code.loop(0, space.argument("baselines")):
             raw = Totals(space, 4)
             for start, left in vectors(space, channels):
                 place = baseline * channels + start
-                hands, models = self._hands(space, place, left), self._models(space, baseline, start, left)
+                hands, models = self._hands(space, place, left, factors), self._models(space, baseline, start, left)
                 late = self.merged and self.packed == 1  # hands that share a model are divided by it once, merged
                 if self.divided and not late:
                     hands = [_divided(hand, model) for hand, model in zip(hands, models, strict=True)]
                 if self.merged and len(hands) == 2:
-                    _write_hand_noise(Buffer(space, "hand_noise", "float"), place, left, *hands)
+                    _write_hand_noise(Singles(space, "hand_noise"), place, left, *hands)
                     hands = [_merged(*hands)]
                 if self.divided and late:
                     hands = [_divided(hands[0], models[0])]
                 for (y, w), u in zip(hands, models, strict=False):
                     cross, power = (y.real, 1.0) if self.divided else (y.times_conjugate(u).real, u.power())
-                    raw.add(positive(w), w * y.power(), w * cross, w * power)
-                Buffer(space, "reduced", "float").store(place, left, *(part for y, _ in hands for part in y))
-                Buffer(space, "reduced_weight", "float").store(place, left, *(w for _, w in hands))
+                    raw.add(positive(w), w * y.power().at_most(1e36), w * cross, w * power)
+                Singles(space, "reduced").store(place, left, *(part for y, _ in hands for part in y))
+                Singles(space, "reduced_weight").store(place, left, *(w for _, w in hands))
             for column, total in enumerate(raw.values()):
-                Buffer(space, "raw")[4 * baseline + column] = total
+                Buffer(space, "raw")[4 * baseline + column] = widened(total)
 
-    def _hands(self, space: Space, place: Value, left: Value) -> list[Datum]:
-        data = Buffer(space, "data", "float").load(place, left, 2 * self.stored)
-        weights, factors = Buffer(space, "weight", "float").load(place, left, self.stored), Buffer(space, "factors")
+    def _hands(self, space: Space, place: Value, left: Value, factors: tuple[Value, Value]) -> list[Datum]:
+        data = Singles(space, "data").load(place, left, 2 * self.stored)
+        weights = Singles(space, "weight").load(place, left, self.stored)
         hands = []
         for column in self.columns:
-            y, w = Complex(*data[2 * column : 2 * column + 2]) * factors[0], weights[column] * factors[1]
+            y, w = Complex(*data[2 * column : 2 * column + 2]) * factors[0], weights[column] * factors[1] * factors[1]
             strength = w * y.power()
             usable = (strength > 0.0) & (strength < LARGEST)
             hands.append((y.where(usable), usable.select(w, 0.0)))
@@ -72,7 +75,7 @@ class Reduction:
         sums = [space.code.variable(space.vector, 0.0) for _ in range(2 * self.packed)]
         for direction in space.range(directions):
             place = (baseline * directions + direction) * channels + start
-            for total, part in zip(sums, Buffer(space, "model", "float").load(place, left, len(sums)), strict=True):
+            for total, part in zip(sums, Singles(space, "model").load(place, left, len(sums)), strict=True):
                 total.set(total.get() + part)
         models = [Complex(sums[2 * place].get(), sums[2 * place + 1].get()) for place in self.places]
         return [model.where(model.power() < float("inf")) for model in models]
@@ -85,7 +88,8 @@ def _reciprocal(values: Value) -> Value:
 def _divided(hand: Datum, model: Complex) -> Datum:
     power = model.power()
     weight = hand[1] * power
-    return hand[0].times_conjugate(model) * _reciprocal(power), (weight > FAINTEST).select(weight, 0.0)
+    usable = weight > FAINTEST
+    return (hand[0].times_conjugate(model) * _reciprocal(power)).where(usable), usable.select(weight, 0.0)
 
 
 def _merged(first: Datum, second: Datum) -> Datum:

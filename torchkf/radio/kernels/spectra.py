@@ -67,12 +67,12 @@ class ComplexRows:
 
 
 class RealRows:
-    """Rows of ``length`` real numbers, each padded to whole vectors."""
+    """Rows of ``length`` real numbers, each padded to whole vectors, and by ``spare`` more."""
 
-    def __init__(self, space: Space, count: Index, length: Index) -> None:
+    def __init__(self, space: Space, count: Index, length: Index, *, spare: int = 0) -> None:
         self.space, width = space, space.vector.width
         with space.code.at_entry():
-            columns = (length + (width - 1)) & -width
+            columns = (length + (width - 1 + spare * width)) & -width
         self.matrix = space.matrix(count, columns)
 
     def _address(self, row: Index, start: Index) -> Value:
@@ -95,8 +95,11 @@ class Totals:
         for total, term in zip(self._sums, terms, strict=True):
             total.set(total.get() + term)
 
+    def vectors(self) -> list[Value]:
+        return [total.get() for total in self._sums]
+
     def values(self) -> list[Value]:
-        return [total.get().sum() for total in self._sums]
+        return [total.sum() for total in self.vectors()]
 
 
 def vectors(space: Space, length: Index) -> Iterator[tuple[Value, Value]]:
@@ -107,4 +110,4 @@ def vectors(space: Space, length: Index) -> Iterator[tuple[Value, Value]]:
 
 def positive(values: Value) -> Value:
     """1 where positive, and otherwise 0."""
-    return (values > 0.0).select(1.0, 0.0)
+    return (values > 0.0).select(values.code.broadcast(1.0, values.type), 0.0)

@@ -6,13 +6,14 @@ all those zeros, in five times the operations.
 
 from __future__ import annotations
 
+import operator
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torchkf.kernels.codegen.buffers import Buffer, launch
-from torchkf.kernels.codegen.space import Matrix, Space
-from torchkf.kernels.codegen.values import Value
+from torchkf.kernels.codegen.space import Array, Matrix, Space
+from torchkf.kernels.codegen.values import INDEX, Type, Value
 from torchkf.kernels.kalman.blocked import Triangle
 from torchkf.kernels.kalman.large import absorb_leading, smooth_back
 
@@ -77,22 +78,22 @@ def inverses(matrices: Tensor) -> Tensor:
 def _invert(space: Space) -> None:
     k = space.size("values")
     for t in space.time_loop(0, space.argument("steps")):
-        matrix = Buffer(space, "matrix").read(space.matrix(k, k), t)
+        matrix = read_step(space.matrix(k, k), "matrix", t)
         root = Triangle(matrix, k).solve_transposed(space.matrix(k, k).set_identity())
-        Buffer(space, "inverse").write(matrix.set_symmetric(root.T @ root), t)
+        matrix.set_symmetric(root.T @ root).write(of_step(matrix, "inverse", t))
 
 
 def _forward(space: Space) -> None:
     k, n = space.size("values"), space.size("states")
     mean, cov = _moments(space, "mean", "cov", 0)
-    powers = _powers(space)
+    noise = _Noise(space)
     for t in space.time_loop(0, space.argument("steps")):
-        _predict(mean, cov, space.matrix(n, n), powers, t)
+        _predict(mean, cov, space.matrix(n, n), noise, t)
         for i in space.range(k):
             Buffer(space, "predicted")[t * k + i] = mean[0, i]
         shapes = {"matrix": k, "vector": 1, "at": 1}
         factor = absorb_leading(
-            mean, cov, *(Buffer(space, name).read(space.matrix(rows, k), t) for name, rows in shapes.items())
+            mean, cov, *(read_step(space.matrix(rows, k), name, t) for name, rows in shapes.items())
         )
         for i in space.range(k):
             Buffer(space, "pivots")[t * k + i] = factor.upper[i, i].at_least(1.0)
@@ -101,31 +102,59 @@ def _forward(space: Space) -> None:
 
 def _backward(space: Space) -> None:
     n = space.size("states")
-    later, powers = _moments(space, "mean", "cov", 0), _powers(space)
+    later, noise = _moments(space, "mean", "cov", 0), _Noise(space)
     for t in space.time_loop(space.argument("steps") - 1, -1, -1):
         filtered, cross = _moments(space, "means", "covs", t), space.matrix(n, n)
         predicted = space.matrix(1, n).set(filtered[0]), space.matrix(n, n).set(filtered[1])
-        _predict(*predicted, cross, powers, t)
+        _predict(*predicted, cross, noise, t)
         smooth_back(later, filtered, predicted, cross)
         _write(*later, t)
 
 
+def of_step(matrix: Matrix, name: str, t: Value | int, stride: Value | int | None = None) -> Array:
+    """Step ``t`` of a stack of matrices like this one, or with rows ``stride`` long, to be read or written at step 0.
+
+    A stack would have its next step fetched ahead, which for matrices this large only empties the cache.
+    """
+    buffer, code = Buffer(matrix.space, name), matrix.space.code
+    row = code.broadcast(matrix.columns if stride is None else stride, INDEX)
+    return Array(code.address(buffer.start, row * matrix.rows * t), code.broadcast(0, INDEX), row, buffer.present)
+
+
+def read_step(matrix: Matrix, name: str, t: Value | int, stride: Value | int | None = None) -> Matrix:
+    """Fill ``matrix`` from `of_step`."""
+    return matrix.read(of_step(matrix, name, t, stride))
+
+
 def _moments(space: Space, mean: str, cov: str, t: Value | int) -> tuple[Matrix, Matrix]:
     n = space.size("states")
-    return Buffer(space, mean).read(space.matrix(1, n), t), Buffer(space, cov).read(space.matrix(n, n), t)
+    return read_step(space.matrix(1, n), mean, t), read_step(space.matrix(n, n), cov, t)
 
 
-def _powers(space: Space) -> list[Matrix]:
-    n = space.size("states")
-    return [Buffer(space, "powers").read(space.matrix(n, n), power) for power in range(3)]
+class _Noise:
+    """The process noise of a step, which is worked out again only when the step's length changes."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.dt = space, space.code.variable(Type("double"), -1.0)
+        self.total, self.power = (space.matrix(space.size("states"), space.size("states")) for _ in range(2))
+
+    def of(self, dt: Value) -> Matrix:
+        with self.space.when(dt.differs(self.dt.get())):
+            self.dt.set(dt)
+            self.total.set(0.0)
+            for power in (2, 1, 0):
+                self.total.apply(
+                    lambda own, term: (own + term) * dt, self.total, read_step(self.power, "powers", power)
+                )
+        return self.total
 
 
 def _write(mean: Matrix, cov: Matrix, t: Value) -> None:
     Buffer(mean.space, "means").write(mean, t)
-    Buffer(mean.space, "covs").write(cov, t)
+    cov.write(of_step(cov, "covs", t))
 
 
-def _predict(mean: Matrix, cov: Matrix, cross: Matrix, powers: list[Matrix], t: Value) -> None:
+def _predict(mean: Matrix, cov: Matrix, cross: Matrix, noise: _Noise, t: Value) -> None:
     """In place; ``cross`` becomes the transition times the covariance."""
     space, k, n = cov.space, cov.space.size("values"), cov.rows
     dt, drifting = Buffer(space, "dt")[t], Buffer(space, "drifting", "i64")
@@ -137,7 +166,7 @@ def _predict(mean: Matrix, cov: Matrix, cross: Matrix, powers: list[Matrix], t: 
         return rows
 
     carry(cov.set_transposed(carry(cross.set(cov))))
-    cov.apply(lambda own, first, second, third: own + (first + (second + third * dt) * dt) * dt, cov, *powers)
+    cov.apply(operator.add, cov, noise.of(dt))
     for i in space.range(k):
         cov[i, i] = cov[i, i] + Buffer(space, "extra")[t * k + i]
     for j in space.code.loop(k, n):

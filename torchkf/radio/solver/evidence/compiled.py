@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,24 +40,28 @@ class CompiledEngine(Engine):
         slopes, index, shared = self.exponents.slopes, self.exponents.index, self.exponents.shared
         slopes = torch.cat([slopes + slopes.conj() * shared[:, None], slopes[~shared].conj()])
         common = torch.cat([layout.index.get(name, index[0, :0]), index.new_tensor([layout.size])])
-        index = torch.cat([index[self.first], index[self.second][:, ~shared], common.expand(len(self.first), -1)], -1)
+        by_baseline, by_station = (
+            torch.cat([index[p], index[q][:, ~shared], common.expand(len(p), -1)], -1)
+            for p, q in (self.ends, [torch.arange(layout.stations)] * 2)
+        )
         dispersion = self.screen.slope(frequencies) * layout.units[name] if self.screen else 0 * frequencies
         self.kernel = FitKernel(screen=self.screen is not None)
-        self.fixed = {"first": self.first, "second": self.second, "slopes": slopes, "index": index}
+        self.fixed = {"first": self.first, "second": self.second, "slopes": slopes, "index": by_baseline}
         self.fixed["dispersion"] = dispersion.repeat_interleave(len(self.hands))
-        self.fixed |= {} if self.screen else moment_tables(slopes)
+        ends = [*(~shared).tolist(), *[2] * int((~shared).sum())]
+        self.fixed |= {} if self.screen else moment_tables(slopes, ends) | {"own_index": by_station}
         self.sizes = {
-            "baselines": len(index),
+            "baselines": len(by_baseline),
+            "stations": layout.stations,
             "directions": len(reducer.equation.directions),
             "elements": slopes.shape[1],
             "products": len(self.hands),
-            "columns": index.shape[1],
+            "columns": by_baseline.shape[1],
             "slope_columns": len(slopes),
             "screen_columns": len(common) - 1,
             "size": layout.size + 1,
             "apart": channels_apart(len(frequencies)) * len(self.hands),
             "moments": len(self.fixed.get("spans", ())),
-            "entries": len(self.fixed.get("targets", ())),
         }
 
     def evaluate(
@@ -70,7 +75,7 @@ class CompiledEngine(Engine):
         sampler: NoiseSampler | None = None,
     ) -> Sums:
         size, summed = self.layout.size + 1, self._new_spectra(snapshot, spectra)
-        half, table = state.new_zeros(size, size), state.new_zeros(self.layout.stations, len(Tally))
+        half, table = np.zeros((size, size)), torch.from_numpy(np.zeros((self.layout.stations, len(Tally))))
         launch(
             self.kernel,
             self.sizes | {"parts": 0 if summed is None else summed.shape[1]},
@@ -87,11 +92,11 @@ class CompiledEngine(Engine):
             locked=locked.contiguous(),
             previous=sampler.previous if sampler else None,
             current=sampler.opened(snapshot) if sampler else None,
-            gram=half,
+            gram=torch.from_numpy(half),
             tallies=table,
             spectra=summed,
         )
-        return Sums(half + half.mT, table, self._grouped(summed))
+        return Sums(torch.from_numpy(half + half.T), table, self._grouped(summed))
 
     def residuals(self, points: Tensor, snapshot: Snapshot, root: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
         kernel = ResidualKernel(self.screen is not None, "float" if dtype == torch.float32 else "double")

@@ -54,7 +54,8 @@ class Exponents:
 
     def gains(self, state: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """(station, channel x product)."""
-        return exponential(state[self.index].to(self.slopes.dtype) @ self.slopes).to(dtype)
+        logarithm = state[self.index] @ torch.view_as_real(self.slopes).flatten(1)
+        return exponential(torch.view_as_complex(logarithm.view(len(logarithm), -1, 2))).to(dtype)
 
 
 def independent_blocks(

@@ -11,7 +11,7 @@ from torchkf.linalg.covariance import Dense
 from torchkf.models import Gaussian
 from torchkf.radio.solver.evidence.sums import Sums, Tally
 from torchkf.radio.solver.locking.aiming import TRIALS, UNCERTAIN, ScreenGradient
-from torchkf.radio.solver.locking.fitting import Evaluation, Fitter, Outcome, condition
+from torchkf.radio.solver.locking.fitting import Evaluation, Fitter, Outcome
 from torchkf.radio.solver.locking.hypotheses import Choice, Hypotheses
 from torchkf.radio.solver.locking.rates import RateSearch
 
@@ -201,10 +201,7 @@ class Acquisition:
         start, extra, locked = belief.mean, torch.zeros_like(hold.extra), reading.locked
         if choice is not None:
             extra = choice.extra.sum(0)
-            start = condition(
-                widened(belief, extra), choice.information(), start, blocks=self.fitter.problem.blocks
-            ).mean
-            start = start + self.hypotheses.amplitude_move(choice, found)
+            start = start + choice.move(widened(belief, extra).cov) + self.hypotheses.amplitude_move(choice, found)
         prior, final = widened(hold.prior, extra), not (reading.sums[Tally.SEEN].gt(0) & ~locked).any()
         reading = self.fitter.read(start, locked, reading.levels)
         outcome = self.fitter.converge(prior, reading, self.noise, passes=40 if final else 4)

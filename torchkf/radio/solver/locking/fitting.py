@@ -24,6 +24,7 @@ from torchkf.radio.solver.problem import CalibrationProblem
 _HISTORY = 200.0  # the last step's noise level counts as much as this many data
 _GRID = 256  # noise levels are rounded to this many an octave
 _FEWEST_TO_GATE = 6  # data a parameter; with fewer, the fit is too close to tell an outlier from the rest
+_SMALLEST_TO_SIFT = 100  # elements of the state
 _GATING = [Tally.COUNT, Tally.KEPT, Tally.MISFIT, Tally.SEEN]
 _CUT = 0.01  # a gate that takes more than this share of some station's data may have closed on an error of the model
 
@@ -40,8 +41,12 @@ def condition(
 
     ``blocks`` are the indices of parts of the state that are independent, both before and in the information.
     """
+    if blocks is None and len(at) >= _SMALLEST_TO_SIFT:
+        # While stations are being locked, most of a large state is neither measured nor tied to what is.
+        tied = belief.cov.numpy()[information.matrix.numpy().diagonal() > 0].any(0)
+        blocks = [torch.from_numpy(tied.nonzero()[0])][: int(tied.any())] if tied.mean() < 0.9 else None
     if blocks is not None:
-        mean, cov = torch.empty_like(belief.mean), torch.zeros_like(belief.cov)
+        mean, cov = belief.mean.clone(), belief.cov.clone()
         for index in blocks:
             square = index[:, None], index
             part = Gaussian.of(belief.mean[index], Dense(belief.cov[square]))

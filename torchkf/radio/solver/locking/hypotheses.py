@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkf.models import Gaussian, Information
+from torchkf.models import Gaussian
 from torchkf.radio.frame import Frame
 from torchkf.radio.solver.bases import Basis, mask_of
 from torchkf.radio.solver.locking.search import FringeSearch, Peaks
@@ -35,10 +35,13 @@ class Choice(NamedTuple):
         """Those of some stations."""
         return Choice(*(field[chosen] for field in self))
 
-    def information(self) -> Information:
-        """The peaks as evidence on the state, linearised where the spectra were taken."""
-        weighted = (self.precision @ self.rows).flatten(0, 1)
-        return Information(self.rows.flatten(0, 1).mT @ weighted, self.place.flatten() @ weighted)
+    def move(self, cov: Tensor) -> Tensor:
+        """(n,) how far the peaks take a state of covariance ``cov`` from where the spectra were taken."""
+        rows, weighted = self.rows.flatten(0, 1), (self.precision @ self.rows).flatten(0, 1)
+        spread, pull = cov @ rows.mT, (self.precision @ self.place[..., None]).flatten()
+        system = weighted @ spread
+        system.diagonal().add_(1)
+        return spread @ torch.linalg.solve_ex(system, pull)[0].nan_to_num(0.0, 0.0, 0.0)
 
 
 class Hypotheses:

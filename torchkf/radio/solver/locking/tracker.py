@@ -222,7 +222,7 @@ class Tracker:
             if (broken := extra[self.wraps.numpy()] > 0).any():
                 self.turns.restart(memory.belief, self.wraps, torch.from_numpy(broken))
                 extra = extra + _NEW_ARC * (self.turning & self.phases & self._by_element(broken, False))
-            belief = self.turns.settle(belief, self.wraps, locked)
+            belief = self.turns.settle(belief, self.wraps, locked, compiled=self.problem.compiled_on_host)
         memory.belief, memory.new, self.stacked, self.gate = belief, hold.new.numpy(), hold.stacked, reading.gate
         held = locked.numpy()
         memory.locked, memory.slack = held | (memory.locked & ~present), memory.slack * ~held

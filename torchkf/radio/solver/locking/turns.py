@@ -40,7 +40,9 @@ class Turns:
         arc = torch.arange(stations, device=like.device)
         return cls(arc, torch.zeros_like(arc, dtype=torch.bool), like.new_zeros(stations, 3))
 
-    def settle(self, belief: Gaussian, index: Tensor, among: Tensor, widest: float = _CERTAIN) -> Gaussian:
+    def settle(
+        self, belief: Gaussian, index: Tensor, among: Tensor, widest: float = _CERTAIN, *, compiled: bool = False
+    ) -> Gaussian:
         """Round the wraps known to ``widest``, and condition on them. ``index`` (station,) is into the state."""
         open_ = among.numpy() & ~self.settled.numpy()
         if not open_.any() or belief.cov.numpy().diagonal()[index.numpy()[open_]].min() > widest**2:
@@ -49,7 +51,9 @@ class Turns:
         self.table[self.arc[stations]], self.settled[stations] = rows, True
         precision = torch.zeros_like(belief.mean).index_fill(0, index[stations], _EXACT)
         target = belief.mean.index_copy(0, index[stations], rows[:, 0])
-        return condition(belief, Information(torch.diag(precision), torch.zeros_like(precision)), target)
+        return condition(
+            belief, Information(torch.diag(precision), torch.zeros_like(precision)), target, compiled=compiled
+        )
 
     def best_table(self, belief: Gaussian, index: Tensor, among: Tensor) -> Tensor:
         """The table with the open arcs of these stations rounded too, however uncertain they are."""

@@ -43,8 +43,11 @@ def at_whole_turns(state: Tensor, terms: Information, wraps: Tensor, anchor: Ten
     """Evidence on the tracker's state as evidence on the solved one, given ``wraps`` (..., station)."""
     size = len(anchor)
     if size < state.shape[-1]:
-        terms = terms.shifted(torch.nn.functional.pad(wraps - state[..., size:], (size, 0)))
-        terms = terms._replace(matrix=terms.matrix[..., :size, :size], vector=terms.vector[..., :size])
+        # `Information.shifted`, for a move of the wraps alone.
+        move = wraps - state[..., size:]
+        vector = terms.vector - (move[..., None, :] @ terms.matrix[..., size:, :])[..., 0, :]
+        misfit = terms.misfit - (move * (terms.vector + vector)[..., size:]).sum(-1)
+        terms = terms._replace(matrix=terms.matrix[..., :size, :size], vector=vector[..., :size], misfit=misfit)
     return relative(state[..., :size], anchor), terms
 
 
