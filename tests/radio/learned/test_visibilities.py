@@ -8,7 +8,7 @@ import torch
 import torchkf
 from torchkf.cli.main import main
 from torchkf.learn import evaluate, fit, load_evolution
-from torchkf.radio import CalibrationFilter
+from torchkf.radio import CalibrationFilter, Scenario, calibrate, simulate
 from torchkf.radio.learned import CalibrationModule, MeasurementSetData, SimulatedVisibilities, Weather
 from torchkf.radio.learned.evolution import load_ionosphere
 
@@ -62,6 +62,16 @@ def test_a_sequence_that_does_not_lock_is_left_out():
     with pytest.warns(UserWarning, match="did not lock"):
         both = module(batch[:4])
     torch.testing.assert_close(both, module([each[:1] for each in batch[:4]]))
+
+
+def test_a_rough_sky_counts_once_the_model_error_allows_it():
+    data = SimulatedVisibilities(SMALL | {"effects": "tec", "snr": 100, "steps": 4}, batch_size=1)
+    batch, strict, lenient = first_batch(data), *(CalibrationModule(solve="tec", model_error=e) for e in (0.05, 0.3))
+    batch.data.mul_(1 + 0.2 * (-1) ** torch.arange(10)[:, None, None])
+    for module in (strict, lenient):
+        module._suit(data)
+    with pytest.warns(UserWarning, match="did not lock"):
+        assert strict(batch).observed == 0 < lenient(batch).observed
 
 
 @pytest.mark.slow
@@ -118,3 +128,11 @@ def test_a_measurement_set_is_read_as_calibrate_reads_it(tmp_path, monkeypatch):
     assert corrected.data[..., 0].angle().abs().max() < 0.05 < raw.data[..., 0].angle().abs().mean()
     with pytest.raises(torchkf.InputError, match="select has the key 'chanel'"):
         MeasurementSetData("sim/simulation.ms", select={"chanel": 1})
+
+
+def test_auto_uses_the_learned_model_only_if_it_chooses_a_tec():
+    options = {"stations": 5, "channels": 16, "correlations": 1, "sources": 1, "steps": 8}
+    runs = [simulate(Scenario(effects=effects, **options)) for effects in ("clock,tec", "gain")]
+    assert "learned_share" in calibrate(runs[0], runs[0].sky, "auto", dynamics="learned", quiet=True).summary
+    with pytest.warns(UserWarning, match="the learned model was not used"):
+        assert calibrate(runs[1], runs[1].sky, "auto", dynamics="learned", quiet=True).summary["solved"] == ["gain"]

@@ -77,7 +77,10 @@ class Recorder(Callback):
         # This goes last: a run that is killed before it repeats the epoch, and so completes the other files.
         trainer.save_checkpoint(self.folder / LAST, weights_only=False)
         shown = ("train/loss", "validation/loss", "validation/mse_db", "validation/coverage")
-        self._say(trainer, ", ".join(f"{key} {row[key]:.4g}" for key in shown if key in row))
+        self._say(
+            trainer,
+            ", ".join(f"{key} {row[key]:{'.4g' if abs(row[key]) < 10 else '.3f'}}" for key in shown if key in row),
+        )
 
     def _say(self, trainer: Trainer, text: str) -> None:
         self._reported = time.monotonic()

@@ -16,6 +16,7 @@ from torchkf.radio.learned.evolution import load_ionosphere
 from torchkf.radio.learned.visibilities import VisibilityBatch, VisibilityData
 from torchkf.radio.solver.filter import CalibrationFilter, FilteredSolutions
 from torchkf.radio.solver.lock import Lock
+from torchkf.radio.solver.verdict import MODEL_ERROR
 
 
 class CalibrationModule(TrainingModule):
@@ -27,13 +28,14 @@ class CalibrationModule(TrainingModule):
     noises, as in ``train/tec_level`` and ``train/tec_rate``. A sequence that does not lock counts for nothing.
 
     Args:
-        filter: The filter. Without it, one is built on the data module's observation and sky from the next five.
+        filter: The filter. Without it, one is built on the data module's observation and sky from the next six.
         solve: Its terms, as for `calibrate`.
         dynamics: "trend" or "random-walk".
         process_noise: Where its learnable noises start, as for `CalibrationFilter`.
         evolution: The checkpoint of an ionosphere to go on training, or "learned" for the one that is shipped.
         learnable: Whether the process noises are trained. Otherwise they are fitted to each sequence, as `calibrate`
             fits them, and the scores tell of the evolution alone.
+        model_error: The share of the signal that a sequence may leave unexplained and still count as locked.
         loss: "innovation_likelihood" needs only visibilities; "state_likelihood" and "state_error" need the truth.
         smoothed: Score and predict the smoothed solutions in place of the filtered ones. An evolution that is
             trained so may spoil the filtered solutions, and with them the likelihood.
@@ -64,6 +66,7 @@ class CalibrationModule(TrainingModule):
         process_noise: dict[str, float | tuple[float, float]] | None = None,
         evolution: str | None = None,
         learnable: bool = True,
+        model_error: float = MODEL_ERROR,
         loss: Loss = "innovation_likelihood",
         smoothed: bool = False,
         burn_in: int = 0,
@@ -81,13 +84,14 @@ class CalibrationModule(TrainingModule):
         )
         if dynamics not in ("trend", "random-walk"):
             raise InputError(f"dynamics must be trend or random-walk, not {dynamics!r}; see also evolution='learned'")
-        building = (solve, dynamics, process_noise, evolution, learnable) != (None, "trend", None, None, True)
+        settings = solve, dynamics, process_noise, evolution, learnable, model_error
+        building = settings != (None, "trend", None, None, True, MODEL_ERROR)
         if (filter is None and solve is None) or (filter is not None and building):
             raise InputError("give a CalibrationFilter, or solve and the other settings to build one, and not both")
         if not isinstance(filter, CalibrationFilter | None):
             raise InputError(f"filter must be a CalibrationFilter, not {type(filter).__name__}")
         self.solve, self.dynamics, self.process_noise, self.evolution = solve, dynamics, process_noise, evolution
-        self.learnable = learnable
+        self.learnable, self.model_error = learnable, model_error
         if filter is not None:
             self.filter = filter
         self._locks: dict[str, Lock] = {}
@@ -128,6 +132,7 @@ class CalibrationModule(TrainingModule):
             evolution=None if self.evolution is None else load_ionosphere(self.evolution).requires_grad_(),
             dynamics=self.dynamics,
             process_noise=self.process_noise,
+            model_error=self.model_error,
         )
 
     def _prepared(self, batch: Any) -> VisibilityBatch:
@@ -178,7 +183,10 @@ class CalibrationModule(TrainingModule):
 
     def _summary(self, split: str, total: Scores) -> dict[str, float]:
         if not total.observed > 0:
-            raise NumericalError(f"no sequence of the {split} set locked: check the sky model and the terms")
+            raise NumericalError(
+                f"no sequence of the {split} set locked: check the sky model and the terms (model.solve), or if the "
+                "sky is only roughly known, raise model.model_error"
+            )
         values = super()._summary(split, total)
         for name, pair in self.filter.process_noise.items() if split == "train" else ():
             if self.filter.evolution is None or name != "tec":

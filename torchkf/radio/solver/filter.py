@@ -26,6 +26,7 @@ from torchkf.radio.solver.refining.smoothing import (
     chosen_evolution,
 )
 from torchkf.radio.solver.terms import build_terms
+from torchkf.radio.solver.verdict import MODEL_ERROR
 from torchkf.radio.sources import detached
 from torchkf.visibilities.data import Observation, Visibilities
 from torchkf.visibilities.sky.model import SkyModel
@@ -71,7 +72,7 @@ class CalibrationFilter(nn.Module):
         dynamics: ``trend``, ``random-walk`` or ``learned``, as for `calibrate`.
         process_noise: by quantity, the variance that its value gains in a second, or a pair of that and the
             variance that its rate gains. Learnable noises start there; others are then held there.
-        directions, robust, compiled: as for `calibrate`.
+        directions, robust, compiled, model_error: as for `calibrate`.
 
     Attributes:
         equation: the `MeasurementEquation`, which holds the sky model and the terms.
@@ -104,8 +105,12 @@ class CalibrationFilter(nn.Module):
         directions: str = "auto",
         robust: bool = True,
         compiled: bool = True,
+        model_error: float = MODEL_ERROR,
     ) -> None:
         super().__init__()
+        if not 0 <= model_error < 1:
+            raise InputError(f"the model error is a share of the signal, from 0 to below 1, not {model_error}")
+        self.model_error = model_error
         self.robust, self.compiled, self.trends = robust, compiled, dynamics != "random-walk"
         problem = CalibrationProblem(observation, sky and detached(sky), build_terms(solve), directions=directions)
         self.equation = MeasurementEquation(
@@ -198,7 +203,11 @@ class CalibrationFilter(nn.Module):
             problem.tick = usual_step(times, equation.observation.interval)
             steps = _steps([x if x is None else x.detach() for x in tensors], times.tolist())
             fit = not self.dynamics.complete
-            locks.append(lock_sequence(problem, steps, robust=self.robust, trends=self.trends, fit=fit))
+            locks.append(
+                lock_sequence(
+                    problem, steps, robust=self.robust, trends=self.trends, fit=fit, model_error=self.model_error
+                )
+            )
         return locks
 
     def _sequences(

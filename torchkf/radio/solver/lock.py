@@ -21,7 +21,7 @@ from torchkf.radio.solver.refining.record import StepEvidence, at_whole_turns, r
 from torchkf.radio.solver.refining.smoothing import RunOutline
 from torchkf.radio.solver.refining.tuning import tune
 from torchkf.radio.solver.saved_state import open_journal
-from torchkf.radio.solver.verdict import judge
+from torchkf.radio.solver.verdict import MODEL_ERROR, judge
 from torchkf.visibilities.data import Visibilities
 
 # Like the noise level and the fitted process noise, the points of linearisation lie on a grid for data in double
@@ -83,7 +83,13 @@ def combined(items: Sequence[Any], combine: Any) -> Any:
 
 @torch.no_grad()
 def lock_sequence(
-    problem: CalibrationProblem, steps: Sequence[Visibilities], *, robust: bool, trends: bool, fit: bool
+    problem: CalibrationProblem,
+    steps: Sequence[Visibilities],
+    *,
+    robust: bool,
+    trends: bool,
+    fit: bool,
+    model_error: float = MODEL_ERROR,
 ) -> Lock:
     """Lock on as `Calibrator` does, and with ``fit`` find the process noise."""
     tracker, journal = Tracker(problem, robust=robust), open_journal(problem)
@@ -114,7 +120,7 @@ def lock_sequence(
             units=(problem.reducer.scale, problem.reducer.weight_unit),
             offset=problem.offset(),
             doubt=record.turn_variance(),
-            locked=record.locked.new_tensor(judge(record, misfit.clamp_min(0)).summary["locked"]),
+            locked=record.locked.new_tensor(judge(record, misfit.clamp_min(0), model_error).summary["locked"]),
         )
 
 
