@@ -10,6 +10,7 @@ import hashlib
 import subprocess
 import sys
 import tempfile
+import traceback
 import types
 from pathlib import Path
 
@@ -69,7 +70,11 @@ class MockGpu:
     def _load(self, text):
         self.modules.append(text.decode())
         edited = self.edit(text.decode())
-        return edited and self._built(translate(edited))._handle
+        try:
+            return edited and self._built(translate(edited))._handle
+        except Exception:  # ctypes would hand the driver a stray pointer
+            traceback.print_exc()
+            return None
 
     def install(self, patch):
         patch.setattr(eligibility, "is_on_gpu", lambda tensor: True)

@@ -136,6 +136,8 @@ def _floating(parts, values, suffix):
         return f" {OPERATORS[name]} ".join(values)
     if name in ("mov", "neg", "rcp"):
         return {"mov": "", "neg": "-", "rcp": "1 / "}[name] + values[0]
+    if name == "copysign":  # the sign comes first
+        return f"copysign{suffix}({values[1]}, {values[0]})"
     function = {"fma": "fma", "sqrt": "sqrt", "abs": "fabs", "min": "fmin", "max": "fmax", "ex2": "exp2"}[name]
     return f"{function}{suffix}({', '.join(values)})"
 

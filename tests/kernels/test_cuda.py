@@ -1,20 +1,21 @@
 """The CUDA kernels with no GPU: their PTX is assembled by ptxas, and run on the CPU behind a mock driver."""
 
 import shutil
-import subprocess
 import sys
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchkf
-from tests.kernels import test_features, test_kernels_in_filters
+from tests.kernels import every_size, test_features, test_kernels_in_filters
 from tests.kernels.mock_gpu import the_gpu
 from tests.kernels.reference import assert_same, with_gradients
+from tests.stand_in_device import queued
 from torchkf.filters.compiled import eligibility, trial
+from torchkf.filters.compiled.job import factor_on_gpu
 from torchkf.filters.compiled.problems import Problem, difference
 from torchkf.kernels.cuda import driver
+from torchkf.linalg.cholesky import semidefinite_cholesky
 
 pytest.importorskip("cuda.bindings", reason="needs the 'cuda' extra")
 pytestmark = pytest.mark.skipif(
@@ -32,14 +33,12 @@ def untried(monkeypatch):
 
 
 @pytest.fixture
-def gpu(untried, tmp_path):
+def gpu(untried):
     """It has passed its trial. Every kernel that the test loads must also assemble."""
     trial._findings[CPU], before = trial.Finding(None, 8), len(untried.modules)
     yield untried
     for text in untried.modules[before:] if shutil.which("ptxas") else ():
-        (tmp_path / "kernel.ptx").write_text(text)
-        for target in "sm_75", "sm_80", "sm_90":
-            subprocess.run(["ptxas", "-O1", "-arch", target, "kernel.ptx"], cwd=tmp_path, check=True)
+        every_size.assemble(text)
 
 
 @pytest.mark.parametrize(("kind", "task", "dtype"), [*trial.CHECKS, ("unscented", "filter", torch.float32)])
@@ -47,7 +46,7 @@ def test_kernels_equal_the_plain_path(gpu, kind, task, dtype):
     problem, before = Problem(kind, task, 2, 35, 5, dtype), gpu.launches
     error = difference(problem.prepared(CPU)(), problem.prepared(CPU, compiled=False)())
     assert error < (1e-12 if dtype == torch.float64 else 1e-4)
-    assert 1 <= gpu.launches - before <= 3
+    assert 1 <= gpu.launches - before <= 3 + (kind == "sqrt")
 
 
 def test_batches_steps_and_offsets_through_the_smoothers_gradient(gpu, kernel_runs, monkeypatch):
@@ -81,7 +80,7 @@ def test_cross_covariances_a_lag_and_samples(gpu, monkeypatch, wanted):
     ours = run()
     monkeypatch.setattr(eligibility, "is_on_gpu", lambda tensor: False)
     assert_same(ours, run())
-    assert gpu.launches == before + 1
+    assert gpu.launches == before + 3  # two of them factorise the noises
 
 
 @pytest.mark.slow
@@ -120,32 +119,61 @@ def test_the_trial_finds_a_wrong_instruction(untried, monkeypatch):
     assert "linear smoother" in trial._tried(CPU).fault
 
 
-class Operators(TorchDispatchMode):
-    """Counts those that compute, copy or wait."""
-
-    count, waits = 0, 0
-    _should_skip_dynamo = classmethod(lambda cls: False)
-
-    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        self.count += not (operator.is_view or "empty" in operator.__name__ or "_unsafe_view" in operator.__name__)
-        self.waits += "_local_scalar_dense" in operator.__name__
-        return operator(*args, **kwargs or {})
-
-
 @pytest.mark.parametrize("validate", [True, False])
 @pytest.mark.parametrize("task", ["smoother", "gradient"])
-def test_a_whole_pass_is_a_few_launches(gpu, monkeypatch, task, validate):
-    monkeypatch.setattr(torch.Tensor, "is_cpu", property(lambda _: False))
-    monkeypatch.setattr(torch._C, "_len_torch_dispatch_stack", lambda: 0)
+def test_a_whole_pass_is_a_few_launches(gpu, task, validate):
     F, Q = torch.eye(2).double(), torch.eye(2).double().requires_grad_(task == "gradient")
     kf = torchkf.KalmanFilter(torchkf.StateSpaceModel(F, F[:1], Q, F[:1, :1]), validate=validate)
     y, prior, before = torch.ones(3, 500, 1).double(), torchkf.Gaussian(F[0], F), gpu.launches
     weights = torch.ones(3).double()
-    with Operators() as operators:
+    with queued() as queue:
         kf.smooth(y, prior) if task == "smoother" else torch.autograd.grad(kf.log_likelihood(y, prior), Q, weights)
-    # On a real device the prior's width is fetched by one more copy.
-    assert 0 < gpu.launches - before <= 10 - validate - operators.count
-    assert operators.waits == validate
+    assert 0 < gpu.launches - before <= 10 - len(queue.work) - queue.waits.count("cpu")
+    assert queue.waits == ["cpu", "_local_scalar_dense"] * validate
+
+
+@pytest.mark.parametrize(("kind", "task"), [("sqrt", "smoother"), ("linear", "gradient")])
+def test_torchs_own_launches_count_too(gpu, kind, task):
+    kernels, launches, error = every_size.check(kind, task, 2, 1, torch.float64)
+    assert 0 < kernels <= sum(launches) <= 10
+    assert error < 1e-12
+
+
+@pytest.mark.parametrize(("kind", "task"), [("linear", "gradient"), ("sqrt", "smoother"), ("extended", "filter")])
+def test_a_captured_pass_replays_on_other_data(gpu, monkeypatch, kind, task):
+    (call, y), (other, data) = (every_size.prepared(kind, task, 2, 1, torch.float64, seed) for seed in (0, 1))
+    expected, run = other(), driver.GpuPlan.run
+    call()
+    with queued(capturing=True) as graph:
+
+        def recorded(*arguments, **sizes):
+            graph.work.append(lambda: run(*arguments, **sizes))
+            run(*arguments, **sizes)
+
+        monkeypatch.setattr(driver.GpuPlan, "run", recorded)
+        results, before = call(), gpu.launches
+    assert graph.waits == []
+    y.data.copy_(data)
+    graph.replay()
+    assert gpu.launches > before
+    assert difference(results, expected) == 0
+
+
+def test_a_functions_tensor_that_changes_unseen_is_read_again(gpu, device_branches):
+    gain = torch.tensor([0.5, 0.9]).double()
+    kf = torchkf.ExtendedKalmanFilter(torchkf.StateSpaceModel(lambda x: x * gain, gain.new_ones(1, 2), 1.0, 1.0))
+    y, prior = gain.new_ones(40, 1), torchkf.Gaussian(gain.clone(), 1.0)
+    assert kf.explain(y, prior).startswith("compiled")
+    gain.data.neg_()
+    torch.testing.assert_close(kf(y, prior).mean, torchkf.ExtendedKalmanFilter(kf.model, compiled=False)(y, prior).mean)
+
+
+def test_the_factors_of_singular_matrices_in_any_units(gpu):
+    scale = torch.randn(40, 3, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    scale = scale * (torch.arange(3) < torch.arange(40).view(-1, 1, 1) % 4) * torch.tensor([[1e-8], [1], [1e6]])
+    scale[::5, 1] = 0
+    matrices = scale @ scale.mT
+    torch.testing.assert_close(factor_on_gpu(matrices), semidefinite_cholesky(matrices), rtol=1e-9, atol=0)
 
 
 def test_larger_states_step_aside(gpu):

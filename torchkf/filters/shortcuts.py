@@ -108,8 +108,8 @@ def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
         operands = system, rest, belief.mean, square_factor(belief.spread) if factored else belief.spread.matrix
         if y.is_complex():
             operands = as_real(*operands, factored=factored)
-        if double or factored:
-            operands = tree_map_only(Tensor, Tensor.double if double else Tensor.detach, operands)
+        if double:
+            operands = tree_map_only(Tensor, Tensor.double, operands)
         eligibility.check_linear(name, operands[1], operands[2].shape[-1], woodbury=measurement.noise.is_tall)
         outputs = run_linear(*operands, form=name, mode=mode, twin=twin)
         return as_complex(outputs, factored=factored) if belief.mean.is_complex() else outputs
@@ -117,7 +117,8 @@ def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
     eligibility.check_linear(form.name, y, belief.mean.shape[-1], woodbury=measurement.noise.is_tall)
     if not form.factored:
         return _tail(run(form.name, factored=False), stepper, belief.memory)
-    outputs = run(form.name, factored=True)
+    with torch.no_grad():
+        outputs = run(form.name, factored=True)
     given = (
         linear_system(stepper.evolution, measurement, start, stop, noise_matrices) if torch.is_grad_enabled() else ()
     )
@@ -136,7 +137,8 @@ def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian,
     eligibility.check_plain(inputs, y)
     eligibility.check_length(y.shape[-2] - start, math.prod(joint_shape(y.shape[:-2], belief.mean.shape[:-1])))
     if isinstance(rule := method.points, SigmaPoints):
-        inputs["sigma_constants"] = torch.stack([y.new_full((1,), x) for x in rule.constants(n)], -1)
+        # Its two ends are the two constants, which reach a device in one launch and with no copy.
+        inputs["sigma_constants"] = torch.linspace(*rule.constants(n), 2, dtype=y.dtype, device=y.device).unsqueeze(0)
 
     from torchkf.filters.compiled.formulas import split  # these bring in LLVM
     from torchkf.filters.compiled.nonlinear import run_nonlinear

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchkf.filters.compiled.derivatives import Outputs
 from torchkf.filters.compiled.eligibility import Declined
 from torchkf.linalg.basics import diagonal
+from torchkf.linalg.tracing import has_values
 
 
 def with_borrowed_gradients(factored: Outputs, standard: Outputs) -> Outputs:
@@ -16,6 +17,8 @@ def with_borrowed_gradients(factored: Outputs, standard: Outputs) -> Outputs:
     Raises `Declined` unless the two agree. Where they do not, the matrices have lost digits that the factors keep.
     """
     (means, factors, total), (other_means, other_covs, other_total) = factored, standard
+    if not has_values(total):
+        raise Declined("a factored form's gradient needs a look at the values, which a captured graph cannot take")
     tolerance = 1e-8 if total.dtype == torch.float64 else 1e-2
     agree = ((total - other_total).abs() <= tolerance * (1 + total.abs())).all()
     if means is not None and factors is not None and other_means is not None and other_covs is not None:

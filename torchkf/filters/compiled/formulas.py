@@ -18,6 +18,7 @@ from torchkf.kernels.tracing.reach import Reach
 from torchkf.kernels.tracing.recorder import RecordedFormula, recorded
 from torchkf.kernels.tracing.tape import Constant, Tape
 from torchkf.linalg.basics import joint_shape
+from torchkf.linalg.tracing import has_values
 
 
 class Sources(Protocol):
@@ -98,8 +99,11 @@ def formula_of(subject: Subject, like: Tensor) -> Formula:
             if changed:
                 reach.restore()
         formula = "changes its own state when it is called" if changed else formula
-        # Constants that are being trained have a graph of their own in each call.
-        if (isinstance(formula, str) or not need_gradient(formula.tensors.values())) and len(formulas) < 256:
+        # Constants that are being trained have a graph of their own in each call. A device's may change unseen,
+        # and what is made while a graph is captured holds nothing yet.
+        seen = like.is_cpu or not reach.tensors
+        lasting = isinstance(formula, str) or (seen and not need_gradient(formula.tensors.values()))
+        if lasting and has_values(like) and len(formulas) < 256:
             formulas[key] = formula
     if isinstance(formula, str):
         raise _declined(subject, formula)
@@ -127,6 +131,8 @@ def _recorded(subject: Subject, like: Tensor, compared: dict[Hashable, RecordedF
             tensors = _constants(subject.name, recording, tape.constants, like)
     formula = Formula(recording.program, dict(zip(results, recording.shapes, strict=True)), tensors)
     if subject.probes is not None and compared.get(key) is not recording:
+        if not has_values(like):
+            raise Untraceable("cannot be checked while a graph is captured: make the same call once before")
         with torch.no_grad():
             _compare(subject, formula, subject.probes(), like)
         compared[key] = recording

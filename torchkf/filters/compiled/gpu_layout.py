@@ -48,4 +48,5 @@ class GpuLayout(BatchLayout):
         """While a graph is captured nothing can be read, and a NaN is left for the caller to find."""
         if torch.cuda.is_current_stream_capturing():
             return False
-        return bool(torch.stack([array.sum() for array in arrays]).isnan().any())
+        joined = arrays[0] if len(arrays) == 1 else torch.cat([array.flatten() for array in arrays])
+        return math.isnan(joined.sum().item())

@@ -10,18 +10,40 @@ import torch
 from torch import Tensor
 
 from torchkf.filters.compiled.eligibility import Declined, need_gradient
-from torchkf.filters.compiled.layout import BatchLayout
+from torchkf.filters.compiled.layout import BatchLayout, layout_for
 from torchkf.kernels.codegen.kernel import Recursion, address, allocate
 from torchkf.kernels.cuda import GpuError
 from torchkf.kernels.kalman.adjoint import filter_adjoint
 from torchkf.kernels.kalman.factored import factored_filter
 from torchkf.kernels.kalman.forward import LinearFilter
+from torchkf.kernels.kalman.semidefinite import semidefinite_factor
 from torchkf.kernels.kalman.smoother_adjoint import smoother_adjoint
 from torchkf.kernels.kalman.smoother_factored import factored_smoother
 from torchkf.kernels.kalman.system import is_between_steps, is_vector
 
 Arrays = dict[str, Any]  # as the layout holds them
 Tensors = dict[str, Tensor]
+
+
+def _launch(plan: Any, recursion: Recursion, arrays: Arrays, **sizes: int) -> None:
+    try:
+        plan.run(recursion, arrays, **sizes)
+    except GpuError as error:
+        if not torch.cuda.is_current_stream_capturing():
+            from torchkf.filters.compiled.trial import distrust
+
+            distrust(plan.device, str(error))
+        raise Declined(str(error)) from error
+
+
+def factor_on_gpu(matrices: Tensor) -> Tensor:
+    """The lower factors of the symmetric parts of small, real, positive semi-definite matrices, in one launch."""
+    batch, n = matrices.shape[:-2], matrices.shape[-1]
+    layout = layout_for(matrices, n, batch, batch)
+    given = layout.arrange("matrix", matrices.unsqueeze(-3))
+    arrays = {"matrix": given, "factor": layout.allocate(given, layout.groups, 1, n, n)}
+    _launch(layout.plan(given, 1, n, n, unrolled=True), semidefinite_factor, arrays)
+    return arrays["factor"].view(matrices.shape)
 
 
 class Job(ABC):
@@ -60,14 +82,7 @@ class Job(ABC):
     def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None: ...
 
     def _run(self, recursion: Recursion, arrays: Arrays, *, watch: bool = False, **sizes: int) -> None:
-        try:
-            self._plan.run(recursion, self._inputs | arrays, gaps=self._gaps, watch=watch, **sizes)
-        except GpuError as error:
-            if not torch.cuda.is_current_stream_capturing():
-                from torchkf.filters.compiled.trial import distrust
-
-                distrust(self._plan.device, str(error))
-            raise Declined(str(error)) from error
+        _launch(self._plan, recursion, self._inputs | arrays, gaps=self._gaps, watch=watch, **sizes)
 
     def _arrange(self, tensors: Mapping[str, Tensor]) -> Arrays:
         return {name: self._layout.borrow(name, tensor) for name, tensor in tensors.items()}

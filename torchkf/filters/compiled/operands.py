@@ -8,20 +8,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkf.linalg.covariance import Covariance, Factor
+from torchkf.filters.compiled import eligibility
+from torchkf.linalg.basics import hermitian
+from torchkf.linalg.covariance import Covariance, Dense, Factor
 from torchkf.linalg.orthogonal import triangularise
 from torchkf.models.bound_noise import BoundNoise
 
 
 def square_factor(covariance: Covariance) -> Tensor:
+    """A matrix counts by its symmetric part."""
+    if isinstance(covariance, Dense):
+        matrix = covariance.values
+        fused = eligibility.is_on_gpu(matrix) and eligibility.are_plain([matrix], matrix.dtype, matrix.device)
+        if fused and not eligibility.need_gradient([matrix]):
+            from torchkf.filters.compiled.job import factor_on_gpu  # brings in LLVM
+
+            return factor_on_gpu(matrix)
+        covariance = Dense(hermitian(matrix))
     scale = covariance.scale
     size, width = scale.shape[-2:]
+    if width == size:
+        return scale
     return triangularise(scale) if width > size else torch.nn.functional.pad(scale, (0, size - width))
 
 
 def noise_factors(noise: BoundNoise, start: int, stop: int) -> Tensor:
     """A noise that is given as a factor is never squared."""
-    given = noise.between(start, stop)
+    given = noise.between(start, stop, as_given=True)
     # The kernels tell an exact observation by a zero on the diagonal of its noise's triangular factor.
     return triangularise(given.scale) if isinstance(given, Factor) and noise.states else square_factor(given)
 

@@ -197,7 +197,7 @@ class TracedModel:
     def _add_noise(self, noise: BoundNoise) -> None:
         name, n = noise.name, self._mean.shape[-1]
         if noise.track is not None:
-            self.tensors[name] = noise.between(self._span[0], self._stop(name)).matrix
+            self.tensors[name] = noise.between(self._span[0], self._stop(name), as_given=True).matrix
             return
         if type(noise) is not BoundNoise:
             raise Declined("extra_noise is added to the process noise step by step")

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import operator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from torchkf.kernels.codegen.function import Function
@@ -14,6 +15,8 @@ from torchkf.kernels.codegen.values import INDEX, POINTER, Index, Type, Value
 
 BAND_ROWS = 8
 DEPTH_WORTH_TRIMMING = 48
+# The elements of a right factor that stay in the cache, and the blocks of a larger one.
+_CACHED, _BLOCK = 1 << 16, (64, 480)
 
 
 class ProductTask(NamedTuple):
@@ -61,23 +64,36 @@ def product_routines(vector: Type) -> list[Function]:
     # Machines with 512-bit vectors have 32 registers. The others may have 16, which leave room for 12 sums.
     heights = {1: 8, 2: 8, 3: 4, 4: 4} if vector.width * code.item_size == 64 else {1: 8, 2: 4, 3: 4}
     thinnest = code.broadcast(min(max(vector.width, 4), BAND_ROWS), INDEX)
-    job, (columns, upper) = ProductTask(*code.parameters[:-2]), code.parameters[-2:]
+    whole, (columns, upper) = ProductTask(*code.parameters[:-2]), code.parameters[-2:]
     # The thinner the bands of a symmetric result, the less is worked out below its diagonal.
-    band = (job.depth >= DEPTH_WORTH_TRIMMING).select(BAND_ROWS, upper.differs(0).select(thinnest, job.rows))
-    for i in code.loop(0, job.rows, band):
-        span = _nonzero_span(code, job, i)
-        done = code.variable(INDEX, upper * (i & -vector.width))
-        with code.repeat() as only_while:
-            only_while(done.get() < columns)
-            panel = job.part(i, (job.rows - i).at_most(band), done.get(), span)
-            left = (columns - done.get() + vector.width - 1) // vector.width
-            # A last panel of one vector would have too few sums to keep the processor busy.
-            count = left.equals(len(heights) + 1).select(left - 2, left.at_most(len(heights)))
-            for size in heights:
-                with code.when(count.equals(size)):
-                    code.call(INDEX, f"panel{size}", *panel)
-            done.set(done.get() + count * vector.width)
+    band = (whole.depth >= DEPTH_WORTH_TRIMMING).select(BAND_ROWS, upper.differs(0).select(thinnest, whole.rows))
+    for job, first, last in _blocks(code, whole, columns):
+        for i in code.loop(0, job.rows, band):
+            span = _nonzero_span(code, job, i)
+            done = code.variable(INDEX, (upper * (i & -vector.width)).at_least(first))
+            with code.repeat() as only_while:
+                only_while(done.get() < last)
+                panel = job.part(i, (job.rows - i).at_most(band), done.get(), span)
+                left = (last - done.get() + vector.width - 1) // vector.width
+                # A last panel of one vector would have too few sums to keep the processor busy.
+                count = left.equals(len(heights) + 1).select(left - 2, left.at_most(len(heights)))
+                for size in heights:
+                    with code.when(count.equals(size)):
+                        code.call(INDEX, f"panel{size}", *panel)
+                done.set(done.get() + count * vector.width)
     return [code, _row_routine(vector), *(_panel_routine(vector, size, height) for size, height in heights.items())]
+
+
+def _blocks(code: Function, whole: ProductTask, columns: Value) -> Iterator[tuple[ProductTask, Value, Value]]:
+    """Parts of the depth, each with the first and last of some columns. A small product is one block."""
+    large = whole.depth * columns > _CACHED
+    deep, wide = large.select(_BLOCK[0], whole.depth + 1), large.select(_BLOCK[1], columns)
+    for first in code.loop(0, columns, wide):
+        for low in code.loop(0, whole.depth.at_least(1), deep):
+            job, later = whole.part(0, whole.rows, 0, (low, (low + deep).at_most(whole.depth))), low > 0
+            sign = (later & whole.start.equals(0)).select(1, whole.sign)
+            job = job._replace(start=later.select(job.target, job.start), sign=sign)
+            yield job, first, (first + wide).at_most(columns)
 
 
 def _row_routine(vector: Type) -> Function:

@@ -140,7 +140,8 @@ class Runner:
         for name, rows, columns in self._model.inputs:
             step = (t - 1).at_least(0) if is_between_steps(name) else t
             if name not in known:
-                inputs[name] = entries(Part(space, name, rows, columns, _owner(name, "group")).at(step, first))
+                part = Part(space, name, rows, columns, _owner(name, "group"))
+                inputs[name] = entries((part.symmetric_at if name.endswith("noise") else part.at)(step, first))
         return program.run(inputs, lambda number: space.code.broadcast(number, space.vector), layers=self._through)
 
     def _through(self, operation: str, detail: Any, operands: list[Value]) -> list[Value] | None:
@@ -153,6 +154,8 @@ class Runner:
     def add_gradients(self, results: list[Value], t: Value) -> None:
         for name, (rows, columns) in self._shapes.items():
             terms, results = results[: rows * columns], results[rows * columns :]
+            if name.endswith("noise"):  # which counts by its symmetric part
+                terms = [(terms[i * rows + j] + terms[j * rows + i]) * 0.5 for i in range(rows) for j in range(rows)]
             step = t - 1 if is_between_steps(name) else t
             with self._space.when(step >= 0), self._gradients[name].adding(step) as total:
                 assign([total], [a + b for a, b in zip(entries(total), terms, strict=True)])

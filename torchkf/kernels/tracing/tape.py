@@ -154,7 +154,8 @@ class Tape(TorchDispatchMode):
 def _distinct(tensor: Tensor) -> tuple[int, ...]:
     """The shape without the copies that a function makes of a constant for the two sequences of its batch."""
     shape = [1 if stride == 0 else size for size, stride in zip(tensor.shape, tensor.stride(), strict=True)]
-    for axis, size in enumerate(() if tensor.requires_grad else shape):
+    unread = tensor.requires_grad or (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
+    for axis, size in enumerate(() if unread else shape):
         if size > 2 or (size == 2 and not torch.equal(tensor.select(axis, 0), tensor.select(axis, 1))):
             break
         shape[axis] = 1
