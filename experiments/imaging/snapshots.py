@@ -1,6 +1,6 @@
 """Light curves, flares and speed beside WSClean's snapshots, on simulated fields.
 
-python -m experiments.imaging.snapshots [accuracy [ARRAY...]] [flares] [speed]
+python -m experiments.imaging.snapshots [accuracy [ARRAY...]] [coverage] [flares] [speed]
 """
 
 import csv
@@ -10,13 +10,16 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from experiments.imaging import fields, wsclean
 from torchkf.imaging import image
+from torchkf.imaging.curves.inference import Curve, infer
+from torchkf.imaging.curves.processes import Bank
 
 # Field of view in degrees, pixels and channels. The pixels sample every baseline, so WSClean uses them all.
 SET_UPS = {"core": (4.0, 256, 30), "lofar": (0.3, 512, 30), "meerkat": (0.3, 512, 4), "vla": (1.0, 384, 16)}
-STEPS, SEEDS = 30, 2
+STEPS, SEEDS = 30, 4
 
 
 def table_curves(path, ra, dec, columns):
@@ -54,6 +57,21 @@ def accuracy(folder):
             covered = np.mean(np.abs(ours[2] - sky.fluxes) < 1.96 * sigma)
             cells = [f"{value:.2f}" for value in (peer, *errors, errors[2] / peer)]
             print("|", name, "|", seed, "|", " | ".join(cells), f"| {covered:.1%} | {count} |", flush=True)
+
+
+def coverage(_, skies=60):
+    """The same curves in plain Gaussian noise, with no imaging: how far a sky's coverage scatters by chance alone."""
+    bank, ones, covered = Bank(torch.arange(STEPS).double()), torch.ones(STEPS).double(), []
+    for seed in range(skies):
+        rng = np.random.default_rng(seed)
+        for truth in torch.from_numpy(fields.dozen(STEPS, 1, rng).fluxes.T):
+            flux, sigma = infer(Curve(truth + torch.from_numpy(rng.normal(size=STEPS)), ones), bank).smoothed
+            covered.append(float(((flux - truth).abs() < 1.96 * sigma).double().mean()))
+    covered = np.reshape(covered, (skies, -1))
+    each = covered.mean(1)
+    print(f"pooled {each.mean():.1%}; a sky: {each.min():.1%} to {each.max():.1%}, standard deviation {each.std():.1%}")
+    print(f"under 90 %: {(each < 0.9).sum()}, over 98 %: {(each > 0.98).sum()} of {skies}")
+    print("by source:", covered.mean(0).round(3), flush=True)
 
 
 def flares(folder, runs=10):
@@ -111,7 +129,7 @@ def speed(folder):
 
 
 if __name__ == "__main__":
-    for part in (accuracy, flares, speed):
+    for part in (accuracy, coverage, flares, speed):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

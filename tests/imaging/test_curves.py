@@ -44,6 +44,12 @@ def test_curves_that_no_hypothesis_holds_are_improved_and_covered():
     assert 0.9 < np.mean(np.abs(errors) < 1.96 * np.array(sigmas)) < 0.99
 
 
+def test_the_end_of_a_flare_is_not_taken_for_its_decay():
+    truth = 8.0 * np.isin(STEPS, range(12, 16))
+    errors = [infer(measured(truth, seed), BANK).smoothed.flux.numpy() - truth for seed in range(6)]
+    assert np.sqrt(np.mean(np.square(errors), 1)).max() < 0.65
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1e9])
 @pytest.mark.parametrize(("first", "last"), [(0, 0), (17, 17), (39, 39), (10, 14), (8, 39)])
 def test_an_outburst_is_reported_in_its_own_steps(first, last, unit):

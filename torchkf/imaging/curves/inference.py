@@ -10,9 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkf.imaging.curves.processes import FLARE, SLOW_WALK, Bank, Variations
+from torchkf.imaging.curves.processes import DECAYS, FLARE, SLOW_WALK, Bank, Variations
 
-_MAX_ROUNDS, _KEPT_HYPOTHESES = 10, 32
+_MAX_ROUNDS = 10
+# The curves mix this many of the likeliest hypotheses, and as many that stand for all the others.
+_MIXED = 20
 # An innovation of this many standard deviations is tried as a jump.
 _SURPRISE = 3.0
 # Before the data are seen, a curve has about this many jumps.
@@ -80,6 +82,18 @@ def infer(measured: Curve, bank: Bank) -> Inferred:
     )
 
 
+def _representatives(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Weights and indices of a few hypotheses whose mixture is close to that of all.
+
+    The many ways to vary a little are each unlikely, so the likeliest alone would make a source seem surely steady.
+    """
+    top, index = weights.topk(_MIXED)
+    rest = weights.index_fill(0, index, 0).cumsum(0)
+    marks = rest[-1] * (torch.arange(_MIXED) + 0.5) / _MIXED
+    drawn, counts = torch.searchsorted(rest, marks).unique(return_counts=True)
+    return torch.cat([top, counts * rest[-1] / _MIXED]), torch.cat([index, drawn])
+
+
 class _Series:
     """Measurements ``y`` (step,) about zero, in units of their usual noise."""
 
@@ -111,7 +125,8 @@ class _Series:
     def proposals(self, trial: _Trial) -> set[frozenset[int]]:
         """Sets of jumps to try next, from the innovations of the best hypothesis and of the best steady one."""
         steady = trial.log_joint.masked_fill(trial.hypotheses.amplitude > 0, -math.inf).argmax()
-        best, plain = self._innovations(trial, torch.stack([trial.log_joint.argmax(), steady]))
+        lasting = steady.new_tensor(len(DECAYS) - 1 if trial.events else 0)
+        best, plain, held = self._innovations(trial, torch.stack([trial.log_joint.argmax(), steady, lasting]))
         # A jump can hide in a rough hypothesis, but then shows as a sudden change of the steady one's innovations.
         change = plain.diff(prepend=plain[:1]) / math.sqrt(2)
         sudden = change.where(change.abs() < plain.abs(), plain) * (change * plain > 0)
@@ -127,7 +142,15 @@ class _Series:
             ends = [-step for step in order if score[step] < 0 and step > first][:1]
             proposed += [order[:1], rises + ends, [step for step in order if size[step] > size[order[0]] / 2]]
             proposed += [ends] * bool(trial.events) + [[0]] * (order[0] < 3)
-        return {trial.events.union(steps) for steps in proposed} - {trial.events}
+        sets = {trial.events.union(steps) for steps in proposed}
+        # The end of a flare can pass for a decay or for a jump downwards, but not if the flare is held at its height.
+        if trial.events and (last := max(trial.events, key=abs)) >= 0:
+            drop = held.diff(prepend=held[:1])[last + 1 :]
+            if len(drop) and drop.min() < -_SURPRISE:
+                sets.add(trial.events | {-(last + 1 + int(drop.argmin()))})
+            if len(trial.events) > 1 and held[last] < 0:
+                sets.add(trial.events - {last} | {-last})
+        return sets - {trial.events}
 
     def _innovations(self, trial: _Trial, index: Tensor) -> Tensor:
         """(hypothesis, step), in standard deviations; 0 at the first step and where there is no measurement."""
@@ -141,11 +164,11 @@ class _Series:
 
     def curves(self, trial: _Trial) -> tuple[Curve, Curve, Curve]:
         """The filtered flux, the smoothed flux and the smoothed flare, each mixed over the likely hypotheses."""
-        log_joint, index = trial.log_joint.topk(_KEPT_HYPOTHESES)
+        weights, index = _representatives(trial.log_joint.softmax(0))
         chosen, jumps = trial.hypotheses.take(index), self._jumps(trial.events)
         kf, prior = self.bank.filter(chosen, jumps, self.variance, self.reach)
         filtered, smoothed = kf(self.y[:, None], prior), kf.smooth(self.y[:, None], prior)
-        weights, H = log_joint.softmax(0), self.bank.parts(chosen, jumps)[2][:, None]
+        H = self.bank.parts(chosen, jumps)[2][:, None]
 
         def mixed(mean: Tensor, cov: Tensor, row: Tensor) -> Curve:
             values, variances = (row @ mean[..., None])[..., 0, 0], (row @ cov @ row.mT)[..., 0, 0]

@@ -20,7 +20,10 @@ _AMPLITUDES, _ROUGH, _SMOOTH, _PERIODS = 7, 4, 6, 14
 # The shape that is nearest to a random walk.
 SLOW_WALK = _ROUGH - 1
 _RINGING_DAMPING = 0.04
-_STEADY_PRIOR = 0.8
+_STEADY_PRIOR = 0.7
+# Of the rest, the rough, smooth and ringing shapes get these shares. Noise hides roughness, and a rough curve that is
+# taken for a smooth one gets errors that are too small, so the doubt goes to the rough.
+_SHARES = (0.5, 0.25, 0.25)
 # Keeps every covariance positive definite, and is far below the noise, whose variance is near 1.
 _FLOOR = 1e-8
 
@@ -58,7 +61,8 @@ class Bank:
         self.moves = torch.linalg.matrix_exp(times.new_tensor(drifts)[:, None] * distinct[:, None, None])[:, which]
         self.kicks = torch.eye(2, dtype=times.dtype) - self.moves @ self.moves.mT
         self.kept = (-gaps / times.new_tensor(DECAYS)[:, None]).exp()
-        self.shares = torch.cat([times.new_full((count,), 1 / (3 * count)) for count in (_ROUGH, _SMOOTH, _PERIODS)])
+        families = zip((_ROUGH, _SMOOTH, _PERIODS), _SHARES, strict=True)
+        self.shares = torch.cat([times.new_full((count,), share / count) for count, share in families])
 
     def hypotheses(self, spread: float, *, flaring: bool) -> Variations:
         """A steady flux, which comes first, and every shape at amplitudes up to a few times ``spread``."""
