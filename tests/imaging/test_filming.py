@@ -146,6 +146,11 @@ def test_gains_are_solved_when_none_are_given(spread, others):
         assert skies.nearest(result, 1, azimuth, elevation)[1] < 0.3
 
 
+def test_gains_that_swap_the_only_two_sources_of_conjugated_data_are_pointed_out():
+    with pytest.warns(UserWarning, match="does not fit the known sources.*conjugated"):
+        film(bright_sky(1, 1.0)[0].conj(), site=skies.SITE, gains="solve", pixels=8)
+
+
 def test_good_stored_gains_are_kept_and_bad_ones_replaced():
     covariance, tracks = bright_sky(2, 1.0)
     covariance, gains = corrupted(covariance, 10)

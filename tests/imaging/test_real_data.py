@@ -61,7 +61,7 @@ def test_gains_of_another_hour_put_the_sources_in_their_places(test_data):
 
 
 @pytest.mark.filterwarnings("ignore:.*not credible")
-@pytest.mark.parametrize("name", ["CS501, 2 h late", "TART, list turned 40 degrees"])
+@pytest.mark.parametrize("name", ["CS501, 2 h late", "CS501, conjugated", "TART, list turned 40 degrees"])
 def test_gains_solved_on_the_wrong_sky_are_pointed_out(test_data, name):
     with pytest.warns(UserWarning, match="known sources"):
         film = image(dict(wrong_skies(test_data))[name], gains="solve", pixels=20, quiet=True)

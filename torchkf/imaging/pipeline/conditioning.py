@@ -28,11 +28,15 @@ _WILD = 1e6
 
 
 class AppliedGains(NamedTuple):
-    """Where the gains (polarisation, antenna) came from, and the share of the power that known sources explain."""
+    """Where the gains (polarisation, antenna) came from, and the share of the power that known sources explain.
+
+    ``doubt`` is that of solved gains.
+    """
 
     origin: Literal["stored", "solved", "none"]
     gains: Tensor
     explained: float | None = None
+    doubt: str | None = None
 
 
 class Conditioned(NamedTuple):
@@ -173,7 +177,7 @@ def _calibrate(
             f"{solution.before:.0%} of the power with them and {solution.after:.0%} with new ones); using new ones",
             stacklevel=2,
         )
-    return AppliedGains("solved", kept.gains * solution.gains, solution.after), solution.gains
+    return AppliedGains("solved", kept.gains * solution.gains, solution.after, solution.doubt), solution.gains
 
 
 def _measured_samples(covariance: Tensor) -> float | None:

@@ -114,7 +114,8 @@ def _film_stretch(run: _Production, part: Recording, start: int) -> Iterator[Non
     mapper.flush(finder.positions)
     film.light_curves += photometer.light_curves(start, options.false_alarm)
     found = film.sources[listed:], film.source_numbers[listed:]
-    if cause := doubt(part, part.catalogue(data.reference_time), options.radius, *found, tracker.point_share):
+    known = part.catalogue(data.reference_time)
+    if cause := doubt(part, known, options.radius, *found, tracker.point_share, data.calibration.doubt):
         warnings.warn(f"{part.name}: {cause}", stacklevel=2)
     timing = {"setup_seconds": ready - began, "seconds_per_step": (time.perf_counter() - ready) / len(part)}
     timing["cpu_seconds_per_step"] = (time.process_time() - cpu) / len(part)

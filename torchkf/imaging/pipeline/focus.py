@@ -28,10 +28,12 @@ def doubt(
     sources: Sequence[SourceAtStep],
     numbers: Sequence[int],
     share: float,
+    of_gains: str | None,
 ) -> str | None:
     """The sign of a wrong time, a wrong frequency, a wrong list or bad gains, if there is one.
 
     ``sources`` are a stretch's rows with their ``numbers``, and ``share`` is the power that point sources explain.
+    ``of_gains`` is a sign that solved gains gave.
     """
     expected = known.above(max(_HIGH, (1 - radius**2) ** 0.5)).names
     # Only LOFAR's recordings ask to be equalised.
@@ -47,6 +49,7 @@ def doubt(
     if expected and not part.sidereal and share < _FOCUSED_SATELLITES:
         # Gains solved on a wrong list bring one listed place into focus, and smear the rest of the sky.
         misfit = misfit or f"the sources that stand out hold only {share:.0%} of the power"
+    misfit = misfit or of_gains
     return misfit and f"the sky that was found does not fit the known sources: {misfit}. {advice}"
 
 

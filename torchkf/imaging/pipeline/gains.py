@@ -4,13 +4,14 @@ Gains follow `Recording`: ``measured[i, j] = g[i] true[i, j] conj(g[j])``. Matri
 antenna) with NaN for a missing entry.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torchkf.imaging.geometry import lift, steering_vectors
+from torchkf.imaging.geometry import lift, square_grid, steering_vectors
 from torchkf.imaging.sky.peaks import PeakFinder
 
 _ROUNDS = 25
@@ -24,18 +25,24 @@ _MAX_SHIFT_BEAMS, _MATCH_BEAMS = 1.2, 0.3
 _AS_GOOD = 0.9
 # The share of the achievable fit above which the data were roughly in focus to begin with.
 _ROUGHLY_FOCUSED = 0.3
+# Gains are taken for a shift of the sky if random phases would line up as well with less than this chance.
+_BY_CHANCE = 1e-3
+# Conjugated data must fit better by this much in chi-square, with all that is left unexplained counted as noise.
+_MIRRORED = 16.0
 
 
 class GainSolution(NamedTuple):
     """``gains`` (polarisation, antenna), 0 for a dead receiver, and the share of the power explained before and after.
 
     ``credible`` is false where the data were out of focus and a catalogue turned by a right angle fits about as well.
+    ``doubt`` is a sign that the gains have forced another sky onto the calibrators.
     """
 
     gains: Tensor
     before: float
     after: float
     credible: bool
+    doubt: str | None
 
 
 def average(matrices: Tensor, dim: int = 0) -> Tensor:
@@ -68,7 +75,35 @@ def solve_gains(matrices: Tensor, finder: PeakFinder, calibrators: Tensor) -> Ga
         slide = _recognise(average(apply_gains(matrices, gains.sgn())), finder, calibrators)[0]
         gains = gains * _gradient(finder, slide)
     credible = matches > 1 or before > _ROUGHLY_FOCUSED * after or _clearly_better(after, decoy)
-    return GainSolution(gains.where(gains.abs() > _WEAKEST_GAIN, 0), before, after, credible)
+    gains = gains.where(gains.abs() > _WEAKEST_GAIN, 0)
+    doubt = _mirrored(matrices, finder, calibrators, max(fresh, after)) or _displaced(gains, finder)
+    return GainSolution(gains, before, after, credible, doubt)
+
+
+def _mirrored(matrices: Tensor, finder: PeakFinder, calibrators: Tensor, explained: float) -> str | None:
+    """Conjugation turns the sky by 180 degrees, and gains then put each of two bright sources in the other's place."""
+    rival = _fit_afresh(matrices.conj().resolve_conj(), finder, calibrators)[1]
+    if (rival - explained) * float(finder.weights(average(matrices)).sum()) > _MIRRORED * max(1 - rival, 1e-3):
+        return "they fit better with the sky turned by 180 degrees, so the data may be conjugated"
+    return None
+
+
+def _displaced(gains: Tensor, finder: PeakFinder) -> str | None:
+    """Receivers' phases do not slope across an array. Gains that do have carried the sky from somewhere else."""
+    pitch = finder.resolution / 2
+    shifts = square_grid(2 * math.ceil(min(2 / pitch, 128)) + 1, pitch)
+    phases = gains.sgn()
+    sums = phases.conj() @ steering_vectors(finder.positions[:, :2], shifts)
+    scores = (sums.abs().square() / phases.abs().sum(-1, keepdim=True).clamp(min=1)).mean(0)
+    beams, best = shifts.norm(dim=-1) / finder.resolution, int(scores.argmax())
+    # Each polarisation's score is an exponential variable, and a regular array repeats the one at no shift.
+    least = max(math.log(len(shifts) / 4 / _BY_CHANCE), 2 * float(scores[beams.argmin()]))
+    if scores[best] > least and beams[best] > _MAX_SHIFT_BEAMS:
+        return (
+            f"the solved gains move the whole image by {float(beams[best]):.1f} beams to put it on them, as they would "
+            "for conjugated data or a wrong site"
+        )
+    return None
 
 
 def _clearly_better(explained: float, rival: float) -> bool:
