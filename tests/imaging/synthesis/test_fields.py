@@ -143,7 +143,8 @@ def test_gain_errors_are_measured_and_make_no_variable_source(tmp_path):
         gains = np.exp(lasting + 0.02 * rng.normal(size=14) + 0.03j * rng.normal(size=14))
         data *= (gains[OBSERVATION.antenna1] * gains[OBSERVATION.antenna2].conj())[:, None, None]
 
-    film = image(written(tmp_path, steady, spoil), **OPTIONS)
+    with pytest.warns(UserWarning, match="gain errors.*calibrate the data"):
+        film = image(written(tmp_path, steady, spoil), **OPTIONS)
     bright, _ = film.light_curves
     assert not film.transients
     assert not any(curve.variability.variable for curve in film.light_curves)
@@ -233,6 +234,9 @@ def test_corrected_data_are_preferred_and_mistakes_are_named(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             image(data, **mistake)
+    with pytest.raises(InputError, match=r"field\.uvfits: no such file"):
+        image(tmp_path / "field.uvfits", field=2)
+    (tmp_path / "station.npz").touch()
     with pytest.raises(InputError, match="image them separately"):
         image([data, tmp_path / "station.npz"])
     with pytest.raises(InputError, match="--scan applies only to visibilities"):

@@ -27,6 +27,15 @@ def test_the_secondary_is_in_its_place_and_steady(data):
 
 
 @pytest.mark.slow
+def test_nothing_varies_in_the_wide_field_of_the_target(data):
+    """A source of 10 mJy lies 0.74 degrees south, and its sidelobes turn between the two scans."""
+    film = image(data, field=2, field_of_view=1, pixels=256, quiet=True)
+    assert not any(curve.variability.variable for curve in film.light_curves)
+    assert not film.transients
+    assert film.stretches[0]["outside_sources"][0]["dec_deg"] == pytest.approx(4.343, abs=0.005)
+
+
+@pytest.mark.slow
 def test_the_target_and_a_source_put_into_it(data):
     sky = ngc5921.inject(data, ngc5921.flaring)
     film = image(data, field=2, **OPTIONS)

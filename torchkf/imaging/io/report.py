@@ -21,7 +21,10 @@ def basis(film: Film) -> str:
     """A few words on what the film was made from."""
     if isinstance(film.canvas, View):
         (facts,) = film.stretches
-        return f"{facts['column']}; {len(film.light_curves)} sources; noise {facts['step_noise']:.3g} Jy a step"
+        outside = f", and {count} subtracted outside the field" if (count := len(facts["outside_sources"])) else ""
+        return (
+            f"{facts['column']}; {len(film.light_curves)} sources{outside}; noise {facts['step_noise']:.3g} Jy a step"
+        )
     return "gains: " + ", ".join(sorted({stretch["gains"] for stretch in film.stretches}))
 
 

@@ -118,6 +118,8 @@ def image(
     if strange := [item for item in given if not isinstance(item, str | os.PathLike | Recording)]:
         raise InputError(f"inputs must be files or Recordings, not {type(strange[0]).__name__}")
     files = [item for item in given if not isinstance(item, Recording)]
+    if missing := [path for path in files if not os.path.lexists(path)]:
+        raise InputError(f"{missing[0]}: no such file or Measurement Set")
     sets = [path for path in files if is_visibility_file(path)]
     if sets and len(sets) < len(given):
         raise InputError(f"{sets[0]} holds visibilities, and the other inputs do not; image them separately")

@@ -23,6 +23,14 @@ _CHEAP_SIDE, ALL_BASELINES = 512, 0.97
 # A peak is another source only if this share of its fringe is its own.
 _DISTINCT, _NEW_IN_A_CYCLE, _RECONSIDERINGS = 0.2, 60, 3
 _BLENDED, _ZOOM = 0.4, 12
+# Errors of calibration make as many holes as peaks, so a peak must be this many times the deepest hole.
+ABOVE_HOLES = 1.15
+# An image this many times as noisy as it should be holds more than noise.
+DISTURBED = 1.1
+# Enough for an image that only points to candidates, whose fluxes are then summed exactly.
+ROUGH_ACCURACY = 3e-3
+# A source is placed on as many steps as give it this signal-to-noise ratio.
+_AMPLE = 30.0
 
 
 class Searchlight(NamedTuple):
@@ -57,10 +65,10 @@ def weighted_quantile(values: Tensor, weight: Tensor, share: float) -> float:
     return float(values[(weight[order].cumsum(0) < share * weight.sum()).sum().clamp(max=len(values) - 1)])
 
 
-def searchlight(output: Raster, sample: Sample) -> Searchlight:
-    """The coarsest pixels over the output's field that lose little of a source."""
+def searchlight(output: Raster, sample: Sample, largest: int = SEARCH_SIDE) -> Searchlight:
+    """The coarsest pixels over the output's field that lose little of a source, up to a side of ``largest``."""
     uv, weight = sample.uvw[:, :2], sample.weight / sample.weight.sum()
-    lengths, largest, side = uv.norm(dim=-1), max(output.side, SEARCH_SIDE), 32
+    lengths, largest, side = uv.norm(dim=-1), max(output.side, largest), 32
     while True:
         raster = Raster(output.centre, side, output.width / side)
         held = weight * (lengths <= raster.reach)
@@ -99,6 +107,17 @@ def local_maxima(image: Tensor, floor: float, limit: int) -> tuple[Tensor, Tenso
     return where[top] + shift, middle + (shift * (after - before)).sum(-1) / 4
 
 
+def overlaps(sample: Sample, reach: float, cosines: Tensor, steps: Sequence[int] | None = None) -> Tensor:
+    """The dirty beam (source, source) between places, on the baselines up to ``reach`` of these steps or of all."""
+    held = sample.uvw[:, :2].norm(dim=-1) <= reach
+    held &= True if steps is None else torch.isin(sample.step, torch.tensor(steps))
+    every = max(int(held.sum()) // 16384, 1)
+    uvw, weight = sample.uvw[held][::every], sample.weight[held][::every]
+    phase = (math.tau * (offsets(cosines) @ uvw.T).frac()).float()
+    design = (torch.stack([phase.cos(), phase.sin()], 1) * (weight / weight.sum()).sqrt().float()).flatten(1)
+    return (design @ design.T).double()
+
+
 def explaining(overlaps: Tensor, heights: Tensor, lowest: float) -> list[int]:
     """Choose peaks by orthogonal least squares, until none stands above ``lowest``; the highest come first.
 
@@ -128,6 +147,18 @@ def explaining(overlaps: Tensor, heights: Tensor, lowest: float) -> list[int]:
                 if (found := best(chosen))[1] > lowest:
                     chosen.append(found[0])
     return sorted(chosen, key=lambda index: -float(heights[index]))
+
+
+def pinpoint(
+    store: Store, steps: Sequence[int], cosines: Tensor, light: Searchlight, height: float, noise: float
+) -> tuple[Tensor, float]:
+    """`locate` a peak of this ``height``, in an image of these steps with this ``noise``, on as few as will do."""
+    # A source that those few do not show at its mean flux is variable, and needs them all.
+    for stride in dict.fromkeys((max(int((height / noise / _AMPLE) ** 2), 1), 1)):
+        place, flux, _ = locate(store, steps[::stride], cosines, light)
+        if flux > 0.7 * height:
+            break
+    return place, flux
 
 
 def locate(

@@ -2,22 +2,35 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchkf.imaging.synthesis.blanks import Run
 from torchkf.imaging.synthesis.errors import gain_errors, gain_variances
-from torchkf.imaging.synthesis.peaks import local_maxima, locate, scatter
+from torchkf.imaging.synthesis.peaks import ABOVE_HOLES, DISTURBED, ROUGH_ACCURACY, local_maxima, locate, scatter
 from torchkf.imaging.synthesis.points import fringes, offsets, row_chunks
-from torchkf.imaging.synthesis.steady import ABOVE_HOLES, SkyFit
+from torchkf.imaging.synthesis.steady import SkyFit
 
 # Each length of run is this many times the last, so there are a third more runs than steps.
 _RUN_FACTOR = 4
 IMAGES_A_STEP = _RUN_FACTOR / (_RUN_FACTOR - 1)
 _NEW_IN_A_RUN, _CANDIDATES = 6, 4
 _SAME_SOURCE_BEAMS = 0.7
-# The images only point to candidates, whose fluxes are then summed exactly.
-_ACCURACY = 3e-3
+# An innovation with less scatter than this holds no sidelobes that could reach the threshold.
+_QUIET = 1.05
+# The sky around the field is searched for this many runs that are noisier than the others to no avail.
+_FRUITLESS_LOOKS, _NOISIER = 6, 1.3
+
+
+class _Peak(NamedTuple):
+    """``score`` is the significance on all the baselines, and ``height`` that in the image."""
+
+    place: Tensor
+    flux: float
+    score: float
+    height: float
 
 
 class Search:
@@ -27,7 +40,7 @@ class Search:
         cosines: (found, 2), the new sources.
         fluxes: (step, found), rough.
         noise: (step,), the scatter of each innovation's image over its thermal noise; NaN if there is none.
-        runs: For each length of run, that scatter and the thermal noise of its mean.
+        runs: What was left in the runs of each length.
     """
 
     def __init__(self, sky: SkyFit, threshold: float, limit: int) -> None:
@@ -36,83 +49,89 @@ class Search:
         self.total, self.gains = thermal**-2, gain_errors(self.store, torch.ones(len(self.store)).double())
         self.cosines, self.fluxes = sky.points.cosines[:0], sky.points.fluxes[:, :0]
         self.noise = torch.full((len(self.store),), torch.nan, dtype=torch.float64)
-        self.runs: dict[int, list[tuple[float, float]]] = {}
-
-    def drift(self, factor: float, beams: float) -> float:
-        """The rms of slow changes all over the image, beyond ``factor`` times the thermal noise.
-
-        Sidelobes of what the model lacks make them, as the baselines turn. ``beams`` is the number in the image.
-        """
-        drifts = [0.0]
-        for length, runs in self.runs.items():
-            noise, thermal = torch.tensor(runs).median(0).values.tolist()
-            if length > 1 and noise > factor * (1.03 + 4 / math.sqrt(beams * len(runs))):
-                drifts.append(thermal * math.sqrt(noise**2 - factor**2))
-        return max(drifts)
+        self.runs: dict[int, list[Run]] = {1: []}
+        while max(self.runs) * _RUN_FACTOR <= len(self.store) / 2:
+            self.runs[max(self.runs) * _RUN_FACTOR] = []
+        self._blank, self._looks = ~sky.islands(), _FRUITLESS_LOOKS
+        self._usual = float(torch.tensor([sky.inflation([step]) for step in range(len(self.store))]).quantile(0.25))
 
     def run(self) -> Iterator[None]:
         """Yields after every step."""
-        count, lengths = len(self.store), [1]
-        while lengths[-1] * _RUN_FACTOR <= count / 2:
-            lengths.append(lengths[-1] * _RUN_FACTOR)
-        sums = [(torch.zeros_like(self.mean), 0.0) for _ in lengths]
+        count = len(self.store)
+        sums = [(torch.zeros_like(self.mean), 0.0) for _ in self.runs]
         for step in range(count):
             self._take_out(range(step, step + 1))
             image, weight = self._summed(range(step, step + 1))
-            for level, length in enumerate(lengths):
+            for level, length in enumerate(self.runs):
                 if level:
                     image, weight = sums[level] = sums[level][0] + image, sums[level][1] + weight
                     if (step + 1) % length and step + 1 < count:
                         break
                     sums[level] = torch.zeros_like(image), 0.0
                 if 0 < weight < 0.999 * self.total:
-                    image = self._examine(range(step - step % length, step + 1), image, weight)
+                    image, left = self._examine(range(step - step % length, step + 1), image, weight)
+                    self.runs[length].append(left)
+                    if not level:
+                        self.noise[step] = left.scatter
             yield
 
     def _summed(self, steps: range) -> tuple[Tensor, float]:
-        batches = self.store.batches(steps)
-        parts = [self.store.summed(self.light.raster, list(batch.values()), accuracy=_ACCURACY) for batch in batches]
+        batches, raster = self.store.batches(steps), self.light.raster
+        parts = [self.store.summed(raster, list(batch.values()), accuracy=ROUGH_ACCURACY) for batch in batches]
         return torch.stack([image for image, _ in parts]).sum(0), sum(weight for _, weight in parts)
 
     def _innovation(self, image: Tensor, weight: float) -> Tensor:
         """In units of its thermal noise."""
         return (image - weight * self.mean).mul_(self.sky.on_sky).div_(math.sqrt(weight * (1 - weight / self.total)))
 
-    def _examine(self, steps: range, image: Tensor, weight: float) -> Tensor:
-        """Take in the sources that this run shows, and return its summed image without them."""
-        for _ in range(_NEW_IN_A_RUN):
-            innovation = self._innovation(image, weight)
-            noise = scatter(innovation, self.sky.on_sky)
-            if len(steps) == 1:
-                self.noise[steps[0]] = noise
-            if len(self.cosines) >= self.limit or (found := self._strongest(steps, innovation)) is None:
+    def _examine(self, steps: range, image: Tensor, weight: float) -> tuple[Tensor, Run]:
+        """Take in the sources that this run shows. Returns its summed image without them, and what is left there."""
+        innovation, inflation = self._innovation(image, weight), self.sky.inflation(steps)
+        noise = scatter(innovation, self.sky.on_sky)
+        for _ in range(min(_NEW_IN_A_RUN, self.limit - len(self.cosines))):
+            if (found := self._cause(steps, self._strongest(steps, innovation), noise, inflation)) is None:
                 break
-            place, score, height = found
             kept = {step: self.store[step] for step in steps} if len(steps) <= _RUN_FACTOR**2 else {}
             before = self.cosines, self.fluxes.clone()
             # A source's own sidelobes are part of the scatter, so it is judged on the image without it.
-            if not kept and score < self.threshold * noise:
+            if not kept and found.score < self.threshold * noise:
                 break
-            self.cosines = torch.cat([self.cosines, place[None]])
+            self.cosines = torch.cat([self.cosines, found.place[None]])
             self.fluxes = torch.cat([self.fluxes, self.fluxes.new_zeros(len(self.fluxes), 1)], 1)
             self._take_out(steps)
             without = self._summed(steps)[0]
             left = self._innovation(without, weight)
-            noise = scatter(left, self.sky.on_sky)
-            plain = score > self.threshold * max(noise, 1) and (
-                noise < 1.1 or height > -ABOVE_HOLES * float(left.min())
+            rest = scatter(left, self.sky.on_sky)
+            plain = found.score > self.threshold * max(rest, 1) and (
+                rest * max(inflation, 1) < DISTURBED or found.height > -ABOVE_HOLES * float(left.min())
             )
             if kept and not plain:
                 self.cosines, self.fluxes = before
                 for step, item in kept.items():
                     self.store[step] = item
                 break
-            image = without
-        self.runs.setdefault(len(steps), []).append((noise, weight**-0.5))
-        return image
+            image, innovation, noise, self._blank = without, left, rest, ~self.sky.islands(self.cosines)
+        extreme = float(innovation.abs().mul_(self._blank).max())
+        return image, Run(steps, math.sqrt(1 / weight - 1 / self.total), noise, extreme, inflation)
 
-    def _strongest(self, steps: range, innovation: Tensor) -> tuple[Tensor, float, float] | None:
-        """The best new peak above the threshold on all baselines: its place, score, and height in the image."""
+    def _cause(self, steps: range, found: _Peak | None, noise: float, inflation: float) -> _Peak | None:
+        """What disturbs a run: the peak that was found, or a brighter one outside the field."""
+        if found is None:
+            if not self._looks or noise * inflation < _NOISIER * max(self._usual, 1):
+                return None
+        elif noise * max(inflation, 1) < _QUIET:
+            return found
+        known = torch.cat([self.sky.points.cosines, self.cosines])
+        places, fluxes = self.sky.surroundings.find(steps, known, self.threshold)
+        if len(fluxes) and (found is None or fluxes[0] > found.flux):
+            score = self._score(steps, places[0], float(fluxes[0]), self.sky.noise_of(steps))
+            if score > self.threshold:
+                return _Peak(places[0], float(fluxes[0]), score, score)
+        self._looks -= found is None
+        return found
+
+    def _strongest(self, steps: range, innovation: Tensor) -> _Peak | None:
+        """The best new peak above the threshold on all baselines."""
         raster, lowest = self.light.raster, self.light.lowered(self.threshold)
         if float(innovation.max()) < lowest:
             return None
@@ -126,12 +145,14 @@ class Search:
             # The mean image's noise is that of fewer baselines, so only what stands out in it is taken off.
             steady = float(self.mean[row, column])
             flux -= steady * (steady > self.threshold * self.total**-0.5)
-            scattered = float(gain_variances(self.store, steps, place[None], self.gains)[0].mean())
-            # Gain errors may last through the run, so they are not taken to average down.
-            score = flux / math.sqrt(sigma**2 + scattered)
-            if score > self.threshold:
-                return place, score, float(heights[index])
+            if (score := self._score(steps, place, flux, sigma)) > self.threshold:
+                return _Peak(place, flux, score, float(heights[index]))
         return None
+
+    def _score(self, steps: range, place: Tensor, flux: float, sigma: float) -> float:
+        # Gain errors may last through the run, so they are not taken to average down.
+        scattered = float(gain_variances(self.store, steps, place[None], self.gains)[0].mean())
+        return flux / math.sqrt(sigma**2 + scattered)
 
     def _take_out(self, steps: range) -> None:
         """Fit the new sources' fluxes at each step, and subtract them."""

@@ -2,27 +2,36 @@
 
 Each cycle images the residuals. What is left around known sources goes into the pixels, by Högbom's CLEAN; peaks
 elsewhere become point sources. Then all the sources are fitted to the visibilities again, and the weights renewed.
+When the image stops getting quieter and is still too noisy, the sky around the field is searched too.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchkf.imaging.curves.blending import Fluxes
+from torchkf.imaging.synthesis.blanks import Blanks
 from torchkf.imaging.synthesis.errors import gain_errors, gain_variances, step_variance
 from torchkf.imaging.synthesis.field import Raster
 from torchkf.imaging.synthesis.gridding import to_visibilities
 from torchkf.imaging.synthesis.peaks import (
+    ABOVE_HOLES,
     ALL_BASELINES,
+    DISTURBED,
     Searchlight,
     explaining,
     local_maxima,
     locate,
+    overlaps,
+    pinpoint,
     scatter,
     searchlight,
 )
-from torchkf.imaging.synthesis.points import Fitted, PointFitter, Points, offsets
+from torchkf.imaging.synthesis.points import Fitted, PointFitter, Points
 from torchkf.imaging.synthesis.store import Store
+from torchkf.imaging.synthesis.surroundings import Surroundings
 from torchkf.imaging.synthesis.weights import Weigher
 
 _MAX_CYCLES, _CANDIDATES = 14, 300
@@ -31,10 +40,8 @@ _CYCLE_DEPTH, _ABOVE_SIDELOBES = 0.2, 3.5
 # Within this many beams of what is known, emission goes into the pixels.
 _ISLAND_BEAMS = 1.3
 _LOOP_GAIN, _CLEAN_STEPS, _CLEAN_SIGMAS, _CLEAN_HALF_SIDE = 0.2, 2000, 3.0, 128
-# Errors of calibration make as many holes as peaks, so a peak must be this many times the deepest hole.
-ABOVE_HOLES = 1.15
-# A source is placed on as many steps as give it this signal-to-noise ratio.
-_AMPLE = 30.0
+# An image under this share of its thermal noise shows that the weights were measured on a worse fit.
+_STALE = 0.93
 
 
 class SkyFit:
@@ -42,9 +49,9 @@ class SkyFit:
 
     def __init__(self, store: Store, output: Raster) -> None:
         self.store, self.fitter, self.weigher = store, PointFitter(store), Weigher(store)
-        self.weigher.reweigh()
-        self.sample = store.sample()
+        self._reweigh()
         self.light: Searchlight = searchlight(output, self.sample)
+        self.surroundings = Surroundings(store, self.light, self.sample)
         self.pixels = torch.zeros(self.light.raster.side, self.light.raster.side)
         self.fitted: Fitted = self.fitter.fit(self.fitter.empty(), self.sample, 0)
         self.on_sky, self.full = self.light.raster.on_sky, False
@@ -55,6 +62,11 @@ class SkyFit:
     def points(self) -> Points:
         return self.fitted.points
 
+    @property
+    def outside(self) -> Tensor:
+        """(source,), true beyond the field. Those sources are only there to be subtracted."""
+        return self.surroundings.hold(self.points.cosines)
+
     def residual(self) -> tuple[Tensor, float]:
         """The residual image on the search's pixels, and its thermal noise."""
         self._image = self._image or self.store.image(self.light.raster)
@@ -64,8 +76,7 @@ class SkyFit:
         """Fit these sources; with ``reweigh``, on weights that are measured on what a first fit leaves."""
         if reweigh:
             points = self.fitter.fit(points, self.sample, 1).points
-            self.weigher.reweigh()
-            self.sample = self.store.sample()
+            self._reweigh()
         self.fitted, self._image = self.fitter.fit(points, self.sample, passes), None
 
     def _scores(self, factors: Tensor, drift: float = 0.0) -> tuple[Tensor, Tensor]:
@@ -82,15 +93,25 @@ class SkyFit:
         return level / (1 / precision.sum(0) + shared).sqrt(), best
 
     def prune(
-        self, steady: float, flash: float, factors: Tensor | None = None, floor: float = 0.0, drift: float = 0.0
+        self,
+        steady: float,
+        flash: float,
+        factors: Tensor | None = None,
+        floor: float = 0.0,
+        blanks: Blanks | None = None,
     ) -> bool:
         """Drop the sources that ran into a brighter one, or that reach neither threshold.
 
         ``steady`` is for the mean flux, which must also pass ``floor``, and ``flash`` for the best run of steps.
-        ``factors`` (step,) are on the thermal noise, and ``drift`` is an error that a run of steps shares. Returns
-        whether any was dropped.
+        ``factors`` (step,) are on the thermal noise, and the ``blanks`` hold the errors that a run of steps shares.
+        Returns whether any was dropped.
         """
-        score, best = self._scores(torch.ones(len(self.store)).double() if factors is None else factors, drift)
+        factors = torch.ones(len(self.store)).double() if factors is None else factors
+        score, best = self._scores(factors, blanks.drift if blanks else 0.0)
+        if blanks:
+            fluxes = self.fitted.fluxes
+            seen = fluxes.level > max(steady * self.noise * float(factors.median()), floor)
+            best = best * (seen | blanks.passed(fluxes.measured, 3 * fluxes.variance.sqrt()))
         rank, cosines = score.maximum(best), self.points.cosines
         keep = ((score > steady) & (self.fitted.fluxes.level > floor)) | ((best > flash) & (best > score))
         # Gain errors can hide every source, but are known only because the brightest is there.
@@ -106,6 +127,30 @@ class SkyFit:
     def noise(self) -> float:
         """The thermal noise of the mean flux of a source."""
         return float(self.sample.weight.sum()) ** -0.5
+
+    def noise_of(self, steps: Sequence[int]) -> float:
+        """That of its mean flux over these steps."""
+        return max(float(self._step_weights[list(steps)].sum()), 1e-300) ** -0.5
+
+    def inflation(self, steps: Sequence[int] | None = None) -> float:
+        """The thermal noise of these steps, or of all, over the receivers' own; 1 if that is not known.
+
+        The measured weights take for noise whatever the model lacks.
+        """
+        steps = range(len(self.store)) if steps is None else steps
+        precision, count = map(sum, zip(*(self.store.receiver_noise[step] for step in steps), strict=True))
+        # Few baselines tell the receivers' noise poorly, so this is three standard deviations on the low side.
+        return self.noise_of(steps) * math.sqrt(precision) * math.exp(-2 / math.sqrt(count)) if count else 1.0
+
+    def disturbance(self) -> float:
+        """The scatter of the residual image over what the receivers' noise would give it."""
+        image, thermal = self.residual()
+        return scatter(image, self.on_sky) / thermal * max(self.inflation(), 1)
+
+    def _reweigh(self) -> None:
+        self.weigher.reweigh()
+        self.sample = self.store.sample()
+        self._step_weights = self.sample.step.bincount(self.sample.weight, len(self.store))
 
     def relocate(self) -> None:
         """Place each source that mostly flares again, on its bright steps, in case it sits on the wrong fringe."""
@@ -123,6 +168,13 @@ class SkyFit:
         if not cosines.equal(self.points.cosines):
             self.refit(self.points._replace(cosines=cosines), reweigh=False)
 
+    def sort(self) -> None:
+        """Order the sources by their mean flux, those in the field first."""
+        points, fluxes, sigmas = self.fitted
+        order = fluxes.level.argsort(descending=True)
+        order = order[self.outside[order].int().argsort(stable=True)]
+        self.fitted = Fitted(points.select(order), Fluxes(*(part[:, order] for part in fluxes)), sigmas[order])
+
     def under_sources(self) -> Tensor:
         """The brightness (source,) of the pixels at each source, as the restored image would show it."""
         pixels = self.light.raster.cosines(self.pixels.nonzero())
@@ -134,33 +186,72 @@ class SkyFit:
         before = math.inf
         for _ in range(_MAX_CYCLES):
             image, thermal = self.residual()
-            noise, peak = max(scatter(image, self.on_sky), thermal), float(image.abs().max())
+            noise = max(scatter(image, self.on_sky), thermal)
             # While the image is still getting quieter, its scatter is the sidelobes of what is yet to be found.
-            clearing = noise < 0.9 * before and noise > 1.5 * thermal
-            holes = 0.0 if clearing else ABOVE_HOLES * self.deepest_hole()
-            floor = max(threshold * thermal, _ABOVE_SIDELOBES * noise) if clearing else max(threshold * noise, holes)
-            count, before = self.points.size, noise
-            faintest = min(threshold, _CLEAN_SIGMAS + 1.5) if self.pixels.any() else threshold
-            least, quiet = (floor, max(noise / 2, thermal)) if clearing else (max(faintest * noise, holes), noise)
-            image, cleaned = self._clean(image, least, quiet, everywhere=count >= limit)
-            points = self._add(image, floor, _CYCLE_DEPTH * peak, limit - count) if count < limit else self.points
-            self.full = points.size >= limit
-            if points.size == count and not cleaned:
+            clearing, slowly, before = 1.5 * thermal < noise < 0.9 * before, noise > before / 2, noise
+            if slowly and self._look_outside(threshold, flash):
+                before = math.inf
+            elif not (
+                self._cycle(threshold, flash, limit + int(self.outside.sum()), noise, clearing=clearing)
+                or (not slowly and self._look_outside(threshold, flash))
+                or self._renew_weights()
+            ):
                 return
-            self.refit(points)
-            self.prune(0.9 * threshold * min(math.sqrt(self.light.share) / self.light.response, 1), flash)
-            # Once the sources that are added mostly fail, the rest is not sky.
-            if self.points.size - count <= (points.size - count) // 4 and not cleaned:
-                return
+
+    def _renew_weights(self) -> bool:
+        """Measure the weights again if the fit has improved since. Returns whether the noise fell much."""
+        image, thermal = self.residual()
+        if scatter(image, self.on_sky) > _STALE * thermal:
+            return False
+        self.refit(self.points)
+        return DISTURBED * self.residual()[1] < thermal
+
+    def _cycle(self, threshold: float, flash: float, limit: int, noise: float, *, clearing: bool) -> bool:
+        """Take in what the residual image shows above its ``noise``. Returns whether there may be more."""
+        (image, thermal), count = self.residual(), self.points.size
+        peak, holes = float(image.abs().max()), 0.0 if clearing else ABOVE_HOLES * self.deepest_hole()
+        floor = max(threshold * thermal, _ABOVE_SIDELOBES * noise) if clearing else max(threshold * noise, holes)
+        faintest = min(threshold, _CLEAN_SIGMAS + 1.5) if self.pixels.any() else threshold
+        least, quiet = (floor, max(noise / 2, thermal)) if clearing else (max(faintest * noise, holes), noise)
+        image, cleaned = self._clean(image, least, quiet, everywhere=count >= limit)
+        points = self._add(image, floor, _CYCLE_DEPTH * peak, limit - count) if count < limit else self.points
+        self.full = points.size >= limit
+        if points.size == count and not cleaned:
+            return False
+        self.refit(points)
+        self._prune_roughly(threshold, flash)
+        # Once the sources that are added mostly fail, the rest is not sky.
+        return cleaned or self.points.size - count > (points.size - count) // 4
+
+    def _prune_roughly(self, threshold: float, flash: float) -> None:
+        self.prune(0.9 * threshold * min(math.sqrt(self.light.share) / self.light.response, 1), flash)
+
+    def _look_outside(self, threshold: float, flash: float) -> bool:
+        """Take in the sources around the field, if it is too noisy. Returns whether there were any."""
+        count = int(self.outside.sum())
+        if any(noise.baselines for noise in self.store.receiver_noise) and self.disturbance() < DISTURBED:
+            return False
+        cosines, fluxes = self.surroundings.find(range(len(self.store)), self.points.cosines, threshold)
+        if not len(fluxes):
+            return False
+        self.refit(self.points.joined(cosines, fluxes.expand(len(self.store), -1)))
+        if self.fitted.fluxes.level[-len(fluxes) :].max() > self.pixels.abs().sum() > 0:
+            # The pixels may hold nothing but sidelobes.
+            self.pixels.zero_()
+            self._extended.zero_()
+            self._predict()
+            self.refit(self.points)
+        self._prune_roughly(threshold, flash)
+        return int(self.outside.sum()) > count
 
     def deepest_hole(self) -> float:
         """How far the residual falls below zero away from the known emission."""
-        return -float(self.residual()[0].masked_fill(self._islands(), 0).min())
+        return -float(self.residual()[0].masked_fill(self.islands(), 0).min())
 
-    def _islands(self) -> Tensor:
-        """The pixels near a source or a bright pixel of the model."""
+    def islands(self, more: Tensor | None = None) -> Tensor:
+        """The pixels near a source, a bright pixel of the model, or ``more`` places (source, 2)."""
         islands = self._extended.clone()
-        for cosines in self.points.cosines:
+        for cosines in self.points.cosines if more is None else torch.cat([self.points.cosines, more]):
             self._mark(islands, cosines)
         return islands
 
@@ -170,7 +261,7 @@ class SkyFit:
 
     def _clean(self, image: Tensor, floor: float, noise: float, *, everywhere: bool) -> tuple[Tensor, bool]:
         """Move the islands' emission into the pixels while it is the brightest. Returns the image that is left."""
-        raster, islands = self.light.raster, self.on_sky.clone() if everywhere else self._islands()
+        raster, islands = self.light.raster, self.on_sky.clone() if everywhere else self.islands()
         top = int(image.abs().argmax())
         peak = float(image.flatten()[top].abs())
         if peak < floor or not islands.flatten()[top]:
@@ -214,18 +305,16 @@ class SkyFit:
         """The sources, with those peaks that are not the sidelobes of higher ones."""
         light = self.light
         lowest = max(floor * light.lowered(10.0) / 10 / math.sqrt(light.share) / 1.1, depth)
-        places, heights = local_maxima(image.masked_fill(self._islands(), 0), lowest, _CANDIDATES)
+        places, heights = local_maxima(image.masked_fill(self.islands(), 0), lowest, _CANDIDATES)
         cosines, found, fluxes = light.raster.cosines(places), [], []
         lowest = max(lowest / light.response, depth) if light.share > ALL_BASELINES else lowest
-        for index in self._independent(cosines, heights, lowest)[:room]:
+        if not len(heights):
+            return self.points
+        beams = overlaps(self.sample, light.raster.reach, torch.cat([cosines, self.points.cosines]))
+        for index in explaining(beams, heights, lowest)[:room]:
             place, flux = cosines[index], float(heights[index])
             if light.share < ALL_BASELINES:
-                every, height = max(int((flux / self.noise / _AMPLE) ** 2), 1), flux
-                # A source that these steps do not show at its mean flux is variable, and needs them all.
-                for stride in dict.fromkeys((every, 1)):
-                    place, flux, _ = locate(self.store, range(0, len(self.store), stride), cosines[index], light)
-                    if flux > 0.7 * height:
-                        break
+                place, flux = pinpoint(self.store, range(len(self.store)), place, light, flux, self.noise)
                 if flux < floor * math.sqrt(light.share):
                     continue
             found.append(place)
@@ -233,14 +322,3 @@ class SkyFit:
         if not found:
             return self.points
         return self.points.joined(torch.stack(found), cosines.new_tensor(fluxes).expand(len(self.store), -1))
-
-    def _independent(self, cosines: Tensor, heights: Tensor, lowest: float) -> list[int]:
-        """The peaks that explain the others, with their overlaps, and the known sources', taken from the sample."""
-        if not len(heights):
-            return []
-        held = self.sample.uvw[:, :2].norm(dim=-1) <= self.light.raster.reach
-        every = max(int(held.sum()) // 16384, 1)
-        uvw, weight = self.sample.uvw[held][::every], self.sample.weight[held][::every]
-        phase = (math.tau * (offsets(torch.cat([cosines, self.points.cosines])) @ uvw.T).frac()).float()
-        design = (torch.stack([phase.cos(), phase.sin()], 1) * (weight / weight.sum()).sqrt().float()).flatten(1)
-        return explaining((design @ design.T).double(), heights, lowest)

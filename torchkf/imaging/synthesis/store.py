@@ -11,6 +11,7 @@ from torch import Tensor
 from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.imaging.synthesis.field import Raster
 from torchkf.imaging.synthesis.gridding import ACCURACY, to_image
+from torchkf.imaging.synthesis.hands import Hands, ReceiverNoise
 from torchkf.visibilities.data import Observation, Visibilities
 
 MEMORY_BYTES = 1 << 30
@@ -50,23 +51,13 @@ class Sample(NamedTuple):
     channel: Tensor
 
 
-def intensity(step: Visibilities, observation: Observation) -> Intensity | None:
-    """The mean of the parallel hands, or None if the step holds no data.
-
-    A visibility needs both hands, since one alone would take polarisation for flux; unless the step has none with both.
-    """
-    hands = [place for place, (row, column) in enumerate(observation.hands) if row == column]
-    data = step.data[..., hands].to(torch.complex64)
-    weight = step.weight[..., hands].float() * (data != 0) * (step.uvw != 0).any(-1)[:, None, None]
-    present = weight > 0
-    if present.all(-1).any():
-        observed, given = data.mean(-1), len(hands) ** 2 / (1 / weight).sum(-1)
-    else:
-        observed, given = (data * present).sum(-1), weight.sum(-1)
+def _intensity(step: Visibilities, hands: Hands) -> Intensity | None:
+    """None if the step holds no data."""
+    observed, given = hands.intensity()
     rows = (given > 0).any(-1).nonzero()[:, 0]
     if not len(rows):
         return None
-    observed, given = (observed * (given > 0))[rows], given[rows]
+    observed, given = observed[rows], given[rows]
     return Intensity(rows, step.uvw[rows].double(), observed, given, observed.new_zeros(()), observed, given)
 
 
@@ -77,6 +68,8 @@ class Store:
         numbers: Each one's step in the observation.
         frequencies: Of the stored channels, which may be averages of the observation's.
         rejected: The share of the data that was left out as outliers before any averaging.
+        one_handed: The number of steps in which most visibilities lack a hand.
+        receiver_noise: Of each step.
     """
 
     def __init__(self, observation: Observation, steps: Iterable[Visibilities], device: torch.device) -> None:
@@ -86,9 +79,14 @@ class Store:
         self._held: list[Intensity] = []
         self._scratch: tempfile.TemporaryDirectory | None = None
         self.count, self.rejected = 0, 0.0
+        self.one_handed = 0
+        self.receiver_noise: list[ReceiverNoise] = []
         try:
-            for step in steps:
-                if (item := intensity(step.to(device), observation)) is not None:
+            for step in (step.to(device) for step in steps):
+                hands = Hands.of(step, observation)
+                if (item := _intensity(step, hands)) is not None:
+                    self.one_handed += not hands.paired
+                    self.receiver_noise.append(hands.noise())
                     self.count += item.observed.numel()
                     self.numbers.append(step.step)
                     if 32 * self.count <= MEMORY_BYTES:
@@ -153,11 +151,13 @@ class Store:
         image = to_image(raster, uvw, self.frequencies, values, accuracy=accuracy)
         return image.cpu(), float(weight.sum(dtype=torch.float64))
 
-    def image(self, raster: Raster, part: str = "residual") -> tuple[Tensor, float]:
-        """The naturally weighted image of all the steps, and its thermal noise."""
+    def image(
+        self, raster: Raster, part: str = "residual", *, steps: Iterable[int] | None = None, accuracy: float = ACCURACY
+    ) -> tuple[Tensor, float]:
+        """The naturally weighted image of these steps, or of all, and its thermal noise."""
         total, weight = torch.zeros(raster.side, raster.side), 0.0
-        for batch in self.batches():
-            image, more = self.summed(raster, list(batch.values()), part)
+        for batch in self.batches(steps):
+            image, more = self.summed(raster, list(batch.values()), part, accuracy)
             total, weight = total + image, weight + more
         return (total / weight * raster.on_sky, weight**-0.5) if weight else (total, float("inf"))
 
