@@ -20,7 +20,7 @@ _AMPLITUDES, _ROUGH, _SMOOTH, _PERIODS = 7, 4, 6, 14
 # The shape that is nearest to a random walk.
 SLOW_WALK = _ROUGH - 1
 _RINGING_DAMPING = 0.04
-_STEADY_PRIOR = 0.7
+_STEADY_PRIOR = 0.8
 # Of the rest, the rough, smooth and ringing shapes get these shares. Noise hides roughness, and a rough curve that is
 # taken for a smooth one gets errors that are too small, so the doubt goes to the rough.
 _SHARES = (0.5, 0.25, 0.25)
