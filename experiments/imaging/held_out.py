@@ -11,7 +11,7 @@ import torch
 
 from experiments.common import data_folder, markdown_table, settings
 from experiments.imaging.real import lofar_recordings
-from torchkf.imaging import image, read_recordings, steering_vectors
+from torchkf.imaging import Recording, image, read_recordings, simulate_covariances, steering_vectors
 from torchkf.imaging.geometry import from_horizontal
 from torchkf.imaging.pipeline.conditioning import _flagged, prepare
 from torchkf.imaging.pipeline.gains import apply_gains, average
@@ -24,7 +24,7 @@ class Settings:
 
     checkpoint: str | None = None
     pixels: int = 24
-    parts: tuple[str, ...] = ("fluxes", "catalogues")
+    parts: tuple[str, ...] = ("fluxes", "evolution", "catalogues")
     data: str | None = None
 
 
@@ -109,6 +109,28 @@ def fluxes(config):
     print(markdown_table(["data", "misfit with positions", "shift (m)", "error with the evolution"], options))
 
 
+def evolution(config, steps=60):
+    """The tracker's errors in a simulated film, with the trained evolution and without, and those of the smoother."""
+    if not config.checkpoint:
+        return
+    seed, t = torch.Generator().manual_seed(0), torch.arange(steps).double()
+    positions = 1.5 * torch.randn(20, 3, dtype=torch.float64, generator=seed) * torch.tensor([1.0, 1.0, 0.0])
+    directions = from_horizontal(*torch.tensor([[20.0, 110, 200, 290], [60, 45, 70, 50]]).double())
+    swings = torch.stack([0 * t, 0 * t, (t / 4).sin(), (t / 9).cos()], 1)
+    powers = torch.tensor([0.01, 0.004, 0.01, 0.004]) * (1 + 0.2 * swings)
+    matrices = simulate_covariances(steering_vectors(positions, directions), powers, 50_000, generator=seed)
+    recording = Recording(covariance=matrices[:, None], positions=positions, frequency=299_792_458.0, times=t)
+    rows = []
+    for name, checkpoint in (("random walk", None), ("trained", config.checkpoint)):
+        found, tracked, curves = steady_sources(image(recording, pixels=12, checkpoint=checkpoint, quiet=True))
+        order = (directions @ found[-1].T).argmax(1)
+        smoothed = torch.stack([curve.smoothed.flux for curve in curves], 1)
+        for kind, flux in (("tracker", tracked), ("smoothed", smoothed)):
+            errors = (flux[:, order] - powers) / curves[0].measured.sigma.median()
+            rows.append([name, kind, *(float(part.square().mean().sqrt()) for part in errors.split(2, 1))])
+    print(markdown_table(["evolution", "flux", "steady sources", "swinging sources"], rows), flush=True)
+
+
 def wrong_skies(data):
     """Observed recordings that are described wrongly, and the two as they should be."""
     path = next((data / "lofar_cs501").glob("*130807*"))
@@ -138,6 +160,6 @@ def catalogues(config):
 if __name__ == "__main__":
     chosen = settings(Settings, __file__)
     warnings.simplefilter("ignore", UserWarning)
-    for part in (fluxes, catalogues):
+    for part in (fluxes, evolution, catalogues):
         if part.__name__ in chosen.parts:
             part(chosen)

@@ -82,18 +82,26 @@ def run(folder):
             curve, miss = nearest(film, *centre)
             print(f"{miss:.2f} arcsec from its place; systematic {curve.systematic:.4f}", curve.variability)
     cleaning = ["-field", 2, "-niter", 20000, "-mgain", 0.8, "-auto-mask", 4, "-auto-threshold", 1]
-    wsclean.timed(wsclean.command(data, folder / "peer", FIELD_OF_VIEW, PIXELS, *cleaning))
+    # Twice as wide, so that it too takes out the sources around the field.
+    wsclean.timed(wsclean.command(data, folder / "peer", 2 * FIELD_OF_VIEW, 2 * PIXELS, *cleaning))
     print("| RA | Dec | WSClean (mJy) | torchkf (mJy) | apart (arcsec) |")
-    for ra, dec, flux in peaks(folder / "peer-image.fits", 8):
+    for ra, dec, flux in peaks(folder / "peer-image.fits", 6):
         curve, miss = nearest(film, ra, dec)
+        if miss > 60:
+            print(f"| {ra:.4f} | {dec:.4f} | {1e3 * flux:.1f} | no light curve | |")
+            continue
         print(f"| {ra:.4f} | {dec:.4f} | {1e3 * flux:.1f} | {1e3 * curve.variability.mean:.1f} | {miss:.1f} |")
     sky = inject(data, flaring)
+    place = sky.ra_dec(film.canvas.raster.centre)
+    ours, theirs = (wsclean.read_at(folder / name, *place)[0] for name in ("target/mean.fits", "peer-image.fits"))
+    print(f"the sky at that place: {1e3 * theirs:.2f} mJy by WSClean, {1e3 * ours:.2f} by torchkf")
     film = image(data, folder / "injected", field=2, **options)
-    curve, miss = nearest(film, *np.ravel(sky.ra_dec(film.canvas.raster.centre)))
+    curve, miss = nearest(film, *np.ravel(place))
     for name, (flux, sigma) in (("each step", curve.measured), ("smoothed", curve.smoothed)):
         error = flux.numpy() - sky.fluxes[curve.steps, 0]
-        inside = np.mean(np.abs(error) < 1.96 * np.hypot(sigma.numpy(), curve.systematic))
-        print(f"injected, {name}: rms {1e3 * np.sqrt(np.mean(error**2)):.2f} mJy, coverage {inside:.0%}")
+        for truth, left in (("alone", error), ("with that sky", error - theirs)):
+            inside = np.mean(np.abs(left) < 1.96 * np.hypot(sigma.numpy(), curve.systematic))
+            print(f"{name}, against the source {truth}: rms {1e3 * np.sqrt(np.mean(left**2)):.2f} mJy, {inside:.0%}")
     print(
         f"{miss:.1f} arcsec off; systematic {1e3 * curve.systematic:.2f} mJy; outburst in",
         [row.step for row in film.transients],

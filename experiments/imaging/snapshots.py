@@ -19,7 +19,7 @@ from torchkf.imaging.curves.processes import Bank
 
 # Field of view in degrees, pixels and channels. The pixels sample every baseline, so WSClean uses them all.
 SET_UPS = {"core": (4.0, 256, 30), "lofar": (0.3, 512, 30), "meerkat": (0.3, 512, 4), "vla": (1.0, 384, 16)}
-STEPS, SEEDS = 30, 4
+STEPS, SEEDS = 30, 3
 
 
 def table_curves(path, ra, dec, columns):

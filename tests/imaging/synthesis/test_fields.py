@@ -177,6 +177,15 @@ def test_an_extended_source_stays_steady(tmp_path):
     assert film.stretches[0]["image_noise"] < 1.5 * STEPS**-0.5
 
 
+def test_a_snapshot_of_a_linear_array_claims_no_position(tmp_path):
+    line = Layout(LAYOUT.names, POSITIONS[:1] + torch.tensor([0.0, 1, 0]) * POSITIONS[:, 1:2])
+    observed = fields.observe(line, 14, (1.2e9, 1.6e9), 40.0, steps=1, channels=4)
+    truth = fields.Sky(np.zeros((1, 2)), np.full((1, 1), 1000.0))
+    with pytest.warns(UserWarning, match="source 0 lie on a line"):
+        film = image(written(tmp_path, truth, observed=observed), **OPTIONS)
+    assert found(film, truth)[0].position_sigma_deg == pytest.approx(0.25, rel=1e-3)
+
+
 def test_coarse_pixels_lose_no_source_and_say_so(data):
     with pytest.warns(UserWarning, match="too coarse for the longer baselines.*needs about"):
         assert_recovered(image(data, **OPTIONS | {"pixels": 16}), sky())

@@ -10,6 +10,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*no usable solution")
 OPTIONS = {"field_of_view": 0.6, "pixels": 128, "quiet": True}
 # The four brightest compact peaks of WSClean 3.1's image of the target: right ascension, declination and Jy.
 PEAKS = [(230.4788, 4.9753, 0.0875), (230.4313, 5.2846, 0.0363), (230.3326, 4.9877, 0.0122), (230.6922, 5.3026, 0.0078)]
+# Its image of two degrees has this many Jy at the place where a source is put in.
+BENEATH = 1.21e-3
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +30,7 @@ def test_the_secondary_is_in_its_place_and_steady(data):
 
 @pytest.mark.slow
 def test_nothing_varies_in_the_wide_field_of_the_target(data):
-    """A source of 10 mJy lies 0.74 degrees south, and its sidelobes turn between the two scans."""
+    """A source of 12 mJy lies 0.74 degrees south, and its sidelobes turn between the two scans."""
     film = image(data, field=2, field_of_view=1, pixels=256, quiet=True)
     assert not any(curve.variability.variable for curve in film.light_curves)
     assert not film.transients
@@ -45,6 +47,6 @@ def test_the_target_and_a_source_put_into_it(data):
         assert curve.variability.mean == pytest.approx(flux, rel=0.05, abs=1.5e-3)
     curve, miss = ngc5921.nearest(film, *np.ravel(sky.ra_dec(film.canvas.raster.centre)))
     assert miss < 3
-    assert np.sqrt(np.mean((curve.smoothed.flux.numpy() - sky.fluxes[:, 0]) ** 2)) < 1.5e-3
+    assert np.sqrt(np.mean((curve.smoothed.flux.numpy() - sky.fluxes[:, 0] - BENEATH) ** 2)) < 1.2e-3
     assert [each for each in film.light_curves if each.variability.variable] == [curve]
     assert film.transients[0].step == 8

@@ -130,6 +130,7 @@ def _find_sources(sky: SkyFit, options: Options, quiet: bool) -> tuple[_Threshol
     new = options.given_threshold or threshold_for(rate / 2, IMAGES_A_STEP * steps, sky.light.cells)
     steady = min(threshold_for(rate, 1, sky.light.cells), new)
     sky.grow(steady, new, options.max_sources)
+    sky.deepen()
     search = Search(sky, new, MAX_TRANSIENTS)
     for _ in track(search.run(), "searching", total=steps, quiet=quiet):
         pass
@@ -179,6 +180,7 @@ def _light_curves(sky: SkyFit, noise: _Noise, options: Options, quiet: bool) -> 
     ra, dec = to_equatorial(sky.light.raster.directions(points.cosines))
     count, lasting = int((~sky.outside).sum()), max(noise.blanks.drift, noise.systematic)
     curves, significance, sigmas = [], torch.zeros_like(errors[:, :count]), sigmas * noise.factors.median()
+    anywhere = sky.light.raster.width / 2
     for k in track(range(count), "smoothing", total=count, quiet=quiet):
         measured = Curve(fluxes.measured[:, k] + beneath[k], errors[:, k])
         inferred = infer(measured, bank)
@@ -202,7 +204,7 @@ def _light_curves(sky: SkyFit, noise: _Noise, options: Options, quiet: bool) -> 
             smoothed=inferred.smoothed,
             systematic=math.sqrt(lasting**2 + shared[k]),
             variability=measures,
-            position_sigma_deg=math.degrees(sigmas[k, :2].square().mean().sqrt()),
+            position_sigma_deg=math.degrees(sigmas[k, :2].square().mean().sqrt().clamp(max=anywhere)),
         )
         if points.spectra.shape[1]:
             curve.spectral_index, curve.spectral_index_sigma = float(points.spectra[k, 0]), float(sigmas[k, 2])
@@ -314,6 +316,7 @@ def _outside_sources(sky: SkyFit) -> list[dict[str, float]]:
 def _doubts(sky: SkyFit, noise: _Noise, misfit: str | None, together: float, options: Options) -> list[str]:
     """The reasons not to take the film at its word."""
     store, excess, swamped = sky.store, sky.disturbance(), noise.blanks.swamped
+    lost = (sky.fitted.sigmas[:, 0].isinf() & ~sky.outside).nonzero()[:, 0].tolist()
     brightest = max(sky.fitted.fluxes.level.tolist(), default=0.0)
     miscalibrated = noise.gains.shared > _UNCALIBRATED or (
         excess > _IMPROVABLE and max(noise.gains.shared, noise.gains.changing) * brightest > noise.scatter
@@ -336,6 +339,8 @@ def _doubts(sky: SkyFit, noise: _Noise, misfit: str | None, together: float, opt
         "interference or something that moves, so only large changes are reported there; summary.json lists them": (
             bool(swamped) and excess <= _NOISY and not miscalibrated
         ),
+        f"the baselines that saw source {', '.join(map(str, lost))} lie on a line, so the position is known along one "
+        "axis only": bool(lost),
         f"there are over {options.max_sources} sources (--max-sources); the fainter ones have no light curve": sky.full
         and sky.points.size > 0.8 * options.max_sources,
     }

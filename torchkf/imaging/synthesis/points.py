@@ -18,6 +18,8 @@ _SPECTRAL_PRIORS = (1.5, 0.5)
 _CHUNK_VALUES, _CURVATURE_WORK = 1 << 18, 1 << 26
 # A fit has settled when its last step gained less than this in chi-square for each source.
 _SETTLED = 0.3
+# Baselines lie on a line if they tell a position this much less along one axis than along the other, in variance.
+COLLINEAR = 1e-6
 
 
 class Points(NamedTuple):
@@ -74,6 +76,16 @@ def row_chunks(item: Intensity, sources: int) -> Iterator[slice]:
     rows, channels = item.observed.shape
     size = max(_CHUNK_VALUES // (min(max(sources, 1), 32) * channels), 1)
     return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def _lone_position_sigmas(curvature: Tensor, count: int) -> Tensor:
+    """(source, 2), with all else known and without the damping of the fit; infinite if the baselines lie on a line."""
+    each = len(curvature) // count
+    blocks = curvature.view(count, each, count, each).diagonal(dim1=0, dim2=2)[1:3, 1:3]
+    (ll, lm), (_, mm) = blocks
+    determinant = ll * mm - lm.square()
+    sigmas = (torch.stack([mm, ll]) / determinant).sqrt()
+    return sigmas.where(determinant > COLLINEAR * (ll + mm).square(), math.inf).T
 
 
 class PointFitter:
@@ -152,7 +164,9 @@ class PointFitter:
         limits = gradient.new_tensor([0.15 / spread] * 2 + [1.0] * len(self.powers))
         priors = gradient.new_tensor([math.inf, 0.5 / spread, 0.5 / spread, *_SPECTRAL_PRIORS[: len(self.powers)]])
         gradient[:, 3:] -= points.spectra / priors[3:] ** 2
-        curvature = self._curvature(points, tilt, sample) + (priors**-2).repeat(points.size).diag()
+        curvature = self._curvature(points, tilt, sample)
+        alone = _lone_position_sigmas(curvature, points.size)
+        curvature += (priors**-2).repeat(points.size).diag()
         scale = curvature.diagonal().rsqrt()
         unit = curvature * scale * scale[:, None] + 1e-4 * torch.eye(len(scale))
         covariance = torch.linalg.inv(unit) * scale * scale[:, None]
@@ -162,7 +176,9 @@ class PointFitter:
         moved = points._replace(
             cosines=points.cosines + step[:, :2], spectra=(points.spectra + step[:, 2:]).clamp(-8, 8)
         )
-        return moved, covariance.diagonal().sqrt().view_as(gradient)[:, 1:], gain
+        sigmas = covariance.diagonal().sqrt().view_as(gradient)[:, 1:]
+        sigmas[:, :2].clamp_(min=alone)
+        return moved, sigmas, gain
 
     def _curvature(self, points: Points, tilt: Tensor, sample: Sample) -> Tensor:
         size = points.size * (3 + len(self.powers))

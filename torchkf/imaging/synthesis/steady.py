@@ -29,17 +29,20 @@ from torchkf.imaging.synthesis.peaks import (
     scatter,
     searchlight,
 )
-from torchkf.imaging.synthesis.points import Fitted, PointFitter, Points
+from torchkf.imaging.synthesis.points import COLLINEAR, Fitted, PointFitter, Points
 from torchkf.imaging.synthesis.store import Store
 from torchkf.imaging.synthesis.surroundings import Surroundings
 from torchkf.imaging.synthesis.weights import Weigher
 
-_MAX_CYCLES, _CANDIDATES = 14, 300
+_MAX_CYCLES, _CANDIDATES = 18, 300
 # A cycle goes down to this share of the highest peak, since sidelobes are known only roughly in the image.
 _CYCLE_DEPTH, _ABOVE_SIDELOBES = 0.2, 3.5
 # Within this many beams of what is known, emission goes into the pixels.
 _ISLAND_BEAMS = 1.3
 _LOOP_GAIN, _CLEAN_STEPS, _CLEAN_SIGMAS, _CLEAN_HALF_SIDE = 0.2, 2000, 3.0, 128
+_SKIRT_SIGMAS = 0.7
+# The sky around the field is left alone once this many looks have failed to lower the scatter to this share.
+_IDLE_LOOKS, _WORTHWHILE = 3, 0.95
 # An image under this share of its thermal noise shows that the weights were measured on a worse fit.
 _STALE = 0.93
 
@@ -55,7 +58,7 @@ class SkyFit:
         self.pixels = torch.zeros(self.light.raster.side, self.light.raster.side)
         self.fitted: Fitted = self.fitter.fit(self.fitter.empty(), self.sample, 0)
         self.on_sky, self.full = self.light.raster.on_sky, False
-        self._extended = torch.zeros_like(self.on_sky)
+        self._extended, self._idle_looks = torch.zeros_like(self.on_sky), 0
         self._image: tuple[Tensor, float] | None = None
 
     @property
@@ -74,10 +77,19 @@ class SkyFit:
 
     def refit(self, points: Points, passes: int = 3, *, reweigh: bool = True) -> None:
         """Fit these sources; with ``reweigh``, on weights that are measured on what a first fit leaves."""
+        points = points._replace(cosines=self._nearest_twins(points.cosines))
         if reweigh:
             points = self.fitter.fit(points, self.sample, 1).points
             self._reweigh()
         self.fitted, self._image = self.fitter.fit(points, self.sample, passes), None
+
+    def _nearest_twins(self, cosines: Tensor) -> Tensor:
+        """Baselines on a line cannot tell the places across it apart. Of those, the nearest to the centre is taken."""
+        uv, weight = self.sample.uvw[:, :2], self.sample.weight
+        values, vectors = torch.linalg.eigh((uv.T * weight) @ uv)
+        if values[0] > COLLINEAR * values[1]:
+            return cosines
+        return cosines - (cosines @ vectors[:, 0] * ~self.surroundings.hold(cosines))[:, None] * vectors[:, 0]
 
     def _scores(self, factors: Tensor, drift: float = 0.0) -> tuple[Tensor, Tensor]:
         """The significance (source,) of each mean flux, and of each best run of steps."""
@@ -228,8 +240,9 @@ class SkyFit:
 
     def _look_outside(self, threshold: float, flash: float) -> bool:
         """Take in the sources around the field, if it is too noisy. Returns whether there were any."""
-        count = int(self.outside.sum())
-        if any(noise.baselines for noise in self.store.receiver_noise) and self.disturbance() < DISTURBED:
+        count, before = int(self.outside.sum()), self.disturbance()
+        quiet = before < DISTURBED and any(noise.baselines for noise in self.store.receiver_noise)
+        if quiet or self._idle_looks >= _IDLE_LOOKS:
             return False
         cosines, fluxes = self.surroundings.find(range(len(self.store)), self.points.cosines, threshold)
         if not len(fluxes):
@@ -242,6 +255,7 @@ class SkyFit:
             self._predict()
             self.refit(self.points)
         self._prune_roughly(threshold, flash)
+        self._idle_looks += self.disturbance() > _WORTHWHILE * before
         return int(self.outside.sum()) > count
 
     def deepest_hole(self) -> float:
@@ -261,14 +275,26 @@ class SkyFit:
 
     def _clean(self, image: Tensor, floor: float, noise: float, *, everywhere: bool) -> tuple[Tensor, bool]:
         """Move the islands' emission into the pixels while it is the brightest. Returns the image that is left."""
-        raster, islands = self.light.raster, self.on_sky.clone() if everywhere else self.islands()
+        islands = self.on_sky.clone() if everywhere else self.islands()
         top = int(image.abs().argmax())
         peak = float(image.flatten()[top].abs())
         if peak < floor or not islands.flatten()[top]:
             return image, False
+        return self._hogbom(image, islands, max(_CYCLE_DEPTH * peak, _CLEAN_SIGMAS * noise), noise), True
+
+    def deepen(self) -> None:
+        """Take in the faint skirts of extended emission, which are under the noise but add up in their sidelobes."""
+        if self._extended.any():
+            image, thermal = self.residual()
+            noise = max(scatter(image, self.on_sky), thermal)
+            self._hogbom(image * self._extended, self._extended.clone(), _SKIRT_SIGMAS * noise, math.inf)
+            self.refit(self.points, reweigh=False)
+
+    def _hogbom(self, image: Tensor, islands: Tensor, depth: float, noise: float) -> Tensor:
+        """Clean the ``islands`` down to ``depth``, and let them grow around what is far above the ``noise``."""
+        raster, image = self.light.raster, image.clone()
         half = min(raster.side, _CLEAN_HALF_SIDE)
         beam = self.store.image(raster._replace(side=2 * half + 1), "beam")[0]
-        image, depth = image.clone(), max(_CYCLE_DEPTH * peak, _CLEAN_SIGMAS * noise)
         # Only pixels that are bright now can be chosen, which spares a search of the whole image at every step.
         bright = (image.abs() > depth).flatten().nonzero()[:, 0]
         for _ in range(_CLEAN_STEPS):
@@ -288,7 +314,7 @@ class SkyFit:
                 _LOOP_GAIN * value * beam[top - row + half :, left - column + half :][: len(window), : window.shape[1]]
             )
         self._predict()
-        return image, True
+        return image
 
     def _predict(self) -> None:
         """Store the pixels' visibilities, on the baselines that they hold."""
