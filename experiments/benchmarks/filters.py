@@ -68,8 +68,8 @@ def contenders(chosen: Settings, dtype: str, task: str, problem: str) -> list[st
     return [name for name in seconds if seconds[name] <= chosen.within * min(seconds.values())]
 
 
-def contests(chosen: Settings, dtype: str, task: str) -> Iterator[tuple[str, bool, dict[str, Any]]]:
-    """Each problem's label, whether it is linear, and its entries, ours first."""
+def contests(chosen: Settings, dtype: str, task: str) -> Iterator[tuple[str, bool, float, dict[str, Any]]]:
+    """Each problem's label, whether it is linear, its budget, and its entries, ours first."""
     from experiments.benchmarks import linear_entries as linear
     from experiments.benchmarks import lorenz_entries as lorenz
     from experiments.benchmarks.problems import Row, linear_problem
@@ -81,12 +81,13 @@ def contests(chosen: Settings, dtype: str, task: str) -> Iterator[tuple[str, boo
         entries = {name: linear.torchkf_entry(problem, task, device, **options) for name, options in ways.items()}
         names = [name for name in contenders(chosen, dtype, task, str(row)) if name not in row.without]
         peers = {name: linear.PEERS[name](problem, task, device) for name in names}
-        yield str(row), True, entries | {name: entry for name, entry in peers.items() if entry is not None}
+        entries |= {name: entry for name, entry in peers.items() if entry is not None}
+        yield str(row), True, chosen.budget * row.repeats, entries
     for kind in ("extended", "unscented") if chosen.lorenz else ():
         problem = lorenz.lorenz_problem(Row(*chosen.lorenz, 3, 2), dtype)
         entries = {name: lorenz.torchkf_entry(problem, kind, task, device, **options) for name, options in ours.items()}
         label = f"Lorenz {chosen.lorenz[0]}, {chosen.lorenz[1]}; {kind}"
-        yield label, False, entries | {"dynamax": lorenz.dynamax_entry(problem, kind, task, device)}
+        yield label, False, chosen.budget, entries | {"dynamax": lorenz.dynamax_entry(problem, kind, task, device)}
 
 
 def measure(chosen: Settings, dtype: str, task: str) -> Iterator[dict[str, Any]]:
@@ -94,8 +95,8 @@ def measure(chosen: Settings, dtype: str, task: str) -> Iterator[dict[str, Any]]
 
     # On one thread the processor time is the wall time of an idle machine, whatever else this one is doing.
     clock = time.process_time if chosen.threads == 1 and chosen.device == "cpu" else time.perf_counter
-    for label, linear, entries in contests(chosen, dtype, task):
-        timings = race(entries, TOLERANCES[dtype], chosen.budget, clock)
+    for label, linear, budget, entries in contests(chosen, dtype, task):
+        timings = race(entries, TOLERANCES[dtype], budget, clock)
         ours = min(timings[name].seconds for name in ("torchkf", "scan") if name in timings)
         peer = min(timing.seconds for name, timing in timings.items() if name not in ("torchkf", "scan", "plain"))
         record = {"problem": label, "linear": linear, "dtype": dtype, "task": task, "ratio": peer / ours}

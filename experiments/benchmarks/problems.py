@@ -22,6 +22,7 @@ class Row:
     own_models: bool = False
     gaps: float = 0.0
     without: Sequence[str] = ()  # peers that are left out
+    repeats: float = 1.0  # multiplies the time for repeats
 
     def __str__(self) -> str:
         sizes = f"{self.batch}, {self.steps}, {self.states}, {self.observations}"
