@@ -42,12 +42,36 @@ def test_the_usual_pass_equals_the_general_one_bit_for_bit(seed, batches, method
             for batch, event in zip(batches, events, strict=True)
         )
         F = 0.4 * (F.mT if seed % 5 == 0 else F)
+        if seed % 4 == 0:
+            F, d = (
+                torchkf.PerStep(torch.stack([x * (1 - 0.1 * k) for k in range(9)], axis))
+                for x, axis in ((F, -3), (d, -2))
+            )
         kf = KalmanFilter(StateSpaceModel(F, H, Q @ Q.mT, R @ R.mT, transition_offset=c, observation_offset=d))
         y = DATA.masked_fill(torch.rand(DATA.shape[seed % 3 :], generator=generator) < gaps, torch.nan)
         ours, general = (getattr(kf, method)(y, Gaussian(mean, P @ P.mT), step=step) for step in (None, 0))
         if method != "log_likelihood":
             ours, general = ([x.mean, x.cov, x.log_likelihood, x.final.mean, x.final.cov] for x in (ours, general))
         torch.testing.assert_close(ours, general, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("method", ["forward", "smooth"])
+def test_so_do_its_gradients(method):
+    given = [EYE.expand(9, 3, 3) * 0.9, EYE[:2] + 0.2, EYE[0, 0], Y.abs(), BELIEF.cov, DATA]
+    F, H, q, r, P, y = trained = [x.clone().requires_grad_() for x in given]
+    kf = KalmanFilter(StateSpaceModel(torchkf.PerStep(F), H, q, torchkf.DiagonalNoise(r)))
+    assert usual.usual_pass(kf, y, Gaussian(BELIEF.mean, P), "filter") is not None
+    outs = [getattr(kf, method)(y, Gaussian(BELIEF.mean, P), step=step) for step in (None, 0)]
+    losses = [x.mean.sum() + x.log_likelihood.sum() + x.final.cov[..., 0, 1].sum() for x in outs]
+    torch.testing.assert_close(*(torch.autograd.grad(loss, trained) for loss in losses), rtol=1e-12, atol=1e-13)
+
+
+@pytest.mark.parametrize("trained", [False, True])
+@pytest.mark.parametrize("steps", [1, 7, 10])
+def test_a_part_with_the_wrong_number_of_steps_is_refused(steps, trained):
+    kf = KalmanFilter(MODEL.replace(transition=torchkf.PerStep(EYE.repeat(steps, 1, 1).requires_grad_(trained))))
+    with pytest.raises(torchkf.InputError, match=f"has {steps} steps"):
+        kf(DATA, BELIEF)
 
 
 CHANGES = {

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,14 +18,13 @@ from torchkf.filters.compiled.factor_gradients import with_borrowed_gradients
 from torchkf.filters.compiled.linear import run_linear
 from torchkf.filters.compiled.operands import noise_factors, noise_matrices, square_factor
 from torchkf.filters.compiled.smoothing import backward_kernel
+from torchkf.filters.compiled.twins import linear_twin, plain_twin
 from torchkf.filters.explain import announce
-from torchkf.filters.forms import named_form
 from torchkf.filters.linearisation import SigmaPoints
-from torchkf.filters.loop import Mode, Tail, record, walk
+from torchkf.filters.loop import Mode, Tail
 from torchkf.filters.parallel import run_parallel
-from torchkf.filters.readings import Readings, find_gaps
-from torchkf.filters.smoothing import filtered, smoothed
-from torchkf.filters.stepper import Method, Stepper
+from torchkf.filters.readings import find_gaps
+from torchkf.filters.stepper import Stepper
 from torchkf.filters.strain import can_be_joined
 from torchkf.linalg.basics import joint_shape
 from torchkf.linalg.covariance import Dense, Factor
@@ -32,11 +32,7 @@ from torchkf.linalg.tracing import has_values, is_captured
 from torchkf.models.bound import linear_system
 from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian
-from torchkf.models.linear_system import LinearSystem
 from torchkf.models.manifold import dimension
-from torchkf.models.per_step import PerStep
-from torchkf.models.schedule import Schedule
-from torchkf.models.state_space import StateSpaceModel
 
 _CANNOT_JOIN = "the covariance after the wide or diffuse start is too nearly singular to smooth back through"
 
@@ -99,9 +95,6 @@ def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
     rest = y.narrow(-2, start, stop - start) if start else y
 
     def run(name: str, *, factored: bool, double: bool = False) -> Outputs:
-        def twin(system: LinearSystem, y: Tensor, mean: Tensor, cov: Tensor) -> Outputs:
-            return _twin(name, Method(), mode, system._asdict(), y, mean, cov)
-
         system = linear_system(
             stepper.evolution, measurement, start, stop, noise_factors if factored else noise_matrices
         )
@@ -111,7 +104,7 @@ def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
         if double:
             operands = tree_map_only(Tensor, Tensor.double, operands)
         eligibility.check_linear(name, operands[1], operands[2].shape[-1], woodbury=measurement.noise.is_tall)
-        outputs = run_linear(*operands, form=name, mode=mode, twin=twin)
+        outputs = run_linear(*operands, form=name, mode=mode, twin=partial(linear_twin, name, mode))
         return as_complex(outputs, factored=factored) if belief.mean.is_complex() else outputs
 
     eligibility.check_linear(form.name, y, belief.mean.shape[-1], woodbury=measurement.noise.is_tall)
@@ -146,7 +139,7 @@ def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian,
 
     def twin(named: dict[str, Any], keeper: nn.Module | None) -> Outputs:
         y, mean, cov = named.pop("y"), named.pop("prior_mean").squeeze(-2), named.pop("prior_cov").squeeze(-3)
-        return _twin("standard", method, mode, named | manifolds, y, mean, cov, keeper)
+        return plain_twin("standard", method, mode, named | manifolds, y, mean, cov, keeper)
 
     traced = TracedModel(stepper, y, belief, start)
     iterations = 1 if "observation" in traced.tensors else method.iterations
@@ -189,31 +182,3 @@ def through_scan(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, star
         return None
     announce("parallel", start, "an associative scan takes the pass in torch, since parallel=True")
     return Tail(Gaussian.of(means, Dense(covs), None, belief.memory), log_likelihood)
-
-
-def _twin(
-    form: str,
-    method: Method,
-    mode: Mode,
-    parts: dict[str, Any],
-    y: Tensor,
-    mean: Tensor,
-    cov: Tensor,
-    keeper: nn.Module | None = None,
-) -> Outputs:
-    """What a kernel computes, by the plain loop. ``keeper`` has the ``remember`` method, if there is one."""
-    parts = dict(parts)
-    for name, part in parts.items():
-        if isinstance(part, Tensor):
-            axis = -2 if name.endswith("offset") else -3
-            parts[name] = part.squeeze(axis) if part.shape[axis] == 1 else PerStep(part)
-    stepper = Stepper(StateSpaceModel(**parts), Schedule(y.shape[-2]), mean, method)
-    if keeper is not None:
-        stepper._recurrent = [keeper]
-    readings = Readings(y, mean, structured=False, validate=False)
-    prior = Gaussian.of(mean, Dense(cov), manifold=parts.get("state_manifold"))
-    passed = record(walk(stepper, readings, prior, named_form(form)), mode)
-    if mode == "likelihood":
-        return None, None, passed.log_likelihood
-    result = filtered(passed) if mode == "filter" else smoothed(stepper, passed, cross_cov=False)
-    return result.mean, result.cov, result.log_likelihood

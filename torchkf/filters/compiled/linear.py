@@ -18,6 +18,8 @@ from torchkf.models.linear_system import LinearSystem
 if TYPE_CHECKING:
     from torchkf.filters.compiled.layout import BatchLayout
 
+LinearTwin = Callable[[LinearSystem, Tensor, Tensor, Tensor], Outputs]
+
 
 def run_linear(
     system: LinearSystem,
@@ -27,7 +29,7 @@ def run_linear(
     *,
     form: str,
     mode: Literal["filter", "smooth", "likelihood"],
-    twin: Callable[[LinearSystem, Tensor, Tensor, Tensor], Outputs],
+    twin: LinearTwin,
 ) -> Outputs:
     """Return the means (..., T, n), covariances (..., T, n, n) and log-likelihood (...), or raise `Declined`.
 
@@ -43,8 +45,13 @@ def run_linear(
         form not in ("sqrt", "ud") or eligibility.need_gradient(inputs.values())
     ):
         raise eligibility.Declined(f"no kernel gives this in the {form} form")
-    layout, gaps = laid_out(inputs)
+    return run_named(inputs, *laid_out(inputs), form=form, mode=mode, twin=twin)
 
+
+def run_named(
+    inputs: dict[str, Tensor], layout: BatchLayout, gaps: bool, *, form: str, mode: str, twin: LinearTwin
+) -> Outputs:
+    """`run_linear`, for operands that have been named and laid out."""
     from torchkf.filters.compiled.job import LinearJob  # brings in LLVM
 
     def named_twin(named: dict[str, Tensor]) -> Outputs:

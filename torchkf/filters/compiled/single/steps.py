@@ -94,7 +94,7 @@ def predict(
     if not is_usual(kf, model, belief) or (kf.form is None and isinstance(belief.spread, Factor)):
         return None
     mean, kind = belief.mean, "predict"
-    F, Q, offset = own_or_given(model, parts, _OF_PREDICTION)
+    F, Q, offset = _own_or_given(model, parts, _OF_PREDICTION)
     inputs = {"prior_mean": mean, "prior_cov": belief.spread.matrix}
     try:
         if type(F) in TENSORS and F.ndim > 1 and dt is None:
@@ -132,7 +132,7 @@ def update(
         return None
     kind, check = kf.form or "standard", bool(parts)
     try:
-        H, inputs = observed(model, belief, y if type(y) is Tensor else as_tensor(y, None, 1), step, parts)
+        H, inputs = _observed(model, belief, y if type(y) is Tensor else as_tensor(y, None, 1), step, parts)
         flat = belief.manifold is None and model.observation_manifold is None
         if "observation" not in inputs or kf.method.robust is not None or not flat:
             if scored and "observation" not in inputs and kf.method.points is not None:
@@ -164,18 +164,18 @@ def expect(kf: Any, belief: Gaussian, step: int | None, parts: Parts) -> Gaussia
     if isinstance(belief.spread, Factor):
         return None
     try:
-        inputs = observed(model, belief, None, step, parts)[1]
+        inputs = _observed(model, belief, None, step, parts)[1]
     except NotTaken:
         return None
     results = launches.run(("expect", False, bool(parts), False), inputs) if "observation" in inputs else None
     return None if results is None else new_belief(results[0], results[1], None)
 
 
-def observed(
+def _observed(
     model: Any, belief: Gaussian, y: Tensor | None, step: int | None, parts: Parts
 ) -> tuple[Any, dict[str, Tensor]]:
     mean = belief.mean
-    H, R, offset = own_or_given(model, parts, _OF_UPDATE)
+    H, R, offset = _own_or_given(model, parts, _OF_UPDATE)
     inputs = {"prior_mean": mean, "prior_cov": belief.spread.matrix}
     if type(H) in TENSORS and H.ndim > 1:
         inputs["observation"] = H
@@ -230,7 +230,7 @@ def _remembers(model: Any) -> bool:
     return False
 
 
-def own_or_given(model: Any, parts: Parts, names: tuple[str, ...]) -> list[Any]:
+def _own_or_given(model: Any, parts: Parts, names: tuple[str, ...]) -> list[Any]:
     """Nones if any other part is given."""
     stored, (first, second, third) = model._buffers, names  # a module's own way to them takes longer than the kernel
     found = [
