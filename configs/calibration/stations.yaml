@@ -1,4 +1,4 @@
-solve: [gain]
+solve: [gain, "clock,tec"]
 stations: [128, 512]
 steps: 4
 channels: 30

@@ -63,7 +63,7 @@ def _held(value: Any) -> Any:
 class Counts(TorchDispatchMode):
     """Runs the device's operators on the host and counts them. Like CUDA, it refuses to mix the two."""
 
-    launches = waits = 0
+    launches = waits = copies = 0  # the last are those to or from the host
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -81,8 +81,9 @@ class Counts(TorchDispatchMode):
         if ours and hosted and name != "copy_" and not indexes:
             raise RuntimeError(f"{name} mixes tensors of the device and of the host")
         masks = indexes and any(x is not None and x.dtype == torch.bool for x in args[1])
-        crosses = (bool(hosted) or not stays) and not kwargs.get("non_blocking") and "empty" not in name
-        self.waits += name in _WAITING or masks or crosses
+        crosses = (bool(hosted) or not stays) and "empty" not in name
+        self.copies += crosses
+        self.waits += name in _WAITING or masks or (crosses and not kwargs.get("non_blocking"))
         self.launches += not (operator.is_view or name == "_unsafe_view" or "empty" in name)
         kwargs = {key: _held(x) for key, x in kwargs.items()} | ({"device": "cpu"} if target else {})
         result = operator(*map(_held, args), **kwargs)

@@ -39,6 +39,10 @@ def cost(call: Callable[[list[Tensor]], object], given: list[Tensor]) -> float:
     return 1e3 * (time.process_time() - began) / given[-1].numel()
 
 
+def _call(function: Callable[..., object], given: list[Tensor]) -> object:
+    return function(*given)
+
+
 def main() -> None:
     options = settings(Settings, __file__)
     torch.set_num_threads(1)
@@ -61,7 +65,7 @@ def main() -> None:
             kf(data, weight.detach().requires_grad_(name == "weights"), uvw, now).log_likelihood.sum().backward()
 
     fitted = build(run.sky)
-    print(f"CPU ms a step: the command {cost(command, one):.1f}, smooth {cost(lambda x: fitted.smooth(*x), one):.1f}")
+    print(f"CPU ms a step: the command {cost(command, one):.1f}, smooth {cost(partial(_call, fitted.smooth), one):.1f}")
     rows = []
     for name in options.gradients:
         sky = replace(run.sky, stokes=nn.Parameter(run.sky.stokes.clone())) if name == "fluxes" else run.sky
@@ -69,9 +73,11 @@ def main() -> None:
             sky, learnable=True, evolution=load_ionosphere("learned").requires_grad_() if name == "evolution" else None
         )
         forward = torch.no_grad()(kf.smooth if name == "smoothed" else kf.forward)
-        plain, both = cost(lambda x, call=forward: call(*x), one), cost(partial(gradient, kf, name), batch)  # type: ignore[misc]
-        rows.append([name, plain, both, both / plain, resource.getrusage(0).ru_maxrss / 1e6])
-    print(markdown_table(["gradient", "CPU ms without", "with", "ratio", "peak GB so far"], rows))
+        without, differentiated = partial(_call, forward), partial(gradient, kf, name)
+        before, both, after = cost(without, one), cost(differentiated, batch), cost(without, one)
+        rows.append([name, before, after, both, 2 * both / (before + after), 1024e-9 * resource.getrusage(0).ru_maxrss])
+        print(*rows[-1], flush=True)
+    print(markdown_table(["gradient", "CPU ms without, before", "after", "with", "ratio", "peak GB so far"], rows))
 
 
 if __name__ == "__main__":

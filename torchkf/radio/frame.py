@@ -96,7 +96,7 @@ class Frame:
         axes = uvw_axes(*torch.tensor(self.observation.phase_centre, dtype=torch.float64))
         # Precession has moved the pole along the x axis by 2004 arcseconds a century (IERS Conventions, eq. 5.16).
         turn = torch.tensor(_turned(math.radians(2004.19 / 3600) * days / 36525, rotation), dtype=torch.float64)
-        return (axes @ turn).to(self.uvw.device)
+        return (axes @ turn).to(self.uvw.device, non_blocking=True)
 
     @cached_property
     def _used(self) -> Tensor:

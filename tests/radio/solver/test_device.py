@@ -5,7 +5,9 @@ import torch
 
 from experiments.calibration.launches import DEVICE, each_step, stand_in
 from tests.radio.solver.cases import Case
+from tests.radio.solver.test_evidence import CHAINS
 from torchkf.radio import Calibrator
+from torchkf.radio.solver.problem import CalibrationProblem
 
 
 def on_host(case, solve, **options):
@@ -19,6 +21,22 @@ def assert_same(found, expected):
     for name, sigma in expected.sigmas.items():
         assert ((found.values[name].cpu() - expected.values[name]).abs() <= 0.02 * sigma).all()
         torch.testing.assert_close(found.sigmas[name].cpu(), sigma, rtol=0.01, atol=0)
+
+
+@pytest.mark.parametrize("chain", [name for name in CHAINS if "Compiled" not in name])
+def test_the_information_pass_never_waits_and_can_be_captured(chain):
+    """A graph can hold no copy to or from the host. A screen's axes are one, which the frame then remembers."""
+    case = Case(stations=3, channels=2, steps=1, correlations=4, sources=2)
+    with stand_in() as counts:
+        problem = CalibrationProblem(case.observation.to(DEVICE), case.sky.to(DEVICE), CHAINS[chain](case.sky.names))
+        step, levels = case.list[0].to(DEVICE), torch.ones(3, dtype=torch.float64, device=DEVICE)
+        counts.waits = counts.copies = 0
+        snapshot = problem.reducer.reduce(step, sample_noise=True)
+        assert counts.copies == 0
+        for _ in range(2):
+            counts.copies = 0
+            problem.engine.evaluate(snapshot, 0 * problem.engine.layout.unit, levels > 0, levels)
+    assert counts.waits == counts.copies == 0
 
 
 @pytest.mark.parametrize("solve", ["clock,tec", "gain"])

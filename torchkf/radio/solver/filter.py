@@ -114,7 +114,7 @@ class CalibrationFilter(nn.Module):
         self.robust, self.compiled, self.trends = robust, compiled, dynamics != "random-walk"
         problem = CalibrationProblem(observation, sky and detached(sky), build_terms(solve), directions=directions)
         self.equation = MeasurementEquation(
-            observation, sky, problem.equation.terms, directions=directions, compiled=False
+            observation, sky, problem.equation.terms, directions=directions, compiled=compiled
         )
         self.evolution = chosen_evolution(problem.equation.quantities, dynamics, evolution)
         self._falls_back, self._blocks = dynamics == "learned", problem.solved_blocks
@@ -309,7 +309,7 @@ class CalibrationFilter(nn.Module):
     ) -> Moments:
         layout, count = self._solved, outline.dt.shape[-1]
         noise, anchor = self.dynamics(layout, outline.reference, fitted), anchors(layout, outline.reference)
-        runs = split_runs(count, layout.size)
+        runs = split_runs(count, layout.size, outline.tick.numel())
         options = {"trends": self.trends, "compiled": by_kernel, "positions": self.equation.observation.positions}
 
         blocks = self._blocks and [index.cpu() for index in self._blocks] if by_kernel else None

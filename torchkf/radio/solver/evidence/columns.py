@@ -61,7 +61,9 @@ class ColumnEngine(ChunkedEngine):
     def _differences(self, function: Callable[[Values], Tensor], values: Values, name: str) -> Tensor:
         """Derivatives by each component of a quantity, nudged at all stations and patches at once."""
         labels = self.layout.quantities[name].labels
-        nudges = torch.eye(max(1, len(labels))).to(values[name]) * (_NUDGE * self.layout.units[name])
+        nudges = torch.eye(max(1, len(labels)), dtype=torch.float64, device=values[name].device) * (
+            _NUDGE * self.layout.units[name]
+        )
         sides = [
             function({**values, name: values[name] + nudge}) - function({**values, name: values[name] - nudge})
             for nudge in (nudges if labels else nudges[0])

@@ -40,6 +40,7 @@ class BaselineFit:
         self.cross = torch.view_as_real((self.residual * self.model.conj()).mul_(self.weight))
 
     def tallies(self) -> list[Tensor]:
-        """The first six columns of `Tally`, for each datum."""
-        logarithm = (self.misfit + LOG_FLOOR).log() * self.valid
-        return [self.valid, logarithm, self.kept, self.misfit * self.kept, self.strength, self.cross[..., 0]]
+        """The first six columns of `Tally`, for each datum. Only the misfit has a gradient."""
+        logarithm = (self.misfit.detach() + LOG_FLOOR).log() * self.valid
+        strength, cross = self.strength.detach(), self.cross.detach()[..., 0]
+        return [self.valid, logarithm, self.kept, self.misfit * self.kept, strength, cross]

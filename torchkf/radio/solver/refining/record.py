@@ -51,9 +51,9 @@ def at_whole_turns(state: Tensor, terms: Information, wraps: Tensor, anchor: Ten
     return relative(state[..., :size], anchor), terms
 
 
-def split_runs(steps: int, size: int) -> list[slice]:
-    """Slices of the steps, each few enough that their evidence on ``size`` elements can be taken at once."""
-    length = max(1, _RUN_ELEMENTS // size**2)
+def split_runs(steps: int, size: int, batch: int = 1) -> list[slice]:
+    """Slices of the steps, each few enough that a batch's evidence on ``size`` elements can be taken at once."""
+    length = max(1, _RUN_ELEMENTS // (batch * size**2))
     return [slice(start, min(start + length, steps)) for start in range(0, steps, length)]
 
 
