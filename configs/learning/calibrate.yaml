@@ -1,7 +1,8 @@
 dynamics: [trend, learned]
 burn_in: 20
 cases:
-  # The simulator of the weather and the fallback were shaped on steps 0 to 899 of the observed TEC.
+  # The simulator of the weather and the fallback were shaped on steps 0 to 899 of the observed TEC,
+  # and the fallback also on the steps of "clocks, 4 gaps".
   - {name: "held out", snr: 0.1, observed: 900, steps: 898}
   - {name: "storm, times 3", snr: 0.3, observed: 800, steps: 300, times: 3}
   - {name: "storm, times 5", snr: 0.3, observed: 800, steps: 300, times: 5}
