@@ -77,7 +77,7 @@ def attach_ionosphere(
         )
     basis, descriptors = array_modes(positions)
     if reference is not None:
-        basis = (basis - basis[reference])[torch.arange(len(basis), device=basis.device) != reference]
+        basis = torch.cat([basis[:reference], basis[reference + 1 :]]) - basis[reference]
     return evolution.attach(model, values=values, rates=rates, basis=basis, descriptors=descriptors)
 
 
