@@ -1,12 +1,15 @@
 """Counts what the plain torch path asks of a GPU: operators a step, and graph breaks under torch.compile.
 
-The counts are taken on fake CUDA tensors, which need no GPU, and on which any read of a value would be an error.
+Counts are taken on fake CUDA tensors, which need no GPU, and on which any read of a value would be an error. They are
+also taken with values, on CPU tensors that take a device's branches: a pass can then see that it has no gaps and no
+exact sensor, and leave out the work for them.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -46,7 +49,7 @@ class Launches(TorchDispatchMode):
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = operator.overloadpacket.__name__
         self.count += operator.namespace == "aten" and not (
-            operator.is_view or name == "_unsafe_view" or "empty" in name
+            operator.is_view or name in ("_unsafe_view", "_local_scalar_dense") or "empty" in name
         )
         return operator(*args, **kwargs or {})
 
@@ -63,16 +66,20 @@ def problem(chosen: Settings, kind: str, steps: int, device: str, **options: boo
     )
 
 
-def launches(chosen: Settings, kind: str, method: str, steps: int, **options: bool) -> int:
-    with FakeTensorMode(), torch.no_grad():
-        kf, y, prior = problem(chosen, kind, steps, "cuda", **options)
+def off_the_host() -> Any:
+    return mock.patch.object(torch.Tensor, "is_cpu", property(lambda _: False))
+
+
+def launches(chosen: Settings, kind: str, method: str, steps: int, device: str = "cuda", **options: bool) -> int:
+    with FakeTensorMode() if device == "cuda" else off_the_host(), torch.no_grad():
+        kf, y, prior = problem(chosen, kind, steps, device, compiled=False, **options)
         with Launches() as counter:
             getattr(kf, method)(y, prior)
     return counter.count
 
 
-def launches_a_step(chosen: Settings, kind: str, method: str) -> float:
-    return (launches(chosen, kind, method, 8) - launches(chosen, kind, method, 4)) / 4
+def launches_a_step(chosen: Settings, kind: str, method: str, device: str) -> float:
+    return (launches(chosen, kind, method, 6, device) - launches(chosen, kind, method, 4, device)) / 2
 
 
 def graph_breaks(chosen: Settings, kind: str) -> int:
@@ -82,8 +89,9 @@ def graph_breaks(chosen: Settings, kind: str) -> int:
 
 def main() -> None:
     chosen, methods = settings(Settings, __file__), ("forward", "smooth")
+    cases = [(method, device) for device in ("cpu", "cuda") for method in methods]
     loop = [
-        [kind, *(launches_a_step(chosen, kind, method) for method in methods), graph_breaks(chosen, kind)]
+        [kind, *(launches_a_step(chosen, kind, *case) for case in cases), graph_breaks(chosen, kind)]
         for kind in FILTERS
     ]
     scan = [
@@ -92,7 +100,7 @@ def main() -> None:
     ]
     text = "\n\n".join(
         [
-            markdown_table(["filter", "operators a step", "with the smoother", "graph breaks in a step"], loop),
+            markdown_table(["filter", "a step", "smoothed", "unread", "smoothed", "graph breaks in a step"], loop),
             markdown_table(["steps of the scan", "operators in all", "with the smoother"], scan),
         ]
     )

@@ -148,6 +148,29 @@ def test_a_noise_that_turns_invalid_is_named_after_the_pass(device_branches, n, 
         kf(t["y"], Gaussian(t["mean"], 1.0))
 
 
+@pytest.mark.parametrize("form", [None, "standard", "sqrt"])
+def test_one_exact_sensor_among_many(form):
+    t = problem(0, n=3, m=40)
+    kf = KalmanFilter(
+        linear(t, observation_noise=torchkf.DiagonalNoise(torch.arange(40.0).double())), form, compiled=False
+    )
+    expected = kf(t["y"], Gaussian(t["mean"], 1.0))
+    with queued():
+        ours = kf(t["y"], Gaussian(t["mean"], 1.0))
+    torch.testing.assert_close(*([x.mean, x.cov, x.log_likelihood] for x in (ours, expected)))
+
+
+def test_data_that_come_step_by_step_are_not_waited_for():
+    waits = []
+    for steps in 3, 5:
+        t = problem(0, steps)
+        kf, prior = KalmanFilter(linear(t), compiled=False), Gaussian(t["mean"], 1.0)
+        with queued() as queue:
+            kf(iter(t["y"].unbind(1)), prior)
+        waits.append(queue.waits)
+    assert waits[0] == waits[1]
+
+
 def test_an_impossible_correlation_is_refused_after_the_pass(device_branches):
     test_correlated.test_an_impossible_correlation_is_refused(3, 1.0)
 

@@ -29,7 +29,7 @@ def condition(form: Form, spread: Covariance, flat: Tensor | None, rows: Rows) -
     if (
         isinstance(rows.noise, Diagonal)
         and is_tall(*rows.jacobian.shape[-2:])
-        and not (exact and on_host(rows.noise.values))
+        and not (exact and (rows.exact or on_host(rows.noise.values)))
     ):
         if exact and (form.factored or flat is not None):
             rows = _with_least_noise(rows, spread)
@@ -171,7 +171,7 @@ def _after_exact(
         pivots = diagonal(correction.root.detach()).square()
     else:
         pivots = diagonal(triangularise(beside(H @ fixed.scale, noise.scale))).square()
-    repeated = ((pivots <= noise.variance.addcmul(seen, seen) * tolerance + rows.floor) & singular).any(-1)
+    repeated = ((pivots.sub(noise.variance.addcmul(seen, seen), alpha=tolerance) <= rows.floor) & singular).any(-1)
     return correction._replace(
         shift=correction.shift.masked_fill(repeated.unsqueeze(-1), torch.nan),
         spread=correction.spread.rounded_off(lost.logical_not()),

@@ -23,6 +23,7 @@ class Rows(NamedTuple):
     count: Tensor | int  # type: ignore[assignment]  # (...): the entries that are present
     log_det: Tensor | float = 0.0  # (...): what weighting the rows took out of log det R
     noisy: bool = False  # whether every combination of the entries is known to have some noise
+    exact: bool = False  # whether the noise that they come from is known to be singular
     floor: Tensor | float = 0.0  # (..., 1): a variance that round-off in the Jacobian alone could give an entry
 
     def whitened_chunks(self) -> Iterator[tuple[Tensor, Tensor]]:

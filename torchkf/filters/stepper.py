@@ -260,7 +260,8 @@ class Stepper:
         for remaining in reversed(range(passes)):
             weights = None if robust is None else weigh(robust, form, linear, belief.flat, residual, noise, present)
             rows = make_rows(linear.jacobian, residual, noise, present, weights, real=not self.state.is_complex())
-            correction = self._correct(belief, linear, rows._replace(noisy=measurement.noise.is_regular))
+            rows = rows._replace(noisy=measurement.noise.is_regular, exact=measurement.noise.is_exact)
+            correction = self._correct(belief, linear, rows)
             if remaining:
                 point = belief.plus(correction.shift)
                 value, jacobian = measurement.map.at(step, belief.memory).linearise(point)

@@ -168,6 +168,11 @@ class BoundNoise:
                 self._regular = not self.kind(values.detach()).is_singular().any()
         return self._regular
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether this is a stored noise that is seen to be singular at some step."""
+        return not self.is_regular and self.track is not None and self.schedule.may_read(self.track.values)
+
     def _exact(self) -> Track:
         """The stored values, with a matrix made exactly Hermitian when a step first needs it."""
         assert self.track is not None
