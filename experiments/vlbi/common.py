@@ -7,10 +7,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import torch
 
 from torchkf.vlbi import Session, read_catalogues
 from torchkf.vlbi.ambiguities import station_constants
+from torchkf.vlbi.estimation import priors, stages
+from torchkf.vlbi.estimation.smoothing import FinalModel, full_layout
 from torchkf.vlbi.model.catalogues import Catalogues
+from torchkf.vlbi.model.reduction import Reduced
 
 UNITS = np.array([1, 1, 1000])  # of x, y and UT1: mas, mas, microseconds
 
@@ -26,6 +30,14 @@ def session_file(folder: Path, name: str) -> Path:
 def all_catalogues(folder: Path) -> Catalogues:
     """Those in ``folder``, which is ``vlbi``, and the tables in the folder beside it."""
     return read_catalogues(folder / "apriori", folder.parent / "vlbi_raw/tables")
+
+
+def edited_model(data: Reduced) -> FinalModel:
+    """A session as the last run of `solve_session` has it."""
+    cpu = torch.device("cpu")
+    data, setup, *_ = stages.edit_or_drop(data, None, cpu, quiet=True)
+    layout = full_layout(data, setup, sources=False, velocities=False)
+    return FinalModel(data, layout, setup, priors.position_sigmas(data.sites, None), cpu)
 
 
 @contextmanager

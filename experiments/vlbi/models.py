@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from experiments.common import data_folder, markdown_table, results_folder, settings
-from experiments.vlbi.common import UNITS, all_catalogues, session_file
-from torchkf.vlbi import read_eop, read_session, solve_session
+from experiments.vlbi.common import UNITS, all_catalogues, edited_model, session_file
+from torchkf.vlbi import Session, read_eop, read_session, solve_session
 from torchkf.vlbi.model.catalogues import Catalogues
+from torchkf.vlbi.model.orientation import EopTable
 from torchkf.vlbi.model.reduction import reduce_observed
 
 
@@ -17,6 +18,7 @@ from torchkf.vlbi.model.reduction import reduce_observed
 class Settings:
     data: str | None = None
     sessions: list[str] = field(default_factory=list)
+    scale_sessions: list[str] = field(default_factory=list)
 
 
 def omissions(catalogues: Catalogues) -> dict[str, dict[str, Any]]:
@@ -30,6 +32,18 @@ def omissions(catalogues: Catalogues) -> dict[str, dict[str, Any]]:
         "atmospheric tides": {"atmospheric_tides": None},
         "ocean pole tide": {"ocean_pole_tide": None},
     }
+
+
+def scale_evidence(session: Session, catalogues: Catalogues, c04: EopTable) -> np.ndarray:
+    """The score and the information (2, K) of a factor on each model's delays, about 1, under the filter's noise."""
+    model = edited_model(reduce_observed(session, catalogues, c04))
+    full, *others = (
+        reduce_observed(model.data.session, replace(catalogues, **change), c04).residual
+        for change in ({}, *omissions(catalogues).values())
+    )
+    run = model.run(model.prior(model.mean, model.sigma))
+    effects = run.whiten(model.tensor(np.column_stack(others) - full[:, None])).numpy()
+    return np.array([run.innovations.numpy() @ effects, np.square(effects).sum(axis=0)])
 
 
 def main() -> None:
@@ -50,6 +64,12 @@ def main() -> None:
         columns.append([*column, *(f"{value:.1f}" for value in (*shift, new.wrms_ps - old.wrms_ps))])
     labels = [*changes, "all: x (µas)", "all: y (µas)", "all: UT1 (µs)", "all: WRMS (ps)"]
     table = markdown_table(["model", *options.sessions], zip(labels, *columns, strict=True))
+    sessions = (read_session(session_file(folder, name)) for name in options.scale_sessions)
+    score, information = np.sum([scale_evidence(session, catalogues, c04) for session in sessions], axis=0)
+    factors = [
+        f"{1 + slope / weight:.1f} ± {weight**-0.5:.1f}" for slope, weight in zip(score, information, strict=True)
+    ]
+    table += "\n\n" + markdown_table(["model", "factor that fits best"], zip(changes, factors, strict=True))
     (results_folder(__file__) / "table.md").write_text(table + "\n", encoding="utf-8")
     print(table)
 

@@ -122,6 +122,13 @@ def test_the_causal_filter_resolves_a_weak_station_on_side_lobes(tmp_path, truth
     assert (share_right(resolved, counts) > 0.99).all()
 
 
+def test_the_causal_filter_warns_of_unlike_spacings(tmp_path, truth, table, apriori):
+    session = read(tmp_path, truth)[0].select(slice(6))
+    session.observations.ambiguities.spacing[-1, 0] = 2e-7 / 7
+    with pytest.warns(UserWarning, match="no multiples of each other"):
+        RealTimeFilter(apriori=apriori, eop=table).update(session)
+
+
 def test_a_station_without_a_usable_delay_is_named(small, table):
     rows = small.observations
     session = replace(small, observations=replace(rows, usable=(rows.stations != 1).all(axis=1)))

@@ -151,7 +151,7 @@ def circular_peak(values: np.ndarray, spacing: np.ndarray) -> float:
     return float(trials[(agreement - 1e-4 * np.abs(_TRIAL_CONSTANTS)).argmax()])
 
 
-def _common_multiple(spacing: np.ndarray) -> float | None:
+def common_multiple(spacing: np.ndarray) -> float | None:
     """The least of the spacings of which nearly all are whole parts."""
     periods, delays = np.unique(spacing, return_counts=True)
     parts = periods[:, None] / periods
@@ -180,7 +180,7 @@ def receiver_constants(ambiguities: Ambiguities, pair: np.ndarray, known: np.nda
     # Whole spacings at a station are free. Those that bring the bands together are best, since they leak least.
     split = replace(ambiguities, count=rounded_counts(ambiguities, pair, constants)).resolved_split
     good = np.isfinite(split) & np.isfinite(ambiguities.excess[:, 1]) & (ambiguities.spacing[:, 1] > 0)
-    if whole := _common_multiple(ambiguities.spacing[good, 1]):
+    if whole := common_multiple(ambiguities.spacing[good, 1]):
         levels = _median_constants(pair[good], split[good], 0 * known[:, 1])
         constants[:, 1] -= whole * np.round(levels / whole)
     return constants

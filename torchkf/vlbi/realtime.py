@@ -13,6 +13,7 @@ from torchkf._support.devices import resolve_device
 from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
 from torchkf._support.progress import track
+from torchkf.vlbi.ambiguities import common_multiple
 from torchkf.vlbi.estimation import priors
 from torchkf.vlbi.estimation.carrying import Ending, station_key
 from torchkf.vlbi.estimation.noise import NoiseLevels
@@ -110,6 +111,7 @@ class RealTimeFilter:
             raise InputError(f"{scans.name}: the scan at MJD {data.epochs.mjd[0]:.5f} is older than the last one taken")
         tracker = self._begin(data) if self._tracker is None or progress.between_sessions else self._tracker
         progress.total += count
+        _warn_of_unlike_spacings(data)
         estimates, restarts, used, eop = [], tracker.restarts, tracker.sums[0], tracker.layout.eop
         for scan in track(self._scans(data, tracker), "filtering, scan", total=len(data.apriori_eop), quiet=quiet):
             tracker.take(scan)
@@ -243,6 +245,18 @@ class RealTimeFilter:
         if ending is not None:
             tracker.inherit(ending, progress.first_mjd, {key: index for index, key in enumerate(progress.keys)})
         return tracker
+
+
+def _warn_of_unlike_spacings(data: Reduced) -> None:
+    """A station's first delay fixes its constant up to that delay's spacing, which says nothing of an unlike one."""
+    if data.ambiguities is not None and data.ambiguities.automatic:
+        bands = (spacing[spacing > 0] for spacing in data.ambiguities.spacing.T)
+        if any(spacing.size and common_multiple(spacing) is None for spacing in bands):
+            warn(
+                f"{data.session.name}: its ambiguity spacings are no multiples of each other, and the real-time filter "
+                "may resolve them wrongly; use the smoother",
+                stacklevel=3,
+            )
 
 
 def _series(table: np.ndarray) -> EopSeries:

@@ -1,0 +1,1 @@
+sessions: [15AUG04XA, 20APR06XK]
