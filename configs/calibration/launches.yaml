@@ -1,3 +1,3 @@
-cases: [["clock,tec", 8], ["clock,tec", 24], ["clock,tec", 55], ["gain", 55], ["clock,screen", 55]]
+cases: [["clock,tec", 8], ["clock,tec", 55], ["gain", 24], ["clock,screen", 12]]
 steps: 20
 channels: 30

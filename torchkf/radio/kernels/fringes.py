@@ -88,9 +88,9 @@ class _Fringes:
                     self._add(space, baseline, source, brightness, sums)
                 for direction in space.range(directions):
                     for start, left in vectors(space, channels):
-                        parts = [part for rows in sums for part in rows[direction, start]]
+                        summed = [part for rows in sums for part in rows[direction, start]]
                         place = (baseline * directions + direction) * channels + start
-                        Buffer(space, "total", "float").store(place, left, *parts)
+                        Buffer(space, "total", "float").store(place, left, *summed)
 
     def _add(
         self, space: Space, baseline: Value, source: Value, brightness: list[ComplexRows], sums: list[ComplexRows]

@@ -151,7 +151,7 @@ class Tracker:
         fitter.known = None if self.wraps is None else self.turns.settled
         first, outcome = self._follow(fitter, prior, noise)
         fitter.known = None  # a search may open a wrap again
-        hold = LockState(prior, outcome, *map(torch.from_numpy, (memory.new, 0 * gained)), self.stacked)
+        hold = LockState(prior, outcome, torch.from_numpy(memory.new), torch.from_numpy(0 * gained), self.stacked)
         if ((outcome.reading.sums.table[Tally.SEEN] > 0) & ~hold.locked.numpy()).any():
             hold = Acquisition(fitter, self.hypotheses, memory.threshold, noise).run(hold)
         self.sampler.advance(number)
