@@ -138,7 +138,7 @@ def _station_logs(
     if not listed:
         warn(
             f"{database.origin}: has no meteorological data or cable calibration, which version 3 adds; without them "
-            "the pole can move by 0.15 mas, and UT1 by 10 microseconds",
+            "the pole can move by 0.15 mas, and UT1 by 12 microseconds",
             stacklevel=2,
         )
     return np.where(pressure > 0, pressure, np.nan), plausible_celsius(temperature), cable
