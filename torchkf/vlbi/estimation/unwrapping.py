@@ -131,7 +131,8 @@ def _single_band_jump(
     """By how many spacings (2,) a station's resolved excess changes between two sets of delays; 0 if none can tell."""
     excess, jump = sign[:, None] * ambiguities.resolved_excess, np.zeros(2)
     for band in range(2):
-        known, changes = np.isfinite(excess[:, band]) & (ambiguities.spacing[:, band] > 0), []
+        known = np.isfinite(excess[:, band]) & (ambiguities.spacing[:, band] > 0)
+        changes: list[float] = []
         for one in np.unique(baseline[before & known]):
             old, new = (rows & known & (baseline == one) for rows in (before, after))
             changes.extend((excess[new, band] - np.median(excess[old, band])) / ambiguities.spacing[new, band])
