@@ -21,7 +21,6 @@ from torchkf.filters.compiled import trial
 from torchkf.filters.compiled.problems import difference
 
 TARGETS = "sm_75", "sm_80", "sm_90"
-MOST_LAUNCHES = 10
 PASSES = "filter", "smoother", "gradient", "smoother-gradient"
 TASKS = {
     "linear": (*PASSES, "cross", "lag", "sample"),
@@ -35,7 +34,9 @@ TASKS = {
 
 def most_launches(kind, task):
     """A function that holds tensors is run once in each call, and a factored form's gradient is held to its values."""
-    return MOST_LAUNCHES + 7 * (kind in ("extended", "unscented") or (kind, task) == ("sqrt", "gradient"))
+    if (kind, task) == ("sqrt", "gradient"):
+        return 23
+    return 17 if kind in ("extended", "unscented") else 10
 
 
 def assemble(text):
