@@ -15,7 +15,7 @@ from torchkf.radio.solver.verdict import MODEL_ERROR, Remedy
 from torchkf.visibilities.data import Observation
 
 AUTO, BANDPASS, LEAKAGE, DELAY = "auto", "bandpass", "leakage", "delay"
-GAIN, WINDOW_GAIN = "gain", "window-gain"
+GAIN, WINDOW_GAIN, FARADAY = "gain", "window-gain", "faraday"
 # The candidates that shape the phase across the band. Each is tried on top of those before it.
 _SHAPES = {
     "clock": "slope across the band, by an amount that varies",
@@ -23,6 +23,7 @@ _SHAPES = {
 }
 
 _WORTH = 0.01  # of the residuals' power, which a term must remove to be worth adding
+_ROTATING = 1e9  # Hz, above which the ionosphere rotates stations apart by under a hundredth of a radian
 _CURVED = 0.1  # rms radians by which a term's usual size must bend the phase for the band to tell it from a delay
 
 Item = str | JonesTerm
@@ -83,11 +84,14 @@ class Candidates:
 
     Attributes:
         shapes: the phases (channel,) of `_SHAPES` at their usual sizes, for `diagnose`.
+        rotatable: whether the cross hands could show the ionosphere's Faraday rotation.
     """
 
     def __init__(self, observation: Observation) -> None:
         self._frequencies, self._windows = observation.frequencies, len(observation.channel_windows.unique()) > 1
         self.shapes = [part.sigma * slope for part, slope in shaping(build_terms(list(_SHAPES)), self._frequencies)]
+        crossed = len(observation.correlations) == 4 and not observation.circular
+        self.rotatable = crossed and float(self._frequencies.min()) < _ROTATING
 
     def remedies(self, diagnosis: Diagnosis, terms: Sequence[JonesTerm], *, bandpass: bool) -> dict[str, Remedy]:
         """For the verdict: what each term that was not solved would remove."""

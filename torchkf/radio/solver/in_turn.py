@@ -24,7 +24,7 @@ from torchkf.radio.solver.constant.handover import shaping
 from torchkf.radio.solver.constant.leakage import Leakage, solve_leakage
 from torchkf.radio.solver.constant.levels import outliers
 from torchkf.radio.solver.constant.publishing import Published, leakage_tables
-from torchkf.radio.solver.constant.ratios import Ratios, baselines_of, ratios_of, sample, sample_runs
+from torchkf.radio.solver.constant.ratios import Ratios, baselines_of, ratios_of, sample, sampled_steps
 from torchkf.radio.solver.constant.start import Start
 from torchkf.radio.solver.constant.terms import Constants, by_feed
 from torchkf.radio.solver.editing import with_tables
@@ -121,6 +121,11 @@ class InTurn:
         fitted = (
             start.first_response() if bandpass or (bandpass is None and start.bandpass.beats(among=alive)) else None
         )
+        if fitted is not None and any(term.kind == "full" for term in terms):
+            # Parallel hands leave the phase between the feeds open, and such a term takes it to be 0 at one station.
+            fitted = fitted.times(
+                fitted.values[int(alive.all(-1).logical_and(fitted.valid.all(-1).any(1)).byte().argmax())].sgn().conj()
+            )
         weighting = start.levels.weighting * self._baselines.product((~silent).float())
         sources, leaked, results = [target.source for target in self._targets], None, list[Calibration]()
         for number in range(_MOST_ROUNDS):
@@ -253,8 +258,8 @@ class InTurn:
         field = power_of.index(max(power_of))
         target, result = self._targets[field], results[field]
         solve = partial(solve_leakage, polarisation_known=not target.assumed)
-        runs, segments = sample_runs(target.source.observation, SAMPLE // 4), self.start.bandpass.segments
-        leakage = solve((step for run in runs for step in target.source.steps(run.start, run.stop)), result, segments)
+        segments = self.start.bandpass.segments
+        leakage = solve(sampled_steps(target.source, SAMPLE // 4), result, segments)
         if not (
             forced or (leakage.detected and float(power(leakage.values[leakage.measured]).mean()) < _LARGEST_LEAKAGE**2)
         ):

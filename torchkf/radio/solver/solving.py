@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.solver.auto import BANDPASS, DELAY, GAIN, LEAKAGE, Candidates, Item, SolveRequest
-from torchkf.radio.solver.constant.ratios import Ratios, ratios_of, sample
+from torchkf.radio.solver.auto import BANDPASS, DELAY, FARADAY, GAIN, LEAKAGE, Candidates, Item, SolveRequest
+from torchkf.radio.solver.constant.ratios import Ratios, ratios_of, sample, sampled_steps
 from torchkf.radio.solver.constant.terms import Constants, by_feed
+from torchkf.radio.solver.cross_hands import show_rotation
 from torchkf.radio.solver.diagnosis import Diagnosis, diagnose
 from torchkf.radio.solver.editing import without_feeds
 from torchkf.radio.solver.evidence.snapshot import power
@@ -23,6 +26,15 @@ from torchkf.radio.solver.windows import windows_apart
 from torchkf.visibilities.data import Observation
 
 _MOST_TRIES = 3
+
+
+class _Attempt(NamedTuple):
+    """A solution with the tracked terms that `auto` chose as ``words``: for each field, judged, and its diagnosis."""
+
+    words: list[str]
+    solved: Solved
+    results: list[Calibration]
+    found: list[Diagnosis]
 
 
 class Solving:
@@ -64,30 +76,55 @@ class Solving:
             first = diagnose(turns.start.residuals(), self._observation, self._candidates.shapes, robust=False)
             words = self._candidates.choose(first, [], first=True)
         wanted = {name: asked or (None if request.auto else False) for name, asked in self._asked().items()}
-        best: tuple[float, list[Calibration], Solved, list[Item]] | None = None
+        attempts = []
         for _ in range(_MOST_TRIES):
-            items = self._items(words)
-            terms = request.terms(items)
-            solved = turns.solve(terms, **wanted)
-            pairs = zip(self._targets, solved.results, strict=True)
-            found = [self._diagnosis(target, result, solved.weighting) for target, result in pairs]
-            results = [
-                self._judged(
-                    self._described(result, solved, turns, number, items, found[number]), found[number], terms, True
-                )
-                for number, result in enumerate(solved.results)
-            ]
-            explained = sum(diagnosis.explained for diagnosis in found)
-            if best is None or explained > best[0]:
-                best = explained, results, solved, items
-            more = self._next(words, results, found) if request.auto else words
-            if request.auto and not solved.bandpass and any(BANDPASS in x.summary["missing"] for x in results):
+            attempts.append(last := self._attempt(turns, words, wanted))
+            more = self._next(words, last.results, last.found) if request.auto else words
+            if (
+                request.auto
+                and not last.solved.bandpass
+                and any(BANDPASS in x.summary["missing"] for x in last.results)
+            ):
                 wanted["bandpass"] = True
             elif more == words:
                 break
             words = more
-        assert best is not None
-        return self._simpler(*best[2:]) or best[1]
+        best = max(attempts, key=lambda attempt: sum(diagnosis.explained for diagnosis in attempt.found))
+        if request.auto and self._rotated(best):
+            trial = self._attempt(turns, [*best.words, FARADAY], wanted)
+            best = min(best, trial, key=partial(self._misfit, weighting=best.solved.weighting))
+        return self._simpler(best.solved, self._items(best.words)) or best.results
+
+    def _attempt(self, turns: InTurn, words: list[str], wanted: dict[str, bool | None]) -> _Attempt:
+        items = self._items(words)
+        terms = self._request.terms(items)
+        solved, results, found = turns.solve(terms, **wanted), [], []
+        for number, (target, result) in enumerate(zip(self._targets, solved.results, strict=True)):
+            found.append(diagnosis := self._diagnosis(target, result, solved.weighting))
+            described = self._described(result, solved, turns, number, items, diagnosis)
+            results.append(self._judged(described, diagnosis, terms, True))
+        return _Attempt(words, solved, results, found)
+
+    def _rotated(self, attempt: _Attempt) -> bool:
+        """Whether Faraday rotation is worth a try. On circular feeds it is a phase, which the other terms hold."""
+        mixing = any(term.kind == "full" for term in self._request.terms(self._items(attempt.words)))
+        pairs = zip(self._targets, attempt.results, strict=True)
+        return (
+            self._candidates.rotatable
+            and not mixing
+            and any(show_rotation(sampled_steps(target.source, SAMPLE // 4), result) for target, result in pairs)
+        )
+
+    def _misfit(self, attempt: _Attempt, weighting: Tensor) -> float:
+        """What it leaves of a sample of all the correlations."""
+        total, root = 0.0, weighting.sqrt()
+        rows, columns = ([hand[end] for hand in self._observation.hands] for end in (0, 1))
+        for target, result in zip(self._targets, attempt.results, strict=True):
+            for step in (step.to(root.device) for step in sampled_steps(target.source, SAMPLE // 4)):
+                squares = power(step.data - result.predicted(step).nan_to_num(0.0)) * step.weight
+                # Interference must not decide it.
+                total += float((squares * root[..., rows] * root[..., columns]).log1p().nansum(dtype=torch.float64))
+        return total
 
     def _asked(self) -> dict[str, bool]:
         return {"bandpass": self._request.bandpass, "leakage": self._request.leakage}

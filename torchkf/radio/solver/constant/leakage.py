@@ -11,17 +11,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchkf.radio.jones.algebra import from_correlations, sandwich, unpack
+from torchkf.radio.jones.algebra import sandwich
 from torchkf.radio.solver.constant.band import Segment
 from torchkf.radio.solver.constant.baselines import Baselines, quotient
 from torchkf.radio.solver.constant.ratios import baselines_of
 from torchkf.radio.solver.constant.smoothing import smooth_spectra
+from torchkf.radio.solver.cross_hands import CrossHands, cross_hands, paired
 from torchkf.radio.solver.evidence.snapshot import power
 from torchkf.radio.solver.evidence.sums import NOISE_FLOOR
 from torchkf.radio.solver.result import Calibration
-from torchkf.visibilities.data import Visibilities
+from torchkf.visibilities.data import Observation, Visibilities
 
 _ITERATIONS = 12
+_CHUNK_ELEMENTS = 1 << 16  # baselines times channels, so that the iterations stay in the processor's cache
 _RIDGE = 1e-4  # of a feed's own precision; it settles what a few baselines leave open
 _POLARISED = 6.0  # the power of the common part over what the mean of random leakages would have
 _WORTH = 0.2  # of the cross hands' power, noise included
@@ -51,18 +53,18 @@ class Leakage:
     choices: Sequence[Tensor | None]
 
 
-@dataclass
 class _CrossSums:
-    """(baseline, channel, 2) over time, of the two ratios x above with weights w: of 1, w, w x and w |x|^2."""
+    """Of the two ratios x above with weights w: w and w x over time, (baseline, channel, 2); 1 and w |x|^2 over all."""
 
-    count: Tensor | int = 0
-    weight: Tensor | int = 0
-    cross: Tensor | int = 0
-    squares: Tensor | int = 0
+    def __init__(self, observation: Observation) -> None:
+        self.weight = observation.frequencies.new_zeros(*observation.shape[:2], 2, dtype=torch.float32)
+        self.cross, self.count, self.squares = torch.zeros_like(self.weight, dtype=torch.complex64), 0, 0.0
 
-    def add(self, ratios: Tensor, weight: Tensor) -> None:
-        self.count, self.weight = self.count + weight.sign(), self.weight + weight
-        self.cross, self.squares = self.cross + weight * ratios, self.squares + weight * power(ratios)
+    def add(self, rows: slice, ratios: Tensor, weight: Tensor) -> None:
+        self.weight[rows] += weight
+        self.cross[rows] += weight * ratios
+        self.count += int(weight.count_nonzero())
+        self.squares += float((weight * power(ratios)).double().sum())
 
 
 def solve_leakage(
@@ -77,28 +79,23 @@ def solve_leakage(
 
     Given a ``previous`` solution, products of leakages are allowed for and the cross-hand phase is followed.
     """
-    baselines = baselines_of(result.equation.observation)
-    fixed, turning = _CrossSums(), _CrossSums()
+    observation = result.equation.observation
+    baselines, fixed, turning = baselines_of(observation), _CrossSums(observation), _CrossSums(observation)
     phases, certainty = result.times.new_zeros(2, len(result.times), device=result.tracked.device)
     for step in steps:
-        number, data, weight, model = _uncalibrated(step, result)
-        intensity = (model[..., :1] + model[..., 3:]) / 2
-        weight, scale = weight * power(intensity), quotient(intensity.conj(), power(intensity))
-        data, expected = _pair(data * scale), _pair(model[..., 1:3] * scale)
-        known = expected
-        if previous is not None:
-            one = torch.ones_like(previous.values[..., :1])
-            jones = torch.cat([one, previous.values, one], -1)
-            expected = _pair(sandwich(jones[baselines.first], model, jones[baselines.second])[..., 1:3] * scale)
-            known = expected - _summed(_pair(previous.values), baselines)
-            squares = weight * power(data - expected)
-            weight = weight * (
-                squares <= _GATE * squares[squares > 0].median().nan_to_num(0.0) + weight * power(expected)
-            )
-            phases[number] = -(weight * data * expected.conj()).sum().angle()
-            certainty[number] = 2 * (weight * power(expected)).sum()
-            turning.add(data * torch.exp(1j * phases[number]).to(data.dtype) - known, weight)
-        fixed.add(data - known, weight)
+        number, kept, agreement = result._find(step)[0], [], phases.new_zeros((), dtype=torch.complex128)
+        for part in cross_hands(step, result):
+            known, weight = paired(part.model[..., 1:3]), part.weight
+            if previous is not None:
+                expected, weight = _expected(part, previous.values)
+                known = expected - _summed(paired(previous.values), part.baselines)
+                agreement += (weight * part.data * expected.conj()).sum()
+                certainty[number] += 2 * (weight * power(expected)).sum()
+                kept.append((part.rows, part.data, known, weight))
+            fixed.add(part.rows, part.data - known, weight)
+        phases[number] = -agreement.angle()
+        for rows, data, known, weight in kept:
+            turning.add(rows, data * torch.exp(1j * phases[number]).to(data.dtype) - known, weight)
     choices = [None] * len(segments) if previous is None else previous.choices
     found, noise = _solved(fixed, baselines, segments, choices, polarisation_known)
     used = int(certainty.count_nonzero())
@@ -107,29 +104,14 @@ def solve_leakage(
     return found
 
 
-def _uncalibrated(step: Visibilities, result: Calibration) -> tuple[int, Tensor, Tensor, Tensor]:
-    """The step's number; its cross hands and their weights, then its whole model, all without the receivers' gains."""
-    number, step = result._find(step)
-    observation, constants = result.equation.observation, result.constants
-    assert constants is not None
-    baselines, (receiver, tracked) = baselines_of(observation), result._tracked_model(number, step)
-    undo = receiver.reciprocal()
-    model = sandwich(undo[baselines.first], unpack(tracked).flatten(-2), undo[baselines.second])
-    gains = receiver * constants.response * (constants.valid.all(-1) & result.tracked[number, :, None])[..., None]
-    factor = gains[baselines.first] * gains[baselines.second].flip(-1).conj()
-    data, weight = (from_correlations(values, observation.hands)[..., 1:3] for values in (step.data, step.weight))
-    strength = power(factor)
-    return (
-        number,
-        quotient(data.to(factor.dtype) * factor.conj(), strength),
-        weight.float() * strength * data.ne(0),
-        model,
-    )
-
-
-def _pair(values: Tensor) -> Tensor:
-    """(..., 2) with the second conjugated."""
-    return torch.stack([values[..., 0], values[..., 1].conj()], -1)
+def _expected(part: CrossHands, leakage: Tensor) -> tuple[Tensor, Tensor]:
+    """The cross hands that this leakage gives, and the weights without those of outliers."""
+    one = torch.ones_like(leakage[..., :1])
+    jones = torch.cat([one, leakage, one], -1)
+    expected = paired(sandwich(jones[part.baselines.first], part.model, jones[part.baselines.second])[..., 1:3])
+    squares = part.weight * power(part.data - expected)
+    limit = _GATE * squares[squares > 0].median().nan_to_num(0.0) + part.weight * power(expected)
+    return expected, part.weight * (squares <= limit)
 
 
 def _summed(pairs: Tensor, baselines: Baselines) -> Tensor:
@@ -149,16 +131,19 @@ def _solved(
     polarisation_known: bool,
 ) -> tuple[Leakage, float]:
     """The solution, and the variance of a datum of unit weight."""
-    count, weight, cross, squares = map(torch.as_tensor, (sums.count, sums.weight, sums.cross, sums.squares))
+    weight, cross, total, data = sums.weight, sums.cross, sums.squares, sums.count
     precision = _gathered(weight, baselines)
     pairs, seen = torch.zeros_like(precision, dtype=cross.dtype), precision.sign()
-    for feed in (0, 1) * _ITERATIONS:
-        pull = _gathered(cross - weight * _summed(pairs, baselines), baselines) - _RIDGE * precision * pairs
-        pairs[..., feed] += quotient(pull, precision)[..., feed]
+    length = max(1, _CHUNK_ELEMENTS // len(weight))
+    for own, weights, sizes, crosses in zip(
+        *(x.split(length, 1) for x in (pairs, weight, precision, cross)), strict=True
+    ):
+        for feed in (0, 1) * _ITERATIONS:
+            pull = _gathered(crosses - weights * _summed(own, baselines), baselines) - _RIDGE * sizes * own
+            own[..., feed] += quotient(pull, sizes)[..., feed]
     means = quotient((pairs * seen).sum(0), seen.sum(0))
     pairs = (pairs - (means - means.flip(-1)) / 2) * seen
     fitted = _summed(pairs, baselines)
-    total, data = float(squares.double().sum()), float(count.sum())
     explained = float((2 * (cross * fitted.conj()).real - weight * power(fitted)).double().sum())
     freedom = float(seen.sum() - seen.amax((0, 2)).sum())
     noise = (total - explained) / (data - freedom) if data > freedom + 20 else total / max(data, 1)
@@ -186,4 +171,4 @@ def _solved(
     # Without leakage the cross hands' own scatter in time would be all that is left.
     lasting = float(quotient(power(cross), weight).double().sum()) - float(weight.count_nonzero()) * noise
     detected = gained > 3 * parameters + 20 and explained - freedom * noise > max(lasting / 2, _WORTH * total)
-    return Leakage(_pair(values), variance, measured, None, detected, polarisation, chosen), noise
+    return Leakage(paired(values), variance, measured, None, detected, polarisation, chosen), noise

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -90,6 +90,11 @@ def sample_runs(observation: Observation, budget: int) -> list[range]:
     starts = (math.floor((run + 0.5) * count / runs - length / 2) for run in range(runs))
     pieces = (range(max(start, s.start), min(start + length, s.stop)) for start in starts for s in scans)
     return [piece for piece in pieces if piece]
+
+
+def sampled_steps(source: StepSource, budget: int) -> Iterator[Visibilities]:
+    """The steps of `sample_runs`."""
+    return (step for run in sample_runs(source.observation, budget) for step in source.steps(run.start, run.stop))
 
 
 def sample(source: StepSource, model: Model, observation: Observation, budget: int, field: int = 0) -> list[Ratios]:
