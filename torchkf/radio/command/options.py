@@ -24,7 +24,10 @@ def grouped(kind: type[Group], given: Mapping[str, Any]) -> Group:
 
 @dataclass(frozen=True)
 class RunInputs:
-    """Which data to read, and their model. ``paths`` is empty for data in memory."""
+    """Which data to read, and their model. ``paths`` is empty for data in memory.
+
+    Without ``directions``, nothing depends on where the phase centre is, so it may drift or follow a planet.
+    """
 
     paths: Sequence[File]
     select: Selection
@@ -34,6 +37,7 @@ class RunInputs:
     sky: File | SkyModel | None
     model_column: str | None
     beam: bool
+    directions: bool = True
 
     def __post_init__(self) -> None:
         if self.sky is not None and self.model_column is not None:
@@ -70,6 +74,7 @@ class RunInputs:
             parallel_hands=parallel_hands,
             select=self.select,
             apply=self.apply,
+            directions=self.directions,
         )
 
     def widened(self, *, channels: bool) -> "RunInputs":

@@ -148,8 +148,10 @@ def calibrate(
     if not paths and in_memory is None:
         raise InputError("no visibilities were given")
     earlier = [] if apply is None else [apply] if isinstance(apply, str | os.PathLike | Solutions) else list(apply)
-    inputs = grouped(RunInputs, given | {"paths": paths, "select": grouped(Selection, given), "apply": earlier})
     request = SolveRequest.parse(solve, grouped(TermOptions, given).build, robust=robust, model_error=model_error)
+    placed = sky is not None or beam or any(term.direction_dependent for term in request.terms(request.items))
+    chosen = {"paths": paths, "select": grouped(Selection, given), "apply": earlier, "directions": placed}
+    inputs = grouped(RunInputs, given | chosen)
     outputs = grouped(Outputs, given | {"inputs": inputs, "ledger": Ledger(state, resume=resume)})
     outputs.check([] if checkpoint is None else [checkpoint])
     model = sky if sky is None or isinstance(sky, SkyModel) else read_sky_model(sky)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf.radio.jones.term import JonesTerm
 from torchkf.radio.solver.auto import BANDPASS, DELAY, FARADAY, GAIN, LEAKAGE, Candidates, Item, SolveRequest
-from torchkf.radio.solver.constant.ratios import Ratios, ratios_of, sample, sampled_steps
+from torchkf.radio.solver.constant.ratios import Ratios, parallel_hands, ratios_of, sample, sampled_steps
 from torchkf.radio.solver.constant.terms import Constants, by_feed
 from torchkf.radio.solver.cross_hands import show_rotation
 from torchkf.radio.solver.diagnosis import Diagnosis, diagnose
@@ -43,6 +43,8 @@ class Solving:
     def __init__(
         self, targets: Sequence[Target], observation: Observation, request: SolveRequest, track: TrackPass
     ) -> None:
+        if not parallel_hands(observation):
+            raise InputError(f"calibration needs a parallel hand; the data have {', '.join(observation.correlations)}")
         if request.leakage and len(observation.correlations) < 4:
             raise InputError(
                 f"leakage needs all four correlations; the data have {', '.join(observation.correlations)}"
