@@ -65,8 +65,6 @@ def compare(raw: Path, options: dict, config: Settings, environment: dict[str, s
     """A row of the table. CASA gets its best variant in each column."""
 
     def casa(data: Path, variant: str, *target: Path) -> float:
-        for name in "KPBG":
-            shutil.rmtree(name, ignore_errors=True)
         return timed([config.casa, CHAIN, data, options["reference"], variant, *target], 1, **environment).cpu
 
     def ours(data: Path, *more: str) -> float:

@@ -108,6 +108,24 @@ def test_a_gain_that_flickers_crosses_a_gap_from_the_means_of_the_scans(ms, samp
     torch.testing.assert_close(found, torch.full((5,), 2.0))
 
 
+def test_a_dead_feed_leaves_the_other_hand_under_slight_leakage(tmp_path):
+    observation, steps = sets.random_observation(correlations=sets.LINEAR)
+    jones = torch.tensor([[30, 0], [0, 2 + 0j]]) @ torch.tensor([[1, 0.05j], [0.04, 1]])
+    seen = (jones @ jones.mH).flatten()
+    steps = [replace(step, data=seen.expand_as(step.data), weight=torch.ones_like(step.weight)) for step in steps]
+    path, gains = sets.write(tmp_path / "a.ms", observation, steps), torch.tensor([[30.0] * 4, [2, 2, 2, torch.nan]])
+    leakage = torch.tensor([1, 0.05j, 0.04, 1], dtype=torch.complex128).expand(4, 4)
+    listed = (
+        table("amplitude", gains.double(), pol=("XX", "YY")),
+        *polar_tables({"ant": STATIONS, "pol": sets.LINEAR}, leakage),
+    )
+    apply(path, solutions(*listed), quiet=True)
+    flags, dead = column(path, "FLAG"), column(path, "ANTENNA2") == 3
+    assert not flags[~dead].any()
+    assert (flags[dead] == [False, True, True, True]).all()
+    np.testing.assert_allclose(column(path, "CORRECTED_DATA")[..., 0], 1, atol=0.01)
+
+
 def test_channels_beyond_a_bandpass_are_flagged(ms, sample):
     found = gain_of_last(ms, sample, table("amplitude", last([3, 2], 1), freq=[123e6, 122e6]))[0].real
     torch.testing.assert_close(found, torch.tensor([torch.nan, torch.nan, 2, 3, torch.nan, torch.nan]), equal_nan=True)

@@ -160,6 +160,19 @@ def test_clock_and_tec_are_found_under_constant_offsets():
         case.solve("clock,tec")
 
 
+def test_auto_finds_faraday_rotation():
+    case = Case(effects="gain,faraday", correlations=4, steps=6, stations=10, faraday_sigma=0.04, snr=5)
+    result = case.solve("auto")
+    assert (result.locked, result.summary["solved"]) == (True, ["gain", "faraday"])
+    found, truth = result.solutions["rotationmeasure"], case.simulation.truth["rotationmeasure"].values
+    assert 0.5 < rms(((found.values - truth + truth[:, :1]) / found.sigmas)[:, 1:]) < 1.5
+
+
+def test_cross_hands_alone_are_refused():
+    with pytest.raises(InputError, match="needs a parallel hand; the data have XY"):
+        Telescope(steps=1, correlations=("XY",)).solve()
+
+
 def test_the_flux_and_spectrum_pass_from_one_field_to_another():
     telescope = Telescope(steps=16, windows=((1e9, 2e7, 32),), delay=2e-9, wander=0.01, snr=20)
     frequencies = telescope.observation.frequencies

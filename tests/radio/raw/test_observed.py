@@ -1,10 +1,15 @@
 """Observed raw data, against the figures of CASA 6.7.0 that `experiments/calibration/casa.py` measures."""
 
+import shutil
+
+import h5py
 import pytest
 
 from experiments.calibration.casa import fresh, unpacked
 from experiments.calibration.score import score, withhold
+from torchkf import InputError
 from torchkf.radio import apply, calibrate
+from torchkf.visibilities.sky.model import SkyModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*set to 0 and flagged", "ignore:not locked")
 
@@ -44,6 +49,16 @@ def test_the_flux_scale_and_a_scan_that_was_left_out(test_data, tmp_path):
     residual, flux = score(raw, work, scan=4)
     assert residual < 1.002 * 0.1851
     assert flux == pytest.approx(2.525, rel=0.02)
+
+
+def test_a_drift_scan_is_calibrated_unless_directions_matter(test_data, tmp_path):
+    data = shutil.copyfile(test_data / "radio_raw/atca_1934/atca_1934.uvh5", tmp_path / "drift.uvh5")
+    with h5py.File(data, "r+") as file:
+        del file["Header/phase_center_catalog"], file["Header/phase_center_id_array"]
+        file["Header"].update({"phase_type": b"drift", "object_name": b"zenith"})
+    assert calibrate(data, solve="auto", channel="900~963", quiet=True).locked
+    with pytest.raises(InputError, match="phase the data"):
+        calibrate(data, SkyModel.points([1.0], [0.3], [1.0]))
 
 
 def test_a_corrected_copy_needs_no_more_calibration(test_data, tmp_path):

@@ -81,10 +81,18 @@ def test_smoothing_follows_the_evidence_and_keeps_a_spike(sigma, most):
 def test_the_noise_is_measured_under_model_errors_and_hanning_smoothing():
     white = noise(28, 6, 66, 2)
     smoothed = (white[:, :, :-2] + 2 * white[:, :, 1:-1] + white[:, :, 2:]) / 6**0.5
-    levels = measure_levels([3 * smoothed + 6 * noise(28, 1, 1, 2, seed=1)], 0.0)
+    size = torch.rand(64, 1, generator=torch.Generator().manual_seed(0)).add(0.5).expand(smoothed.shape)
+    levels = measure_levels([(3 * smoothed + 6 * size * noise(28, 1, 1, 2, seed=1), size)], complete(8), 0.0)
     assert float(levels.thermal.mean()) == pytest.approx(9, rel=0.05)
     assert float(levels.excess.mean()) == pytest.approx(36, rel=0.3)
     assert levels.sharing == pytest.approx(8 / 3, rel=0.05)
+
+
+def test_a_few_data_tell_a_quiet_station_from_a_loud_one():
+    baselines = complete(10)
+    sigmas = baselines.product(torch.logspace(-1, 1, 10))[:, None]
+    levels = measure_levels([(noise(45, 1, 4, 1) * sigmas[:, None, None], torch.ones(45, 1, 4, 1))], baselines, 0.0)
+    assert (levels.thermal.sqrt() / sigmas).log().abs().max() < 0.7
 
 
 def test_passing_interference_is_an_outlier_and_a_lasting_feature_is_not():

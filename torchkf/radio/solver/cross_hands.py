@@ -15,7 +15,7 @@ from torchkf.radio.solver.result import Calibration
 from torchkf.visibilities.data import Visibilities
 
 _CHUNK_ELEMENTS = 1 << 17  # baselines times channels
-_ROTATED = 3.0  # times the power that leakage and noise put into the same pattern
+_ROTATED = 5.0  # times the power that leakage and noise put into the same pattern
 _WORTH = 0.01  # of the cross hands' power, noise included
 
 

@@ -58,7 +58,9 @@ def diagnose(
     counts, squares, weight, cross = (sum(parts[1:], parts[0]) for parts in zip(*map(_over_time, runs), strict=True))
     count, misfit, signal = (max(float(values.double().sum()), _TINY) for values in (counts, squares, weight))
     levels = measure_levels(
-        (whitened(run.values - 1, run.weight) for run in runs), NOISE_FLOOR * signal / max(count, 1)
+        ((whitened(run.values - 1, run.weight), run.weight.sqrt()) for run in runs),
+        baselines,
+        NOISE_FLOOR * signal / max(count, 1),
     )
     variance = levels.thermal[:, None] * levels.spectrum
     noise = max(float((variance * counts).double().sum()), _TINY)

@@ -179,7 +179,8 @@ class InTurn:
         bandpass, steps = self.start.bandpass, sum(run.steps for run in self.runs)
         signal = bandpass.precision * power(bandpass.values)
         needed = math.ceil(_FIRST_SNR**2 * steps / float(signal[signal > 0].median()))
-        if len(self._baselines.first) <= int(bandpass.precision.flatten(1).any(1).sum()):
+        heard = (bandpass.by_segment(bandpass.precision).gt(0) & ~self.start.silent).flatten(1).any(1)
+        if self._baselines.product(heard.float()).sum() <= heard.sum():
             needed = max(needed, 2)  # with so few baselines, only a second step tells the noise from the response
         known = [run for run in self.runs if run.field not in unknown_fields(self._targets)]
         counts = [self._baselines.gather(run.weight.sum((2, 3))).count_nonzero(0) for run in known]

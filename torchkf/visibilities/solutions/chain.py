@@ -44,7 +44,7 @@ class _Term:
 
 @dataclass(frozen=True, eq=False)
 class Jones:
-    """For one window at one time: ``matrices`` (station, channel, 2 or 4), ``valid`` like them, and the usual gain."""
+    """For one window at one time: ``matrices`` (station, channel, 2 or 4), each feed's ``valid``, the usual gain."""
 
     matrices: np.ndarray
     valid: np.ndarray
@@ -208,17 +208,20 @@ class Chain:
         return self._lookups[key]
 
     def at(self, time: float, field: int, frequencies: np.ndarray) -> Jones:
-        """For the channels of one window. Where there is no solution the matrix is the identity."""
+        """For the channels of one window. Where neither feed has a solution the matrix is the identity."""
         places, usual = self._lookup(field, frequencies)
         product = np.ones((len(self._observation.stations), len(frequencies), 2), np.complex128)
         valid = np.ones(product.shape, bool)
         for term, channels in zip(self._terms[field], places, strict=True):
             factor, known = self._factor(term, time, channels, frequencies)
+            if factor.shape[-1] == 2 and not known.all():
+                factor = np.where(
+                    known, factor, factor[..., ::-1]
+                )  # so that a matrix with one dead feed has an inverse
             product = multiply(product, factor)
             valid &= known.all(-1, keepdims=True) if known.shape[-1] == 4 else known
-        if product.shape[-1] == 4:
-            valid = np.repeat(valid.all(-1, keepdims=True), 4, -1)
-        return Jones(np.where(valid, product, [1, 1] if product.shape[-1] == 2 else [1, 0, 0, 1]), valid, usual)
+        identity = [1, 1] if product.shape[-1] == 2 else [1, 0, 0, 1]
+        return Jones(np.where(valid.any(-1, keepdims=True), product, identity), valid, usual)
 
     def _factor(
         self, term: _Term, time: float, channels: list[np.ndarray], frequencies: np.ndarray

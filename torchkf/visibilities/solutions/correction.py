@@ -10,6 +10,8 @@ from torchkf.visibilities.solutions.chain import Chain, Jones, multiply
 
 # A datum is given up if its correction raises it this many times more than is usual in its window.
 MOST_AMPLIFICATION = 100.0
+# A parallel hand may lack inputs that make up this much of it. They are cross hands, so it errs by about the square.
+_SLIGHT = 0.2
 
 
 class CorrectedBlock:
@@ -60,14 +62,25 @@ class CorrectedBlock:
         a, b, c, d = np.moveaxis(jones.matrices, -1, 0)
         undo = (np.stack([d, -b, -c, a], -1) / (a * d - b * c)[..., None]).astype(np.complex64)
         left, right = undo[stations[0]], undo[..., [0, 2, 1, 3]].conj()[stations[1]]
-        self._values[rows] = multiply(multiply(left, self._values[rows][..., packed]), right)[..., stored]
-        weight = self._weight[rows][..., packed]
-        # Every output is a sum over all four inputs, so one that is flagged spoils them all.
-        spoiled = (self.flagged[rows] | ~(weight > 0)).any(-1, keepdims=True)
-        variance = multiply(multiply(np.abs(left) ** 2, 1 / weight), np.abs(right) ** 2)
-        self._weight[rows] = (1 / variance)[..., stored]
-        raises = np.where(jones.valid[..., 0], np.linalg.norm(undo, axis=-1) * jones.usual / 2**0.5, np.inf)
-        self.unusable[rows] = spoiled | ~(raises[stations[0]] * raises[stations[1]] < MOST_AMPLIFICATION)[..., None]
+        values, weight = self._values[rows][..., packed], self._weight[rows][..., packed]
+        solved = jones.valid[stations[0]][..., [0, 0, 1, 1]] & jones.valid[stations[1]][..., [0, 1, 0, 1]]
+        missing = self.flagged[rows][..., packed] | ~(weight > 0) | ~solved | ~np.isfinite(values)
+
+        def summed(squares: np.ndarray) -> np.ndarray:
+            return multiply(multiply(np.abs(left) ** 2, squares), np.abs(right) ** 2)
+
+        self._values[rows] = multiply(multiply(left, np.where(missing, 0, values)), right)[..., stored]
+        self._weight[rows] = (1 / summed(np.where(missing, 0, 1 / weight)))[..., stored]
+        spoiled = missing.any(-1, keepdims=True)
+        if spoiled.any():
+            # Every output is a sum over all four inputs, but a parallel hand takes little from the others.
+            gains = (np.abs(jones.matrices) ** 2).reshape(*undo.shape[:-1], 2, 2).sum(-1)
+            sizes = gains[stations[0]][..., [0, 0, 1, 1]] * gains[stations[1]][..., [0, 1, 0, 1]]
+            slight = summed(sizes * missing) < _SLIGHT**2 * summed(sizes)
+            spoiled = spoiled & ~(slight & [True, False, False, True])
+        raises = np.linalg.norm(undo, axis=-1) * jones.usual / 2**0.5
+        amplified = ~(raises[stations[0]] * raises[stations[1]] < MOST_AMPLIFICATION)[..., None]
+        self.unusable[rows] = (spoiled | missing | amplified)[..., stored]
 
     def values(self, column: str) -> np.ndarray:
         return self._values if column == self._column else self._block.values(column)

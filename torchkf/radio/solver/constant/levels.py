@@ -15,7 +15,9 @@ from torchkf.radio.solver.evidence.snapshot import power
 
 _GATE = 25.0  # times the usual square, which normal noise exceeds once in 1e11
 _LAG = 3  # channels; Hanning smoothing, the usual kind, shares noise over two
-_PRIOR_COUNT = 20  # data's worth of belief that a baseline is like the others
+_PRIOR_COUNT = 20  # data's worth of belief that a baseline is as its stations make it
+_STATION_COUNT = 2  # the same, that a station is like the others
+_ITERATIONS = 8
 _CHANNEL_COUNT = 200  # data that measure a channel's noise well enough
 
 
@@ -73,14 +75,14 @@ class Levels:
         return usual / (usual + self.excess)
 
 
-def measure_levels(runs: Iterable[Tensor], floor: float) -> Levels:
-    """The levels, at least ``floor``, of these residuals."""
+def measure_levels(runs: Iterable[tuple[Tensor, Tensor]], baselines: Baselines, floor: float) -> Levels:
+    """The levels, at least ``floor``, of pairs of residuals and the moduli of their whitened model."""
     sums: list[Tensor] = []
-    for white in runs:
-        sums = [total.add_(part) for total, part in zip(sums, _sums(white), strict=True)] if sums else [*_sums(white)]
+    for run in runs:
+        sums = [total.add_(part) for total, part in zip(sums, _sums(*run), strict=True)] if sums else [*_sums(*run)]
     squares, counts, *lagged = sums
-    spectrum = _spectrum(squares, counts)
-    total = _by_baseline(squares / spectrum, counts)
+    spectrum = _spectrum(squares, counts, baselines)
+    total = _by_baseline(squares / spectrum, counts, baselines)
     thermal, sharing = total, 1.0
     if len(spectrum) <= 2 * _LAG:
         for square, pairs, level in zip(
@@ -88,11 +90,11 @@ def measure_levels(runs: Iterable[Tensor], floor: float) -> Levels:
         ):
             if pairs.sum(dim=(0, 1)).min() >= _PRIOR_COUNT:
                 # It must be lower by more than its scatter, or the least of several estimates would be too low.
-                other = _by_baseline(square / level, pairs)
+                other = _by_baseline(square / level, pairs, baselines)
                 thermal = other.where(other * (1 + 2 * (pairs.sum(1) + _PRIOR_COUNT).rsqrt()) < thermal, thermal)
     elif lagged[-1].sum(dim=(0, 1)).min() >= _PRIOR_COUNT:
         differences = [
-            _by_baseline(square / (spectrum[lag:] + spectrum[:-lag]), pairs)
+            _by_baseline(square / (spectrum[lag:] + spectrum[:-lag]), pairs, baselines)
             for lag, square, pairs in zip((1, _LAG), lagged[::2], lagged[1::2], strict=True)
         ]
         thermal = torch.minimum(differences[1], total)
@@ -104,7 +106,7 @@ def measure_levels(runs: Iterable[Tensor], floor: float) -> Levels:
     return Levels(thermal.clamp_min(floor), excess, spectrum, sharing)
 
 
-def _sums(white: Tensor) -> Iterator[Tensor]:
+def _sums(white: Tensor, size: Tensor) -> Iterator[Tensor]:
     """Over the steps: the squares and their count, then the same for differences between near channels.
 
     A band of few channels has too few of those, and gives the differences between steps too.
@@ -116,19 +118,29 @@ def _sums(white: Tensor) -> Iterator[Tensor]:
     for axis, lag in ((2, 1), (2, _LAG) if white.shape[2] > 2 * _LAG else (1, 1)):
         later, earlier = ((*[every] * axis, part) for part in (slice(lag, None), slice(-lag)))
         pairs = seen[later] * seen[earlier]
-        yield power(white[later] - white[earlier]).mul_(pairs).sum(1)
+        # In these shares a factor on the model cancels, even at the edge of a band.
+        angle = size[later].atan2(size[earlier])
+        yield power(white[later] * angle.cos() - white[earlier] * angle.sin_()).mul_(pairs).sum(1).mul_(2)
         yield pairs.sum(1)
 
 
-def _by_baseline(squares: Tensor, counts: Tensor) -> Tensor:
-    squares, counts = squares.sum(1), counts.sum(1)
-    usual = (squares / counts).nanmedian(0).values if counts.max() > _PRIOR_COUNT else squares.sum(0) / counts.sum(0)
-    return (squares + _PRIOR_COUNT * usual.nan_to_num(0.0)) / (counts + _PRIOR_COUNT)
+def _by_baseline(squares: Tensor, counts: Tensor, baselines: Baselines) -> Tensor:
+    """(baseline, hand) mean squares, drawn toward a product of factors of the stations, as receivers' noise is."""
+    squares, counts = squares.sum(1).double(), counts.sum(1).double()
+    usual = (squares / counts).where(squares > 0, torch.nan).nanmedian(0).values.nan_to_num(0.0)
+    seen = baselines.gather(counts)
+    logarithms = torch.zeros_like(seen)
+    for _ in range(_ITERATIONS):
+        ratios = baselines.gather(quotient(squares, usual * baselines.product(logarithms.exp()))) / seen
+        own = (logarithms + ratios.log()).nan_to_num(0.0, 0.0, 0.0)
+        logarithms = (logarithms + own * seen / (seen + _STATION_COUNT)) / 2
+    expected = usual * baselines.product(logarithms.exp())
+    return ((squares + _PRIOR_COUNT * expected) / (counts + _PRIOR_COUNT)).float()
 
 
-def _spectrum(squares: Tensor, counts: Tensor) -> Tensor:
+def _spectrum(squares: Tensor, counts: Tensor, baselines: Baselines) -> Tensor:
     """A channel's level is averaged with its neighbours' until it is well measured, unless it stands out."""
-    own, count = quotient(squares, _by_baseline(squares, counts)[:, None]).sum(0), counts.sum(0)
+    own, count = quotient(squares, _by_baseline(squares, counts, baselines)[:, None]).sum(0), counts.sum(0)
     own = quotient(own, count)
     reach = min(int(_CHANNEL_COUNT / count.max().clamp_min(1)) // 2, len(own))
 

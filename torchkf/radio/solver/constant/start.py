@@ -177,13 +177,13 @@ class Start:
         fitted = quotient((freedom + self._gain_freedom) * leverage / leverage.sum(), torch.as_tensor(counts))
         restoring = (1 - fitted.nan_to_num(0.0).clamp(0, 0.9)).rsqrt()[:, None, None]
 
-        def residuals() -> Iterator[Tensor]:
+        def residuals() -> Iterator[tuple[Tensor, Tensor]]:
             for number, (run, model) in enumerate(zip(self._given, self._models(response), strict=True)):
                 white = whitened((run.values - model).mul_(model.sgn().conj()), run.weight)
                 self._runs[number] = self._gated(run, power(white))
-                yield white.mul_(self._runs[number].weight.sign()).mul_(restoring)
+                yield white.mul_(self._runs[number].weight.sign()).mul_(restoring), (power(model) * run.weight).sqrt_()
 
-        self.levels = measure_levels(residuals(), self._floor)
+        self.levels = measure_levels(residuals(), self._baselines, self._floor)
 
     def _gated(self, run: Ratios, squares: Tensor) -> Ratios:
         if not self._robust or not (found := outliers(squares, self._baselines)).any():
