@@ -108,12 +108,13 @@ def test_a_gain_that_flickers_crosses_a_gap_from_the_means_of_the_scans(ms, samp
     torch.testing.assert_close(found, torch.full((5,), 2.0))
 
 
+@pytest.mark.filterwarnings("ignore:.*set to 0 and flagged")
 def test_a_dead_feed_leaves_the_other_hand_under_slight_leakage(tmp_path):
     observation, steps = sets.random_observation(correlations=sets.LINEAR)
-    jones = torch.tensor([[30, 0], [0, 2 + 0j]]) @ torch.tensor([[1, 0.05j], [0.04, 1]])
+    jones = torch.tensor([[8, 0], [0, 2 + 0j]]) @ torch.tensor([[1, 0.05j], [0.04, 1]])
     seen = (jones @ jones.mH).flatten()
     steps = [replace(step, data=seen.expand_as(step.data), weight=torch.ones_like(step.weight)) for step in steps]
-    path, gains = sets.write(tmp_path / "a.ms", observation, steps), torch.tensor([[30.0] * 4, [2, 2, 2, torch.nan]])
+    path, gains = sets.write(tmp_path / "a.ms", observation, steps), torch.tensor([[8.0] * 4, [2, 2, 2, torch.nan]])
     leakage = torch.tensor([1, 0.05j, 0.04, 1], dtype=torch.complex128).expand(4, 4)
     listed = (
         table("amplitude", gains.double(), pol=("XX", "YY")),

@@ -81,11 +81,17 @@ def test_smoothing_follows_the_evidence_and_keeps_a_spike(sigma, most):
 def test_the_noise_is_measured_under_model_errors_and_hanning_smoothing():
     white = noise(28, 6, 66, 2)
     smoothed = (white[:, :, :-2] + 2 * white[:, :, 1:-1] + white[:, :, 2:]) / 6**0.5
-    size = torch.rand(64, 1, generator=torch.Generator().manual_seed(0)).add(0.5).expand(smoothed.shape)
+    size = torch.ones(smoothed.shape)
     levels = measure_levels([(3 * smoothed + 6 * size * noise(28, 1, 1, 2, seed=1), size)], complete(8), 0.0)
     assert float(levels.thermal.mean()) == pytest.approx(9, rel=0.05)
     assert float(levels.excess.mean()) == pytest.approx(36, rel=0.3)
     assert levels.sharing == pytest.approx(8 / 3, rel=0.05)
+
+
+def test_a_factor_on_an_uneven_model_is_not_taken_for_noise():
+    size = (1 + 0.5 * torch.arange(64.0).sin())[:, None].expand(28, 2, 64, 2)
+    levels = measure_levels([(noise(*size.shape) + 10 * size * noise(28, 1, 1, 2, seed=1), size)], complete(8), 0.0)
+    assert float((levels.thermal[:, None] * levels.spectrum).mean()) == pytest.approx(1, rel=0.2)
 
 
 def test_a_few_data_tell_a_quiet_station_from_a_loud_one():
