@@ -19,7 +19,7 @@ from torchkf.imaging.curves.processes import Bank
 
 # Field of view in degrees, pixels and channels. The pixels sample every baseline, so WSClean uses them all.
 SET_UPS = {"core": (4.0, 256, 30), "lofar": (0.3, 512, 30), "meerkat": (0.3, 512, 4), "vla": (1.0, 384, 16)}
-STEPS, SEEDS = 30, 3
+STEPS, SEEDS = 30, 2
 
 
 def table_curves(path, ra, dec, columns):
@@ -59,7 +59,7 @@ def accuracy(folder):
             print("|", name, "|", seed, "|", " | ".join(cells), f"| {covered:.1%} | {count} |", flush=True)
 
 
-def coverage(_, skies=60):
+def coverage(_, skies=30):
     """The same curves in plain Gaussian noise, with no imaging: how far a sky's coverage scatters by chance alone."""
     bank, ones, covered = Bank(torch.arange(STEPS).double()), torch.ones(STEPS).double(), []
     for seed in range(skies):
