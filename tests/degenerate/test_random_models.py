@@ -19,6 +19,7 @@ def test_no_path_is_wrong_without_a_word(seed):
         (82, "extended plain"),
         (29, "single steps"),
         (78, "single steps"),
+        (953, "single steps"),
     ],
 )
 def test_rare_cases_of_functions_and_single_steps(seed, path):

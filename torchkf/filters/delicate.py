@@ -22,6 +22,7 @@ from torchkf.linalg.basics import (
     lower_blocks,
     matvec,
     negligible,
+    per_matrix,
     product,
     solve_lower,
 )
@@ -47,9 +48,10 @@ def smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian:
     predicted, origin, (_, F, source, frame), Q, form = prediction[:5]
     n, eps = predicted.spread.size, torch.finfo(later.mean.dtype).eps
     dense = isinstance(later.spread, Dense) or isinstance(origin.spread, Dense)
-    scale, F = (source if frame is not None else without_stale(source, Q)).scale, as_matrix(F, source.size)
-    reach = matvec(F.detach().abs(), row_lengths(scale))
-    moved = without_spent_rows(mapped_rows(F, scale), reach * (_MARGIN * eps) ** 0.5 / negligible(scale) * dense)
+    scale, telling = (source.scale,) * 2 if frame is not None else _factors(source, Q)
+    F = as_matrix(F, source.size)
+    reach = matvec(F.detach().abs(), row_lengths(telling))
+    moved = without_spent_rows(mapped_rows(F, telling), reach * (_MARGIN * eps) ** 0.5 / negligible(scale) * dense)
     ahead = beside(moved, Q.scale)
     # A state without variance gets a source of its own: QR would hand it some of the other states'.
     known = row_lengths(ahead) == 0
@@ -73,6 +75,20 @@ def smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian:
     smoothed = Gaussian.of(origin.plus(matvec(product(frame, cross), move)), form.combine(terms), None, origin.memory)
     _warn_if_wider(smoothed.spread.variance, origin.spread.variance)
     return smoothed
+
+
+def _factors(spread: Covariance, noise: Covariance) -> tuple[Tensor, Tensor]:
+    """A factor, and the same with zeros for the states that may be stale, which can tell nothing of the others.
+
+    Such a variance may also be real and have faded, and the earlier steps then need it. So it stays in the first,
+    unless its correlations are impossible.
+    """
+    fresh, whole = without_stale(spread, noise), spread.scale
+    scale, sigma = fresh.scale, spread.variance.detach().abs().sqrt().unsqueeze(-1)
+    slip = (whole @ whole.mH - spread.matrix).detach().abs()
+    possible = (slip <= torch.finfo(sigma.dtype).eps ** 0.5 * sigma * sigma.mT).flatten(-2).all(-1)
+    scale = torch.where(per_matrix(possible), whole, scale)
+    return scale, scale * (fresh.variance > 0).unsqueeze(-1)
 
 
 def without_stale(spread: Covariance, noise: Covariance) -> Covariance:
