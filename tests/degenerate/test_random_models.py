@@ -20,6 +20,8 @@ def test_no_path_is_wrong_without_a_word(seed):
         (29, "single steps"),
         (78, "single steps"),
         (953, "single steps"),
+        (1753, "single steps"),
+        (1933, "single steps"),
     ],
 )
 def test_rare_cases_of_functions_and_single_steps(seed, path):

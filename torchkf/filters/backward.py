@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
-from torchkf.filters.delicate import is_delicate, smooth_above_round_off, without_stale
+from torchkf.filters.delicate import is_delicate, smooth_above_round_off, warn_if_wider, without_stale
 from torchkf.filters.forms.form import Evidence, Form, Term, joined_scale, joined_slack, joseph_terms
 from torchkf.filters.linearisation import Linearisation
 from torchkf.linalg.basics import (
@@ -59,11 +59,8 @@ class Reversal:
 
     def smooth(self, later: Gaussian) -> Gaussian:
         """The belief given everything that ``later`` is given. The covariance is a sum of positive terms."""
-        if (
-            not self.regular
-            and (has_values if self.wait else on_host)(self.gain)
-            and is_delicate(self.prediction, later)
-        ):
+        watched = not self.regular and (has_values if self.wait else on_host)(self.gain)
+        if watched and is_delicate(self.prediction, later):
             return smooth_above_round_off(self.prediction, later)
         spread = self.prediction.form.combine([*self.remainder, (self.gain, later.spread)])
         flat = self.flat
@@ -73,6 +70,8 @@ class Reversal:
             reach = row_lengths(before)  # a state that the filter has bounded stays so
             flat = without_spent_rows(flat, reach.masked_fill(reach == 0, torch.inf))
         smoothed = Gaussian.of(self._mean(later.mean), spread, flat, self.prediction.origin.memory)
+        if watched and flat is not None:
+            warn_if_wider(smoothed, self.prediction.origin)
         return without_spent_flat(smoothed, wait=self.wait)
 
     def cross_cov(self, later: Gaussian) -> Tensor:

@@ -53,11 +53,8 @@ def smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian:
     reach = matvec(F.detach().abs(), row_lengths(telling))
     moved = without_spent_rows(mapped_rows(F, telling), reach * (_MARGIN * eps) ** 0.5 / negligible(scale) * dense)
     ahead = beside(moved, Q.scale)
-    # A state without variance gets a source of its own: QR would hand it some of the other states'.
-    known = row_lengths(ahead) == 0
-    joint = beside(ahead, torch.diag_embed(known.to(ahead.dtype)))
-    root, cross, rest = lower_blocks(triangularise(jointly(joint, scale)), n)
-    eye, sound = identity(n, root), (independent_rows(root) & known.logical_not()).unsqueeze(-1)
+    root, cross, rest, sound = _split(ahead, scale)
+    eye = identity(n, root)
     whiten = solve_lower(torch.where(sound, root, eye), eye) * sound
 
     sigma, magnifier = row_lengths(ahead), whiten.detach().abs()
@@ -73,8 +70,23 @@ def smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian:
     )
     terms = [(None, Factor(product(frame, rest))), (product(frame, cross), Dense(torch.where(news, whitened, eye)))]
     smoothed = Gaussian.of(origin.plus(matvec(product(frame, cross), move)), form.combine(terms), None, origin.memory)
-    _warn_if_wider(smoothed.spread.variance, origin.spread.variance)
+    warn_if_wider(smoothed, origin)
     return smoothed
+
+
+def _split(ahead: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The triangular blocks of the joint factor, and which rows (..., n, 1) of ``ahead`` the earlier ones leave free.
+
+    Each other row gets a source of its own, since QR would hand it some of the later rows'.
+    """
+    known = row_lengths(ahead) == 0
+    while True:
+        rows = beside(ahead * known.logical_not().unsqueeze(-1), torch.diag_embed(known.to(ahead.dtype)))
+        root, cross, rest = lower_blocks(triangularise(jointly(rows, scale)), ahead.shape[-2])
+        dependent = (independent_rows(root) | known).logical_not()
+        if not dependent.any():
+            return root, cross, rest, known.logical_not().unsqueeze(-1)
+        known = known | (dependent & (dependent.cumsum(-1) == 1))
 
 
 def _factors(spread: Covariance, noise: Covariance) -> tuple[Tensor, Tensor]:
@@ -104,9 +116,15 @@ def without_stale(spread: Covariance, noise: Covariance) -> Covariance:
     return spread.rounded_off((stale & (noise.variance == 0)).logical_not())
 
 
-def _warn_if_wider(smoothed: Tensor, filtered: Tensor) -> None:
-    allowed = filtered + filtered.amax(-1, keepdim=True) * torch.finfo(filtered.dtype).eps ** 0.3
-    if not (smoothed <= allowed).all():
+def warn_if_wider(smoothed: Gaussian, filtered: Gaussian) -> None:
+    """Of diffuse beliefs it compares the finite parts, if later data have bounded nothing."""
+    variance = filtered.spread.variance
+    allowed = variance + variance.amax(-1, keepdim=True) * torch.finfo(variance.dtype).eps ** 0.3
+    wider = (smoothed.spread.variance <= allowed).all(-1).logical_not()
+    if filtered.flat is not None and smoothed.flat is not None:
+        before = row_lengths(filtered.flat)
+        wider = wider & (row_lengths(smoothed.flat) >= before * (1 - negligible(before) ** 0.5)).all(-1)
+    if wider.any():
         warnings.warn(
             "a smoothed variance exceeds the filtered one: the model is too nearly singular to smooth from beliefs "
             "alone (smooth the whole sequence), or the later belief does not follow from this one",
