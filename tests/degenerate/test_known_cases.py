@@ -99,6 +99,7 @@ def test_cross_covariances_lags_and_samples(model, form, compiled):
         torch.testing.assert_close(draws[:, 1:], draws[:, :-1] @ model.transition.T, atol=1e-7, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:with no process noise")
 @pytest.mark.parametrize("form", [None, "joseph", "sqrt"])
 @pytest.mark.parametrize("model", [SINGULAR, EXACT, ARMA], ids=["singular", "exact", "arma"])
 def test_single_backward_steps_keep_half_of_the_digits(model, form):

@@ -22,6 +22,7 @@ def test_no_path_is_wrong_without_a_word(seed):
         (953, "single steps"),
         (1753, "single steps"),
         (1933, "single steps"),
+        (3171, "single steps"),
     ],
 )
 def test_rare_cases_of_functions_and_single_steps(seed, path):

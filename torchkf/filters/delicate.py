@@ -36,6 +36,10 @@ if TYPE_CHECKING:
 
 # News must be this many times the round-off of a single operation.
 _MARGIN = 30
+_EXACT_DYNAMICS = (
+    "with no process noise, these beliefs have lost digits that the earlier steps need, so the smoothed values may be "
+    "far off: smooth the whole sequence"
+)
 
 
 def is_delicate(prediction: Prediction, later: Gaussian) -> bool:
@@ -65,9 +69,11 @@ def smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian:
     # After an exact observation the filter has set to zero every variance below a far higher limit.
     level = 2 * negligible(root) if ((later.spread.variance == 0) & (sigma > 0)).any() else _MARGIN * eps
     stretch, whitened = matvec(magnifier, sigma).unsqueeze(-1), hermitian(later.spread.mapped_matrix(whiten))
-    news = (
-        ((whitened - eye).abs() > level * (stretch * stretch.mT if dense else stretch + stretch.mT)) & sound & sound.mT
-    )
+    blur = level * (stretch * stretch.mT if dense else stretch + stretch.mT) * (sound & sound.mT)
+    news = ((whitened - eye).abs() > blur) & sound & sound.mT
+    # With no process noise, nothing damps what is lost here: every earlier step magnifies it again.
+    if ((blur.amax((-2, -1)) > eps**0.38) & (Q.variance == 0).all(-1)).any():
+        warnings.warn(_EXACT_DYNAMICS, RuntimeWarning, stacklevel=4)
     terms = [(None, Factor(product(frame, rest))), (product(frame, cross), Dense(torch.where(news, whitened, eye)))]
     smoothed = Gaussian.of(origin.plus(matvec(product(frame, cross), move)), form.combine(terms), None, origin.memory)
     warn_if_wider(smoothed, origin)
