@@ -44,7 +44,8 @@ def run(folder, scratch, solve, *more):
 
 
 def test_gains_on_3c48(test_data, tmp_path):
-    path, solutions, summary = run(test_data / OBSERVED, tmp_path, "gain", "--residual-column", "RESIDUAL")
+    with pytest.warns(UserWarning, match="belong to baselines"):
+        path, solutions, summary = run(test_data / OBSERVED, tmp_path, "gain", "--residual-column", "RESIDUAL")
     assert summary["locked"]
     assert rms(column(path, "RESIDUAL")) / rms(column(path, "DATA")) < 0.22
     ours, theirs = solutions["amplitude"], read_h5parm(test_data / OBSERVED / "dp3_gaincal_diagonal.h5")["amplitude"]
@@ -109,6 +110,7 @@ def test_gains_against_a_central_source(test_data, tmp_path, name, bound):
 def test_dp3_applies_our_solutions_as_we_do(test_data, tmp_path, folder, solve, tables):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "not locked")  # phases alone leave the amplitudes unexplained
+        warnings.filterwarnings("ignore", ".*belong to baselines")
         path = run(test_data / folder, tmp_path, solve, "--corrected-column", "OURS")[0]
     steps = [f"applycal.{name}.correction={name}000" for name in tables]
     dp3(

@@ -51,7 +51,7 @@ class _Thresholds(NamedTuple):
     new: float
 
 
-class _Noise(NamedTuple):
+class _NoiseLevels(NamedTuple):
     """``factors`` (step,) on the thermal noise; the mean image's ``scatter``, and the part that is not noise."""
 
     factors: Tensor
@@ -123,7 +123,7 @@ def _check_pixels(name: str, sky: SkyFit, raster: Raster) -> None:
         )
 
 
-def _find_sources(sky: SkyFit, options: Options, quiet: bool) -> tuple[_Thresholds, _Noise]:
+def _find_sources(sky: SkyFit, options: Options, quiet: bool) -> tuple[_Thresholds, _NoiseLevels]:
     """The steady sky, then what the innovations show, then what that had hidden."""
     steps, rate = len(sky.store), options.false_alarm or FALSE_ALARM
     # Half the false alarms are allowed to new sources, and half to flares of known ones.
@@ -161,10 +161,12 @@ def _find_sources(sky: SkyFit, options: Options, quiet: bool) -> tuple[_Threshol
     clear = spread > expected * (1 + 3 / math.sqrt(min(sky.light.beam.number_in(raster), 30_000)))
     systematic = math.sqrt(spread**2 - expected**2) if clear else 0.0
     gains = gain_errors(sky.store, factors)
-    return _Thresholds(steady, new), _Noise(factors, gains, spread, systematic, blanks)
+    return _Thresholds(steady, new), _NoiseLevels(factors, gains, spread, systematic, blanks)
 
 
-def _light_curves(sky: SkyFit, noise: _Noise, options: Options, quiet: bool) -> tuple[list[LightCurve], Tensor, float]:
+def _light_curves(
+    sky: SkyFit, noise: _NoiseLevels, options: Options, quiet: bool
+) -> tuple[list[LightCurve], Tensor, float]:
     """The curves, the significance (step, source) of their outbursts, and the threshold for those."""
     (points, fluxes, sigmas), steps = sky.fitted, torch.tensor(sky.store.numbers)
     bank, rate = Bank(sky.store.observation.times[steps]), options.false_alarm or FALSE_ALARM
@@ -231,7 +233,9 @@ def _stacked(curves: Sequence[LightCurve], sky: SkyFit) -> Curve:
     return Curve(flux - sky.under_sources()[: len(curves)], sigma)
 
 
-def _assemble(sky: SkyFit, raster: Raster, maps: dict[str, Tensor], curves: list[LightCurve], noise: _Noise) -> Film:
+def _assemble(
+    sky: SkyFit, raster: Raster, maps: dict[str, Tensor], curves: list[LightCurve], noise: _NoiseLevels
+) -> Film:
     observation, points = sky.store.observation, sky.points
     times, beam = observation.times - _SECONDS_TO_1970, restoring_beam(raster, sky.sample)
     pixels, brightness = sky.light.raster.cosines(sky.pixels.nonzero()), sky.pixels[sky.pixels != 0].double()
@@ -277,7 +281,7 @@ def _list_sources(film: Film, significance: Tensor, positions: Tensor) -> None:
             film.source_numbers.append(k)
 
 
-def _facts(data: Opened, sky: SkyFit, noise: _Noise, options: Options) -> dict[str, Any]:
+def _facts(data: Opened, sky: SkyFit, noise: _NoiseLevels, options: Options) -> dict[str, Any]:
     thermal = noise.factors.new_tensor([sky.noise_of([step]) for step in range(len(sky.store))])
     return {
         "first_step": 0,
@@ -313,7 +317,7 @@ def _outside_sources(sky: SkyFit) -> list[dict[str, float]]:
     return [dict(zip(("ra_deg", "dec_deg", "mean_flux", "peak_flux"), row, strict=True)) for row in table.tolist()]
 
 
-def _doubts(sky: SkyFit, noise: _Noise, misfit: str | None, together: float, options: Options) -> list[str]:
+def _doubts(sky: SkyFit, noise: _NoiseLevels, misfit: str | None, together: float, options: Options) -> list[str]:
     """The reasons not to take the film at its word."""
     store, excess, swamped = sky.store, sky.disturbance(), noise.blanks.swamped
     lost = (sky.fitted.sigmas[:, 0].isinf() & ~sky.outside).nonzero()[:, 0].tolist()
