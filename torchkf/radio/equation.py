@@ -61,6 +61,9 @@ class MeasurementEquation(nn.Module):
         torch.Size([2, 6, 3, 4])
     """
 
+    _kept_sum: tuple[_Sources, object, SkySum] | None
+    _shaped: Tensor
+
     def __init__(
         self,
         observation: Observation,
@@ -221,9 +224,10 @@ class MeasurementEquation(nn.Module):
         kept = self._kept_sum
         if kept is None or kept[0] is not whole or kept[1] != choice:
             sky = [sources.offsets, sources.taper, sources.brightness, self.directions.member]
-            sky = [values[torch.cat([points, self._shaped])] for values in sky]
+            offsets, taper, brightness, member = (values[torch.cat([points, self._shaped])] for values in sky)
             ends = torch.stack([self.observation.antenna1, self.observation.antenna2])
-            found = SkySum(ends, frame.frequencies / SPEED_OF_LIGHT, *sky, len(self.directions))  # type: ignore[call-arg]
+            waves = frame.frequencies / SPEED_OF_LIGHT
+            found = SkySum(ends, waves, offsets, taper, brightness, member, len(self.directions))
             kept = self._kept_sum = whole, choice, found
         return kept[2]
 
@@ -272,7 +276,7 @@ class MeasurementEquation(nn.Module):
         sky = self.sky
         self.directions = self._divide(sky and detached(sky), self.division)
         self._kept: tuple[object, _Sources] | None = None
-        self._kept_sum: tuple[_Sources, object, SkySum] | None = None
+        self._kept_sum = None
         # A learned Q, U or V needs its gradient even while it is zero.
         self.polarised = sky is not None and (sky.polarised or sky.stokes.requires_grad or sky.faraday.requires_grad)
         if sky is None:

@@ -51,7 +51,8 @@ class SkyTensors(nn.Module):
                 )
         held = self._buffers | self._parameters  # quicker than a module's attributes
         if any(held[name] is not getattr(self._sky, name) for name in self._names):
-            self._sky = replace(self._sky, **{name: held[name] for name in self._names})
+            present: dict[str, Any] = {name: held[name] for name in self._names}
+            self._sky = replace(self._sky, **present)
         return self._sky
 
     def stamp(self) -> tuple[tuple[int, int], ...] | None:

@@ -36,7 +36,7 @@ def test_withheld_data_are_predicted_as_well_as_by_casa(test_data, tmp_path, nam
     assert {name: x["fault"] for name, x in stations if not x["locked"] and x["fault"] != "no data"} == faults
     plain = calibrate(raw, quiet=True).summary
     assert not plain["locked"]
-    assert "bandpass" in plain["missing"]
+    assert ("bandpass" in plain["missing"]) == (name != "J1008")  # too faint for one: gains alone leave 0.956
 
 
 @pytest.mark.slow

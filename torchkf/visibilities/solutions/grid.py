@@ -64,10 +64,10 @@ class SolutionGrid:
         A gain that wanders is best told by a scan's last solution, and one that flickers by the scan's mean.
         """
         gaps, longest = np.flatnonzero(np.diff(self._scans)), int(np.bincount(self._scans).max())
-        solved = (self._valid_in_scan[1:] & self._valid_in_scan[:-1]).all(-1, keepdims=True)
+        solved = np.asarray((self._valid_in_scan[1:] & self._valid_in_scan[:-1]).all(-1, keepdims=True))
 
         def disagreement(length: int) -> float:
-            ends = (self._ends(gap, length) for gap in gaps)
+            ends = (self._ends(gap, length) for gap in gaps.tolist())
             steps = (series[late].mean(0) - series[early].mean(0) for early, late in ends)
             return sum(float((step**2 * both).sum()) for step, both in zip(steps, solved, strict=True))
 

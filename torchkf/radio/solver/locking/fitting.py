@@ -44,7 +44,7 @@ def condition(
     if blocks is None and len(at) >= _SMALLEST_TO_SIFT:
         # While stations are being locked, most of a large state is neither measured nor tied to what is.
         tied = belief.cov.numpy()[information.matrix.numpy().diagonal() > 0].any(0)
-        blocks = [torch.from_numpy(tied.nonzero()[0])][: int(tied.any())] if tied.mean() < 0.9 else None
+        blocks = [torch.from_numpy(np.flatnonzero(tied))][: int(tied.any())] if tied.mean() < 0.9 else None
     if blocks is not None:
         mean, cov = belief.mean.clone(), belief.cov.clone()
         for index in blocks:
