@@ -1,6 +1,8 @@
 """PyTorch's modes and machinery change no answer."""
 
+import copy
 import io
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -97,6 +99,10 @@ def test_writing_to_a_shared_covariance_changes_no_other_sequence_unseen():
     small, large = (kf(wave(50).repeat(batch, 1, 1), unit(2)) for batch in (3, 300))
     small.cov[0].zero_()
     near(small.cov[1, 0, 0, 0], 0.2)
+    right = large.cov.clone()
+    large.mean.zero_()
+    for same in large, copy.deepcopy(large), pickle.loads(pickle.dumps(large)):
+        assert torch.equal(same.cov, right)
     large.cov[0].zero_()
     for name in "cov", "variance":
         with pytest.raises(InputError, match="share it"):

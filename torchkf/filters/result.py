@@ -97,6 +97,11 @@ class FilterResult:
                 self._final = step_of(self.states, -1)
         return self._final
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy's tensors count their writes anew, so it forms ``cov`` again."""
+        self._check_unwritten()
+        return self.__dict__ if self._version is None else self.__dict__ | {"_cov": None, "_version": None}
+
     def __repr__(self) -> str:
         return f"FilterResult(mean of shape {tuple(self.mean.shape)}, log_likelihood={self.log_likelihood})"
 
