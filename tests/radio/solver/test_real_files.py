@@ -44,9 +44,11 @@ def run(folder, scratch, solve, *more):
 
 
 def test_gains_on_3c48(test_data, tmp_path):
-    with pytest.warns(UserWarning, match="belong to baselines"):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*belong to baselines")
         path, solutions, summary = run(test_data / OBSERVED, tmp_path, "gain", "--residual-column", "RESIDUAL")
     assert summary["locked"]
+    assert any("belong to baselines" in note for note in summary["notes"])
     assert rms(column(path, "RESIDUAL")) / rms(column(path, "DATA")) < 0.22
     ours, theirs = solutions["amplitude"], read_h5parm(test_data / OBSERVED / "dp3_gaincal_diagonal.h5")["amplitude"]
     dead = solutions.stations.index("RS307HBA")
