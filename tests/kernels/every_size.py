@@ -2,7 +2,7 @@
 
     python -m tests.kernels.every_size --sizes 8,4 8,8 --kinds linear sqrt --bits 64
 
-The whole sweep takes about half an hour, so the tests run only the smallest sizes.
+The whole sweep takes about two hours, most of it in ptxas, so the tests run only the smallest sizes.
 """
 
 import argparse
@@ -21,29 +21,23 @@ from torchkf.filters.compiled import trial
 from torchkf.filters.compiled.problems import difference
 
 TARGETS = "sm_75", "sm_80", "sm_90"
+MOST_LAUNCHES = 10
 PASSES = "filter", "smoother", "gradient", "smoother-gradient"
 TASKS = {
     "linear": (*PASSES, "cross", "lag", "sample"),
     "joseph": PASSES[:2],
-    "sqrt": PASSES[:3],
+    "sqrt": PASSES,
     "extended": PASSES,
     "unscented": PASSES,
     "gated": PASSES,
 }
 
 
-def most_launches(kind, task):
-    """A function that holds tensors is run once in each call, and a factored form's gradient is held to its values."""
-    if (kind, task) == ("sqrt", "gradient"):
-        return 23
-    return 17 if kind in ("extended", "unscented") else 10
-
-
-def assemble(text):
+def assemble(text, options="-O1"):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(text)
         for target in TARGETS:
-            subprocess.run(["ptxas", "-O1", "-arch", target, "kernel.ptx"], cwd=folder, check=True)
+            subprocess.run(["ptxas", *options.split(), "-arch", target, "kernel.ptx"], cwd=folder, check=True)
 
 
 def prepared(kind, task, n, m, dtype, seed=0, **options):
@@ -66,10 +60,15 @@ def prepared(kind, task, n, m, dtype, seed=0, **options):
     each, entries = y.new_ones(5), y.new_ones(5, 7, n)
 
     def call(turning=lambda: None):
-        if "gradient" in task:
-            output = kf.log_likelihood(y, prior) if task == "gradient" else kf.smooth(y, prior).mean
+        if task == "gradient":
+            total = kf.log_likelihood(y, prior)
             turning()
-            return [*torch.autograd.grad(output, trained, each if task == "gradient" else entries)]
+            return [*torch.autograd.grad(total, trained, each)]
+        if task == "smoother-gradient":
+            out = kf.smooth(y, prior)
+            turning()
+            spread = out.states.spread.values  # whose sum of squares does not depend on a factor's signs
+            return [*torch.autograd.grad([out.mean, spread], trained, [entries, spread.detach()])]
         if task == "sample":
             return [kf.sample(y, prior, 2, generator=draw.manual_seed(0))]
         wanted = {"cross": {"cross_cov": True}, "lag": {"lag": 2}}.get(task, {})
@@ -94,7 +93,8 @@ def check(kind, task, n, m, dtype):
         gpu.install(patch)
         patch.setattr(trial, "_findings", {torch.device("cpu"): trial.Finding(None, 8)})
         patch.setattr("torchkf.filters.compiled.derivatives._from_twin", None)
-        call()
+        with queued():  # the first call makes the constants that later ones use
+            call()
         before, counts = gpu.launches, [0]
 
         def count():
@@ -113,14 +113,17 @@ def main():
     parser.add_argument("--kinds", nargs="+", default=list(TASKS))
     parser.add_argument("--tasks", nargs="+", default=TASKS["linear"])
     parser.add_argument("--bits", nargs="+", default=["64", "32"])
+    parser.add_argument(
+        "--ptxas", default="-O1", help="its options, such as -Ofc=mid, which is quicker on small kernels"
+    )
     chosen, failed = parser.parse_args(), False
     for size, bits, kind in itertools.product(chosen.sizes, chosen.bits, chosen.kinds):
         for task in (task for task in TASKS[kind] if task in chosen.tasks):
             loaded = len(the_gpu().modules)
             kernels, launches, error = check(kind, task, *map(int, size.split(",")), getattr(torch, f"float{bits}"))
             for text in the_gpu().modules[loaded:]:
-                assemble(text)
-            good = kernels and max(launches) <= most_launches(kind, task) and error < (1e-11 if bits == "64" else 1e-3)
+                assemble(text, chosen.ptxas)
+            good = kernels and max(launches) <= MOST_LAUNCHES and error < (1e-11 if bits == "64" else 1e-3)
             failed |= not good
             figures = f"{kernels} kernels, {launches} launches, difference {error:.0e}"
             print(f"{size} float{bits} {kind} {task}: {figures}{'' if good else ': FAILED'}", flush=True)

@@ -1,12 +1,14 @@
 """A stand-in GPU: CPU tensors take the CUDA path, through NVIDIA's real bindings, to a mock of the driver library.
 
 The mock compiles the PTX that it is given by way of C, and runs the threads one after another.
+`CC` names the compiler for that: tcc is far quicker than the usual ones on such long functions.
 As a program, this is the child process of the trial.
 """
 
 import ctypes
 import functools
 import hashlib
+import os
 import subprocess
 import sys
 import tempfile
@@ -52,7 +54,7 @@ class MockGpu:
     def __init__(self):
         self._folder, self.modules = tempfile.TemporaryDirectory(), []
         self.edit = lambda ptx: ptx
-        self._library = self._built(DRIVER, "-Wl,-soname,libcuda.so.1", "-Wl,-Bsymbolic")
+        self._library = self._built(DRIVER, "cc", "-Wl,-soname,libcuda.so.1", "-Wl,-Bsymbolic")
         self._callback = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_char_p)(self._load)
         ctypes.c_void_p.in_dll(self._library, "compile").value = ctypes.cast(self._callback, ctypes.c_void_p).value
 
@@ -60,10 +62,23 @@ class MockGpu:
     def launches(self):
         return ctypes.c_long.in_dll(self._library, "launches").value
 
-    def _built(self, source, *flags):
+    def _built(self, source, compiler, *flags):
         path = Path(self._folder.name, hashlib.sha256(source.encode()).hexdigest()[:16] + ".so")
         if not path.exists():
-            command = ["cc", "-xc", "-", "-shared", "-fPIC", "-fwrapv", "-w", "-o", path, *flags, "-lm", "-ldl"]
+            command = [
+                *compiler.split(),
+                "-xc",
+                "-",
+                "-shared",
+                "-fPIC",
+                "-fwrapv",
+                "-w",
+                "-o",
+                path,
+                *flags,
+                "-lm",
+                "-ldl",
+            ]
             subprocess.run(command, input=source.encode(), check=True)
         return ctypes.CDLL(str(path))
 
@@ -71,7 +86,7 @@ class MockGpu:
         self.modules.append(text.decode())
         edited = self.edit(text.decode())
         try:
-            return edited and self._built(translate(edited))._handle
+            return edited and self._built(translate(edited), os.environ.get("CC", "cc"))._handle
         except Exception:  # ctypes would hand the driver a stray pointer
             traceback.print_exc()
             return None

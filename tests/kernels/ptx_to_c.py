@@ -12,16 +12,22 @@ PRELUDE = """
 #include <stdlib.h>
 #include <string.h>
 typedef uint64_t u64; typedef int64_t s64; typedef uint32_t u32; typedef int32_t s32; typedef uint16_t u16;
-typedef int16_t s16; typedef double f64; typedef float f32; typedef unsigned __int128 u128; typedef __int128 s128;
+typedef int16_t s16; typedef double f64; typedef float f32;
 static inline f64 as_f64(u64 x) { f64 y; memcpy(&y, &x, 8); return y; }
 static inline f32 as_f32(u64 x) { f32 y; memcpy(&y, &x, 4); return y; }
 static inline u64 of_f64(f64 x) { u64 y; memcpy(&y, &x, 8); return y; }
 static inline u64 of_f32(f32 x) { u32 y; memcpy(&y, &x, 4); return y; }
 static inline void *at(u64 address, u64 size) { if (address % size) abort(); return (void *)address; }
+static int length(u64 x) { return x ? 1 + length(x >> 1) : 0; }
+static u64 high_half(u64 a, u64 b) {
+  u64 one = (a >> 32) * (u32)b + ((u64)(u32)a * (u32)b >> 32), other = (b >> 32) * (u32)a + (u32)one;
+  return (a >> 32) * (b >> 32) + (one >> 32) + (other >> 32);
+}
 static u64 ctaid_x, ntid_x, tid_x, carry;
 """
 RUNNER = """
 void run(unsigned blocks, unsigned threads, void **parameters) {
+  copy_tables();
   for (ntid_x = threads, ctaid_x = blocks; ctaid_x--;)
     for (tid_x = 0; tid_x < threads; tid_x++) kernel(parameters[0], parameters[1]);
 }
@@ -35,8 +41,10 @@ def translate(ptx):
     text = re.sub(r"//.*|(?m:^\s*\.(version|target|address_size|pragma).*)", "", ptx)
     text = re.sub(r"\.func[^;{]*;", "", text).replace("$", "S").replace("%", "")
     text = re.sub(r"\b(ctaid|ntid|tid)\.x", r"\1_x", text)
-    tables = re.findall(r"\.global \.align (\d+) \.b8 (\w+\[\d+\] = \{[^}]*\});", text)
-    lines = [f"static _Alignas({alignment}) unsigned char {table};" for alignment, table in tables]
+    tables = re.findall(r"\.global \.align \d+ \.b8 (\w+)\[(\d+)\] = (\{[^}]*\});", text)
+    lines = [f"static unsigned char {x}_given[{n}] = {given}, {x}_room[{n} + 15], *{x};" for x, n, given in tables]
+    copies = "".join(f"memcpy({_aligned(name)}, {name}_given, {size});" for name, size, _ in tables)
+    lines.append(f"static void copy_tables(void) {{ {copies} }}")
     heads = list(re.finditer(r"\.(?:visible \.entry|func)\s*(\([^)]*\))?\s*(\w+)\s*\(([^)]*)\)[^{]*", text))
     bodies = []
     for head, end in zip(heads, [*(each.start() for each in heads[1:]), len(text)], strict=True):
@@ -45,6 +53,11 @@ def translate(ptx):
         lines.append(f"{signature};")
         bodies += [signature, *_body(text[head.end() : end])]
     return "\n".join([PRELUDE, *lines, *bodies, RUNNER])
+
+
+def _aligned(name):
+    """Not every compiler aligns an array when it is asked to."""
+    return f"{name} = {name}_room + -(u64){name}_room % 16"
 
 
 def _body(text):
@@ -57,7 +70,7 @@ def _body(text):
             yield f"u64 {', '.join(f'{many[1]}{k}' for k in range(int(many[2]))) if many else names};"
         elif piece.startswith((".local", ".param")):
             name, size = re.search(r"(\w+)(?:\[(\d+)\])?;", piece).groups()
-            yield f"_Alignas(16) char {name}[{size or 8}];"
+            yield f"char {name}_room[{size or 8} + 15], *{_aligned(name)};"
         else:
             guard, opcode, rest = re.fullmatch(r"(?:@(!?\w+)\s+)?([\w.]+)\s*(.*);", piece, re.DOTALL).groups()
             operands = re.findall(r"\{[^}]*\}|\([^)]*\)|[^,\s]+", rest)
@@ -144,9 +157,12 @@ def _floating(parts, values, suffix):
 
 def _integer(parts, target, values, operands, bits):
     name, kind, a, b = parts[0], parts[-1], values[0], values[min(1, len(values) - 1)]
-    wide = f"{'s' if kind[0] == 's' else 'u'}{2 * bits}"
+    wide = f"{'s' if kind[0] == 's' else 'u'}{min(2 * bits, 64)}"
     if name in ("mul", "mad", "madc"):
-        a = f"(({wide}){a} * {b}{f' >> {bits}' if 'hi' in parts else ''})"
+        if "hi" in parts and bits == 64:
+            a = f"(high_half({a}, {b}) - ({a} < 0) * {b} - ({b} < 0) * {a})"
+        else:
+            a = f"(({wide}){a} * {b}{f' >> {bits}' if 'hi' in parts else ''})"
         if "wide" in parts:
             return _write(target, a + (f" + {_read(operands[3], wide)}" if name == "mad" else ""), wide)
         if name == "mul":
@@ -154,8 +170,9 @@ def _integer(parts, target, values, operands, bits):
         name, a, b = name.replace("mad", "add"), f"({kind}){a}", values[2]
     if name in ("addc", "subc") or "cc" in parts:
         sign = OPERATORS[name[:3]]
-        total = f"u128 sum = (u128)(u{bits}){a} {sign} (u{bits}){b} {sign} {'carry' if len(name) == 4 else 0}; "
-        return total + f"carry = sum >> {bits} & 1; " * ("cc" in parts) + _write(target, "sum", kind)
+        total = f"u{bits} a = {a}, part = a {sign} {b}, sum = part {sign} {'carry' if len(name) == 4 else 0}; "
+        carried = "carry = part < a || sum < part; " if sign == "+" else "carry = part > a || sum > part; "
+        return total + carried * ("cc" in parts) + _write(target, "sum", kind)
     if name in OPERATORS:
         return _write(target, f"{a} {OPERATORS[name]} {b}", kind)
     count = _read(operands[-1], "u32")
@@ -167,9 +184,9 @@ def _integer(parts, target, values, operands, bits):
         "abs": f"{a} < 0 ? -{a} : {a}",
         "min": f"{a} < {b} ? {a} : {b}",
         "max": f"{a} > {b} ? {a} : {b}",
-        "shl": f"({wide}){a} << ({count} < {bits} ? {count} : {bits})",
-        "shr": f"({wide}){a} >> ({count} < {bits} ? {count} : {bits})",
-        "clz": f"{a} ? __builtin_clzll({a}) - {64 - bits} : {bits}",
+        "shl": f"{count} < {bits} ? {a} << {count} : 0",
+        "shr": f"{count} < {bits} ? {a} >> {count} : -({a} < 0)",
+        "clz": f"{bits} - length({a})",
     }
     if kind[0] == "u":
         formulas["bfe"] = f"{a} >> {b} & ((1ull << {count}) - 1)"

@@ -12,7 +12,7 @@ from tests.kernels.mock_gpu import the_gpu
 from tests.kernels.reference import assert_same, with_gradients
 from tests.stand_in_device import queued
 from torchkf.filters.compiled import eligibility, trial
-from torchkf.filters.compiled.job import factor_on_gpu
+from torchkf.filters.compiled.factors import factor_on_gpu
 from torchkf.filters.compiled.problems import Problem, difference
 from torchkf.kernels.cuda import driver
 from torchkf.linalg.cholesky import semidefinite_cholesky
@@ -80,7 +80,7 @@ def test_cross_covariances_a_lag_and_samples(gpu, monkeypatch, wanted):
     ours = run()
     monkeypatch.setattr(eligibility, "is_on_gpu", lambda tensor: False)
     assert_same(ours, run())
-    assert gpu.launches == before + 3  # two of them factorise the noises
+    assert gpu.launches == before + 4  # three of them factorise the noises and the prior
 
 
 @pytest.mark.slow
@@ -137,6 +137,47 @@ def test_torchs_own_launches_count_too(gpu, kind, task):
     kernels, launches, error = every_size.check(kind, task, 2, 1, torch.float64)
     assert 0 < kernels <= sum(launches) <= 10
     assert error < 1e-12
+
+
+def test_the_gradient_of_factors_takes_ten_launches_each_way(gpu):
+    kernels, launches, error = every_size.check("sqrt", "smoother-gradient", 2, 1, torch.float32)
+    assert kernels == 9
+    assert max(launches) <= 10
+    assert error < 1e-4
+
+
+@pytest.mark.parametrize("make", [torchkf.ExtendedKalmanFilter, torchkf.UnscentedKalmanFilter])
+def test_functions_that_are_being_trained_launch_nothing_of_their_own(gpu, monkeypatch, make):
+    """Only launches are counted here, so no kernel need be compiled."""
+    kernels = []
+
+    def launch(plan, recursion, arrays, **sizes):
+        kernels.append(recursion)
+        for name in (name for name in arrays if name.startswith(("d_", "log_likelihood"))):
+            arrays[name].detach().numpy().fill(1)
+
+    monkeypatch.setattr(driver.GpuPlan, "run", launch)
+    layer, H, y = torch.nn.Linear(3, 3), torch.nn.Parameter(torch.ones(2, 3)), torch.ones(3, 500, 2)
+    kf = make(torchkf.StateSpaceModel(lambda x: x + 0.1 * layer(x).tanh(), lambda x: (x @ H.T).sin(), 0.1, 0.5))
+    prior, weights, trained = torchkf.Gaussian(torch.zeros(3), 1.0), torch.ones(3, 500, 3), [H, *layer.parameters()]
+    for _ in range(2):
+        with torch.no_grad():
+            H.mul_(0.9)
+        kernels.clear()
+        with queued() as forwards:
+            mean = kf.smooth(y, prior).mean
+        with queued() as backwards:
+            torch.autograd.grad(mean, trained, weights)
+    assert len(kernels) == 4
+    assert 2 + len(forwards.work) + forwards.waits.count("cpu") <= 10
+    assert 2 + len(backwards.work) <= 10
+
+
+def test_a_function_that_writes_to_a_devices_tensor_is_stopped_before_it_does(gpu, device_branches):
+    calls = torch.zeros(())
+    kf = torchkf.UnscentedKalmanFilter(torchkf.StateSpaceModel(lambda x: x / calls.data.add_(1), 1.0, 1.0, 1.0))
+    assert "changes its own state" in kf.explain(torch.ones(40, 1), torchkf.Gaussian(torch.zeros(1), 1.0))
+    assert calls == 0
 
 
 @pytest.mark.parametrize(("kind", "task"), [("linear", "gradient"), ("sqrt", "smoother"), ("extended", "filter")])

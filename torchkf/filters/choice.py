@@ -12,6 +12,7 @@ from torch import Tensor
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD
 from torchkf.filters.forms.form import Form
 from torchkf.filters.stepper import Stepper
+from torchkf.linalg.constants import constant
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal
 from torchkf.linalg.elimination import regression
 from torchkf.linalg.tracing import has_values, readable
@@ -37,14 +38,14 @@ class Clues(NamedTuple):
         """The Jacobian in the state's deviations, for an observation of this many entries."""
         equations = None if self.update is None else self.update.equations
         if equations is None or equations[0].jacobian.shape[-2] != size:
-            return belief.mean.real.new_ones(1, belief.spread.size)
+            return constant(1, belief.mean.real).expand(1, belief.spread.size)
         _, jacobian, _, frame = equations[0]
         return jacobian if frame is None else regression(jacobian.detach(), frame.detach().to(jacobian.dtype))
 
     def noise(self, y: Tensor) -> Covariance:
         expected = None if self.update is None else self.update.expected
         fits = expected is not None and expected.noise.size == y.shape[-1]
-        return expected.noise if expected is not None and fits else Diagonal(y.real.new_ones(1))
+        return expected.noise if expected is not None and fits else Diagonal(constant(1, y.real).expand(1))
 
 
 def is_wide(

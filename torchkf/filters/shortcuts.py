@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from torchkf._support.errors import InputError
 from torchkf.filters.compiled import eligibility
@@ -27,11 +26,13 @@ from torchkf.filters.readings import find_gaps
 from torchkf.filters.stepper import Stepper
 from torchkf.filters.strain import can_be_joined
 from torchkf.linalg.basics import joint_shape
+from torchkf.linalg.constants import constant
 from torchkf.linalg.covariance import Dense, Factor
 from torchkf.linalg.tracing import has_values, is_captured
 from torchkf.models.bound import linear_system
 from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian
+from torchkf.models.linear_system import LinearSystem
 from torchkf.models.manifold import dimension
 
 _CANNOT_JOIN = "the covariance after the wide or diffuse start is too nearly singular to smooth back through"
@@ -72,52 +73,59 @@ def through_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, st
             tail = (_linear_kernel if linear else _nonlinear_kernel)(y, mode, stepper, belief, start)
         if belief.flat is not None and mode == "smooth" and start and tail.log_likelihood.requires_grad:
             raise Declined("a diffuse state is never observed, and no kernel gives that smoother's gradient")
-        if stepper.schedule.may_read(y) and not is_finite(tail.log_likelihood):
+        if not tail.sound and stepper.schedule.may_read(y) and not is_finite(tail.log_likelihood):
             raise Declined("the kernel broke down or lost digits on these data, and the plain path takes more care")
     except Declined as reason:
         announce("plain", start, str(reason))
         return None
     kind = "linear kernel" if linear else "kernel that holds the model's formulas"
     announce("compiled", start, f"a {kind} takes the pass, in the {stepper.form.name} form on {y.device}")
-    return tail
+    return tail._replace(sound=True)
 
 
 def _tail(outputs: Outputs, stepper: Stepper, memory: Mapping[str, Tensor]) -> Tail:
     means, covs, log_likelihood = outputs
     if means is None or covs is None:
-        return Tail(None, log_likelihood, sound=True)
+        return Tail(None, log_likelihood)
     spread = Factor(covs) if stepper.form.factored else Dense(covs)
-    return Tail(Gaussian.of(means, spread, None, memory, stepper.model.state_manifold), log_likelihood, sound=True)
+    return Tail(Gaussian.of(means, spread, None, memory, stepper.model.state_manifold), log_likelihood)
 
 
 def _linear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail:
     form, measurement, stop = stepper.form, stepper.measurement(y), y.shape[-2]
     rest = y.narrow(-2, start, stop - start) if start else y
 
-    def run(name: str, *, factored: bool, double: bool = False) -> Outputs:
-        system = linear_system(
-            stepper.evolution, measurement, start, stop, noise_factors if factored else noise_matrices
-        )
-        operands = system, rest, belief.mean, square_factor(belief.spread) if factored else belief.spread.matrix
-        if y.is_complex():
-            operands = as_real(*operands, factored=factored)
-        if double:
-            operands = tree_map_only(Tensor, Tensor.double, operands)
-        eligibility.check_linear(name, operands[1], operands[2].shape[-1], woodbury=measurement.noise.is_tall)
-        outputs = run_linear(*operands, form=name, mode=mode, twin=partial(linear_twin, name, mode))
-        return as_complex(outputs, factored=factored) if belief.mean.is_complex() else outputs
+    def operands(*, factored: bool) -> list[Any]:
+        held = noise_factors if factored else noise_matrices
+        system = linear_system(stepper.evolution, measurement, start, stop, held)
+        given = system, rest, belief.mean, square_factor(belief.spread) if factored else belief.spread.matrix
+        system, *others = as_real(*given, factored=factored) if y.is_complex() else given
+        return [*system, *others]
+
+    def run(name: str, *given: Any) -> Outputs:
+        *parts, data, mean, cov = given
+        eligibility.check_linear(name, data, mean.shape[-1], woodbury=measurement.noise.is_tall)
+        twin = partial(linear_twin, name, mode)
+        return run_linear(LinearSystem(*parts), data, mean, cov, form=name, mode=mode, twin=twin)
 
     eligibility.check_linear(form.name, y, belief.mean.shape[-1], woodbury=measurement.noise.is_tall)
-    if not form.factored:
-        return _tail(run(form.name, factored=False), stepper, belief.memory)
-    with torch.no_grad():
-        outputs = run(form.name, factored=True)
-    given = (
-        linear_system(stepper.evolution, measurement, start, stop, noise_matrices) if torch.is_grad_enabled() else ()
-    )
-    if eligibility.need_gradient([*given, y, belief.mean, belief.spread.matrix]):
-        outputs = with_borrowed_gradients(outputs, run("standard", factored=False, double=True))
-    return _tail(outputs, stepper, belief.memory)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not form.factored):
+        outputs = run(form.name, *operands(factored=form.factored))
+    borrowing = form.factored and _needs_gradient(stepper, y, belief)
+    if borrowing:
+        outputs = with_borrowed_gradients(outputs, operands(factored=False), partial(run, "standard"))
+    outputs = as_complex(outputs, factored=form.factored) if belief.mean.is_complex() else outputs
+    return _tail(outputs, stepper, belief.memory)._replace(sound=borrowing)
+
+
+def _needs_gradient(stepper: Stepper, y: Tensor, belief: Gaussian) -> bool:
+    """Of a linear model."""
+    halves, spread = (stepper.evolution, stepper.measurement(y)), belief.spread
+    tracks = [track for half in halves for track in (half.map.matrix, half.map.offset, half.noise.track)]
+    if stepper.evolution.control is not None:
+        tracks += [stepper.evolution.control, stepper.schedule.control]
+    slack = spread.slack if isinstance(spread, Factor) else None
+    return eligibility.need_gradient([y, belief.mean, *spread.tensors, slack, *(x.values for x in tracks if x)])
 
 
 def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian, start: int) -> Tail:
@@ -130,8 +138,7 @@ def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian,
     eligibility.check_plain(inputs, y)
     eligibility.check_length(y.shape[-2] - start, math.prod(joint_shape(y.shape[:-2], belief.mean.shape[:-1])))
     if isinstance(rule := method.points, SigmaPoints):
-        # Its two ends are the two constants, which reach a device in one launch and with no copy.
-        inputs["sigma_constants"] = torch.linspace(*rule.constants(n), 2, dtype=y.dtype, device=y.device).unsqueeze(0)
+        inputs["sigma_constants"] = constant(rule.constants(n), y).unsqueeze(0)
 
     from torchkf.filters.compiled.formulas import split  # these bring in LLVM
     from torchkf.filters.compiled.nonlinear import run_nonlinear

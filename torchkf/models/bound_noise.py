@@ -20,6 +20,7 @@ from torchkf.models.schedule import STATE, Schedule, Track
 
 # Matrices are made for all steps at once while that takes no more numbers than this.
 MOST_AT_ONCE = 1 << 25
+_LARGEST_KEPT = 128
 
 
 def is_tall(observations: int, states: int) -> bool:
@@ -52,7 +53,7 @@ class BoundNoise:
         elif is_function(part):
             if needs(part).state or needs(part).named:
                 return
-            constant = self._checked(self.adopt(part()))
+            constant = self._checked(self.adopt(part()), may_wait=schedule.waiting)
             self.kind, part = type(constant), constant.values
         track = schedule.track(name, part, self.kind.event_ndim, like, self.owner, between_steps=states is None)
         covariance = self._fitted(track.values if self.kind is Dense else self.kind(track.values), states)
@@ -92,7 +93,7 @@ class BoundNoise:
     def _fitted_matrix(self, values: Tensor, states: int | None) -> Covariance:
         size = self.size or "m"
         checks.check_shape(self.name, values, size, size, why=f" to match {self.owner}")
-        tall = states is not None and is_tall(values.shape[-1], states)
+        tall = states is not None and is_tall(values.shape[-1], states) and (self.schedule.waiting or values.is_cpu)
         if tall and has_values(values) and not is_differentiated(values) and checks.is_diagonal(values):
             return Diagonal(values.diagonal(dim1=-2, dim2=-1))
         return Dense(values)
@@ -151,6 +152,12 @@ class BoundNoise:
             self._factors = (Dense, self._exact()) if whole else (Factor, self._exact().map(lambda x: Dense(x).scale))
         kind, track = self._factors
         return kind(track.at(step))
+
+    @property
+    def number(self) -> float | None:
+        """The variance, if this is a small multiple of the identity that was given as a number, and is not negative."""
+        given = self.track is not None and not self.track.varying and isinstance(self.part, int | float)
+        return self.part if given and self.part >= 0 and (self.size or math.inf) <= _LARGEST_KEPT else None
 
     @property
     def is_tall(self) -> bool:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
+from torchkf.linalg.constants import constant
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.clocks import in_units, step_lengths, ticks, warn_if_rounded
@@ -75,6 +76,7 @@ class Schedule(NamedTuple):
     streamed: bool = False  # whether the steps are sure to be taken one at a time
     active: Tensor | None = None  # (..., T): which steps lie within each sequence's length; None for all
     data: Tensor | None = None  # (..., T, m) or a single step's (..., m), to tell which rows of a part are used
+    waiting: bool = True  # whether binding may wait for a device, as it may not for parts that come with a step
     doubts: Doubts | None = None  # takes the checks that steps make, if they are to make any
 
     @staticmethod
@@ -128,7 +130,7 @@ class Schedule(NamedTuple):
 
     def may_read(self, tensor: Tensor) -> bool:
         """Whether its values may be looked at outside a step. Without validation a device is not waited for."""
-        return has_values(tensor) and (self.validate or tensor.is_cpu)
+        return has_values(tensor) and ((self.validate and self.waiting) or tensor.is_cpu)
 
     def settle(self) -> None:
         """Raise `InputError` for what the steps have found on a device."""
@@ -149,7 +151,7 @@ class Schedule(NamedTuple):
     def track(self, name: str, part: Any, event_ndim: int, like: Tensor, owner: str, *, between_steps: bool) -> Track:
         """A stored part in the dtype of ``like``. A single step is cut out first, to spare work on the others."""
         if isinstance(part, int | float):
-            return Track(name, like.new_full((), part), event_ndim)
+            return Track(name, like.new_full((), part) if like.is_cpu else constant(part, like), event_ndim)
         if not isinstance(part, PerStep):
             return Track(name, checks.conform(name, part, like, owner), event_ndim)
         values = part.values
@@ -182,8 +184,12 @@ class Schedule(NamedTuple):
             return track
         else:
             used = used_entries(track.name, track.values, track.event_ndim, self.data)
-        if has_values(gaps) and (gaps & used.to(gaps.device)).any():
-            raise InputError(f"{track.name} holds NaN in an entry that is used; expected finite values")
+        doubts = Doubts() if self.waiting or self.doubts is None else self.doubts
+        doubts.refuse(
+            gaps & used.to(gaps.device), f"{track.name} holds NaN in an entry that is used; expected finite values"
+        )
+        if self.waiting:
+            doubts.settle()
         return track.map(lambda values: values.masked_fill(gaps, 0))
 
     def _window(self, track: Track, first: int, *, between_steps: bool) -> Track:

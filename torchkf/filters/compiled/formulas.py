@@ -16,8 +16,9 @@ from torchkf.kernels.tracing import Untraceable
 from torchkf.kernels.tracing.expressions import Program
 from torchkf.kernels.tracing.reach import Reach
 from torchkf.kernels.tracing.recorder import RecordedFormula, recorded
-from torchkf.kernels.tracing.tape import Constant, Tape
+from torchkf.kernels.tracing.tape import CHANGES_ITSELF, Constant, Tape
 from torchkf.linalg.basics import joint_shape
+from torchkf.linalg.constants import constant
 from torchkf.linalg.tracing import has_values
 
 
@@ -89,7 +90,7 @@ def formula_of(subject: Subject, like: Tensor) -> Formula:
     formula = formulas.get(key)
     if formula is None:
         try:
-            formula = _recorded(subject, like, known.compared, key)
+            formula = _recorded(subject, Tape(like, reach.not_copied), known.compared, key)
         except Untraceable as reason:
             formula = str(reason)
         except Exception as error:  # the function is left as it was, so the plain path meets any fault of its own again
@@ -98,7 +99,7 @@ def formula_of(subject: Subject, like: Tensor) -> Formula:
             changed = not reach.is_unchanged()
             if changed:
                 reach.restore()
-        formula = "changes its own state when it is called" if changed else formula
+        formula = CHANGES_ITSELF if changed else formula
         # Constants that are being trained have a graph of their own in each call. A device's may change unseen,
         # and what is made while a graph is captured holds nothing yet.
         seen = like.is_cpu or not reach.tensors
@@ -115,11 +116,11 @@ def _declined(subject: Subject, reason: str) -> Declined:
     return Declined(f"{ {'rule': 'the outlier rule', 'remember': 'a remember method'}.get(name, name) } {reason}")
 
 
-def _recorded(subject: Subject, like: Tensor, compared: dict[Hashable, RecordedFormula], key: Hashable) -> Formula:
-    differentiating = torch.is_grad_enabled()
+def _recorded(subject: Subject, tape: Tape, compared: dict[Hashable, RecordedFormula], key: Hashable) -> Formula:
+    differentiating, like = torch.is_grad_enabled(), tape.like
     # Autograd must be on: it splits composite operators into the ones that the recorder knows.
     with torch.inference_mode(False), torch.enable_grad():
-        with Tape(like) as tape:
+        with tape:
             # Two of each show whether the function keeps sequences, and sample points, apart.
             results = subject.call(lambda name, lead, *event: tape.source(name, _two_of(lead), *event))
         values, ranks = zip(*results.values(), strict=True)
@@ -146,18 +147,19 @@ def _two_of(lead: Sequence[int]) -> tuple[int, ...]:
 def _constants(
     name: str, recording: RecordedFormula, constants: Sequence[Tensor | float], like: Tensor
 ) -> dict[str, Tensor]:
-    def tensor(constant: Constant) -> Tensor:
-        value = constants[constant.place]
+    def tensor(which: Constant) -> Tensor:
+        value = constants[which.place]
         if not isinstance(value, Tensor):
-            return like.new_full((), value)
-        return (value if constant.shape == constant.whole else value[tuple(map(slice, constant.shape))]).to(like)
+            return constant(value, like)
+        return (value if which.shape == which.whole else value[tuple(map(slice, which.shape))]).to(like)
 
     tensors = {
         key: tensor(each).reshape(1, *each.shape[-2:]).clone(memory_format=torch.contiguous_format)
         for key, each in recording.layers
     }
     if recording.constants:
-        tensors[f"{name}_constants"] = torch.cat([tensor(each).reshape(1, -1) for each in recording.constants], 1)
+        pieces = [tensor(each).mT if each.by_columns else tensor(each) for each in recording.constants]
+        tensors[f"{name}_constants"] = torch.cat([piece.reshape(1, -1) for piece in pieces], 1)
     return tensors
 
 

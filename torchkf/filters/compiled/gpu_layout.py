@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -43,6 +43,20 @@ class GpuLayout(BatchLayout):
 
     def restore(self, name: str, array: Tensor) -> Tensor:
         return array.view(*self.batch, *array.shape[-2 if is_vector(name) else -3 :]).detach()
+
+    def add(self, totals: dict[str, Tensor], terms: Mapping[str, Tensor]) -> None:
+        if terms:
+            torch._foreach_add_([totals[name] for name in terms], [*terms.values()])
+
+    def summed(self, gradients: Mapping[str, tuple[Tensor, torch.Size]]) -> dict[str, Tensor]:
+        """Those of the inputs that the whole batch shares take two launches, however many they are."""
+        shared = {name: pair for name, pair in gradients.items() if pair[0].numel() == self.groups * pair[1].numel()}
+        if len(shared) < 3 or self.groups == 1:
+            return super().summed(gradients)
+        total = torch.cat([gradient.reshape(self.groups, -1) for gradient, _ in shared.values()], 1).sum(0)
+        pieces = total.split([shape.numel() for _, shape in shared.values()])
+        others = super().summed({name: pair for name, pair in gradients.items() if name not in shared})
+        return others | {name: x.view(shape) for (name, (_, shape)), x in zip(shared.items(), pieces, strict=True)}
 
     def has_nan(self, *arrays: Tensor) -> bool:
         """While a graph is captured nothing can be read, and a NaN is left for the caller to find."""

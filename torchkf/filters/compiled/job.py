@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from torchkf.filters.compiled.eligibility import Declined, need_gradient
-from torchkf.filters.compiled.layout import BatchLayout, layout_for
+from torchkf.filters.compiled.layout import BatchLayout
 from torchkf.kernels.codegen.kernel import Recursion, address, allocate
 from torchkf.kernels.cuda import GpuError
 from torchkf.kernels.kalman.adjoint import filter_adjoint
 from torchkf.kernels.kalman.factored import factored_filter
 from torchkf.kernels.kalman.forward import LinearFilter
-from torchkf.kernels.kalman.semidefinite import semidefinite_factor
 from torchkf.kernels.kalman.smoother_adjoint import smoother_adjoint
 from torchkf.kernels.kalman.smoother_factored import factored_smoother
 from torchkf.kernels.kalman.system import is_between_steps, is_vector
@@ -25,7 +24,7 @@ Arrays = dict[str, Any]  # as the layout holds them
 Tensors = dict[str, Tensor]
 
 
-def _launch(plan: Any, recursion: Recursion, arrays: Arrays, **sizes: int) -> None:
+def launch(plan: Any, recursion: Recursion, arrays: Arrays, **sizes: int) -> None:
     try:
         plan.run(recursion, arrays, **sizes)
     except GpuError as error:
@@ -34,16 +33,6 @@ def _launch(plan: Any, recursion: Recursion, arrays: Arrays, **sizes: int) -> No
 
             distrust(plan.device, str(error))
         raise Declined(str(error)) from error
-
-
-def factor_on_gpu(matrices: Tensor) -> Tensor:
-    """The lower factors of the symmetric parts of small, real, positive semi-definite matrices, in one launch."""
-    batch, n = matrices.shape[:-2], matrices.shape[-1]
-    layout = layout_for(matrices, n, batch, batch)
-    given = layout.arrange("matrix", matrices.unsqueeze(-3))
-    arrays = {"matrix": given, "factor": layout.allocate(given, layout.groups, 1, n, n)}
-    _launch(layout.plan(given, 1, n, n, unrolled=True), semidefinite_factor, arrays)
-    return arrays["factor"].view(matrices.shape)
 
 
 class Job(ABC):
@@ -72,7 +61,7 @@ class Job(ABC):
         if outputs is None:
             return None
         summed = self._restore({name: x if is_vector(name) else self._sum_tasks(x) for name, x in outputs.items()})
-        return {name: summed[f"d_{name}"].sum_to_size(self._given[name].shape) for name in wanted}
+        return self._layout.summed({name: (summed[f"d_{name}"], self._given[name].shape) for name in wanted})
 
     @abstractmethod
     def _forward(self, mode: str, outputs: Arrays) -> None:
@@ -82,7 +71,7 @@ class Job(ABC):
     def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None: ...
 
     def _run(self, recursion: Recursion, arrays: Arrays, *, watch: bool = False, **sizes: int) -> None:
-        _launch(self._plan, recursion, self._inputs | arrays, gaps=self._gaps, watch=watch, **sizes)
+        launch(self._plan, recursion, self._inputs | arrays, gaps=self._gaps, watch=watch, **sizes)
 
     def _arrange(self, tensors: Mapping[str, Tensor]) -> Arrays:
         return {name: self._layout.borrow(name, tensor) for name, tensor in tensors.items()}
@@ -170,6 +159,5 @@ class LinearJob(Job):
             arrays = arrays | onward | {"d_filtered_cov": self._sum_tasks(onward["d_filtered_cov"])}
         outputs = self._blank_gradients(wanted)
         self._run(filter_adjoint, arrays | outputs)
-        for name, gradient in direct.items():
-            outputs[name] += gradient
+        self._layout.add(outputs, direct)
         return outputs

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,6 +75,14 @@ class BatchLayout:
 
     def has_nan(self, *arrays: Any) -> bool:
         return any(math.isnan(array.min()) for array in arrays)
+
+    def add(self, totals: dict[str, Any], terms: Mapping[str, Any]) -> None:
+        for name, term in terms.items():
+            totals[name] += term
+
+    def summed(self, gradients: Mapping[str, tuple[Tensor, torch.Size]]) -> dict[str, Tensor]:
+        """Each gradient, summed over the batch to the shape of its input."""
+        return {name: gradient.sum_to_size(shape) for name, (gradient, shape) in gradients.items()}
 
     def vectors(self, array: np.ndarray) -> np.ndarray:
         rank, tail = len(self.batch), array.shape[-2:]

@@ -51,8 +51,7 @@ class NonlinearJob(Job):
             self._run(NonlinearSmootherAdjoint(self._model, between), arrays | direct)
         outputs = self._blank_gradients(wanted)
         self._run(NonlinearAdjoint(self._model, tuple(wanted)), arrays | outputs)
-        for name, gradient in direct.items():
-            outputs[name] += gradient
+        self._layout.add(outputs, direct)
         # The first step differentiates a prediction that it does not use, where the function may be undefined.
         return None if self._layout.has_nan(*outputs.values()) else outputs
 

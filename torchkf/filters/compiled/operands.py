@@ -10,21 +10,26 @@ from torch import Tensor
 
 from torchkf.filters.compiled import eligibility
 from torchkf.linalg.basics import hermitian
-from torchkf.linalg.covariance import Covariance, Dense, Factor
+from torchkf.linalg.constants import constant
+from torchkf.linalg.covariance import Covariance, Dense, Diagonal, Factor
 from torchkf.linalg.orthogonal import triangularise
 from torchkf.models.bound_noise import BoundNoise
 
 
 def square_factor(covariance: Covariance) -> Tensor:
     """A matrix counts by its symmetric part."""
-    if isinstance(covariance, Dense):
-        matrix = covariance.values
-        fused = eligibility.is_on_gpu(matrix) and eligibility.are_plain([matrix], matrix.dtype, matrix.device)
-        if fused and not eligibility.need_gradient([matrix]):
-            from torchkf.filters.compiled.job import factor_on_gpu  # brings in LLVM
+    values = covariance.values
+    fused = isinstance(covariance, Dense | Diagonal) and eligibility.is_on_gpu(values)
+    if (
+        fused
+        and eligibility.are_plain([values], values.dtype, values.device)
+        and not eligibility.need_gradient([values])
+    ):
+        from torchkf.filters.compiled.factors import factor_on_gpu  # brings in LLVM
 
-            return factor_on_gpu(matrix)
-        covariance = Dense(hermitian(matrix))
+        return factor_on_gpu(covariance.matrix)
+    if isinstance(covariance, Dense):
+        covariance = Dense(hermitian(values))
     scale = covariance.scale
     size, width = scale.shape[-2:]
     if width == size:
@@ -34,6 +39,8 @@ def square_factor(covariance: Covariance) -> Tensor:
 
 def noise_factors(noise: BoundNoise, start: int, stop: int) -> Tensor:
     """A noise that is given as a factor is never squared."""
+    if noise.number is not None:
+        return constant(math.sqrt(noise.number), noise.like, noise.size).unsqueeze(0)
     given = noise.between(start, stop, as_given=True)
     # The kernels tell an exact observation by a zero on the diagonal of its noise's triangular factor.
     return triangularise(given.scale) if isinstance(given, Factor) and noise.states else square_factor(given)
@@ -41,6 +48,8 @@ def noise_factors(noise: BoundNoise, start: int, stop: int) -> Tensor:
 
 def noise_matrices(noise: BoundNoise, start: int, stop: int) -> Tensor:
     """The linear kernels make them symmetric as they read them."""
+    if noise.number is not None:
+        return constant(noise.number, noise.like, noise.size).unsqueeze(0)
     return noise.between(start, stop, as_given=True).matrix
 
 

@@ -45,6 +45,6 @@ def backward_kernel(y: Tensor, wanted: Wanted, stepper: Stepper, belief: Gaussia
         outputs = SmoothingJob(layout, inputs, wanted, gaps=gaps).results()
     mean, total = outputs["smoothed_mean"], outputs["log_likelihood"]
     if wanted.samples:
-        return Tail(None, total.select(0, 0), True, mean)
+        return Tail(None, total.select(0, 0), extra=mean)
     cross = outputs["cross_cov"].narrow(-3, 1, steps - start - 1) if wanted.cross_cov else None
-    return Tail(Gaussian.of(mean, Dense(outputs["smoothed_cov"]), None, belief.memory), total, True, cross)
+    return Tail(Gaussian.of(mean, Dense(outputs["smoothed_cov"]), None, belief.memory), total, extra=cross)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchkf.filters.compiled.eligibility import Declined
 from torchkf.filters.compiled.formulas import Formula, Sources, Subject, formula_of, split, wobbled
+from torchkf.filters.compiled.operands import noise_matrices
 from torchkf.filters.linearisation import SigmaPoints
 from torchkf.filters.stepper import Stepper
 from torchkf.kernels.tracing import Untraceable
@@ -197,7 +198,7 @@ class TracedModel:
     def _add_noise(self, noise: BoundNoise) -> None:
         name, n = noise.name, self._mean.shape[-1]
         if noise.track is not None:
-            self.tensors[name] = noise.between(self._span[0], self._stop(name), as_given=True).matrix
+            self.tensors[name] = noise_matrices(noise, self._span[0], self._stop(name))
             return
         if type(noise) is not BoundNoise:
             raise Declined("extra_noise is added to the process noise step by step")

@@ -93,6 +93,7 @@ class Reach:
 
     def __init__(self, function: object, *methods: str) -> None:
         self.tensors: list[Tensor] = []
+        self.not_copied: list[Tensor] = []  # those on a device, which the caller must keep from being written to
         self._watched: list[tuple[Callable[[], bool], Callable[[], object]]] = []
         self._attributes = {"forward", *methods}
         self._namespaces: list[tuple[Mapping[str, Any], set[str]]] = []
@@ -228,10 +229,14 @@ class Reach:
             raise Untraceable(f"uses a {type(tensor).__name__} that is not an ordinary tensor")
         self._count(tensor.numel())
         self.tensors.append(tensor)
-        saved, signature = tensor.detach().clone(), _signature(tensor)
+        saved, signature = tensor.detach(), _signature(tensor)
+        if copied := tensor.is_cpu:
+            saved = saved.clone()
+        else:
+            self.not_copied.append(tensor)
 
         def put_back() -> None:
-            tensor.data = tensor.data.copy_(saved) if tensor.shape == saved.shape else saved
+            tensor.data = tensor.data.copy_(saved) if copied and tensor.shape == saved.shape else saved
 
         self._watched.append((lambda: _signature(tensor) == signature, put_back))
 

@@ -106,7 +106,12 @@ class _Recorder:
                 self._spend(count := math.prod(value.shape))
                 first = sum(each.size for each in self._constants.values())
                 entries = leaves(f"{self._name}_constants", count, first)
-                self._constants[value] = np.array(entries).reshape(value.shape)
+                if value.by_columns:
+                    self._constants[value] = (
+                        np.array(entries).reshape(*value.shape[:-2], *value.shape[:-3:-1]).swapaxes(-1, -2)
+                    )
+                else:
+                    self._constants[value] = np.array(entries).reshape(value.shape)
             return np.broadcast_to(self._constants[value], value.whole)
         if isinstance(value, Integers):
             return np.array([expression(each) for each in value.values]).reshape(value.shape)

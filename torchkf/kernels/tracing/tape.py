@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from torchkf.kernels.tracing import Untraceable
 from torchkf.kernels.tracing.operations import COMPARING, ELEMENTWISE
 
 MOST_OPERATORS = 5000
+CHANGES_ITSELF = "changes its own state when it is called"
 
 
 @dataclass(frozen=True)
@@ -27,12 +29,14 @@ class Slot:
 class Constant:
     """The real number or tensor at this place among those that the function brought in itself.
 
-    It has the shape ``whole``, and only repeats its first part of the shape ``shape``.
+    It has the shape ``whole``, and only repeats its first part of the shape ``shape``. A matrix that lies in memory
+    ``by_columns`` is read so, and needs no copy.
     """
 
     place: int
     shape: tuple[int, ...] = ()
     whole: tuple[int, ...] = ()
+    by_columns: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,28 @@ class Applied(NamedTuple):
     kwargs: tuple[tuple[str, Any], ...]
 
 
+class _Look(NamedTuple):
+    """All that the tape knows of a tensor that was made from its inputs."""
+
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: int
+    dtype: torch.dtype
+
+
+def _look(tensor: Tensor) -> _Look:
+    return _Look(tensor.shape, tensor.stride(), int(tensor.storage_offset()), tensor.dtype)
+
+
+_looks: dict[Hashable, _Look | list[_Look]] = {}  # of the results of operators that have been applied before
+
+
 class Tape(TorchDispatchMode):
-    """Records inside a ``with`` block. Its ``lines`` hold no real number, so they stay while parameters change."""
+    """Records inside a ``with`` block. Its ``lines`` hold no real number, so they stay while parameters change.
+
+    An operator runs only the first time that it meets such arguments, to show the shapes of its results, so a repeated
+    recording launches nothing. It refuses a write to the memory of any of the ``guarded`` tensors.
+    """
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -68,10 +92,18 @@ class Tape(TorchDispatchMode):
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if torch.Tag.nondeterministic_seeded in operator.tags:
             raise Untraceable("draws random numbers")
-        return self._record(operator, args, kwargs or {}) if types else operator(*args, **kwargs or {})
+        if Taped in types:
+            return self._record(operator, args, kwargs or {})
+        if self._guarded and operator._schema.is_mutable:
+            given = dict(zip((each.name for each in operator._schema.arguments), args, strict=False)) | (kwargs or {})
+            names = [each.name for each in operator._schema.arguments if each.alias_info and each.alias_info.is_write]
+            if any(_memory(x) in self._guarded for x in tree_leaves([*map(given.get, names)]) if x is not None):
+                raise Untraceable(CHANGES_ITSELF)
+        return operator(*args, **kwargs or {})
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, guarded: Sequence[Tensor] = ()) -> None:
         super().__init__()
+        self._guarded = {*map(_memory, guarded)}
         self.like = like
         self.lines: list[TapeInput | Applied] = []
         self.constants: list[Tensor | float] = []
@@ -81,7 +113,7 @@ class Tape(TorchDispatchMode):
 
     def source(self, name: str, lead: Sequence[int], *event: int) -> Tensor:
         self.lines.append(TapeInput(name, tuple(lead), event))
-        return self._new(self.like.new_ones((*lead, *event)))
+        return self._new(_look(torch.empty((*lead, *event), dtype=self.like.dtype, device="meta")))
 
     def finish(self, results: Sequence[Tensor]) -> tuple[Any, ...]:
         """What stands for the results in the lines."""
@@ -106,24 +138,42 @@ class Tape(TorchDispatchMode):
         elif name.rstrip("_") in ELEMENTWISE or name in COMPARING:  # another number must not need another kernel
             given = [float(x) if type(x) is int else x for x in args]
         described = tuple((key, self._described(value)) for key, value in kwargs.items() if key != "device")
-        self.lines.append(Applied(operator, self._described(given), described))
-        result = operator(*_values(args), **{key: _values(value) for key, value in kwargs.items()})
-        if name in ("add", "add_", "sub", "sub_") and result.dtype == torch.bool:
+        self.lines.append(line := Applied(operator, self._described(given), described))
+        key = line, _kinds([*args, *kwargs.values()]), self.like.dtype, torch.get_default_dtype()
+        if (looks := _looks.get(key)) is None:
+            if len(_looks) >= 4 * MOST_OPERATORS:
+                _looks.clear()
+            looks = _looks[key] = self._tried(operator, args, kwargs)
+        if name in ("add", "add_", "sub", "sub_") and isinstance(looks, _Look) and looks.dtype == torch.bool:
             raise Untraceable("does arithmetic on flags")
         if torch.Tag.inplace_view in operator.tags:  # as in the product of a vector and a matrix
             with torch._C._DisableTorchDispatch():
                 operator(*args, **kwargs)
         if in_place:
             return args[0]
-        if isinstance(result, Tensor):
-            return self._new(result if operator.is_view else result.contiguous())
-        return type(result)(self._new(each if operator.is_view else each.contiguous()) for each in result)
+        return self._new(looks) if isinstance(looks, _Look) else [*map(self._new, looks)]
 
-    def _new(self, value: Tensor) -> Tensor:
-        if value.dtype not in (self.like.dtype, torch.bool) or value.device != self.like.device:
-            raise Untraceable(f"turns {self.like.dtype} into {value.dtype}, or changes the device")
+    def _tried(self, operator: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> _Look | list[_Look]:
+        def look(value: Tensor) -> _Look:
+            if value.dtype not in (self.like.dtype, torch.bool) or value.device != self.like.device:
+                raise Untraceable(f"turns {self.like.dtype} into {value.dtype}, or changes the device")
+            return _look(value if operator.is_view else value.contiguous())
+
+        result = operator(*self._stand_in(args), **{key: self._stand_in(value) for key, value in kwargs.items()})
+        return look(result) if isinstance(result, Tensor) else [*map(look, result)]
+
+    def _stand_in(self, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [*map(self._stand_in, value)]
+        if not isinstance(value, Taped):
+            return value
+        shape, strides, offset, dtype = _look(value)
+        extent = offset + 1 + sum(max(size - 1, 0) * stride for size, stride in zip(shape, strides, strict=True))
+        return self.like.new_ones(extent, dtype=dtype).as_strided(shape, strides, offset)
+
+    def _new(self, look: _Look) -> Tensor:
         self._count += 1
-        return Taped(self, self._count - 1, value)
+        return Taped(self, self._count - 1, look)
 
     def _described(self, value: Any) -> Any:
         if isinstance(value, Taped):
@@ -145,7 +195,8 @@ class Tape(TorchDispatchMode):
         base = value if value._base is None else value._base
         key = id(base), value.storage_offset(), value.shape, value.stride(), value.requires_grad
         if key not in self._known:
-            self._known[key] = Constant(len(self.constants), _distinct(value), tuple(value.shape))
+            by_columns = value.ndim > 1 and value.stride(-2) == 1 < value.stride(-1)
+            self._known[key] = Constant(len(self.constants), _distinct(value), tuple(value.shape), by_columns)
             self.constants.append(value)
             self._versions.append((value, _version(value)))
         return self._known[key]
@@ -166,27 +217,31 @@ def _version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-def _values(value: Any) -> Any:
+def _memory(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata
+
+
+def _kinds(value: Any) -> Hashable:
+    """What a line leaves out of its arguments, and the results' shapes and types depend on."""
     if isinstance(value, list | tuple):
-        return [_values(each) for each in value]
-    return value.value if isinstance(value, Taped) else value
+        return tuple(map(_kinds, value))
+    if isinstance(value, Tensor):
+        return value.shape, value.stride(), value.storage_offset(), value.dtype, value.device
+    return value if isinstance(value, torch.device) else type(value)
 
 
 class Taped(Tensor):
-    """A tensor that the function cannot read. The stand-in ``value`` only tells the shapes of results."""
+    """A tensor that the function cannot read."""
 
     tape: Tape
     number: int
-    value: Tensor
 
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     @staticmethod
-    def __new__(cls, tape: Tape, number: int, value: Tensor) -> Taped:
-        tensor = Tensor._make_wrapper_subclass(
-            cls, value.shape, value.stride(), value.storage_offset(), dtype=value.dtype, device=value.device
-        )
-        tensor.tape, tensor.number, tensor.value = tape, number, value
+    def __new__(cls, tape: Tape, number: int, look: _Look) -> Taped:
+        tensor = Tensor._make_wrapper_subclass(cls, *look[:3], dtype=look.dtype, device=tape.like.device)
+        tensor.tape, tensor.number = tape, number
         return tensor
 
     def _unreadable(self, *_: Any, **__: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 
 from torchkf.filters.compiled.repeats import NotTaken
 from torchkf.linalg.basics import matvec
+from torchkf.linalg.constants import kept
 from torchkf.linalg.covariance import Covariance, Diagonal
 from torchkf.models.noise import DiagonalNoise, FactorNoise
 from torchkf.models.per_step import PerStep
@@ -20,6 +20,7 @@ from torchkf.models.processes import Process
 LARGEST = 128
 """States, or observations. Beyond this torch's own overhead no longer matters."""
 TENSORS = Tensor, nn.Parameter
+CPU = torch.device("cpu")
 
 
 def as_tensor(part: Any, step: int | None, event_ndim: int) -> Tensor:
@@ -40,7 +41,7 @@ def as_matrix(part: Any, step: int | None, like: Tensor, size: int, *, noise: bo
     if size > LARGEST or not like.is_cpu:
         raise NotTaken
     if type(part) in (float, int):
-        return _multiple_of_identity(part, size, like.dtype)
+        return kept(part, size, like.dtype, CPU, None)
     if noise and type(part) in (DiagonalNoise, FactorNoise):
         part = part.kind(as_tensor(part.values, step, part.kind.event_ndim))
     if noise and type(part) is Diagonal and part.values.ndim == 0:
@@ -50,13 +51,7 @@ def as_matrix(part: Any, step: int | None, like: Tensor, size: int, *, noise: bo
     part = as_tensor(part, step, 2)
     if part.ndim == 1 or not part.is_cpu or not part.is_floating_point():
         raise NotTaken
-    return part if part.ndim else part * _multiple_of_identity(1, size, like.dtype)
-
-
-@functools.lru_cache(maxsize=64)
-def _multiple_of_identity(number: float, size: int, dtype: torch.dtype) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.eye(size, dtype=dtype, device="cpu").mul_(number)
+    return part if part.ndim else part * kept(1, size, like.dtype, CPU, None)
 
 
 def pushed(offset: Tensor | None, matrix: Tensor, control: Tensor) -> Tensor:
