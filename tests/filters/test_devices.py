@@ -8,6 +8,7 @@ from tests.degenerate import test_known_cases
 from tests.filters import test_correlated, test_manifolds
 from tests.stand_in_device import queued
 from torchkf import ExtendedKalmanFilter, Gaussian, KalmanFilter, StateSpaceModel, UnscentedKalmanFilter
+from torchkf.models.learnable import RecurrentEvolution
 
 
 def problem(seed, steps=3, n=5, m=2, gaps=0.0):
@@ -131,6 +132,98 @@ def test_a_diffuse_phase_does_not_wait_at_each_step(method, validate):
         torch.testing.assert_close(means, call())
         waits.append(len(queue.waits))
     assert waits[1] == (waits[0] + 1 if validate else 0)  # both look after 2 and 4 steps, and the longer after 8
+
+
+def lazily(t, prior):
+    kf = KalmanFilter(linear(t), compiled=False, validate=t["validate"])
+    return lambda: [(each.belief.mean, each.prior.cov, each.log_likelihood) for each in kf.steps(t["y"], prior)]
+
+
+def in_detail(t, prior):
+    kf = KalmanFilter(linear(t), compiled=False, validate=t["validate"])
+    return lambda: [(out := kf(t["y"], prior, details=True)).gain, out.predicted.cov, out.step_log_likelihood]
+
+
+def adapting(t, prior):
+    kf = KalmanFilter(linear(t, process_noise=torchkf.AdaptiveNoise(t["Q"])), compiled=False, validate=t["validate"])
+    return lambda: [(out := kf(t["y"], prior)).mean, *out.final.memory.values()]
+
+
+def recurrent(t, prior):
+    torch.manual_seed(0)
+    evolution = RecurrentEvolution().double()
+    torch.nn.init.normal_(evolution.network.head.weight, std=0.1)
+    kf = KalmanFilter(evolution.attach(linear(t)), compiled=False, validate=t["validate"])
+    return lambda: [(total := kf.log_likelihood(t["y"], prior).sum()), torch.autograd.grad(total, [*kf.parameters()])]
+
+
+@pytest.mark.parametrize(
+    ("call", "variance", "validate"),
+    [
+        *((call, torch.inf, True) for call in (lazily, in_detail, adapting, recurrent)),
+        (lazily, 1e12, True),
+        (adapting, torch.inf, False),
+    ],
+)
+def test_nor_does_it_under_steps_details_or_memory(call, variance, validate):
+    waits, prior = [], Gaussian(torch.zeros(3).double(), variance)
+    for blank in 3, 4:  # the start lasts 5 steps or 6, and a device goes on with it to 8
+        t = problem(0, 9, n=3) | {"validate": validate}
+        t["y"][:, :blank] = torch.nan
+        run = call(t, prior)
+        with queued() as queue:
+            ours = run()
+        waits.append(len(queue.waits))
+    assert waits[0] == waits[1]
+    torch.testing.assert_close(ours, run(), rtol=1e-6, atol=1e-7)
+
+
+def test_a_diffuse_sequence_does_not_hold_back_the_adaptive_noise_of_another():
+    t = problem(0, 9, n=3) | {"validate": True}
+    t["y"][0, :5], prior = torch.nan, Gaussian.diffuse(3)
+    together, alone = adapting(t, prior)(), adapting(t | {"y": t["y"][1]}, prior)()
+    torch.testing.assert_close([x[1] for x in together], alone)
+
+
+def with_parts(t, **parts):
+    H = t["H"].repeat(t["y"].shape[1], 1, 1)
+    t["y"][:, 1, 0] = H[1, 0] = torch.nan
+    parts = {"observation_noise": 2 * t["R"]} | parts
+    items = [{"y": y, "observation": each, **parts} for y, each in zip(t["y"].unbind(1), H, strict=True)]
+    kf, prior = KalmanFilter(linear(t), compiled=False), Gaussian(t["mean"], 1.0)
+    return lambda: kf(items, prior).mean
+
+
+def stepwise_process(t):
+    process = torchkf.IndependentProcesses(torchkf.ContinuousProcess(3 * t["F"], t["Q"]))
+    return whole(KalmanFilter, "forward", lambda t: linear(t, transition=process, process_noise=None), ["times"])(t)
+
+
+@pytest.mark.parametrize("call", [with_parts, stepwise_process])
+def test_nor_do_parts_that_are_made_at_each_step(call, monkeypatch):
+    monkeypatch.setattr("torchkf.models.bound._MAX_DISCRETISED", 0)
+    waits = []
+    for steps in 3, 5:
+        run = call(problem(0, steps))
+        with queued() as queue:
+            ours = run()
+        waits.append(len(queue.waits))
+    assert waits[0] == waits[1]
+    torch.testing.assert_close(ours, run())
+
+
+@pytest.mark.parametrize(
+    ("noise", "message"),
+    [
+        ([[1, 2], [2, 1]], "not positive semi"),
+        ([[1, 0.5], [0, 1]], "not symmetric"),
+        ([[1, 0], [0, torch.nan]], "holds NaN"),
+        (-0.01, "holds a negative"),
+    ],
+)
+def test_a_steps_invalid_part_is_named_after_the_pass(device_branches, noise, message):
+    with pytest.raises(torchkf.InputError, match=f"observation_noise (is )?{message}"):
+        with_parts(problem(0), observation_noise=torch.tensor(noise).double())()
 
 
 @pytest.mark.parametrize(("validate", "most"), [(True, 38), (False, 76)])

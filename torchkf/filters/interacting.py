@@ -128,7 +128,7 @@ class InteractingModels(nn.Module):
         mixture = self._mixture(prior, y)
         members = self._members(mixture)
         steppers, readings = self._begin(members, mixture, y, Inputs(times, controls, lengths))
-        merged, probabilities, terms, starting = [], [], [], True
+        merged, probabilities, terms, starting, look = [], [], [], True, 0
         for step, (item, parts) in enumerate(readings):
             reading, before = readings.reading(item, step), mixture
             if step:
@@ -141,7 +141,8 @@ class InteractingModels(nn.Module):
             priors = [member.own(each) for member, each in zip(members, mixture.beliefs, strict=True)]
             for stepper in steppers:
                 stepper.replace(parts, y=item)
-            if starting:  # as in a filter's own pass, factors carry a wide start
+            if starting and step >= look:  # as in a filter's own pass, factors carry a wide start
+                look = 2 * step if steppers[0].patient and item is not None else 0
                 wide = _choose_forms(members, steppers, priors, item, step, look_ahead=step + 1 < (readings.steps or 0))
                 starting = item is None or (wide and step < 2 * mixture.beliefs[0].spread.size)
             updates = [stepper.assimilate(each, reading, step) for stepper, each in zip(steppers, priors, strict=True)]
@@ -153,6 +154,8 @@ class InteractingModels(nn.Module):
             terms.append(term)
         if not terms:
             raise InputError("y is empty; expected at least one step")
+        for stepper in steppers:
+            stepper.schedule.settle()
         total, states = stack_steps(terms, 0).sum(-1), stack_beliefs(merged)
         if any(member.filter.validate for member in members) and has_values(total) and not checks.is_finite(total):
             raise NumericalError("a model's filter broke down or overflowed: try it alone, or with form='sqrt'")

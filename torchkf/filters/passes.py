@@ -40,6 +40,7 @@ def begin(kf: Filter, y: Any, prior: Gaussian, inputs: Inputs) -> tuple[Stepper,
         prior.mean, readings.steps, *inputs[:2], validate=kf.validate, active=readings.active, used=used
     )._replace(streamed=readings.tensor is None, data=None if structured else readings.tensor)
     stepper = kf._stepper(kf._with_extra(schedule.starting_at(inputs.step), inputs.extra_noise), prior.mean)
+    stepper.patient = not prior.mean.is_cpu
     check_used(stepper.model, inputs.times, inputs.controls, None, inputs.extra_noise)
     batches = {"prior": tuple(prior.mean.shape[:-1])} | schedule.batches() | stepper.evolution.batches()
     if readings.tensor is not None and not structured:
@@ -71,8 +72,6 @@ def run_pass(
         return result
     stepper, readings, prior = begin(kf, y, prior, inputs)
     stepper.anchors, stepper.wanted, stepwise = anchors, wanted, details or anchors is not None
-    # Parts with memory, and the details, tell a diffuse step from another.
-    stepper.patient = not (prior.mean.is_cpu or details or stepper.model.recurrent_parts())
     shortcut = None if stepwise or readings.tensor is None else kf._shortcut(readings.tensor, mode)
     repeatable = readings.tensor is not None or isinstance(y, Sequence)
     for form in (kf._form(), SQUARE_ROOT):

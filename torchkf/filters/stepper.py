@@ -73,6 +73,7 @@ class Stepper:
         self.form: Form = STANDARD
         self.wanted: Any = None  # what a backward pass is to give, if not the plain smoothed moments
         self.patient = False  # whether a device may go on with a diffuse phase that has ended, until the loop looks
+        self._waiting = True  # whether binding an observation may wait for a device, which a pass does only once
         self._evolution: Evolution | None = None
         self._measurement: Measurement | None = None
         self._recurrent: list[Any] | None = None
@@ -88,9 +89,10 @@ class Stepper:
         """Use these parts in place of the model's own, until the next call of this method. ``y`` is their data."""
         if not parts and self.model is self._own:
             return
+        doubts = self.schedule.doubts if self.patient else None
         if isinstance(y, Tensor) and self.schedule.may_read(y):
-            parts = without_unused(parts, y)
-        self.model = self._own.given(parts, allowed, validate=self.schedule.validate)
+            parts = without_unused(parts, y, wait=doubts is None)
+        self.model = self._own.given(parts, allowed, validate=self.schedule.validate, doubts=doubts)
         self._measurement = None
         self._batches.pop("observation", None)
         if self.method.linear:
@@ -105,7 +107,9 @@ class Stepper:
     def measurement(self, y: Tensor) -> Measurement:
         bound = self._measurement
         if bound is None or bound.map.size != y.shape[-1] or bound.map.like.dtype != y.dtype:
-            bound = self._measurement = Measurement(self.model, self.schedule, self.state.shape[-1], y, y.shape[-1])
+            schedule = self.schedule if self._waiting else self.schedule._replace(waiting=False)
+            bound = self._measurement = Measurement(self.model, schedule, self.state.shape[-1], y, y.shape[-1])
+            self._waiting = not self.patient
         return bound
 
     def with_halves(self, evolution: Evolution, measurement: Measurement) -> "Stepper":

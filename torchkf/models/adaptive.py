@@ -68,7 +68,7 @@ class AdaptiveNoise(Noise):
         return Factor(level.sqrt().unsqueeze(-1) * noise.scale)
 
     def remember(self, memory: Mapping[str, Tensor], update: Update) -> dict[str, Tensor]:
-        if _LEVEL not in memory or update.prior.flat is not None:  # this update says nothing about the process noise
+        if _LEVEL not in memory:  # no process noise has come before the first update
             return {_LEVEL: torch.ones_like(update.nis)}
         before, move = update.prior.spread.matrix, (update.belief.mean - update.prior.mean).unsqueeze(-1)
         seen = (move.conj() * solve_semidefinite(before, move)).real.sum((-2, -1))
@@ -76,4 +76,7 @@ class AdaptiveNoise(Noise):
         informative = expected > torch.finfo(expected.dtype).eps ** 0.5
         excess = (seen / torch.where(informative, expected, 1) - 1) * informative
         # One wild datum may raise the level by a factor e at most.
-        return {_LEVEL: (memory[_LEVEL] * (excess / self.window).clamp(-1, 1).exp()).clamp(*self.limits)}
+        level = (memory[_LEVEL] * (excess / self.window).clamp(-1, 1).exp()).clamp(*self.limits)
+        if update.prior.flat is not None:  # the update of a diffuse belief says nothing about the process noise
+            level = level.masked_fill(update.prior.flat.any((-2, -1)), 1)
+        return {_LEVEL: level}

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchkf._support.errors import InputError
 from torchkf.linalg.basics import as_matrix, matvec
 from torchkf.linalg.covariance import Covariance
-from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.bound_noise import MOST_AT_ONCE, BoundNoise, added
 from torchkf.models.calls import needs
@@ -72,7 +71,7 @@ class BoundMap:
         # A function is examined at its first call, and where that is free at its 2nd, 4th, 8th and so on.
         self._calls += 1
         due = self._calls == 1 or (self.like.is_cpu and not self._calls & (self._calls - 1))
-        examined = due and self.schedule.validate and has_values(self.like)
+        examined = due and self.schedule.validate and self.schedule.may_read(self.like)
         return self.placed(FunctionMap(self.name, self.part, inputs, offset, self.like, self.size, examined))
 
     def placed(self, plain: AffineMap | FunctionMap) -> Map:
@@ -129,7 +128,7 @@ class Evolution:
         if not dt.varying:
             return process.for_states(dt.values, n)
         if dt.values.numel() * n**2 > (_MOST_FOR_A_STREAM if self.schedule.streamed else _MAX_DISCRETISED):
-            self.process = process
+            self.process = process.for_steps(dt.values)
             return 1.0, 0.0
         # Time goes first, so that the batch of the steps lines up with the batch of the process.
         ndim = max(dt.values.ndim - 1, *(part.ndim - 2 for part in process.discretise(dt.values.new_ones(()))))

@@ -197,8 +197,7 @@ def check_covariance(name: str, matrix: Tensor) -> None:
         return None
     if is_diagonal(matrix) and not matrix.is_complex() and (diagonal(matrix) >= 0).all():
         return None
-    correlation = _correlation(matrix, diagonal(matrix))
-    if (correlation - correlation.mH).abs().max() > _ASYMMETRY:
+    if is_asymmetric(matrix):
         raise InputError(f"{name} is not symmetric; a covariance must equal its conjugate transpose")
     if is_indefinite(matrix).any():
         lowest = torch.linalg.eigvalsh(hermitian(matrix)).min().item()
@@ -212,6 +211,12 @@ def _correlation(matrix: Tensor, variance: Tensor) -> Tensor:
     floor = (limits.eps**0.5 * variance.abs().amax(-1, keepdim=True)).clamp_min(limits.tiny**0.5)
     deviation = torch.maximum(variance, floor).sqrt()
     return matrix / deviation.unsqueeze(-1) / deviation.unsqueeze(-2)
+
+
+def is_asymmetric(matrix: Tensor) -> Tensor:
+    """Whether any of the matrices differs from its conjugate transpose by more than round-off could."""
+    correlation = _correlation(matrix.detach(), diagonal(matrix.detach()))
+    return (correlation - correlation.mH).abs().max() > _ASYMMETRY
 
 
 def is_indefinite(matrix: Tensor, variance: Tensor | None = None) -> Tensor:

@@ -10,6 +10,7 @@ from torchkf._support.errors import InputError, did_you_mean
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal
 from torchkf.models import checks
 from torchkf.models.calls import needs
+from torchkf.models.doubts import Doubts
 from torchkf.models.information import StructuredObservation
 from torchkf.models.manifold import Manifold
 from torchkf.models.noise import StoredNoise, known_values, stored_tensor
@@ -46,8 +47,13 @@ class Parts:
     def __init__(self, parts: Mapping[str, Any]) -> None:
         self.__dict__.update(parts)
 
-    def given(self, parts: Mapping[str, Any], allowed: tuple[str, ...], *, validate: bool) -> "Parts":
-        """These parts, with a call's own in their place. None leaves a part as it is."""
+    def given(
+        self, parts: Mapping[str, Any], allowed: tuple[str, ...], *, validate: bool, doubts: Doubts | None = None
+    ) -> "Parts":
+        """These parts, with a call's own in their place. None leaves a part as it is.
+
+        With ``doubts``, the values of those on a device are checked without a wait.
+        """
         if not parts:
             return self
         changed = Parts({name: getattr(self, name) for name in NAMES})
@@ -57,7 +63,8 @@ class Parts:
                     f"'{name}' is not among the parts of this step ({', '.join(allowed)}){did_you_mean(name, allowed)}"
                 )
             if part is not None:
-                setattr(changed, name, checked_part(name, part, validate=validate))
+                doubted = doubts is not None and validate and _doubted(name, part, doubts)
+                setattr(changed, name, checked_part(name, part, validate=validate and not doubted))
         if isinstance(parts.get("transition"), Process) and parts.get("process_noise") is None:
             changed.process_noise = None
         elif isinstance(self.transition, Process) and changed.process_noise is None and "transition" in allowed:
@@ -190,9 +197,26 @@ def check_values(name: str, part: object) -> None:
         (covariance if noise else checks.check_finite)(name, tensor)
 
 
-def without_unused(parts: Mapping[str, Any], y: Tensor) -> Mapping[str, Any]:
+def _doubted(name: str, part: object, doubts: Doubts) -> bool:
+    """Whether this is a device's tensor, whose checks have been left to the doubts."""
+    if isinstance(part, StoredNoise) and isinstance(part.values, Tensor):
+        part = part.kind(part.values)
+    values = part.values if isinstance(part, Covariance) else part
+    if not isinstance(values, Tensor) or values.is_cpu or not (values.is_floating_point() or values.is_complex()):
+        return False
+    finite, noise = values.isfinite().all(), name.endswith("noise")
+    doubts.refuse(finite.logical_not(), f"{name} holds NaN or infinity at some step; expected finite values")
+    if noise and (isinstance(part, Diagonal) or values.ndim < 2):
+        doubts.refuse((values.real < 0) | (values != values.real), f"{name} holds a negative variance at some step")
+    elif noise and isinstance(part, Tensor | Dense) and values.shape[-1] == values.shape[-2]:
+        doubts.refuse(checks.is_asymmetric(values), f"{name} is not symmetric at some step")
+        doubts.refuse(checks.is_indefinite(values), f"{name} is not positive semi-definite at some step")
+    return True
+
+
+def without_unused(parts: Mapping[str, Any], y: Tensor, *, wait: bool = True) -> Mapping[str, Any]:
     """An update's own parts, with zero for each NaN that belongs to a missing entry of ``y``."""
-    if checks.is_finite(y):
+    if wait and checks.is_finite(y):
         return parts
 
     def cleared(name: str, part: Any) -> Any:
@@ -202,7 +226,7 @@ def without_unused(parts: Mapping[str, Any], y: Tensor) -> Mapping[str, Any]:
         return zeroed(name, part, event_ndim) if isinstance(part, Tensor) else part
 
     def zeroed(name: str, part: Tensor, event_ndim: int) -> Tensor:
-        if part.ndim < event_ndim or checks.is_finite(part):
+        if part.ndim < event_ndim or ((wait or part.device != y.device) and checks.is_finite(part)):
             return part
         return torch.where(part.isnan() & used_entries(name, part, event_ndim, y).logical_not(), 0, part)
 

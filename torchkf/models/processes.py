@@ -1,5 +1,6 @@
 """Continuous-time processes, discretised exactly for steps of any length."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import torch
@@ -47,6 +48,10 @@ class Process(nn.Module):
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
+    def for_steps(self, dt: Tensor) -> "Process":
+        """The process that a pass is to call for each of these steps in turn. It then need not wait for a device."""
+        return self
+
     def for_states(self, dt: Tensor, n: int) -> tuple[Tensor, Tensor]:
         """`discretise`, where a single process given by numbers stands for as many copies as fill ``n`` states."""
         F, Q = self(dt)
@@ -67,6 +72,7 @@ class ContinuousProcess(Process):
 
     drift: Tensor
     diffusion: Tensor
+    _doublings: int | None = None  # enough for every step of a pass
 
     def __init__(self, drift: Tensor, diffusion: Tensor) -> None:
         super().__init__()
@@ -78,12 +84,18 @@ class ContinuousProcess(Process):
         checks.check_finite("drift", self.drift)
         checks.check_covariance("diffusion", self.diffusion)
 
+    def for_steps(self, dt: Tensor) -> Process:
+        if dt.is_cpu or not has_values(dt):
+            return self
+        ready = copy.copy(self)
+        ready._doublings = int(_doublings(self.drift, dt.amax()).max()) + 1  # one to spare for round-off
+        return ready
+
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         dtype = dt.dtype.to_complex() if self.drift.is_complex() or self.diffusion.is_complex() else dt.dtype
         A, D, dt = self.drift.to(dtype), hermitian(self.diffusion.to(dtype)), per_matrix(dt)
         # Van Loan's exponential holds exp(-A dt), which overflows on a long step. So it takes a short one, doubled.
-        reach = A.detach().abs().sum(-1, keepdim=True).amax(-2, keepdim=True) * dt.detach()
-        doublings = reach.log2().ceil().clamp(0, _MAX_DOUBLINGS)
+        doublings, most = _doublings(A, dt), self._doublings
         short = dt / 2**doublings
         size = (D * short).detach().abs().amax((-2, -1), keepdim=True)
         size = size.masked_fill(size == 0, 1)
@@ -91,11 +103,17 @@ class ContinuousProcess(Process):
         n = A.shape[-1]
         F, coupling = cut(_short_exponential(block).narrow(-2, 0, n), n, -1)
         Q = coupling @ F.mH * size
-        # One look at a device spares it hundreds of launches.
-        for done in range(int(doublings.max()) if has_values(doublings) and doublings.numel() else _MAX_DOUBLINGS):
+        if most is None:  # one look at a device spares it hundreds of launches
+            most = int(doublings.max()) if has_values(doublings) and doublings.numel() else _MAX_DOUBLINGS
+        for done in range(most):
             unfinished = doublings > done
             Q, F = torch.where(unfinished, F @ Q @ F.mH + Q, Q), torch.where(unfinished, F @ F, F)
         return F, hermitian(Q)
+
+
+def _doublings(drift: Tensor, dt: Tensor) -> Tensor:
+    reach = drift.detach().abs().sum(-1, keepdim=True).amax(-2, keepdim=True) * dt.detach()
+    return reach.log2().ceil().clamp(0, _MAX_DOUBLINGS)
 
 
 def _short_exponential(matrix: Tensor) -> Tensor:
@@ -246,6 +264,12 @@ class IndependentProcesses(Process):
         if not processes or not all(isinstance(process, Process) for process in processes):
             raise InputError("IndependentProcesses takes one or more processes, such as RandomWalk or GaussMarkov")
         self.processes = nn.ModuleList(processes)
+
+    def for_steps(self, dt: Tensor) -> Process:
+        ready = copy.copy(self)
+        parts = nn.ModuleList(part.for_steps(dt) for part in self.processes if isinstance(part, Process))
+        ready._modules = {**self._modules, "processes": parts}
+        return ready
 
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         transitions, noises = zip(*[process(dt) for process in self.processes], strict=True)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchkf.linalg import Covariance, Dense, Diagonal
 from torchkf.linalg.basics import as_matrix, identity
+from torchkf.linalg.tracing import on_host
 from torchkf.models.bound import Evolution
 from torchkf.models.calls import needs
 from torchkf.models.gaussian import Gaussian
@@ -109,15 +110,22 @@ class CorrectedTransition(nn.Module):
         kept: dict[str, Tensor] = {}
         for part in self.base.recurrent_parts():
             kept |= part.remember(memory, update, **({"time": time} if "time" in needs(part.remember).named else {}))
-        if update.prior.flat is not None:  # there is no scale yet against which to measure an update
+        # While a state is diffuse there is no scale against which to measure an update. A device is not asked.
+        diffuse = None if update.prior.flat is None else update.prior.flat.any()
+        if diffuse is not None and on_host(diffuse) and diffuse:
             return kept
         network = self.evolution.network
-        posterior = self.channels.marginals(update.belief)
+        prior, posterior = map(self.channels.marginals, (update.prior, update.belief))
+        if diffuse is not None:
+            prior, posterior = (x._replace(variance=x.variance.masked_fill(diffuse, 1)) for x in (prior, posterior))
         state = memory.get(self.keys[0], network.start(posterior.mean))
         descriptors = memory.get("descriptors") if self.descriptors is None else self.descriptors
         context = self.evolution.context(posterior.variance, descriptors)
-        state, correction = network(state, self.channels.marginals(update.prior), posterior, context, self.axes)
-        return kept | dict(zip(self.keys, (state, *correction), strict=True))
+        state, correction = network(state, prior, posterior, context, self.axes)
+        new = dict(zip(self.keys, (state, *correction), strict=True))
+        if diffuse is not None:
+            new = {key: torch.where(diffuse, memory.get(key, 0.0), value) for key, value in new.items()}
+        return kept | new
 
     def correction(self, z: Tensor, memory: Memory) -> StepCorrection:
         """What the last update asked for, and before the first, nothing."""
