@@ -40,6 +40,7 @@ from torchkf.linalg.covariance import Covariance, Diagonal, Ensemble, Factor, wh
 from torchkf.linalg.orthogonal import inverse_sqrt, triangularise
 from torchkf.linalg.woodbury import solve_woodbury
 from torchkf.models import checks
+from torchkf.models.bound_noise import BoundNoise
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.information import Information
 from torchkf.models.maps import AffineMap, FunctionMap, Map
@@ -93,7 +94,7 @@ class EnsembleKalmanFilter(Filter):
         validate: bool = True,
         compiled: bool = True,
     ) -> None:
-        super().__init__(model, Method(_Members(), robust=robust), "sqrt", validate)
+        super().__init__(model, Method(_MEMBERS, robust=robust), "sqrt", validate)
         self.compiled = compiled
         self.members = checks.check_count("members", members, 2)
         self.inflation, self.generator = checks.check_positive("inflation", inflation), generator
@@ -111,7 +112,8 @@ class EnsembleKalmanFilter(Filter):
             raise InputError("an ensemble cannot be drawn from a diffuse prior: give a finite one")
         if isinstance(belief.spread, Ensemble) and belief.spread.values.shape[-1] == self.members:
             return belief
-        deviations = draw(belief.spread, self.members, tuple(belief.mean.shape[:-1]), None, self.generator)
+        normal = _normal(belief.spread, self.members, tuple(belief.mean.shape[:-1]), self.generator)
+        deviations = _matched(belief.spread, normal, None)
         return Gaussian.of(belief.mean, Ensemble(deviations), None, belief.memory, belief.manifold)
 
     def _gone_back(self, stepper: Stepper, prediction: Prediction, later: Gaussian) -> Gaussian:
@@ -121,14 +123,14 @@ class EnsembleKalmanFilter(Filter):
         )
 
 
-def draw(
-    spread: Covariance, members: int, batch: tuple[int, ...], avoid: Tensor | None, generator: torch.Generator | None
-) -> Tensor:
-    """Deviations (*batch, n, members) of zero mean. Given room, exactly this covariance, and none with ``avoid``."""
-    scale = None if isinstance(spread, Diagonal) else spread.scale
-    rank = spread.size if scale is None else scale.shape[-1]
-    noise = standard_normal((*batch, rank, members), spread.values, generator)
-    noise = noise - noise.mean(-1, keepdim=True)
+def _normal(spread: Covariance, members: int, batch: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+    """A draw (*batch, k, members) for each column of the covariance's factor."""
+    return standard_normal((*batch, spread.values.shape[-1], members), spread.values, generator)
+
+
+def _matched(spread: Covariance, normal: Tensor, avoid: Tensor | None) -> Tensor:
+    """Deviations (..., n, members) of zero mean. Given room, exactly this covariance, and none with ``avoid``."""
+    (rank, members), noise = normal.shape[-2:], normal - normal.mean(-1, keepdim=True)
     if rank + (0 if avoid is None else avoid.shape[-2]) < members:
         joint = noise if avoid is None else above(avoid, noise)
         lower = semidefinite_cholesky(joint @ joint.mH)
@@ -136,7 +138,7 @@ def draw(
         noise = solve_lower(lower + torch.diag_embed(diagonal(lower) == 0), joint).narrow(-2, -rank, rank)
     else:
         noise = noise / math.sqrt(members - 1)
-    return spread.deviation.unsqueeze(-1) * noise if isinstance(spread, Diagonal) else product(scale, noise)
+    return spread.deviation.unsqueeze(-1) * noise if isinstance(spread, Diagonal) else product(spread.scale, noise)
 
 
 class _EnsembleForm(SquareRootForm):
@@ -156,11 +158,14 @@ class _Members(PointRule):
         return mean, (values - mean).movedim(0, -1) / math.sqrt(values.shape[0] - 1)
 
 
+_MEMBERS = _Members()
+
+
 class _EnsembleStepper(Stepper):
     def __init__(self, owner: EnsembleKalmanFilter, schedule: Schedule, state: Tensor) -> None:
         super().__init__(owner.model, schedule, state, owner.method)
         self.owner = owner
-        self._noise: tuple[Tensor, Tensor] | None = None  # as it is held, and as a matrix
+        self._noises: dict[str, tuple[Tensor, Tensor]] = {}
         self._white = Diagonal(state.new_ones(owner.members))
 
     def _for_points(self, belief: Gaussian) -> Gaussian:
@@ -168,37 +173,45 @@ class _EnsembleStepper(Stepper):
 
     def linearise(self, function: Map, belief: Gaussian) -> Linearisation:
         deviations = belief.spread.scale
-        usual = isinstance(function, FunctionMap) and not function.examined and deviations.shape[-1] == self._white.size
-        batch = self._batches.get(function.name) if isinstance(function, FunctionMap) else None
-        if usual and batch == deviations.shape[:-2] == belief.mean.shape[:-1]:
-            root = math.sqrt(deviations.shape[-1] - 1)  # the same as below, in half the operations
-            values = function(torch.add(belief.mean, deviations.movedim(-1, 0), alpha=root).contiguous())
-            mean = values.mean(0)
-            return Linearisation(mean, (values - mean).movedim(0, -1) / root, self._white, deviations)
-        if not isinstance(function, AffineMap):
+        source = self._white if deviations.shape[-1] == self.owner.members else white(deviations)
+        if isinstance(function, AffineMap):
+            jacobian = product(function.matrix, deviations.to(function.matrix.dtype))
+            return Linearisation(function(belief.mean), jacobian, source, deviations)
+        usual = self.owner.compiled and isinstance(function, FunctionMap) and not function.examined
+        if not usual or self._batches.get(function.name) != belief.mean.shape[:-1]:
             return super().linearise(function, belief)
-        jacobian = product(function.matrix, deviations.to(function.matrix.dtype))
-        return Linearisation(function(belief.mean), jacobian, white(deviations), deviations)
+        if (members := kernels.members_of(belief.mean, deviations)) is None:
+            return super().linearise(function, belief)
+        values = function(members[0])
+        moments = kernels.moments_of(values) or _MEMBERS.moments(values, complex_state=False)
+        return Linearisation(moments[0], moments[1], source, deviations)
 
     def _spread_out(self, form: Form, linear: Linearisation, noise: Covariance) -> Covariance:
         batch = joint_shape(linear.value.shape[:-1], noise.batch_shape)
         owner, moved = self.owner, linear.jacobian
-        rank = noise.values.shape[-1]
-        if owner.compiled and rank + noise.size < owner.members and kernels.applies(moved, noise.values):
-            normal = standard_normal((*batch, rank, owner.members), moved, owner.generator)
-            moved = kernels.kicked(moved, noise.scale, normal)
-        else:
-            moved = moved + draw(noise, owner.members, batch, moved, owner.generator)
+        normal = _normal(noise, owner.members, batch, owner.generator)
+        room = owner.compiled and moved.is_cpu and normal.shape[-2] + noise.size < owner.members
+        kicked = kernels.kicked(moved, self._held(self.evolution.noise, noise, "scale"), normal) if room else None
+        moved = moved + _matched(noise, normal, moved) if kicked is None else kicked[0]
         return Ensemble(moved if owner.inflation == 1 else moved * owner.inflation)
+
+    def _held(self, bound: BoundNoise, noise: Covariance, kind: str) -> Tensor:
+        """The noise's "scale" or "matrix", which for a constant one is formed only once."""
+        known = self._noises.get(kind)
+        if known is None or known[0] is not noise.values or bound.track is None:
+            known = self._noises[kind] = noise.values, getattr(noise, kind).contiguous()
+        return known[1]
 
     def _correct(self, belief: Gaussian, linear: Linearisation, rows: Rows) -> Correction:
         localisation, deviations = self.owner.localisation, belief.spread.scale
         few = localisation is None and rows.residual.shape[-1] < self.owner.members
-        small = few and self.owner.compiled and rows.residual.shape[-1] <= kernels.MOST_OBSERVATIONS
-        if small and kernels.applies(deviations, rows.jacobian, rows.residual, rows.noise.values):
-            if self._noise is None or self._noise[0] is not rows.noise.values:
-                self._noise = rows.noise.values, rows.noise.matrix
-            return kernels.transformed(deviations, rows, self._noise[1])
+        small = (
+            few and self.owner.compiled and deviations.is_cpu and rows.residual.shape[-1] <= kernels.MOST_OBSERVATIONS
+        )
+        if small and self._measurement is not None:
+            done = kernels.transformed(deviations, rows, self._held(self._measurement.noise, rows.noise, "matrix"))
+            if done is not None:
+                return done
         if isinstance(rows.noise, Diagonal) and not few:
             terms = whitened_information(rows)._replace(log_det=rows.log_det + rows.noise.variance.log().sum(-1))
         elif localisation is not None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
@@ -118,4 +119,4 @@ def record(steps: Iterator[Step], mode: Mode) -> Record:
 
 
 def _wide(total: Tensor) -> Tensor:
-    return total if total.is_mps else total.double()
+    return total if total.dtype is torch.float64 or total.is_mps else total.double()

@@ -174,7 +174,8 @@ def negligible(like: Tensor) -> float:
 def standard_normal(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:
     """Unit normal draws (circular when complex), made on the generator's device and moved to ``like``'s."""
     device = like.device if generator is None else generator.device
-    return torch.randn(tuple(shape), dtype=like.dtype, device=device, generator=generator).to(like.device)
+    draws = torch.randn(tuple(shape), dtype=like.dtype, device=device, generator=generator)
+    return draws if generator is None else draws.to(like.device)
 
 
 def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:

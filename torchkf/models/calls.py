@@ -3,6 +3,7 @@
 import inspect
 import numbers
 from collections.abc import Callable, Mapping
+from types import FunctionType
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -37,11 +38,11 @@ _KNOWN: WeakKeyDictionary[Callable[..., Any], Needs] = WeakKeyDictionary()
 def needs(function: Callable[..., Any]) -> Needs:
     target = function.forward if isinstance(function, nn.Module) else function
     key = getattr(target, "__func__", target)
-    if torch.compiler.is_compiling() or not inspect.isfunction(key):
+    if torch.compiler.is_compiling() or type(key) is not FunctionType:
         return _inspect(target)
-    if key not in _KNOWN:
-        _KNOWN[key] = _inspect(target)
-    return _KNOWN[key]
+    if (known := _KNOWN.get(key)) is None:
+        known = _KNOWN[key] = _inspect(target)
+    return known
 
 
 def _inspect(function: Callable[..., Any]) -> Needs:
@@ -68,6 +69,8 @@ def _is_step_size(parameter: inspect.Parameter) -> bool:
 
 def named_inputs(name: str, wanted: Needs, available: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords to pass. One that is not available is left to its default."""
+    if not wanted.named:
+        return {}
     for key in wanted.required:
         if available.get(key) is None:
             raise InputError(f"{name} needs '{key}': {_SOURCES[key]}")

@@ -21,7 +21,7 @@ _NOWHERE = 64
 def launch(recursion: Recursion, sizes: Mapping[str, int], **tensors: Tensor | None) -> None:
     """Run a recursion that reaches these tensors through `Buffer`. It trusts their shapes and types."""
     given = {name: _in_memory(tensor) for name, tensor in tensors.items() if tensor is not None}
-    call, names = _prepared(recursion, tuple(sizes.items()), tuple(given))
+    call, names = prepared(recursion, tuple(sizes.items()), tuple(given))
     call([given[name].data_ptr() or _NOWHERE for name in names])
 
 
@@ -35,9 +35,10 @@ def _in_memory(tensor: Tensor) -> Tensor:
 
 
 @functools.lru_cache(maxsize=64)
-def _prepared(
+def prepared(
     recursion: Recursion, sizes: tuple[tuple[str, int], ...], names: tuple[str, ...]
 ) -> tuple[Prepared, list[str]]:
+    """The call, and the names of the tensors whose addresses it takes."""
     kernel = compiled(recursion, Variant(_DOUBLE, vector_width(_DOUBLE)))
     read, one = [name for name in names if kernel.reaches(name)], np.empty((1, 1, 1, 1))
     return kernel.prepared(dict(sizes, tasks=1, members=1, share=1), dict.fromkeys(read, one)), read

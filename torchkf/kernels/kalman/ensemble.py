@@ -1,4 +1,4 @@
-"""The ensemble filter's algebra, as one call for each half of a step. `torchkf.filters.ensemble` has the twins.
+"""The ensemble filter's algebra, in a few calls a step. `torchkf.filters.ensemble` has the twins.
 
 Each runs over a "batch" of contiguous float64 matrices, whose columns are the "members".
 """
@@ -9,9 +9,42 @@ import operator
 
 from torchkf.kernels.codegen.buffers import Buffer
 from torchkf.kernels.codegen.space import Matrix, Space
+from torchkf.kernels.codegen.values import Index, Type, Value
 from torchkf.kernels.kalman.triangular import Factors
 
 _MOST_ITERATIONS = 100
+
+
+def members_of(space: Space) -> None:
+    """From the "mean" and the "deviations" to the members as "points", which come before the batch."""
+    mean, deviations, points = (Buffer(space, name) for name in ("mean", "deviations", "points"))
+    entries, count, root = _entries(space)
+    for i in space.range(entries):
+        for j in space.range(count):
+            points[j * entries + i] = mean[i] + deviations[i * count + j] * root
+
+
+def moments_of(space: Space) -> None:
+    """The reverse of `members_of`."""
+    mean, deviations, points = (Buffer(space, name) for name in ("mean", "deviations", "points"))
+    (entries, count, root), total = _entries(space), space.matrix(1, 1)
+    for i in space.range(entries):
+        total[0, 0] = 0.0
+        for j in space.range(count):
+            total[0, 0] = total[0, 0] + (points[j * entries + i] - points[i])
+        mean[i] = centre = points[i] + total[0, 0] / _real(space, count)
+        for j in space.range(count):
+            deviations[i * count + j] = (points[j * entries + i] - centre) / root
+
+
+def _entries(space: Space) -> tuple[Index, Index, Value]:
+    """The entries of the whole batch's means, the members, and the root that scales their deviations."""
+    count = space.size("members_each")
+    return space.argument("batch") * space.size("states"), count, (_real(space, count) - 1.0).through("sqrt")
+
+
+def _real(space: Space, count: Index) -> Value:
+    return space.code.emit(Type("double"), f"sitofp {count} to double")
 
 
 def kick(space: Space) -> None:
@@ -28,7 +61,7 @@ def kick(space: Space) -> None:
 
 
 def transform(space: Space) -> None:
-    """From the "deviations", their "images", the "noise" and the "residual": the "result", "shift" and "scores"."""
+    """From the "deviations", their "images", the "noise" and the "residual": the "result", "shift" and two scores."""
     n, m, members = (space.size(name) for name in ("states", "observations", "members_each"))
     for k in space.range(space.argument("batch")):
         shapes = {"deviations": (n, members), "images": (m, members), "noise": (m, m), "residual": (m, 1)}
@@ -45,7 +78,7 @@ def transform(space: Space) -> None:
         for i in space.range(m):
             scores[0, 0] = scores[0, 0] + whitened[i, 0] * whitened[i, 0]
             scores[0, 1] = scores[0, 1] + (pivots[0, i] * noise.pivots[0, i]).through("log")
-        Buffer(space, "scores").write(scores, k)
+        Buffer(space, "nis")[k], Buffer(space, "log_det")[k] = scores[0, 0], scores[0, 1]
         Buffer(space, "shift").write(space.matrix(n, 1).set(half_gain @ whitened), k)
         X.set(X - half_gain @ Factors(_plus_identity(W), singular=False).solve(scaled))
         Buffer(space, "result").write(X, k)
