@@ -2,7 +2,7 @@ import pytest
 
 from torchkf.cli.main import main
 from torchkf.filters import benchmark
-from torchkf.filters.compiled import usual
+from torchkf.filters.compiled import linear
 
 SMALL = ["benchmark", "--device", "cpu", "--states", "2", "--batch", "8", "--steps", "4"]
 
@@ -19,8 +19,8 @@ def test_each_path_is_checked_and_timed(capsys):
 
 
 def test_a_wrong_kernel_fails_the_command(capsys, monkeypatch):
-    run = usual.launches.run
-    monkeypatch.setattr(usual.launches, "run", lambda *arguments: [x * 1.01 for x in run(*arguments)])
+    run = linear.launches.run
+    monkeypatch.setattr(linear.launches, "run", lambda *arguments: [x * 1.01 for x in run(*arguments)])
     assert main(SMALL) == 1
     assert "linear filter; please report" in capsys.readouterr().err
 

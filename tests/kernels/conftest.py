@@ -3,16 +3,16 @@ import math
 import pytest
 
 from torchkf.filters import shortcuts
-from torchkf.filters.compiled import eligibility, usual
+from torchkf.filters.compiled import eligibility, linear, usual
 from torchkf.kernels.kalman import plan
 
 
 @pytest.fixture(autouse=True)
 def _nothing_prepared():
     """These tests move the limits by which a prepared pass was planned."""
-    usual.launches.clear()
+    linear.launches.clear()
     yield
-    usual.launches.clear()
+    linear.launches.clear()
 
 
 @pytest.fixture(params=["general", "unrolled"])

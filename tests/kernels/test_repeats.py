@@ -66,6 +66,17 @@ def test_so_do_its_gradients(method):
     torch.testing.assert_close(*(torch.autograd.grad(loss, trained) for loss in losses), rtol=1e-12, atol=1e-13)
 
 
+@pytest.mark.parametrize("form", [None, "sqrt"])
+def test_passes_with_times_and_controls_are_prepared_once_too(form, monkeypatch):
+    model = MODEL.replace(transition=torchkf.GaussMarkov(1.0, 2.0), process_noise=None, control=EYE[:, :2])
+    for scale in 1, 2:
+        inputs = {"times": scale * torch.arange(9.0).double() ** 1.5, "controls": scale * DATA}
+        ours, plain = (KalmanFilter(model, form, compiled=each) for each in (True, False))
+        assert ours.explain(DATA, BELIEF, **inputs).startswith("compiled")
+        assert_same(ours(DATA, BELIEF, **inputs), plain(DATA, BELIEF, **inputs))
+        monkeypatch.setattr("torchkf.filters.compiled.job.LinearJob", None)
+
+
 @pytest.mark.parametrize("trained", [False, True])
 @pytest.mark.parametrize("steps", [1, 7, 10])
 def test_a_part_with_the_wrong_number_of_steps_is_refused(steps, trained):

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,14 +70,33 @@ def is_wide(
         R = clues.noise(y) if R is None else R
         H = clues.design(R.size, belief) if H is None else H
     F, Q = (_matrix(stepper.evolution.map, step), stepper.evolution.noise) if look_ahead else (None, None)
-    variance, noise, design, *move = _on_host([belief.spread, R, H, *([] if F is None else [F])])
-    if look_ahead and F is None and clues is not None and (step or 0) < _STEPS_TO_APPEAR:
+    hidden = look_ahead and F is None and clues is not None and (step or 0) < _STEPS_TO_APPEAR
+    kicks = None if Q is None or (stored := Q.track) is None else lambda: Q.kind(stored.at(step))
+    return outweighs_noise(belief.spread, R, H, F, kicks, hidden=hidden)
+
+
+def outweighs_noise(
+    spread: Covariance,
+    R: Covariance,
+    H: Tensor,
+    F: Tensor | None,
+    kicks: Callable[[], Covariance] | None,
+    *,
+    hidden: bool = False,
+) -> bool:
+    """The test of `is_wide`. ``kicks`` gives the process noise, and with ``hidden`` any state may come into view."""
+    variance, noise, design, *move = _on_host([spread, R, H] if F is None else [spread, R, H, F])
+    if hidden:
         variance = variance.max(-1, keepdims=True) + 0 * variance
-    if (seen := outweighs_noise(variance, noise, design, *move)) is None:
+    if move:
+        reach = move[0] * move[0]
+        variance = np.maximum(_reached(reach, variance + _reached(reach, variance)), variance)
+    seen = _reached(design * design, variance) * _least_noise(variance.dtype)
+    if not np.count_nonzero(seen > noise):
         return False
-    if Q is not None and Q.track is not None and not noise.all():
-        kicks = _on_host([Q.kind(Q.track.at(step))])[0]
-        noise = noise + (noise == 0) * _reached(design * design, kicks.sum(-1)[..., None] + 0 * variance)
+    if kicks is not None and not noise.all():
+        total = _on_host([kicks()])[0].sum(-1)[..., None]
+        noise = noise + (noise == 0) * _reached(design * design, total + 0 * variance)
     return bool(((seen > noise) & (noise > 0)).any())
 
 
@@ -85,15 +104,6 @@ def _matrix(function: Any, step: int | None) -> Tensor | None:
     """The matrix that maps deviations, if the model holds one."""
     plain = function.matrix is not None and all(each is None or each.only_angles for each in function.manifolds)
     return function.matrix.at(step) if plain else None
-
-
-def outweighs_noise(variance: Any, noise: Any, design: Any, move: Any = None) -> Any:
-    """The least noise that each observation needs, if some has less; else None. All are real NumPy arrays."""
-    if move is not None:
-        reach = move * move
-        variance = np.maximum(_reached(reach, variance + _reached(reach, variance)), variance)
-    seen = _reached(design * design, variance) * _least_noise(variance.dtype)
-    return seen if np.count_nonzero(seen > noise) else None
 
 
 @functools.cache

@@ -49,18 +49,21 @@ def finished(result: FilterResult, stepper: Stepper, record: Record, y: Tensor |
         final = record.beliefs[-1] if active is None else ragged.at_ends(record.beliefs.__getitem__, active)
     else:
         assert y is not None
-        final = _final_of_tail(stepper, _own_last_step(states, record.tail.memory), y)
+        final = _final_of_tail(stepper, own_last_step(states, record.tail.memory), y)
     return FilterResult(states, result.log_likelihood, final, result.cross_cov)
 
 
-def _own_last_step(states: Gaussian, memory: Mapping[str, Tensor]) -> Gaussian:
+def own_last_step(states: Gaussian, memory: Mapping[str, Tensor]) -> Gaussian:
     """A copy, so that it neither changes with the pass nor keeps the pass in memory."""
-    spread = states.spread.map(lambda values: values.select(-3, -1).clone())
+    spread = states.spread.map(lambda values: _last(values, -3))
     if isinstance(states.spread, Factor) and states.spread.slack is not None:
         spread = Factor(spread.values, states.spread.slack.select(-3, -1))
-    flat = None if states.flat is None else states.flat.select(-3, -1).clone()
-    mean = states.mean.select(-2, -1).clone()
-    return without_spent_flat(Gaussian.of(mean, spread, flat, memory, states.manifold))
+    flat = None if states.flat is None else _last(states.flat, -3)
+    return without_spent_flat(Gaussian.of(_last(states.mean, -2), spread, flat, memory, states.manifold))
+
+
+def _last(tensor: Tensor, axis: int) -> Tensor:
+    return tensor.select(axis, -1).clone()
 
 
 def _final_of_tail(stepper: Stepper, last: Gaussian, y: Tensor) -> Gaussian:

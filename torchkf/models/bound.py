@@ -131,7 +131,7 @@ class Evolution:
             self.process = process.for_steps(dt.values)
             return 1.0, 0.0
         # Time goes first, so that the batch of the steps lines up with the batch of the process.
-        ndim = max(dt.values.ndim - 1, *(part.ndim - 2 for part in process.discretise(dt.values.new_ones(()))))
+        ndim = max(dt.values.ndim - 1, process.batch_ndim(dt.values))
         steps = dt.values.movedim(-1, 0).reshape(dt.length, *[1] * (ndim + 1 - dt.values.ndim), *dt.batch_shape)
         F, Q = (part if part.ndim < ndim + 3 else PerStep(part.movedim(0, -3)) for part in process.for_states(steps, n))
         return F, Q
@@ -171,7 +171,8 @@ class Evolution:
         offset = self.map.offset_between(start, stop)
         if self.control is not None and self.schedule.control is not None:
             inputs = self.schedule.control.between(start, stop).to(self.state.dtype)
-            offset = _sum(offset, matvec(self.control.between(start, stop), inputs))
+            lone = self.control.values.ndim == 2  # one product then serves all steps
+            offset = _sum(offset, matvec(self.control.values if lone else self.control.between(start, stop), inputs))
         return offset
 
     def batches(self) -> dict[str, tuple[int, ...]]:

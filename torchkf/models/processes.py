@@ -48,6 +48,13 @@ class Process(nn.Module):
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
+    def batch_ndim(self, like: Tensor) -> int:
+        """How many batch dimensions the process has of its own. One that is not built in is called to find out."""
+        own = _EVENT_NDIMS.get(type(self))
+        if own is None or self._modules:
+            return self.discretise(like.new_ones(()))[0].ndim - 2
+        return max(0, *(x.ndim - own for x in (*self._parameters.values(), *self._buffers.values()) if x is not None))
+
     def for_steps(self, dt: Tensor) -> "Process":
         """The process that a pass is to call for each of these steps in turn. It then need not wait for a device."""
         return self
@@ -274,6 +281,10 @@ class IndependentProcesses(Process):
     def forward(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         transitions, noises = zip(*[process(dt) for process in self.processes], strict=True)
         return block_diagonal(transitions), block_diagonal(noises)
+
+
+_EVENT_NDIMS: dict[type, int] = {ContinuousProcess: 2, LocalTrend: 2}
+_EVENT_NDIMS |= dict.fromkeys([IntegratedRandomWalk, RandomWalk, GaussMarkov], 1)
 
 
 def _non_negative(name: str, value: Tensor | float) -> Tensor:

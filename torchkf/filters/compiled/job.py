@@ -119,33 +119,33 @@ class LinearJob(Job):
         self._form = form
 
     def prepared(self, mode: str) -> Callable[[list[Tensor]], list[Tensor]] | None:
-        """`forward` in the standard or Joseph form on a CPU, for later inputs that differ only in their values.
+        """`forward` on a CPU, for later inputs that differ only in their values.
 
-        It gives the log-likelihood, then any means and covariances, then copies of their last step. It holds none of
-        this job's tensors. None if the kernel cannot take the inputs or fill the results as they lie.
+        It gives the log-likelihood, then any means and covariances. It holds none of this job's tensors.
+        None if the kernel cannot take the inputs or fill the results as they lie.
         """
         layout, dtype = self._layout, self._inputs["y"].dtype
         if not layout.in_order or not all(layout.is_in_place(self._inputs[name], x) for name, x in self._given.items()):
             return None
         outputs = self._blank_outputs(mode, for_gradient=False)
         shapes = [layout.batch, *(layout.restore(name, array).shape for name, array in [*outputs.items()][1:])]
-        recursion, threads = LinearFilter(self._form == "joseph", mode == "smooth"), self._plan.threads
+        recursion, threads = self._recursion(mode), self._plan.threads
         call = self._plan.prepared(recursion, self._inputs | outputs, gaps=self._gaps, watch=mode != "likelihood")
 
         def repeat(tensors: list[Tensor]) -> list[Tensor]:
             arrays = [allocate(dtype, *shape) for shape in shapes]
             call.in_threads([*map(Tensor.data_ptr, tensors), *map(address, arrays)], threads, (tensors, arrays))
-            if mode != "likelihood":
-                arrays += arrays[1][..., -1, :].copy(), arrays[2][..., -1, :, :].copy()
             return [*map(torch.from_numpy, arrays)]
 
         return repeat
 
-    def _forward(self, mode: str, outputs: Arrays) -> None:
+    def _recursion(self, mode: str) -> Recursion:
         if self._form in ("standard", "joseph"):
-            self._run(LinearFilter(self._form == "joseph", mode == "smooth"), outputs, watch=mode != "likelihood")
-        else:
-            self._run(factored_smoother if mode == "smooth" else factored_filter, outputs)
+            return LinearFilter(self._form == "joseph", mode == "smooth")
+        return factored_smoother if mode == "smooth" else factored_filter
+
+    def _forward(self, mode: str, outputs: Arrays) -> None:
+        self._run(self._recursion(mode), outputs, watch=mode != "likelihood")
 
     def _backward(self, arrays: Arrays, wanted: Collection[str]) -> Arrays | None:
         direct = {}

@@ -7,11 +7,13 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
+import torch
 from torch import Size, Tensor
 
 from torchkf.filters.compiled import eligibility
 from torchkf.filters.compiled.derivatives import Outputs, PassRequest
 from torchkf.filters.compiled.operands import gap_batch
+from torchkf.filters.compiled.repeats import Launch, NotTaken, Repeats
 from torchkf.linalg.basics import joint_shape
 from torchkf.models.linear_system import LinearSystem
 
@@ -19,6 +21,12 @@ if TYPE_CHECKING:
     from torchkf.filters.compiled.layout import BatchLayout
 
 LinearTwin = Callable[[LinearSystem, Tensor, Tensor, Tensor], Outputs]
+
+PARTS = {"transition": 2, "observation": 2, "process_noise": 2, "observation_noise": 2}
+"""Each part's own axes."""
+PARTS |= {"transition_offset": 1, "observation_offset": 1}
+_AXES = PARTS | {"prior_mean": 1, "prior_cov": 2, "y": 1}
+_MISFIT = "the shapes of the model's parts do not fit together"
 
 
 def run_linear(
@@ -45,13 +53,22 @@ def run_linear(
         form not in ("sqrt", "ud") or eligibility.need_gradient(inputs.values())
     ):
         raise eligibility.Declined(f"no kernel gives this in the {form} form")
-    return run_named(inputs, *laid_out(inputs), form=form, mode=mode, twin=twin)
+    return run_named(inputs, tuple(inputs), form=form, mode=mode, twin=twin)
 
 
-def run_named(
-    inputs: dict[str, Tensor], layout: BatchLayout, gaps: bool, *, form: str, mode: str, twin: LinearTwin
-) -> Outputs:
-    """`run_linear`, for operands that have been named and laid out."""
+def run_named(inputs: dict[str, Tensor], timed: tuple[str, ...], *, form: str, mode: str, twin: LinearTwin) -> Outputs:
+    """`run_linear`, for plain tensors by the kernels' names, of which those in ``timed`` have their time axis.
+
+    On a CPU and without a gradient, the launch is prepared once for each kind of call.
+    """
+    y = inputs["y"]
+    if y.is_cpu and not eligibility.is_on_gpu(y) and not eligibility.need_gradient(inputs.values()):
+        results = launches.run((form, mode, timed, gap_batch(y), torch.get_num_threads()), inputs)
+        if results is not None:
+            return (None, None, results[0]) if mode == "likelihood" else (results[1], results[2], results[0])
+    inputs = _with_time_axes(inputs, timed)
+    layout, gaps = laid_out(inputs)
+
     from torchkf.filters.compiled.job import LinearJob  # brings in LLVM
 
     def named_twin(named: dict[str, Tensor]) -> Outputs:
@@ -59,6 +76,40 @@ def run_named(
         return twin(parts, named["y"], named["prior_mean"].squeeze(-2), named["prior_cov"].squeeze(-3))
 
     return PassRequest(LinearJob(layout, inputs, form, gaps=gaps), tuple(inputs), mode, named_twin).run(inputs)
+
+
+def _with_time_axes(inputs: dict[str, Tensor], timed: tuple[str, ...]) -> dict[str, Tensor]:
+    if any(x.ndim < _AXES[name] for name, x in inputs.items()):
+        raise eligibility.Declined(_MISFIT)
+    return {name: x if name in timed else x.unsqueeze(-1 - _AXES[name]) for name, x in inputs.items()}
+
+
+def _prepare(
+    form: str, mode: str, timed: tuple[str, ...], gaps: object, threads: int, given: dict[str, Tensor]
+) -> Launch:
+    """The launch gives what `LinearJob.prepared` does. The gaps and the threads only tell launches apart."""
+    by_columns = [k for k, tensor in enumerate(given.values()) if tensor.stride()[-1:] != (1,)]
+
+    def by_rows(tensors: list[Tensor]) -> list[Tensor]:
+        for k in by_columns:
+            tensors[k] = tensors[k].contiguous()
+        return tensors
+
+    try:
+        inputs = _with_time_axes(dict(zip(given, by_rows([*given.values()]), strict=True)), timed)
+        layout, has_gaps = laid_out(inputs)
+    except eligibility.Declined:
+        raise NotTaken from None
+
+    from torchkf.filters.compiled.job import LinearJob  # brings in LLVM
+
+    repeat = LinearJob(layout, inputs, form, gaps=has_gaps).prepared(mode)
+    if repeat is None:
+        raise NotTaken
+    return lambda tensors: repeat(by_rows(tensors))
+
+
+launches = Repeats(_prepare)
 
 
 def named_inputs(system: LinearSystem, y: Tensor, mean: Tensor, cov: Tensor) -> dict[str, Tensor]:
@@ -73,7 +124,7 @@ def laid_out(inputs: dict[str, Tensor], copies: tuple[int, ...] = ()) -> tuple[B
     """The layout for the inputs' batch, after any leading ``copies`` of it, and whether the data may have gaps."""
     shapes, y = _batch_shapes(tuple((name, tensor.shape) for name, tensor in inputs.items())), inputs["y"]
     if shapes is None:
-        raise eligibility.Declined("the shapes of the model's parts do not fit together")
+        raise eligibility.Declined(_MISFIT)
     batch, model_batch = shapes
     eligibility.check_length(y.shape[-2], math.prod(batch))
 

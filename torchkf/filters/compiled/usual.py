@@ -1,28 +1,27 @@
 """The usual pass: a real model of stored matrices, a finite prior and no other arguments, which needs no binding.
 
-Without a gradient it is also set up only once for each kind of call. The values are looked at in every call, by the
-general path's own tests. Whatever is not usual, bad input included, is left to that path.
+It goes straight to the launch that the general path ends in, with that path's tests of the values. Whatever is not
+usual, bad input included, is left to that path.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
 from torchkf.filters.choice import outweighs_noise
 from torchkf.filters.compiled import eligibility
-from torchkf.filters.compiled.linear import laid_out, run_named
-from torchkf.filters.compiled.operands import gap_batch
-from torchkf.filters.compiled.repeats import Launch, NotTaken, Repeats, Results
+from torchkf.filters.compiled.linear import PARTS, run_named
+from torchkf.filters.compiled.repeats import NotTaken
 from torchkf.filters.compiled.single.operands import as_matrix, as_tensor
 from torchkf.filters.compiled.single.steps import is_usual, new_belief
 from torchkf.filters.compiled.twins import linear_twin
 from torchkf.filters.explain import announce
+from torchkf.filters.finishing import own_last_step
 from torchkf.filters.result import FilterResult
+from torchkf.linalg.covariance import Dense
 from torchkf.models.bound_noise import is_tall
 from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian, symmetrised
@@ -31,12 +30,7 @@ from torchkf.models.per_step import PerStep
 if TYPE_CHECKING:
     from torchkf.filters.loop import Mode
 
-# Each part's own axes.
-_PARTS = {"transition": 2, "observation": 2, "process_noise": 2, "observation_noise": 2}
-_PARTS |= {"transition_offset": 1, "observation_offset": 1}
-_AXES = _PARTS | {"prior_mean": 1, "prior_cov": 2, "y": 1}
-# What tells whether a prior is wide.
-_WIDTH = "prior_cov", "observation_noise", "observation", "transition"
+_MATRICES = "transition", "observation", "process_noise", "observation_noise"
 
 
 def usual_pass(kf: Any, y: Any, prior: Gaussian, mode: Mode) -> FilterResult | Tensor | None:
@@ -51,19 +45,24 @@ def usual_pass(kf: Any, y: Any, prior: Gaussian, mode: Mode) -> FilterResult | T
         inputs, varying = _inputs(model, y, symmetrised(prior))
         if kf.validate and (model._parameters or model._modules):
             model.check_parameters()
-        if eligibility.need_gradient(inputs.values()):
-            results = _differentiable(form, mode, varying, inputs)
-        else:
-            results = launches.run((form, mode, varying, gap_batch(y), torch.get_num_threads()), inputs)
+        n = prior.mean.shape[-1]
+        eligibility.check_linear(form, y, n, woodbury=is_tall(y.shape[-1], n))
+        F, H, Q, R = (inputs[name][..., 0, :, :] if name in varying else inputs[name] for name in _MATRICES)
+        try:
+            if outweighs_noise(prior.spread, Dense(R), H, F, lambda: Dense(Q)):
+                return None
+        except (ValueError, IndexError):  # the shapes do not fit together
+            return None
+        means, covs, total = run_named(inputs, varying, form=form, mode=mode, twin=partial(linear_twin, form, mode))
     except (NotTaken, eligibility.Declined):
         return None
-    if results is None or not is_finite(results[0]):
+    if not is_finite(total):
         return None
     announce("compiled", 0, f"a linear kernel takes the pass, in the {form} form on cpu")
-    if mode == "likelihood":
-        return results[0]
-    log_likelihood, means, covs, last_mean, last_cov = results
-    return FilterResult(new_belief(means, covs, None), log_likelihood, new_belief(last_mean, last_cov, None))
+    if means is None or covs is None:
+        return total
+    states = new_belief(means, covs, None)
+    return FilterResult(states, total, own_last_step(states, {}))
 
 
 def _inputs(model: Any, y: Tensor, prior: Gaussian) -> tuple[dict[str, Tensor], tuple[str, ...]]:
@@ -71,9 +70,11 @@ def _inputs(model: Any, y: Tensor, prior: Gaussian) -> tuple[dict[str, Tensor], 
     if y.ndim < 2:
         raise NotTaken
     inputs, varying, stored = {}, ["y"], model._buffers
-    for name, axes in _PARTS.items():
+    for name, axes in PARTS.items():
         part = stored[name] if name in stored else getattr(model, name)
         if type(part) is PerStep and not part.has_gaps:
+            if part.values.ndim <= axes or part.values.shape[-1 - axes] == 1:  # to a kernel, one entry is for all steps
+                raise NotTaken
             inputs[name] = part.values
             varying.append(name)
         elif axes == 2:
@@ -85,63 +86,3 @@ def _inputs(model: Any, y: Tensor, prior: Gaussian) -> tuple[dict[str, Tensor], 
     if not eligibility.are_plain(inputs.values(), y.dtype):
         raise NotTaken
     return inputs, tuple(varying)
-
-
-def _for_kernel(form: str, varying: Collection[str], given: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Each with a time axis. To the kernels one entry stands for all steps, which a `PerStep` must not."""
-    inputs, y, n = {}, given["y"], given["prior_mean"].shape[-1]
-    for name, tensor in given.items():
-        axis = -1 - _AXES[name]
-        if tensor.ndim < _AXES[name] + (name in varying) or (name in varying and tensor.shape[axis] == 1):
-            raise NotTaken
-        inputs[name] = tensor if name in varying else tensor.unsqueeze(axis)
-    eligibility.check_linear(form, y, n, woodbury=is_tall(y.shape[-1], n))
-    return inputs
-
-
-def _is_wide(varying: Collection[str], *tensors: Tensor) -> bool:
-    """From those of `_WIDTH`, in shapes that fit together."""
-    given = zip(_WIDTH, tensors, strict=True)
-    cov, noise, design, move = (
-        x.numpy(force=True)[..., 0, :, :] if name in varying else x.numpy(force=True) for name, x in given
-    )
-    return outweighs_noise(cov.diagonal(0, -2, -1), noise.diagonal(0, -2, -1), design, move) is not None
-
-
-def _differentiable(form: str, mode: Mode, varying: Collection[str], given: dict[str, Tensor]) -> Results:
-    inputs = _for_kernel(form, varying, given)
-    laid = laid_out(inputs)
-    if _is_wide(varying, *(given[name] for name in _WIDTH)):
-        return None
-    means, covs, total = run_named(inputs, *laid, form=form, mode=mode, twin=partial(linear_twin, form, mode))
-    if means is None or covs is None:
-        return [total]
-    return [total, means, covs, means.select(-2, -1).clone(), covs.select(-3, -1).clone()]
-
-
-def _prepare(
-    form: str, mode: Mode, varying: Collection[str], gaps: object, threads: int, given: dict[str, Tensor]
-) -> Launch:
-    """The launch gives what `LinearJob.prepared` does. The gaps and the threads only tell launches apart."""
-    by_columns = [k for k, tensor in enumerate(given.values()) if tensor.stride()[-1:] != (1,)]
-
-    def by_rows(tensors: list[Tensor]) -> list[Tensor]:
-        for k in by_columns:
-            tensors[k] = tensors[k].contiguous()
-        return tensors
-
-    try:
-        inputs = _for_kernel(form, varying, dict(zip(given, by_rows([*given.values()]), strict=True)))
-        layout, has_gaps = laid_out(inputs)
-    except eligibility.Declined:
-        raise NotTaken from None
-
-    from torchkf.filters.compiled.job import LinearJob  # brings in LLVM
-
-    repeat, places = LinearJob(layout, inputs, form, gaps=has_gaps).prepared(mode), [*map([*given].index, _WIDTH)]
-    if repeat is None:
-        raise NotTaken
-    return lambda tensors: None if _is_wide(varying, *[tensors[k] for k in places]) else repeat(by_rows(tensors))
-
-
-launches = Repeats(_prepare)
