@@ -39,6 +39,7 @@ from torchkf.visibilities.sky.model import SkyModel
 SAMPLE = 4_000_000  # visibilities that are held at once
 _MOST_ROUNDS = 3
 _WORTH_A_ROUND = 0.1  # of the noise's power
+_BLURRED = 0.02  # of the signal's power, from which the whole sample makes a poor first bandpass under such terms
 _FIRST_SNR = 10.0  # of a feed in a channel, in the first bandpass under terms that shape the phase
 _LARGEST_LEAKAGE = 0.2  # rms, beyond which the cross hands are not taken for leakage unasked
 
@@ -114,32 +115,26 @@ class InTurn:
 
     def solve(self, terms: Sequence[JonesTerm], *, bandpass: bool | None, leakage: bool | None) -> Solved:
         """Solve for these tracked terms, and for each constant term if it is True, or if it is None and needed."""
-        moving = bool(shaping(terms, self._observation.frequencies))
-        start = self._short_start() if moving else self.start
+        moving = bool(shaping(terms, self._observation.frequencies)) and sum(run.steps for run in self.runs) > 1
+        start = self._short_start() if moving and self.start.unexplained > _BLURRED else self.start
         silent = start.bandpass.by_channel(start.silent & self.start.silent)
-        alive = ~silent.all(1)
-        fitted = (
-            start.first_response() if bandpass or (bandpass is None and start.bandpass.beats(among=alive)) else None
-        )
-        if fitted is not None and any(term.kind == "full" for term in terms):
-            # Parallel hands leave the phase between the feeds open, and such a term takes it to be 0 at one station.
-            fitted = fitted.times(
-                fitted.values[int(alive.all(-1).logical_and(fitted.valid.all(-1).any(1)).byte().argmax())].sgn().conj()
-            )
-        weighting = start.levels.weighting * self._baselines.product((~silent).float())
-        sources, leaked, results = [target.source for target in self._targets], None, list[Calibration]()
+        needed = bandpass or (bandpass is None and start.bandpass.beats(among=~silent.all(1)))
+        sources, leaked = [target.source for target in self._targets], None
+        if needed and moving:
+            # The first bandpass is blurred or rests on few data, and so do its noise levels and its outliers.
+            first = self._first_response(start, silent, terms)
+            start = self._start_under(self._tracked(sources, first, silent, self._weighting(start, silent), terms))
+        fitted = self._first_response(start, silent, terms) if needed else None
+        weighting, results = self._weighting(start, silent), list[Calibration]()
         for number in range(_MOST_ROUNDS):
             if leaked is not None:
                 sources = [_without_leakage(*pair) for pair in zip(self._targets, results, strict=True)]
-            constants = [self._constants(fitted, silent, field) for field in range(len(sources))]
-            seen = [self._seen(*pair, weighting, terms) for pair in zip(sources, constants, strict=True)]
-            results = track_fields(partial(self._track_field, weighting), seen, self._targets, terms)
-            results = [replace(result, constants=own) for result, own in zip(results, constants, strict=True)]
+            results = self._tracked(sources, fitted, silent, weighting, terms)
             gained, published = 0.0, None
             if fitted is not None:
                 fitted, gained = self._refit(fitted, sources, results, start, weighting)
                 results = [replace(x, constants=self._constants(fitted, silent, n)) for n, x in enumerate(results)]
-                published = Published(results, fitted, 1 / start.levels.thermal_share, optional=bandpass is None)
+                published = Published(results, fitted, optional=bandpass is None)
                 results = published.results
             results = [
                 x.for_observation(target.source.observation) for x, target in zip(results, self._targets, strict=True)
@@ -147,7 +142,7 @@ class InTurn:
             if leakage is not False and (number == 0 or leaked is not None):
                 before, (leaked, results) = leaked, self._leakage(results, forced=bool(leakage))
                 gained += self._second_order(leaked, start, terms) if before is None else 0.0
-            if gained < _WORTH_A_ROUND and not (number == 0 and fitted is not None and start is not self.start):
+            if gained < _WORTH_A_ROUND:
                 break
         tables = [] if published is None else published.tables
         return Solved(
@@ -160,6 +155,46 @@ class InTurn:
             silent=silent,
             polarisation=0.0 if leaked is None else leaked.polarisation,
         )
+
+    def _first_response(self, start: Start, silent: Tensor, terms: Sequence[JonesTerm]) -> Bandpass:
+        fitted = start.first_response()
+        if not any(term.kind == "full" for term in terms):
+            return fitted
+        # Parallel hands leave the phase between the feeds open, and such a term takes it to be 0 at one station.
+        whole = ~silent.all(1).any(-1) & fitted.valid.all(-1).any(1)
+        return fitted.times(fitted.values[int(whole.byte().argmax())].sgn().conj())
+
+    def _weighting(self, start: Start, silent: Tensor) -> Tensor:
+        return start.levels.weighting * self._baselines.product((~silent).float())
+
+    def _tracked(
+        self,
+        sources: Sequence[StepSource],
+        bandpass: Bandpass | None,
+        silent: Tensor,
+        weighting: Tensor,
+        terms: Sequence[JonesTerm],
+    ) -> list[Calibration]:
+        """A pass of the tracker over each field, with the ``bandpass`` taken out."""
+        constants = [self._constants(bandpass, silent, field) for field in range(len(sources))]
+        seen = [self._seen(*pair, weighting, terms) for pair in zip(sources, constants, strict=True)]
+        results = track_fields(partial(self._track_field, weighting), seen, self._targets, terms)
+        return [replace(result, constants=own) for result, own in zip(results, constants, strict=True)]
+
+    def _start_under(self, results: Sequence[Calibration]) -> Start:
+        """A fresh fit to the sample, with the tracked terms in its model."""
+        runs, budget = [], SAMPLE // len(self._targets)
+        for number, (target, result) in enumerate(zip(self._targets, results, strict=True)):
+            source, tracked = self._against_tracked(target.source, result)
+            runs += sample(source, tracked.predicted, tracked.equation.observation, budget, number)
+        return Start(runs, self._observation, robust=self._robust) if runs else self.start
+
+    def _against_tracked(self, source: StepSource, result: Calibration) -> tuple[StepSource, Calibration]:
+        """The parallel hands, and their model under the tracked terms alone."""
+        source, constants = without_cross_hands(source), result.constants
+        assert constants is not None
+        plain = replace(Constants.unity(self._baselines.stations, constants.frequencies), spectrum=constants.spectrum)
+        return source, replace(result, constants=plain).for_observation(source.observation)
 
     def _track_field(
         self,
@@ -242,10 +277,7 @@ class InTurn:
 
     def _batches(self, source: StepSource, result: Calibration) -> Iterator[Ratios]:
         """All of a field's data against the tracked terms alone."""
-        source, constants = without_cross_hands(source), result.constants
-        assert constants is not None
-        plain = replace(Constants.unity(self._baselines.stations, constants.frequencies), spectrum=constants.spectrum)
-        tracked = replace(result, constants=plain).for_observation(source.observation)
+        source, tracked = self._against_tracked(source, result)
         observation, steps = tracked.equation.observation, source.steps(0, None)
         length = max(1, SAMPLE // 4 // math.prod(observation.shape))
         for _ in range(0, len(observation.times), length):

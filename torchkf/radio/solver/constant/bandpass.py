@@ -14,6 +14,7 @@ from torchkf.radio.solver.evidence.snapshot import power
 
 _NEW_DELAY = 4.0  # the chi-square that a delay must gain, beyond the logarithm of the number of those tried
 _DETECTED = 4.0  # |response|^2 over its variance
+_ORDINARY = 0.5  # of the usual response
 _FEEBLE, _NOISY = 0.1, 20.0  # of the usual response, and times the usual noise after correction
 _BRIDGED = 0.05  # the relative error, beyond twice the usual one, that a channel without data may have
 _BRIDGE = 2.0  # the least variance of a bridged value, over that of a measured one
@@ -29,6 +30,7 @@ class Bandpass:
         estimate, precision: what each channel's data alone say.
         delays: (station, segment, hand) seconds. They are part of the values.
         choices: the smoothness of the common shapes and the remainders, in each group of segments that are `alike`.
+        widening: (station, hand) the factor by which errors of the model raise the variances, which are the noise's.
     """
 
     segments: Sequence[Segment]
@@ -38,6 +40,7 @@ class Bandpass:
     precision: Tensor
     delays: Tensor
     choices: Sequence[tuple[Tensor | None, Tensor | None]]
+    widening: Tensor
 
     @classmethod
     def flat(cls, segments: Sequence[Segment], delays: Tensor, factors: Tensor | None = None) -> "Bandpass":
@@ -48,9 +51,8 @@ class Bandpass:
             factor = 1 if factors is None else factors[:, number, None]
             values[:, segment.channels] = segment.turned(delays[:, number]).mT * factor
         values = _nonzero(values)
-        return cls(
-            segments, values, power(values), values, 0 * values.real, delays, [(None, None)] * len(alike(segments))
-        )
+        choices, widening = [(None, None)] * len(alike(segments)), torch.ones_like(values.real[:, 0])
+        return cls(segments, values, power(values), values, 0 * values.real, delays, choices, widening)
 
     @property
     def freedom(self) -> Tensor:
@@ -73,7 +75,9 @@ class Bandpass:
         noisy = seen & (strength < _FEEBLE**2 * usual) & (signal * _NOISY**2 < signal[seen].median())
         doubt = self.variance / strength
         bridged = doubt < 4 * doubt.where(seen, torch.nan).nanmedian(1, keepdim=True).values + _BRIDGED**2
-        return (_DETECTED * doubt < 1) & (seen | bridged) & ~noisy
+        # A value as large as the feed's others amplifies nothing, and is of use while its error is smaller than itself.
+        known = (_DETECTED * doubt < 1) | ((doubt < 1) & (strength > _ORDINARY**2 * usual))
+        return known & (seen | bridged) & ~noisy
 
     def times(self, factors: Tensor) -> "Bandpass":
         """Multiplied by known complex ``factors``."""
@@ -116,7 +120,8 @@ def fit_bandpass(
     frees bright data from the last curve, and keeps faint data from each other's noise.
     """
     sums = _filled(sums, previous, baselines)
-    sharpening = 1 / (levels.thermal_share * levels.sharing)
+    widening = levels.widening((sums.weight * baselines.product(power(previous.values))).sum(1), baselines)
+    sharpening = widening[:, None] / levels.sharing
     seen = previous.precision.sign()
     scatter = (previous.precision * power(previous.estimate - previous.values) - seen).sum(1, keepdim=True)
     spread = previous.variance + quotient(scatter.clamp_min(0), previous.precision.sum(1, keepdim=True))
@@ -141,7 +146,7 @@ def fit_bandpass(
         values[:, channels], variance[:, channels] = (x.unflatten(1, (len(group), -1)).mT for x in (smooth, error))
         choices.append(choice)
     values = torch.where(variance.isfinite(), values * turned, previous.values)
-    return Bandpass(segments, _nonzero(values), variance, estimate, precision, delays, choices)
+    return Bandpass(segments, _nonzero(values), variance, estimate, precision, delays, choices, widening)
 
 
 def _filled(sums: BaselineSums, previous: Bandpass, baselines: Baselines) -> BaselineSums:

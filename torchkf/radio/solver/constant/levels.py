@@ -18,6 +18,7 @@ _LAG = 3  # channels; Hanning smoothing, the usual kind, shares noise over two
 _PRIOR_COUNT = 20  # data's worth of belief that a baseline is as its stations make it
 _STATION_COUNT = 2  # the same, that a station is like the others
 _ITERATIONS = 8
+_CHANCE = 2.0  # standard deviations of the excess that are put down to the noise
 _CHANNEL_COUNT = 200  # data that measure a channel's noise well enough
 
 
@@ -68,11 +69,10 @@ class Levels:
         """
         return (self.thermal + self.excess).reciprocal()[:, None] * self.spectrum.reciprocal()
 
-    @property
-    def thermal_share(self) -> Tensor:
-        """(hand,) the part of the usual variance that is noise."""
-        usual = self.thermal.median(0).values
-        return usual / (usual + self.excess)
+    def widening(self, weight: Tensor, baselines: Baselines) -> Tensor:
+        """(station, hand) a feed's whole variance over that of its noise, in a fit of ``weight`` (baseline, hand)."""
+        noise = baselines.gather(weight * (self.thermal / (self.thermal + self.excess)))
+        return quotient(baselines.gather(weight), noise).clamp_min(1)
 
 
 def measure_levels(runs: Iterable[tuple[Tensor, Tensor]], baselines: Baselines, floor: float) -> Levels:
@@ -102,7 +102,9 @@ def measure_levels(runs: Iterable[tuple[Tensor, Tensor]], baselines: Baselines, 
         correlation = min(1 - float(quotient(differences[0], differences[1]).median()), 2 / 3)
         sharing = 1 + 2.5 * correlation if correlation > 0.1 else 1.0
     share = counts.sum(1)
-    excess = quotient(((total - thermal) * share).sum(0), share.sum(0))
+    # A few loud baselines have chance excesses that are far above all the noise of the others.
+    chance = _CHANCE * (thermal.double().square() * share).sum(0).sqrt().float()
+    excess = quotient(((total - thermal) * share).sum(0) - chance, share.sum(0)).clamp_min(0)
     return Levels(thermal.clamp_min(floor), excess, spectrum, sharing)
 
 

@@ -25,7 +25,6 @@ class Published:
 
     Args:
         results: the calibration of each field, whose ``constants`` hold the bandpass whole.
-        widening: (hand,) the factor by which errors of the model raise the variances.
         optional: whether the rest is dropped if the data do not need it.
 
     Attributes:
@@ -34,7 +33,7 @@ class Published:
         shaped: whether the rest is more than a constant for each feed.
     """
 
-    def __init__(self, results: Sequence[Calibration], bandpass: Bandpass, widening: Tensor, *, optional: bool) -> None:
+    def __init__(self, results: Sequence[Calibration], bandpass: Bandpass, *, optional: bool) -> None:
         equation, constants = results[0].equation, results[0].constants
         assert constants is not None
         self._observation, valid = equation.observation, constants.valid[..., : bandpass.values.shape[-1]]
@@ -47,7 +46,7 @@ class Published:
         self.has_delays = not shares and float(significance.sum()) > 3 * int(significance.count_nonzero()) + 20
         turned = phasor(self.has_delays * delays[:, None] * frequencies[:, None], torch.complex64)
         if self.has_delays:
-            sigmas = (variance * widening).sqrt()
+            sigmas = (variance * bandpass.widening).sqrt()
             sigmas[reference] = 0
             self.tables.append(_table("clock", self._axes(), delays, sigmas, valid.any(1)))
         rest, means = hand_over_means(rest.times(turned.conj()), equation)
@@ -55,7 +54,7 @@ class Published:
         self.shaped = bandpass.beats((bandpass.values / rest.values).sgn() * rest.values[reference].sgn())
         self.has_rest = self.shaped or not optional or sum(bool(share.quantity.labels) for share in means) < 2
         if self.has_rest:
-            self.tables += self._rest_tables(rest, widening, valid)
+            self.tables += self._rest_tables(rest, valid)
         response = by_feed(rest.values * turned if self.has_rest else turned)
         self.results = []
         for result in results:
@@ -77,8 +76,8 @@ class Published:
             self._reference
         ].nan_to_num(0, 0)
 
-    def _rest_tables(self, rest: Bandpass, widening: Tensor, valid: Tensor) -> list[SolutionTable]:
-        variance, size = (rest.variance * widening / 2).double(), rest.values.abs().double()
+    def _rest_tables(self, rest: Bandpass, valid: Tensor) -> list[SolutionTable]:
+        variance, size = (rest.variance * rest.widening[:, None] / 2).double(), rest.values.abs().double()
         turning = variance / size**2
         turning = turning + turning[self._reference].nan_to_num(0.0, 0.0)
         turning[self._reference] = 0

@@ -23,7 +23,8 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 12
 _FALLING = 0.85  # of the last round's noise, below which another round is worth while
 _SPARE = 12  # data beyond a free bandpass's parameters, from which the noise can be measured
 _GAIN_COST = 2.0  # the chi-square that a free gain must gain, as in Akaike's criterion
-_FEEBLE = 0.05  # of the signal-to-noise ratio in a feed's best segment
+_FEEBLE = 0.05  # of the signal-to-noise ratio in a feed's best segment, or of the usual feed's
+_ALIKE = 0.2  # of the usual feed's signal-to-noise ratio squared
 _CURVED = 0.3  # the span of ln(frequency) from which a field's spectrum gets a curvature
 
 
@@ -76,6 +77,11 @@ class Start:
         usable = self._baselines.product(self.bandpass.by_channel(~self.silent).float()) * self.levels.weighting
         models = zip(self._runs, self._models(self.bandpass.values), strict=True)
         return [replace(run, weight=run.weight * usable[:, None]).over(model) for run, model in models]
+
+    @property
+    def unexplained(self) -> float:
+        """The power that the fit leaves beyond the noise, over that of the data."""
+        return float(self.levels.excess.mean()) * NOISE_FLOOR / self._floor
 
     def first_response(self) -> Bandpass:
         """The bandpass times each feed's first gain, so that data divided by it start near their model."""
@@ -194,7 +200,13 @@ class Start:
         """A fit to noise alone explains up to twice as much chi-square as it has parameters."""
         bandpass = self.bandpass
         explained, freedom = bandpass.by_segment(bandpass.explained), bandpass.by_segment(bandpass.freedom)
-        heard = explained.sum(1) > 3 * (freedom.sum(1) + self._bins) + 20
+        whole, parameters = explained.sum(1), freedom.sum(1) + self._bins
+        # A feed that is much like the others is not called dead just because there are few data.
+        counts = self._baselines.gather(sum(run.weight.sign().sum((1, 2)) for run in self._runs))
+        strength = (whole - 2 * parameters) / counts
+        usual = strength.where(counts > 0, torch.nan).nanquantile(0.6)
+        alike = (strength > _ALIKE * usual) & (whole > 2 * parameters + 5)
+        heard = alike | (whole > (3 * parameters + 20) * torch.where(strength < _FEEBLE**2 * usual, 2, 1))
         # Among many windows noise passes the lower bar often, so one that is far below the best must clear a higher.
         each = quotient(explained, bandpass.by_segment(bandpass.precision.sign()))
         feeble = _FEEBLE**2 * each.amax(1, keepdim=True) > each
