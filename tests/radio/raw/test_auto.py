@@ -53,6 +53,36 @@ def test_a_small_array_predicts_withheld_data_nearly_to_the_noise(stations, step
     assert np.std((telescope.predicted(result) - telescope.clean)[held]) < 1.41 * telescope.scale**2 / telescope.snr
 
 
+def test_changing_delays_on_a_small_array_are_solved_to_the_noise():
+    telescope = Telescope(stations=4, steps=8, snr=1000, windows=((1.4e9, 1e6, 16),), edges=False)
+    clocks = 1e-10 * telescope.rng.normal(size=(8, 4, 1, 1))
+    offsets = telescope.observation.frequencies.numpy()[:, None] - 1.4e9
+    telescope.gains = telescope.gains * np.exp(2j * np.pi * clocks * offsets)
+    telescope.observe()
+    held = telescope.withhold()
+    result = telescope.solve()
+    assert (result.locked, result.summary["solved"]) == (True, ["gain", "clock", "bandpass"])
+    assert np.std((telescope.predicted(result) - telescope.clean)[held]) < telescope.scale**2 / telescope.snr
+
+
+def test_a_feed_with_few_data_is_not_taken_for_dead():
+    telescope = Telescope(stations=6, steps=2, snr=1.2, windows=((1.4e9, 1e6, 2),), delay=0, ripple=0, edges=False)
+    result = telescope.solve()
+    assert result.locked
+    assert np.isfinite(telescope.corrected(result)).all()
+
+
+@pytest.mark.parametrize("true", [True, False])
+def test_weights_are_believed_only_if_the_noise_follows_them(true):
+    telescope = Telescope(steps=4, delay=0, ripple=0, edges=False)
+    telescope.weight *= np.exp(2 * telescope.rng.normal(size=(4, 28, 1, 2)))
+    if true:
+        telescope.data = telescope.clean + (telescope.data - telescope.clean) / np.sqrt(telescope.weight)
+    result = telescope.solve()
+    assert result.summary["weight_power"] == true
+    assert np.std(telescope.predicted(result) - telescope.clean) < 0.12 * telescope.scale**2 / telescope.snr
+
+
 def test_amplitudes_are_followed_when_every_baseline_joins_two_groups():
     telescope = Telescope(stations=5, steps=12, wander=0.5, delay=0, ripple=0, edges=False)
     across = (telescope.first < 3) & (telescope.second >= 3)

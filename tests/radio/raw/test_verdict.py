@@ -31,7 +31,7 @@ def test_a_missing_term_fails_the_verdict_and_is_named(options, word):
     assert word in result.summary["missing"]
 
 
-@pytest.mark.parametrize(("closure", "snr", "solve"), [(0.08, 30, "auto"), (0.3, 1, "gain")])
+@pytest.mark.parametrize(("closure", "snr", "solve"), [(0.08, 30, "auto"), (0.3, 1, "gain"), (0.1, 1, "auto")])
 def test_errors_of_baselines_fail_the_verdict(closure, snr, solve):
     with pytest.warns(UserWarning, match="belong to baselines"):
         assert not Telescope(closure=closure, snr=snr, stations=12, **FLAT).solve(solve).locked
@@ -42,9 +42,16 @@ def test_errors_of_baselines_do_not_pass_for_noise_in_a_band_of_few_channels():
         Telescope(closure=0.1, snr=30, windows=((1.4e9, 1e6, 3),), **FLAT).solve()
 
 
-def test_errors_of_baselines_that_are_within_the_noise_are_still_named():
+def test_a_snapshot_at_metre_wavelengths_is_allowed_the_fields_other_sources_with_a_warning():
+    snapshot = {"windows": ((1.4e8, 1e4, 32),), "closure": 0.15, "snr": 2, "stations": 12}
     with pytest.warns(UserWarning, match=r"within the noise.*errors of 1\d.\d% of the signal belong to baselines"):
-        assert Telescope(closure=0.15, snr=2, stations=12, **FLAT).solve().locked
+        assert Telescope(**snapshot, **FLAT).solve().locked
+    with pytest.warns(UserWarning, match="not locked.*belong to baselines"):
+        Telescope(**snapshot | {"windows": ((1.4e8, 2e5, 32),)}, **FLAT).solve()
+
+
+def test_very_faint_data_show_no_errors_of_baselines():
+    assert Telescope(snr=0.15, stations=12, steps=4, windows=((1.4e9, 1e5, 256),), **FLAT).solve().locked
 
 
 def test_the_model_error_that_is_allowed_can_be_stated():

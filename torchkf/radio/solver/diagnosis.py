@@ -16,6 +16,9 @@ from torchkf.visibilities.data import Observation
 
 _TINY = 1e-30
 _SIGNIFICANT = 5.0  # standard deviations
+_WIDTHS = (1, 16, 256, 1 << 30)  # channels over which errors on baselines are averaged
+_CROWDED, _SNAPSHOT = 300e6, 0.01  # Hz; the share by which baselines change over the band and the run
+_ROTATION = 7.29e-5  # radians a second
 _LEVEL_ERROR = 0.5  # by how much the noise that a fit takes up may exceed what its level predicts
 
 
@@ -32,6 +35,8 @@ class Diagnosis:
         steps, windows: of a factor for each feed that varies in time; of what one for each window adds to that.
         shapes: of what each phase spectrum that `diagnose` was given adds, varying in time, to those before it.
         dead: (station, hand) the feeds that have no signal, though the station's other feed has plenty.
+        confused: whether the field's other sources are bound to pass for errors on baselines. At metre wavelengths
+            they are many, and over a snapshot in a narrow band their fringes do not average out.
     """
 
     signal: float
@@ -45,6 +50,7 @@ class Diagnosis:
     windows: float
     shapes: tuple[float, ...]
     dead: Tensor
+    confused: bool
 
 
 def diagnose(
@@ -70,12 +76,14 @@ def diagnose(
     factors = baselines.factorise(sums, cross.new_ones(baselines.stations, *cross.shape[1:]))[0]
     mean, cells = quotient(cross, weight), int(weight.count_nonzero())
     lasting = float((weight * power(mean)).double().sum())
-    left = float((weight * power(mean + 1 - baselines.product(factors))).double().sum())
+    unclosed = mean + 1 - baselines.product(factors)
+    left = float((weight * power(unclosed)).double().sum())
     freedom = float(baselines.freedom(weight).sum())
     level = max(thermal, left / (cells - freedom)) if cells > freedom + 20 else thermal
     shared = levels.sharing
     channels = _excess(lasting - left, freedom, level, shared)
-    closure = _excess(left, cells - freedom, max(thermal, (misfit - lasting) / max(count - cells, 1)), shared)
+    scatter = (misfit - lasting) / max(count - cells, 1)
+    closure = _on_baselines(unclosed, weight, variance * max(1.0, scatter / thermal), baselines, shared)
 
     spectra = [_station_spectra(run, mean, baselines) for run in runs]
     patterns = _in_time(spectra, observation.channel_windows, shapes)
@@ -85,7 +93,14 @@ def diagnose(
     steps, windows, *each = (max(_excess(*trial, level) for trial in trials) for trials in patterns)
     whole = signal + 2 * float(cross.real.double().sum())
     dead = _dead_feeds(sums, variance, baselines, sum(run.steps for run in runs))
-    return Diagnosis(signal, misfit, noise, whole, thermal, channels, closure, steps, windows, tuple(each), dead)
+    powers = signal, misfit, noise, whole, thermal, channels, closure, steps, windows
+    return Diagnosis(*powers, tuple(each), dead, _confused(observation))
+
+
+def _confused(observation: Observation) -> bool:
+    low, high = (float(x) for x in observation.frequencies.aminmax())
+    seconds = float(observation.times[-1] - observation.times[0])
+    return high < _CROWDED and high / low - 1 + _ROTATION * seconds < _SNAPSHOT
 
 
 def _over_time(run: Ratios) -> tuple[Tensor, ...]:
@@ -99,6 +114,25 @@ def _excess(explained: float, freedom: float, level: float, sharing: float = 1.0
     excess = explained - freedom * level
     margin = _SIGNIFICANT * (sharing * (freedom + 1)) ** 0.5 + _LEVEL_ERROR * freedom
     return excess if freedom > 0 and excess > margin * level else 0.0
+
+
+def _on_baselines(residuals: Tensor, weight: Tensor, variance: Tensor, baselines: Baselines, sharing: float) -> float:
+    """The power beyond noise of means over time (baseline, channel, hand), in the bins of channels that show the most.
+
+    Wide bins show errors that are far below the noise of a channel. ``variance`` is that for unit weight.
+    """
+    found, parts = [0.0], (weight * residuals, weight * variance, weight)
+    for length in sorted({min(length, weight.shape[1]) for length in _WIDTHS}):
+        weighted, noise, total = (binned(x, length) for x in parts)
+        if length > 1:  # a fit to each faint channel alone leaves some of the signal, which stations do share
+            ones = weighted.new_ones(baselines.stations, *weighted.shape[1:])
+            factors = baselines.factorise(BaselineSums(weighted + total, total), ones)[0]
+            weighted = weighted + total * (1 - baselines.product(factors))
+        noise = quotient(noise, total).double() * min(sharing, length)
+        excess = float(quotient(power(weighted), total).double().sum() - noise.sum())
+        margin = _SIGNIFICANT * sharing**0.5 * noise.norm() + _LEVEL_ERROR * noise.sum()
+        found.append(excess if excess > margin else 0.0)
+    return max(found)
 
 
 def _station_spectra(run: Ratios, mean: Tensor, baselines: Baselines) -> tuple[Tensor, Tensor]:

@@ -27,6 +27,7 @@ from torchkf.radio.solver.constant.publishing import Published, leakage_tables
 from torchkf.radio.solver.constant.ratios import Ratios, baselines_of, ratios_of, sample, sampled_steps
 from torchkf.radio.solver.constant.start import Start
 from torchkf.radio.solver.constant.terms import Constants, by_feed
+from torchkf.radio.solver.constant.trust import trusted_power, uneven
 from torchkf.radio.solver.editing import with_tables
 from torchkf.radio.solver.evidence.snapshot import power
 from torchkf.radio.solver.fields import Target, unknown_fields
@@ -112,6 +113,18 @@ class InTurn:
             return equation({}, step.uvw, step.time, model=for_equation(step, equation).model)
 
         return sample(source, model, observation, SAMPLE // len(self._targets), number)
+
+    def weight_power(self) -> float:
+        """The power to which the data's weights should be raised: 1, unless they plainly do not follow the noise."""
+        if not uneven(self.runs):
+            return 1.0
+        # The sample's weights hold the model too, and that part is right.
+        weights, device = [], self._observation.frequencies.device
+        for source in (without_cross_hands(target.source) for target in self._targets):
+            budget, observation = SAMPLE // len(self._targets), source.observation.to(device)
+            weights += [run.weight for run in sample(source, lambda x: torch.ones_like(x.data), observation, budget)]
+        alike = [x.shape for x in weights] == [run.weight.shape for run in self.runs]
+        return trusted_power(self.start.residuals(), weights) if alike else 1.0
 
     def solve(self, terms: Sequence[JonesTerm], *, bandpass: bool | None, leakage: bool | None) -> Solved:
         """Solve for these tracked terms, and for each constant term if it is True, or if it is None and needed."""

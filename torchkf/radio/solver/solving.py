@@ -20,7 +20,7 @@ from torchkf.radio.solver.evidence.snapshot import power
 from torchkf.radio.solver.fields import Target, joined, transfer_flux
 from torchkf.radio.solver.in_turn import SAMPLE, InTurn, Solved, TrackPass, track_fields
 from torchkf.radio.solver.result import Calibration
-from torchkf.radio.solver.source import without_cross_hands
+from torchkf.radio.solver.source import with_weight_power, without_cross_hands
 from torchkf.radio.solver.verdict import Summary, listed, review, with_faults
 from torchkf.radio.solver.windows import windows_apart
 from torchkf.visibilities.data import Observation
@@ -73,7 +73,15 @@ class Solving:
     def _with_constants(self) -> list[Calibration]:
         request = self._request
         turns = InTurn(self._targets, self._observation, self._track, robust=request.robust)
-        words = list[str]()
+        if (exponent := turns.weight_power()) < 1:
+            self._targets = [replace(x, source=with_weight_power(x.source, exponent)) for x in self._targets]
+            del turns
+            turns = InTurn(self._targets, self._observation, self._track, robust=request.robust)
+        results = self._chosen(turns)
+        return [replace(result, summary=result.summary | {"weight_power": exponent}) for result in results]
+
+    def _chosen(self, turns: InTurn) -> list[Calibration]:
+        request, words = self._request, list[str]()
         if request.auto:
             first = diagnose(turns.start.residuals(), self._observation, self._candidates.shapes, robust=False)
             words = self._candidates.choose(first, [], first=True)

@@ -54,6 +54,15 @@ class Changed:
         return map(self._change, self._source.steps(start, stop))
 
 
+def with_weight_power(source: StepSource, exponent: float) -> StepSource:
+    """With the weights raised to a power. Those of 0 stay so."""
+
+    def change(step: Visibilities) -> Visibilities:
+        return replace(step, weight=(step.weight**exponent).where(step.weight > 0, 0))
+
+    return Changed(source, change, source.observation)
+
+
 def without_cross_hands(source: StepSource) -> StepSource:
     """The parallel hands alone."""
     names = source.observation.correlations

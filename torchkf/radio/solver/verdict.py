@@ -22,7 +22,8 @@ UNEXPLAINED, STATION_UNEXPLAINED = 0.1, 0.3  # the most that passes, over the ar
 _NOISE_MARGIN = 1.5  # times the noise's rms that is still near it
 _DOMINANT = 2 / 3  # of the residuals' power; a term that would remove this much is missing, however small they are
 _NOTICEABLE = 0.1  # of the residuals' power; a term that would remove less is only suggested
-_GROSS = 4.0  # times the model error, at which errors on baselines fail however faint the data are
+# Times the model error, at which errors on baselines fail however faint the data are; and the same if `confused`.
+_CLEARLY, _GROSS = 1.2, 4.0
 _NEGLIGIBLE = 1e-6  # of the signal's power
 _TRACKED = 0.9  # the share of its steps in which a station must have been locked
 _DOUBT = 0.05  # the variance, in turns^2, that a station's whole turns may have
@@ -112,7 +113,8 @@ def review(summary: Summary, diagnosis: Diagnosis, remedies: Mapping[str, Remedy
         reasons.append(f"the residuals {remedy.behave} ({share:.1%} of the signal): add {word}")
     # Errors of the receivers that are large enough leave a trace on the baselines, which is not worth naming.
     closure = diagnosis.baselines if not missing else 0.0
-    tolerated = min(max(allowed, (_NOISE_MARGIN**2 - 1) * diagnosis.noise), _GROSS**2 * allowed)
+    limit = (_GROSS if diagnosis.confused else _CLEARLY) ** 2 * allowed
+    tolerated = min(max(allowed, (_NOISE_MARGIN**2 - 1) * diagnosis.noise), limit)
     notes = list(summary["notes"])
     complaint = (
         f"errors of {(closure / diagnosis.signal) ** 0.5:.1%} of the signal belong to baselines and not to "
