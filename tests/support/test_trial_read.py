@@ -38,6 +38,16 @@ def test_the_python_reader_is_guarded_too(tmp_path):
         sets.read(damage(sets.write(tmp_path / "a.ms", *sets.random_observation())))
 
 
+def test_a_fresh_process_tries_the_sets_in_a_copy_of_itself(tmp_path):
+    good, bad = (sets.write(tmp_path / name, *sets.random_observation()) for name in ("a.ms", "bad.ms"))
+    code = "import subprocess, sys; from torchkf._support.trial_read import try_sets; del subprocess.Popen; "
+    done = subprocess.run(
+        [sys.executable, "-c", code + "try_sets(sys.argv[1:])", good, damage(bad)], capture_output=True
+    )
+    assert b"bad.ms: truncated or corrupt Measurement Set (casacore crashes on it)" in done.stderr
+    assert not done.stdout
+
+
 def test_the_trial_imports_nothing_heavy(tmp_path):
     path = sets.write(tmp_path / "a.ms", *sets.random_observation())
     command = [sys.executable, "-X", "importtime", "-m", trial_read.__module__, path]

@@ -8,8 +8,11 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from importlib.util import find_spec
 from typing import Any
 
 from torchkf._support.errors import InputError
@@ -20,6 +23,9 @@ _SPREAD_ROWS = 256
 _SUBTABLES = ("ANTENNA", "FEED", "FIELD", "DATA_DESCRIPTION", "SPECTRAL_WINDOW", "POLARIZATION", "OBSERVATION")
 
 _passed: set[int] = set()
+
+Wait = Callable[[], tuple[int, int]]
+"""Waits for a trial, and gives the number of sets that it began and its exit status."""
 
 
 def try_sets(paths: Sequence[str | os.PathLike[str]]) -> None:
@@ -36,18 +42,63 @@ def trial_read(paths: Sequence[str | os.PathLike[str]]) -> Iterator[None]:
     if not untried or not sys.executable:
         yield
         return
-    command = [sys.executable, "-P", "-m", __name__, *untried]
+    with _started(untried) as wait:
+        yield
+        begun, status = wait()
+    if status < 0 and begun:
+        fate = "hangs" if status == -signal.SIGPROF else "crashes"
+        raise InputError(f"{untried[begun - 1]}: truncated or corrupt Measurement Set (casacore {fate} on it)")
+    _passed.update(mark for mark in marks.values() if mark is not None)
+
+
+def _started(paths: Sequence[str]) -> AbstractContextManager[Wait]:
+    """A process that has barely begun can be copied safely, which spares the trial its own import of casacore."""
+    fresh = sys.platform == "linux" and threading.active_count() == 1 and not {"torch", "numpy"} & set(sys.modules)
+    return _forked(paths) if fresh and find_spec("casacore") else _spawned(paths)
+
+
+@contextmanager
+def _spawned(paths: Sequence[str]) -> Iterator[Wait]:
+    command = [sys.executable, "-P", "-m", __name__, *paths]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment) as trial:
         try:
-            yield
-            begun = trial.communicate()[0].count(b"\0")
+            yield lambda: (trial.communicate()[0].count(b"\0"), trial.returncode)
         finally:
             trial.kill()
-    if trial.returncode < 0 and begun:
-        fate = "hangs" if trial.returncode == -signal.SIGPROF else "crashes"
-        raise InputError(f"{untried[begun - 1]}: truncated or corrupt Measurement Set (casacore {fate} on it)")
-    _passed.update(mark for mark in marks.values() if mark is not None)
+
+
+@contextmanager
+def _forked(paths: Sequence[str]) -> Iterator[Wait]:
+    with suppress(Exception):  # the reader will explain it
+        import casacore.tables  # noqa: F401
+    (reading, writing), ended = os.pipe(), False
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of NumPy's idle threads
+        child = os.fork()
+    if not child:
+        try:
+            os.dup2(writing, 1)
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+            _main(paths)
+        finally:
+            os._exit(0)
+    os.close(writing)
+
+    def wait() -> tuple[int, int]:
+        nonlocal ended
+        begun, status, ended = marks.read().count(b"\0"), 0, True
+        with suppress(ChildProcessError):  # the caller has its children reaped for it
+            status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        return begun, status
+
+    with open(reading, "rb") as marks:
+        try:
+            yield wait
+        finally:
+            if not ended:
+                with suppress(OSError):
+                    os.kill(child, signal.SIGKILL)
+                wait()
 
 
 def _fingerprint(path: str | os.PathLike[str]) -> int | None:

@@ -12,6 +12,8 @@ from collections.abc import Sequence
 from torchkf._support.errors import InputError, MissingExtraError, NumericalError, did_you_mean
 from torchkf.cli import COMMANDS
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``torchkf`` with these arguments (default: the process's), and return the exit status."""
@@ -51,6 +53,18 @@ def _tune_process() -> None:
     # Searching torch's lasting objects for cycles would take a third of the time to import it, and more again at exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    _keep_freed_memory()
+
+
+def _keep_freed_memory() -> None:
+    """The GNU allocator would hand each chunk of data back to the system, which then has to clear it for the next."""
+    if sys.platform != "linux" or any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ):
+        return
+    import ctypes
+
+    if (set_option := getattr(ctypes.CDLL(None), "mallopt", None)) is not None:
+        set_option(_M_MMAP_THRESHOLD, 32 << 20)  # where its own adjustment would end
+        set_option(_M_TRIM_THRESHOLD, 128 << 20)
 
 
 def _dispatch(arguments: list[str]) -> None:

@@ -1,6 +1,7 @@
 """Smoothing, the fitted process noise, and the rounding of whole turns."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -11,9 +12,11 @@ from tests.radio.solver.cases import Case, rms
 from torchkf import Gaussian
 from torchkf.radio import Calibrator, MeasurementEquation, Phase
 from torchkf.radio.kernels import multipliers
+from torchkf.radio.kernels.triangles import Triangles
 from torchkf.radio.solver.evidence import exponents
 from torchkf.radio.solver.locking.turns import Turns
 from torchkf.radio.solver.refining import adjoint, record
+from torchkf.radio.solver.refining.series import Series
 from torchkf.radio.solver.refining.smoothing import RunOutline, SecondPass
 from torchkf.radio.solver.refining.tuning import tune
 from torchkf.radio.turbulence import turbulence_modes
@@ -65,6 +68,32 @@ def test_the_quick_smoother_equals_the_careful_one_or_steps_aside(scenario, serv
             sigma = careful.cov.diagonal(dim1=-2, dim2=-1).sqrt()
             assert ((ours.mean - careful.mean) / sigma).abs().max() < 1e-4
             assert ((ours.cov - careful.cov) / (sigma[:, None] * sigma[..., None])).abs().max() < 1e-5
+
+
+@pytest.mark.parametrize(("k", "drifting", "steady"), [(1, 0, False), (2, 2, True), (3, 2, False)])
+def test_the_kernel_scores_trial_noises_as_the_core_filter_does(k, drifting, steady):
+    """With gaps, jumps, uneven steps, and values whose errors are the same to one part in a thousand."""
+    torch.manual_seed(k)
+    root = 1e-3 * (torch.randn(3, 30, 1, k) + 1e-3 * torch.randn(3, 30, k, k)).double()
+    values = (root @ torch.randn(3, 30, k, 1).double())[..., 0] + 1e-4 * torch.randn(3, 30, k).cumsum(1)
+    values[torch.rand(values.shape) < 0.2] = torch.nan
+    extra = 40.0 * (torch.rand(values.shape) < 0.05 * (not steady)).double()
+    noise = root @ root.mT + 1e-10 * torch.eye(k)
+    series = Series(torch.zeros(3, k).long(), [slice(0, k)], drifting, values, noise, extra)
+    ticks, trials = 1 + torch.rand(29).double() * (0.001 if steady else 5), -13 * torch.rand(7, 2, 3, k).double()
+    found = replace(series, compiled=True).log_likelihood(ticks, trials)
+    torch.testing.assert_close(found, series.log_likelihood(ticks, trials), rtol=1e-5, atol=1e-3)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("size", [1, 8, 19])
+def test_symmetric_matrices_are_stored_as_their_lower_rows(size, compiled):
+    matrices, triangles = torch.randn(3, size, size).double(), Triangles(size, torch.device("cpu"), compiled=compiled)
+    matrices, (rows, columns) = matrices + matrices.mT, torch.tril_indices(size, size)
+    packed = triangles.packed(matrices)
+    assert torch.equal(packed, matrices[:, rows, columns])
+    assert torch.equal(packed[:, triangles.diagonal], matrices.diagonal(dim1=1, dim2=2))
+    assert torch.equal(triangles.unpacked(torch.nn.functional.pad(packed, (5, 2)), 5), matrices)
 
 
 def test_each_station_gets_the_process_noise_that_it_has():

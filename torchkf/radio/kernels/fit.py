@@ -5,19 +5,21 @@ An *element* is a channel and product. A baseline's elements stay in the first-l
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchkf.kernels.codegen.buffers import Buffer
-from torchkf.kernels.codegen.elementary import log
+from torchkf.kernels.codegen.elementary import exp, log, phasor
 from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Value
-from torchkf.radio.kernels.singles import Singles, in_singles, narrowed, widened
+from torchkf.radio.kernels.singles import SingleRows, Singles, in_singles, narrowed, widened
 from torchkf.radio.kernels.spectra import Complex, ComplexRows, RealRows, Totals, positive, vectors
 
 SMALL_RESIDUAL = 1e-3
@@ -26,6 +28,7 @@ UNLOCKED = 25.0
 """Nor is one under this times w |m|^2 on the baseline of a station that is still being searched for."""
 LOG_FLOOR = 1e-14
 _TALLIES, _RAW = 12, 4
+_TOGETHER = 4  # moments that are summed at once, since one sum alone waits for each of its additions
 _FACTORS = 8  # vectors whose product cannot overflow, and so share one logarithm
 
 
@@ -33,17 +36,17 @@ _FACTORS = 8  # vectors whose product cannot overflow, and so share one logarith
 class FitKernel:
     """With ``screen`` there is a "model" for each direction; without, the data have been divided by theirs.
 
-    Reads the snapshot's "data", "weight", "model", "raw" and "hand_noise"; "jones" (station, direction, element);
-    "first" and "second" (baseline,); the stations' "limits" on w |r|^2, and whether they are "locked"; and the
-    snapshot's "excused".
+    Reads the snapshot's "data", "weight", "model", "raw", "hand_noise" and "excused"; "first" and "second" (baseline,);
+    and the stations' "limits" on w |r|^2, and whether they are "locked". With a screen it reads "jones" (station,
+    direction, element). Without, a station's gain is the exponential of the "exponents" (j, element) times the
+    elements of the "state" that its first columns name.
 
     The Jacobian's columns are the model times each of the "slopes" (slope, element), then those of the screen's
     "basis" (station, direction, coefficient) with its phase "dispersion" (element,), then the residual. "index"
-    (baseline, column) places them in "gram", which with its transpose added is the solver's. Without a screen the
-    columns are never formed: see `moment_tables`.
+    (baseline, column) places them in "gram". Without a screen the columns are never formed: see `moment_tables`.
 
-    Adds to "gram" and "tallies", and to "spectra" (station, 1 or direction, 3, element) if they are given. With
-    "current" it samples the noise, against the "previous" step if that is given.
+    Fills "gram" and "tallies", which must be zero, and "spectra" (station, 1 or direction, 3, element) if they are
+    given. With "current" it samples the noise, against the "previous" step if that is given.
     """
 
     screen: bool
@@ -61,8 +64,9 @@ class FitKernel:
         with space.code.at_entry():
             ends = 2 * space.argument("stations")
         by_end = space.matrix(ends, weights.matrix.rows).set(0.0)
+        gains = None if self.screen else _gains(space)
         for number in space.code.loop(0, space.argument("baselines")):
-            baseline = _Baseline(space, number, self.screen)
+            baseline = _Baseline(space, number, gains)
             baseline.add_tallies(0, tallies := baseline.compare())
             with space.when(Buffer(space, "current", "float").present):
                 baseline.add_tallies(_TALLIES // 2, baseline.sample_noise())
@@ -73,6 +77,39 @@ class FitKernel:
         for station in () if self.screen else space.code.loop(0, space.argument("stations")):
             for end in range(2):
                 _add_entries(space, end, by_end.row(2 * station + end), "own_index", station)
+        _add_transpose(space)
+
+
+def _gains(space: Space) -> SingleRows:
+    """(station, element). The phases are found in double precision."""
+    count, terms, lanes = space.argument("elements"), space.argument("terms"), space.vector.width
+    exponents, gains = ComplexRows(space, terms, count, spare=1), SingleRows(space, space.argument("stations"), count)
+    for j in space.range(terms):
+        for start, left in vectors(space, count):
+            exponents[j, start] = Complex(*Buffer(space, "exponents").load(j * count + start, left, 2))
+    values, logarithm = space.matrix(1, terms), ComplexRows(space, 1, count, spare=1)
+    for station in space.code.loop(0, space.argument("stations")):
+        for j in space.range(terms):
+            place = Buffer(space, "own_index", "i64")[station * space.argument("columns") + j]
+            values[0, j] = Buffer(space, "state")[place]
+        logarithm.matrix.set(values @ exponents.matrix)
+        for start, _ in vectors(in_singles(space), count):
+            low, high = (
+                Complex(*phasor(z.imag * (1 / math.tau))) * exp(z.real.at_least(-700.0).at_most(700.0))
+                for z in (logarithm[0, start], logarithm[0, start + lanes])
+            )
+            parts = (narrowed(one).joined(narrowed(other)) for one, other in zip(low, high, strict=True))
+            gains[station, start] = Complex(*parts)
+    return gains
+
+
+def _add_transpose(space: Space) -> None:
+    """In place, by bands whose columns share a line of the cache."""
+    gram, size = Buffer(space, "gram"), space.argument("size")
+    for band in space.code.loop(0, size, 8):
+        for j in space.code.loop(band, size):
+            for i in space.code.loop(band, (band + 8).at_most(j + 1)):
+                gram[j * size + i] = gram[i * size + j] = gram[j * size + i] + gram[i * size + j]
 
 
 def moment_tables(slopes: Tensor, ends: Sequence[int]) -> dict[str, Tensor]:
@@ -107,6 +144,8 @@ def moment_tables(slopes: Tensor, ends: Sequence[int]) -> dict[str, Tensor]:
             counts[group + 1] += 1
             targets.append([moment, a, b])
             factors.append(sign / (1 + (a == b)))
+    spare = -len(weights) % _TOGETHER
+    weights, spans = weights + [0 * weights[-1]] * spare, spans + spans[-1:] * spare
     tables = {"weights": weights, "spans": spans, "targets": targets, "factors": factors, "groups": np.cumsum(counts)}
     return {name: torch.from_numpy(np.array(table)) for name, table in tables.items()}
 
@@ -124,7 +163,8 @@ def _add_entries(space: Space, group: int, moments: Matrix, index: str, row: Val
 
 
 class _Baseline:
-    def __init__(self, space: Space, number: Value, screen: bool) -> None:
+    def __init__(self, space: Space, number: Value, gains: SingleRows | None) -> None:
+        self.gains, screen = gains, gains is None
         self.space, self.number, self.screen, self.count = space, number, screen, space.argument("elements")
         self.ends = [Buffer(space, name, "i64")[number] for name in ("first", "second")]
         self.locked = [Buffer(space, "locked", "i8")[end].differs(0).select(1.0, 0.0) for end in self.ends]
@@ -150,8 +190,8 @@ class _Baseline:
         return Complex(*self._floats(name).load(row * self.count + start, left, 2))
 
     def _predict(self, start: Value, left: Value) -> Complex:
-        if not self.screen:
-            first, second = (self._load("jones", end, start, left) for end in self.ends)
+        if self.gains is not None:
+            first, second = (self.gains[end, start] for end in self.ends)
             return first.times_conjugate(second)
         sums = [self.space.code.variable(self.space.vector, 0.0) for _ in range(2)]
         for d in self.space.range(self.directions):
@@ -249,12 +289,14 @@ class _Baseline:
         space, size, moments = self.space, self.space.argument("size"), self.space.argument("moments")
         spans = Buffer(space, "spans", "i64")
         found = space.matrix(1, moments)
-        for moment in space.code.loop(0, moments):
-            source, first, last = (spans[3 * moment + k] for k in range(3))
-            total = Totals(space, 1)
+        for group in space.code.loop(0, moments, _TOGETHER):
+            own = [group + k for k in range(_TOGETHER)]
+            sources, firsts, lasts = ([spans[3 * moment + k] for moment in own] for k in range(3))
+            first, last, totals = reduce(Value.at_most, firsts), reduce(Value.at_least, lasts), Totals(space, len(own))
             for start in space.code.loop(first & -space.vector.width, last, space.vector.width):
-                total.add(weights[moment, start] * self.sums[source, start])
-            found[0, moment] = total.values()[0]
+                totals.add(*(weights[a, start] * self.sums[b, start] for a, b in zip(own, sources, strict=True)))
+            for moment, total in zip(own, totals.values(), strict=True):
+                found[0, moment] = total
         for end, station in enumerate(self.ends):
             by_end.row(2 * station + end).apply(operator.add, by_end.row(2 * station + end), found)
         _add_entries(space, 2, found, "index", self.number)

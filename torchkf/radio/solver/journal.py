@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.models import Information
+from torchkf.radio.kernels.triangles import Triangles
 from torchkf.radio.solver.evidence.sums import Tally
 
 
@@ -110,13 +111,10 @@ class Journal:
         *,
         path: Path | None = None,
         folder: Path | None = None,
+        compiled: bool = False,
     ) -> None:
-        rows, columns = torch.tril_indices(size, size)
-        self._lower = (rows * size + columns).numpy()
-        self._whole = rows.new_zeros(size, size)
-        self._whole[rows, columns] = self._whole[columns, rows] = torch.arange(len(rows))
-        self._whole = self._whole.to(like.device)
-        self._sizes = [4, size, len(rows), size, solved, stations, stations, stations * len(Tally)]
+        self._triangles = Triangles(size, like.device, compiled=compiled)
+        self._sizes = [4, size, self._triangles.length, size, solved, stations, stations, stations * len(Tally)]
         self.spool = Spool(sum(self._sizes), like, path=path, folder=folder)
 
     def __len__(self) -> int:
@@ -127,14 +125,15 @@ class Journal:
         terms = entry.information
         numbers = [*map(float, (entry.time, entry.noise, terms.misfit, terms.count))]
         rest = (x.numpy().ravel() for x in (terms.vector, entry.extra, entry.locked, entry.arc, entry.tallies))
-        record = np.concatenate([numbers, entry.state.numpy(), terms.matrix.numpy().take(self._lower), *rest])
+        lower = self._triangles.packed(terms.matrix[None]).numpy()[0]
+        record = np.concatenate([numbers, entry.state.numpy(), lower, *rest])
         self.spool.append(torch.from_numpy(record))
 
     def read(self, steps: slice, *, diagonal: bool = False) -> JournalEntry:
         """These steps. With ``diagonal``, the information's matrix is only its diagonal (step, n)."""
-        numbers, state, lower, vector, extra, locked, arc, tallies = self.spool.read(steps).split(self._sizes, -1)
+        records, triangles = self.spool.read(steps), self._triangles
+        numbers, state, lower, vector, extra, locked, arc, tallies = records.split(self._sizes, -1)
         time, noise, misfit, count = numbers.unbind(-1)
-        places = self._whole.diagonal() if diagonal else self._whole
-        matrix = lower.gather(-1, places.flatten().expand(len(lower), -1)).unflatten(-1, places.shape)
+        matrix = lower[:, triangles.diagonal] if diagonal else triangles.unpacked(records, sum(self._sizes[:2]))
         terms, tallies = Information(matrix, vector, misfit, count), tallies.unflatten(-1, (-1, len(Tally)))
         return JournalEntry(time, state, terms, noise, extra, locked > 0, arc.long(), tallies)

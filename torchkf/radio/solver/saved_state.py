@@ -28,8 +28,8 @@ _AGAIN = "start again with --overwrite, or use another --state"
 
 def open_journal(problem: CalibrationProblem, *, path: Path | None = None, folder: Path | None = None) -> Journal:
     """A journal of the problem's sizes."""
-    layout = problem.layout
-    return Journal(layout.size, problem.solved.size, layout.stations, problem.solved.unit, path=path, folder=folder)
+    sizes = problem.layout.size, problem.solved.size, problem.layout.stations
+    return Journal(*sizes, problem.solved.unit, path=path, folder=folder, compiled=problem.compiled)
 
 
 class SavedState:

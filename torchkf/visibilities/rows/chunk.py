@@ -1,6 +1,7 @@
 """A few time steps of dense visibilities, gathered from the rows of every band."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -22,14 +23,21 @@ class Chunk:
         self, slots: int, frequencies: np.ndarray, correlations: Sequence[str], columns: Sequence[str]
     ) -> None:
         self._frequencies, self._correlations = frequencies, correlations
-        shape = slots, len(frequencies), len(correlations)
-        self.columns = {name: np.zeros(shape, np.complex64) for name in columns}
-        self.weight = np.zeros(shape, np.float32)
+        self._shape, self._names = (slots, len(frequencies), len(correlations)), columns
         self.uvw = np.zeros((slots, 3))
         self._has_uvw = np.zeros(slots, bool)
         self._has_channel = np.zeros(len(frequencies), bool)
         self.invalid = 0
         self.unflagged = False
+
+    @cached_property
+    def columns(self) -> dict[str, np.ndarray]:
+        """Zeros are made only if no band's own arrays take their place."""
+        return {name: np.zeros(self._shape, np.complex64) for name in self._names}
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        return np.zeros(self._shape, np.float32)
 
     def add(self, band: Band, placement: Placement, block: Block) -> None:
         """Read these rows into their slots."""
@@ -39,15 +47,15 @@ class Chunk:
         slot, flipped = placement.slot[cross], np.flatnonzero(placement.reversed[cross])
         if not len(slot):
             return
-        arrays = [block.weights(), block.flags(), *map(block.values, self.columns)]
+        arrays = [block.weights(), block.flags(), *map(block.values, self._names)]
         weight, flag, *columns = self._arrange([x[cross] for x in arrays], stored, band.window.correlations, flipped)
         self._clean(weight, flag, columns)
         if not self._has_uvw[slot].all():
             self._add_uvw(_north_up(block.uvw(), placement.turn)[cross], slot, flipped, weight, columns)
         if self._has_channel[channels].any() or _repeats(slot):
             self._average_in(slot, channels, weight, columns)
-        elif weight.shape == self.weight.shape and _ascends(slot) and _ascends(channels):
-            self.weight, self.columns = weight, dict(zip(self.columns, columns, strict=True))
+        elif weight.shape == self._shape and _ascends(slot) and _ascends(channels):
+            self.weight, self.columns = weight, dict(zip(self._names, columns, strict=True))
         else:
             place = _outer(_simplest(slot), _simplest(channels))
             for target, values in zip([self.weight, *self.columns.values()], [weight, *columns], strict=True):
@@ -65,12 +73,17 @@ class Chunk:
         # As places in a whole row, since numpy copies a short last axis slowly.
         places, turned_places = (channels[:, None] * len(stored) + each.clip(0) for each in (straight, turned))
         as_stored = places.size == arrays[0][0].size and _ascends(places.ravel())
+        outer = len(stored) == 4 and places.size * 2 == arrays[0][0].size and _ascends(channels)
+        outer = outer and straight.tolist() == [0, 3]
         arranged = []
         for values in arrays:
             rows = values.reshape(len(values), -1)
             others = rows[flipped].take(turned_places, 1)
-            values = np.ascontiguousarray(values) if as_stored else rows.take(places, 1, mode="clip")
-            values = values.reshape(len(values), *places.shape)
+            if as_stored or outer:
+                values = np.ascontiguousarray(values) if as_stored else _first_and_last(rows.ravel())
+            else:
+                values = rows.take(places, 1, mode="clip")
+            values = values.reshape(len(rows), *places.shape)
             values[flipped] = others.conj() if np.iscomplexobj(others) else others
             arranged.append(values)
         if min(straight.min(), turned.min()) < 0:
@@ -82,13 +95,18 @@ class Chunk:
     def _clean(self, weight: np.ndarray, flag: np.ndarray, columns: list[np.ndarray]) -> None:
         """Zero, in place, whatever is flagged, has no weight or is not a number."""
         self.unflagged = self.unflagged or not flag.all()
-        sound = (weight >= 0) & (weight < np.inf)
-        for values in columns:
-            # The two parts' flags, read as one 16-bit number: much quicker than a complex test.
-            sound &= np.isfinite(values.view(np.float32)).view(np.uint16) == 0x0101
-        if not sound.all():
+        lightest = weight.min(initial=np.inf)
+        unusable = flag if lightest > 0 else flag | (weight == 0)
+        # The sum of squares shows any value that is not finite, and is the quickest way to look at them all.
+        with np.errstate(all="ignore"):
+            squares = sum(np.vdot(*[values.view(np.float32)] * 2) for values in (weight, *columns))
+        if not (lightest >= 0 and squares < np.inf):
+            sound = (weight >= 0) & (weight < np.inf)
+            for values in columns:
+                # The two parts' flags, read as one 16-bit number: much quicker than a complex test.
+                sound &= np.isfinite(values.view(np.float32)).view(np.uint16) == 0x0101
             self.invalid += int(np.count_nonzero(~sound & ~flag))
-        unusable = flag | ~sound | (weight == 0)
+            unusable = unusable | ~sound
         if unusable.any():
             for values in (weight, *columns):
                 np.putmask(values, unusable, 0)
@@ -124,6 +142,13 @@ class Chunk:
             for target, values in zip(self.columns.values(), columns, strict=True):
                 target[place] = (1 - share) * target[place] + share * values[rows]
             self.weight[place] = total
+
+
+def _first_and_last(values: np.ndarray) -> np.ndarray:
+    """Of every four: the parallel hands. Each last one lies beside the next first, and the two are copied as one."""
+    kept, pair = np.empty(len(values) // 2, values.dtype), f"V{2 * values.itemsize}"
+    kept[1:-1].view(pair)[:], kept[0], kept[-1] = values[3:-1].view(pair)[::2], values[0], values[-1]
+    return kept
 
 
 def _north_up(uvw: np.ndarray, turn: np.ndarray | None) -> np.ndarray:

@@ -49,7 +49,8 @@ class CompiledEngine(Engine):
         self.fixed = {"first": self.first, "second": self.second, "slopes": slopes, "index": by_baseline}
         self.fixed["dispersion"] = dispersion.repeat_interleave(len(self.hands))
         ends = [*(~shared).tolist(), *[2] * int((~shared).sum())]
-        self.fixed |= {} if self.screen else moment_tables(slopes, ends) | {"own_index": by_station}
+        if self.screen is None:
+            self.fixed |= moment_tables(slopes, ends) | {"own_index": by_station, "exponents": self.exponents.slopes}
         self.sizes = {
             "baselines": len(by_baseline),
             "stations": layout.stations,
@@ -58,6 +59,7 @@ class CompiledEngine(Engine):
             "products": len(self.hands),
             "columns": by_baseline.shape[1],
             "slope_columns": len(slopes),
+            "terms": len(self.exponents.slopes),
             "screen_columns": len(common) - 1,
             "size": layout.size + 1,
             "apart": channels_apart(len(frequencies)) * len(self.hands),
@@ -75,11 +77,12 @@ class CompiledEngine(Engine):
         sampler: NoiseSampler | None = None,
     ) -> Sums:
         size, summed = self.layout.size + 1, self._new_spectra(snapshot, spectra)
-        half, table = np.zeros((size, size)), torch.from_numpy(np.zeros((self.layout.stations, len(Tally))))
+        gram, table = (torch.from_numpy(np.zeros(x)) for x in ((size, size), (self.layout.stations, len(Tally))))
         launch(
             self.kernel,
             self.sizes | {"parts": 0 if summed is None else summed.shape[1]},
             **self.fixed,
+            state=state.contiguous(),
             jones=self._jones(state, snapshot.frame),
             model=self._sky(snapshot),
             basis=self.screen.basis(snapshot.frame).contiguous() if self.screen else None,
@@ -88,15 +91,15 @@ class CompiledEngine(Engine):
             raw=snapshot.raw,
             hand_noise=snapshot.hand_noise,
             excused=snapshot.excused,
-            limits=GATE * levels.double(),
+            limits=torch.from_numpy(np.multiply(levels.numpy(), GATE, dtype=float)),
             locked=locked.contiguous(),
             previous=sampler.previous if sampler else None,
             current=sampler.opened(snapshot) if sampler else None,
-            gram=torch.from_numpy(half),
+            gram=gram,
             tallies=table,
             spectra=summed,
         )
-        return Sums(torch.from_numpy(half + half.T), table, self._grouped(summed))
+        return Sums(gram, table, self._grouped(summed))
 
     def residuals(self, points: Tensor, snapshot: Snapshot, root: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
         kernel = ResidualKernel(self.screen is not None, "float" if dtype == torch.float32 else "double")
@@ -112,10 +115,10 @@ class CompiledEngine(Engine):
             launch(kernel, sizes | {"start": start, "stop": stop}, residuals=chunk, **(self.fixed | inputs))
             yield chunk
 
-    def _jones(self, state: Tensor, frame: Frame) -> Tensor:
-        gains = self.exponents.gains(state)
+    def _jones(self, state: Tensor, frame: Frame) -> Tensor | None:
         if self.screen is None:
-            return gains
+            return None
+        gains = self.exponents.gains(state)
         screen = self.screen({self.name: state[self.layout.slices[self.name]] * self.layout.units[self.name]}, frame)
         return (screen[..., None] * gains.view(len(gains), 1, -1, len(self.hands))).contiguous()
 

@@ -63,7 +63,7 @@ class Sums:
     @cached_property
     def table(self) -> np.ndarray:
         """(`Tally`, station). On so few numbers NumPy takes a quarter of torch's time."""
-        return self.stations.numpy().T
+        return np.ascontiguousarray(self.stations.numpy().T)
 
     def on_host(self) -> "Sums":
         """By one copy, and so one wait for the device."""
@@ -86,7 +86,7 @@ class Sums:
 
     def total(self, column: Tally, locked: Tensor) -> float:
         """The sum over baselines between locked stations."""
-        return float(self.table[column] @ locked.numpy()) / 2
+        return float(self.table[column].dot(locked.numpy())) / 2
 
     def information(self, noise: float, locked: Tensor) -> Information:
         """For a noise variance of ``noise`` / weight. Each complex datum counts as two real ones."""

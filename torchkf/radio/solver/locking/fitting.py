@@ -13,6 +13,7 @@ from torchkf.filters import absorb
 from torchkf.kernels.kalman.large import JITTER, absorbed
 from torchkf.linalg.covariance import Dense
 from torchkf.models import Gaussian, Information
+from torchkf.radio.kernels.tracking import absorbed_sums
 from torchkf.radio.solver.bases import mask_of
 from torchkf.radio.solver.evidence.engine import Spectra
 from torchkf.radio.solver.evidence.noise import NoiseSampler
@@ -210,34 +211,30 @@ class Fitter:
 
     def _solve(self, prior: Gaussian, reading: Evaluation, earlier: float | None) -> tuple[Outcome, float]:
         """One linear update, and the share of the misfit that it leaves."""
-        sums, locked = reading.sums, reading.locked
-        misfit = max(float(sums.gram.numpy()[-1, -1]), 1e-300)
+        gram = reading.sums.gram.numpy()
+        misfit = max(float(gram[-1, -1]), 1e-300)
         found = earlier or next_noise(self.problem, reading, misfit, None)
         for _ in range(3):
-            noise, information = found, sums.information(found, locked)
-            belief = self._absorb(prior, information, reading)
-            left = misfit_at(belief.mean, information, reading.state) * noise / 2
-            left = min(max(left, 1e-4 * misfit), misfit)
+            noise, belief = found, self._absorb(prior, reading, found)
+            move = np.append(belief.mean.numpy() - reading.state.numpy(), -1.0)
+            left = min(max(float(move @ (gram @ move)), 1e-4 * misfit), misfit)
             found = next_noise(self.problem, reading, left, earlier)
             if 0.5 < found / noise < 2:
                 break
-        information = information if found == noise else sums.information(found, locked)
-        return Outcome(reading, found, information, belief), left / misfit
+        return Outcome(reading, found, reading.sums.information(found, reading.locked), belief), left / misfit
 
-    def _absorb(self, prior: Gaussian, information: Information, reading: Evaluation) -> Gaussian:
+    def _absorb(self, prior: Gaussian, reading: Evaluation, noise: float) -> Gaussian:
         problem, size, compiled = self.problem, self.problem.solved.size, self.problem.compiled_on_host
         known = None if self.known is None or not compiled or problem.blocks else self.known.numpy()
         if known is None or not known[reading.locked.numpy()].all():
+            information = reading.sums.information(noise, reading.locked)
             return condition(prior, information, reading.state, compiled=compiled, blocks=problem.blocks)
         # Rounded wraps are exact, so the information is on the solved state alone, which halves the work. Unless an
         # open wrap is tied to that state, the wraps need no update either.
-        mean, cov, matrix, at = (x.numpy() for x in (prior.mean, prior.cov, information.matrix, reading.state))
-        vector = information.vector.numpy()[:size] + matrix[:size, size:] @ (at - mean)[size:]
-        moved = len(mean) if cov[size:][~known, :size].any() else size
-        terms = mean[:moved], cov[:moved, :moved], matrix[:size, :size], vector, at[:size]
-        found, mean, whole = absorbed(*map(torch.from_numpy, terms)), mean.copy(), np.zeros_like(cov)
-        mean[:moved], whole[:moved, :moved], whole[moved:, moved:] = *(x.numpy() for x in found), cov[moved:, moved:]
-        return Gaussian.of(torch.from_numpy(mean), Dense(torch.from_numpy(whole)))
+        tied = not known.all() and prior.cov.numpy()[size:][~known, :size].any()
+        terms = prior.mean, prior.cov, reading.sums.gram, 2 / noise, reading.state
+        mean, cov = absorbed_sums(*terms, free=size, moved=problem.layout.size if tied else size)
+        return Gaussian.of(mean, Dense(cov))
 
 
 def next_noise(problem: CalibrationProblem, reading: Evaluation, left: float, earlier: float | None) -> float:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchkf.filters import KalmanFilter
 from torchkf.models import Gaussian, PerStep, StateSpaceModel
+from torchkf.radio.kernels.scores import MOST_VALUES, trend_scores
 from torchkf.radio.kernels.trend import LARGEST_FOR_KERNEL, inverses
 from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, drifts, local_trend
@@ -33,6 +34,7 @@ class Series:
         drifting: how many of the k have rates. Those come first, and constants last.
         values, noise, extra: (row, step, k), NaN where unmeasured; (row, step, k, k); jump variances like values.
         patterns: (block, row) if a row is not a block but this combination of them.
+        compiled: whether a kernel may score it.
     """
 
     index: Tensor
@@ -42,6 +44,7 @@ class Series:
     noise: Tensor
     extra: Tensor
     patterns: Tensor | None = None
+    compiled: bool = False
 
     @classmethod
     def empty(
@@ -50,7 +53,7 @@ class Series:
         """For `fill`."""
         rows, k = len(index) if patterns is None else patterns.shape[1], index.shape[1]
         values, noise, extra = (record.layout.unit.new_zeros(rows, len(record), *[k] * n) for n in (1, 2, 1))
-        return cls(index, columns, drifting, values, noise, extra, patterns)
+        return cls(index, columns, drifting, values, noise, extra, patterns, record.problem.compiled)
 
     def select(self, chosen: Tensor) -> "Series":
         """Some of the blocks."""
@@ -68,23 +71,24 @@ class Series:
             self.extra[:, run] = extra[:, index].transpose(0, 1)
             self.noise[:, run] = cov[:, index[:, :, None], index[:, None]].transpose(0, 1)
             return
-        # This (row, j, n) takes each row's pattern of the blocks' j-th values out of the state.
-        k = index.shape[1]
-        mixing = values.new_zeros(patterns.shape[1], k, values.shape[-1])
-        mixing[:, torch.arange(k, device=index.device), index] = patterns.mT[..., None]
         self.values[:, run] = torch.einsum("bm,tbk->mtk", patterns, values[:, index])
         self.extra[:, run] = torch.einsum("bm,tbk->mtk", patterns.square(), extra[:, index])
-        for j in range(k):
-            mixed = patterns.mT @ cov.index_select(1, index[:, j])
-            self.noise[:, run, j] = mixed.transpose(0, 1) @ mixing.mT
+        blocks, k = index.shape
+        between = _columns(cov.index_select(1, index.mT.flatten()), index.mT.flatten())
+        mixed = (between.view(-1, blocks) @ patterns).view(len(cov), k, blocks, k, -1)
+        self.noise[:, run] = mixed.mul_(patterns[:, None]).sum(2).movedim(-1, 0)
 
     def log_likelihood(self, ticks: Tensor, logarithms: Tensor) -> Tensor:
         """(trial, row) for log10 of the variances (trial, 2, row, k) that values and rates gain in one of ``ticks``."""
         (rows, steps, k), drifting = self.values.shape, self.drifting
         size, spread = k + drifting, 10 + 4 * self.values.nan_to_num(0.0).square().amax(1)
         variance = torch.nn.functional.pad(spread, (0, drifting), value=FIRST_RATE_VARIANCE)
-        prior = Gaussian.from_variance(torch.zeros_like(variance), variance)
         steady = bool((ticks - 1).abs().max() < 0.01) and not self.extra.any()
+        if self.compiled and k <= MOST_VALUES:
+            trials = 10 ** torch.cat([logarithms[:, 0], logarithms[:, 1, :, :drifting]], -1)
+            terms = self.values, self.noise, self.extra, torch.ones_like(ticks) if steady else ticks, variance, trials
+            return trend_scores(*terms).nan_to_num(-1e300, -1e300, -1e300)
+        prior = Gaussian.from_variance(torch.zeros_like(variance), variance)
         results, count = [], len(logarithms) if steady else max(1, _CHUNK_ELEMENTS // (rows * steps * size**2))
         for part in (10**logarithms).split(count):
             level, rate = part[:, 0, :, None].diag_embed(), part[:, 1, :, None, :drifting].diag_embed()
@@ -95,6 +99,14 @@ class Series:
             model = StateSpaceModel(transition, torch.eye(k, size).to(ticks), noise, PerStep(self.noise))
             results.append(KalmanFilter(model, "joseph", validate=False).log_likelihood(self.values, prior))
         return torch.cat(results).nan_to_num(-1e300, -1e300, -1e300)
+
+
+def _columns(matrices: Tensor, index: Tensor) -> Tensor:
+    """Those at ``index``, which mostly is a range."""
+    first = int(index[0])
+    if torch.equal(index, torch.arange(first, first + len(index), device=index.device)):
+        return matrices[..., first : first + len(index)].contiguous()
+    return matrices[..., index]
 
 
 def blocks_of(problem: CalibrationProblem, trends: bool) -> list[tuple[Tensor, list[slice], int]]:

@@ -15,6 +15,7 @@ from torchkf.filters.compiled.eligibility import are_plain, torch_is_watching
 from torchkf.models import Gaussian, Information, StateSpaceModel
 from torchkf.models.processes import LocalTrend
 from torchkf.radio.jones.term import Quantity
+from torchkf.radio.kernels.triangles import Triangles
 from torchkf.radio.solver.journal import Spool
 from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, ProcessNoise, drifting_places, local_trend
 from torchkf.radio.solver.refining.record import RunRecord, StepEvidence, anchors
@@ -190,7 +191,8 @@ class SecondPass:
         stepper = (
             CompiledStepper(part.process, *transitions) if self.compiled else CoreStepper(part.model, *transitions)
         )
-        spool, on_disk = Spool(size * size, unit, folder=scratch), len(runs) > 1 and outline.dt.ndim == 1
+        triangles = Triangles(size, unit.device, compiled=self.compiled)
+        spool, on_disk = Spool(triangles.length, unit, folder=scratch), len(runs) > 1 and outline.dt.ndim == 1
         kept: list[tuple[Tensor, Tensor | None]] = []
 
         def evidence(steps: slice) -> StepEvidence:
@@ -203,11 +205,11 @@ class SecondPass:
                 if smooth:
                     kept.append((means, None if on_disk else covs))
                     if on_disk:
-                        spool.append(covs)
+                        spool.append(triangles.packed(covs))
                 yield Estimates(steps, False, *_in_layout_units(means, covs, unit), log_likelihood)
             for steps in reversed(runs) if smooth else ():
                 means, held = kept.pop()
-                covs = spool.read(steps).view(-1, size, size) if held is None else held
+                covs = triangles.unpacked(spool.read(steps)) if held is None else held
                 smoothed = stepper.smooth(steps, means, covs, partial(evidence, steps))
                 yield Estimates(steps, True, *_in_layout_units(*smoothed, unit))
 
