@@ -108,6 +108,43 @@ def test_a_pass_goes_on_from_the_memory_of_the_last(kernel_runs):
     assert kernel_runs == [True] * 3
 
 
+@pytest.mark.parametrize("method", ["forward", "smooth"])
+def test_each_sequence_keeps_the_memory_of_its_own_end(kernel_runs, method):
+    t, make = tensors(), FEATURES["adaptive"][0]
+    prior, lengths = torchkf.Gaussian(t["mean"], 1.0), torch.tensor([6, 1, 4])
+    outs = [getattr(make(t, compiled=each), method)(t["y"], prior, lengths=lengths) for each in (True, False)]
+    assert_same(*([x.mean, x.cov, x.log_likelihood, *x.final.memory.values()] for x in outs))
+    assert kernel_runs == [True]
+
+
+@pytest.mark.parametrize("lengths", [None, [6, 1, 4]])
+@pytest.mark.parametrize("kinds", [{}, COMPLEX, {"data": torch.complex128}])
+def test_going_back_through_ragged_or_complex_data(kernel_runs, kinds, lengths):
+    t = tensors(**kinds)
+    model, prior = linear(t, transition_offset=t["mean"]), torchkf.Gaussian(t["mean"], 1.0)
+    for wanted in {"lag": 2}, {"cross_cov": True}:
+        outs = [KF(model, compiled=each).smooth(t["y"], prior, lengths=lengths, **wanted) for each in (True, False)]
+        assert_same(*([x.mean, x.cov, x.log_likelihood, x.final.mean, x.cross_cov] for x in outs))
+    exact = outs[1]
+    errors = KF(model).sample(t["y"], prior, 4000, lengths=lengths, generator=torch.Generator().manual_seed(0))
+    errors = (errors - exact.mean).unsqueeze(-1)
+    found = [errors.mean(0), (errors @ errors.mH).mean(0), (errors[:, :, :-1] @ errors[:, :, 1:].mH).mean(0)]
+    atol = 0.1 * exact.variance.max().item()  # about five standard errors
+    torch.testing.assert_close(found, [0 * found[0], exact.cov, exact.cross_cov], atol=atol, rtol=0)
+    assert kernel_runs == [True] * 3
+
+
+def test_a_list_of_steps_that_are_alike(kernel_runs):
+    t = tensors()
+    kf, prior = KF(linear(t)), torchkf.Gaussian(t["mean"], 1.0)
+    expected = kf(iter(t["y"].unbind(1)), prior)
+    for steps in t["y"].unbind(1), [*t["y"].transpose(0, 1).numpy()]:
+        torch.testing.assert_close(kf(steps, prior).mean, expected.mean)
+    assert kernel_runs == [True] * 2
+    assert "not all alike" in kf.explain([t["y"][:, 0], t["y"][0, 1]], prior)
+    assert "plain: each of the iterations" in EKF(bent(t)).explain(t["y"], prior, method="smooth", iterations=2)
+
+
 def test_a_hybrid_is_trained_without_compiling_again(kernel_runs, monkeypatch):
     torch.manual_seed(0)
     t, network = tensors(), CorrectionNetwork(2, 2, hidden=(10, 10)).double()

@@ -75,6 +75,32 @@ def test_every_kind_of_linear_part(model, inputs):
     assert_same(*(kf.update(kf.predict(BELIEF, **inputs), EYE[2].numpy()) for kf in kfs))
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("y", [2, 0.5, [0.5], [[1.0], [2.0]], Y[0], Y.numpy()[0]], ids=repr)
+def test_plain_numbers_as_data_and_parts(y, dtype):
+    y, belief = y.to(dtype) if isinstance(y, torch.Tensor) else y, BELIEF.to(dtype)
+    kfs = (
+        compiled_only(StateSpaceModel(1.0, 1.0, 0.1, 0.5)),
+        KalmanFilter(StateSpaceModel(1, 1, 1, 0.5), compiled=False),
+    )
+    for _ in range(2):
+        torch.testing.assert_close(*(kf.update(belief, y, observation=[[1, 0.5, 0]]).mean for kf in kfs))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_steps_of_ever_new_lengths_come_from_the_processs_formula(dtype, monkeypatch):
+    process = torchkf.IndependentProcesses(torchkf.IntegratedRandomWalk(0.3), torchkf.GaussMarkov(2.0, 0.7))
+    model, belief, lengths = StateSpaceModel(process, 1.0, None, 1.0), BELIEF.to(dtype), [0.3, 0.0, 1e-3, 40.0]
+    for _ in range(2):
+        expected = [KalmanFilter(model, compiled=False).predict(belief, dt=dt) for dt in lengths]
+        compiled_only(model).predict(belief, dt=1.0)
+        with monkeypatch.context() as patch:
+            patch.setattr(torchkf.models.processes, "_integrated", None)
+            ours = [compiled_only(model).predict(belief, dt=dt) for dt in lengths]
+        torch.testing.assert_close(*([(x.mean, x.cov) for x in each] for each in (ours, expected)))
+        process.processes[1].timescale.mul_(3)
+
+
 def test_changes_to_the_model_are_followed():
     process = torchkf.RandomWalk(torch.ones(3).double())
     kf = compiled_only(StateSpaceModel(process, 1.0, None, 1.0))

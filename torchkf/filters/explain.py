@@ -57,10 +57,12 @@ def explain(kf: Any, y: Any, prior: Any, method: str, /, **options: Any) -> str:
         return "plain: y is an iterator, whose steps are taken as they arrive; a kernel needs one tensor."
     with paths_taken(stop=True) as paths:
         getattr(kf, method)(y, prior, **options)
+    if paths and not paths[0].startswith("plain") and options.get("iterations", 1) > 1:
+        return "plain: each of the iterations after the first linearises about the last result, step by step."
     if paths:
         return paths[0]
-    if isinstance(y, list | tuple):
-        return "plain: y is a list of steps; a kernel needs one tensor (..., T, m)."
     if options.get("details"):
         return "plain: details=True keeps what only the steps in torch work out."
+    if isinstance(y, list | tuple):
+        return "plain: y is a list of steps that are large or not all alike; a kernel needs one tensor (..., T, m)."
     return "plain: the belief stays diffuse or very wide, and a later observation may still narrow it."

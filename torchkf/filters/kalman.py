@@ -34,10 +34,8 @@ def _reduced(
         reason = "of the manifolds, only angles have a kernel, and none has a scan"
     elif correlated.is_pending(belief):
         reason = "the prior has been updated with correlated noise, and not yet predicted"
-    elif stepper.schedule.active is not None and stepper.wanted is not None:
-        reason = "lag, cross_cov and samples hold each sequence still past its end"
-    elif stepper.schedule.active is not None and model.recurrent_parts():
-        reason = "each sequence's memory is wanted at its own end"
+    elif stepper.schedule.active is not None and stepper.wanted is not None and model.noise_cross_cov is not None:
+        reason = "with correlated noise, no kernel for lag, cross_cov or samples holds a sequence still past its end"
     elif model.noise_cross_cov is None:
         return _unless_overflowed(path(y, mode, stepper, belief, start), stepper)
     elif (plain := correlated.decorrelated(stepper, y)) is not None:

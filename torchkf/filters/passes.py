@@ -16,7 +16,7 @@ from torchkf.filters.finishing import add_details, finished, gone_back
 from torchkf.filters.forms import SQUARE_ROOT
 from torchkf.filters.linearisation import SigmaPoints
 from torchkf.filters.loop import Mode, Record, Step, record, walk
-from torchkf.filters.readings import Readings
+from torchkf.filters.readings import Readings, joined_steps
 from torchkf.filters.result import FilterResult
 from torchkf.filters.stepper import Stepper
 from torchkf.linalg.precision import in_full_precision
@@ -67,6 +67,8 @@ def run_pass(
     anchors: Gaussian | None = None,
 ) -> Any:
     """Run forwards and ``finish``. If the default form breaks down, the square-root form has a second try."""
+    if type(y) in (list, tuple) and getattr(kf, "compiled", False):
+        y = y if isinstance(kf.model.observation, StructuredObservation) else joined_steps(y)
     bare = not details and all(each is None for each in (*inputs, wanted, anchors))
     if bare and (result := kf._usual_pass(y, prior, mode)) is not None:
         return result

@@ -14,6 +14,7 @@ from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
 from torchkf.models.belief_batch import combined
 from torchkf.models.gaussian import Gaussian, without_spent_flat
+from torchkf.models.linear_system import LinearSystem
 
 
 def active_steps(lengths: Any, steps: int | None, like: Tensor) -> Tensor:
@@ -38,6 +39,21 @@ def standing(
     jacobian = torch.where(per_matrix(moving), as_matrix(linear.jacobian, n), still)
     moving = moving.reshape(*moving.shape, *[1] * noise.event_ndim)
     return linear._replace(value=value, jacobian=jacobian), noise.map(lambda values: torch.where(moving, values, 0))
+
+
+def standing_system(system: LinearSystem, moving: Tensor) -> LinearSystem:
+    """`standing`, for all the steps (..., S) of a linear model at once."""
+    F, offset, Q = system[:3]
+    return system._replace(
+        transition=torch.where(per_matrix(moving), F, identity(F.shape[-1], F)),
+        transition_offset=None if offset is None else torch.where(moving.unsqueeze(-1), offset, 0),
+        process_noise=torch.where(per_matrix(moving), Q, 0),
+    )
+
+
+def vectors_at_ends(vectors: Tensor, active: Tensor) -> Tensor:
+    """From (..., T, k), each sequence's own last one. Every sequence must have a step."""
+    return _taken(vectors, active.sum(-1, keepdim=True) - 1, 1).squeeze(-2)
 
 
 def _last(active: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Observations as a user gives them, checked and cut into steps."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
@@ -13,8 +14,11 @@ from torchkf.filters.stepper import Reading
 from torchkf.linalg.basics import joint_shape
 from torchkf.linalg.tracing import has_values
 from torchkf.models import checks
+from torchkf.models.bound_noise import MOST_AT_ONCE
 from torchkf.models.information import StructuredObservation
 from torchkf.models.schedule import STATE
+
+_WIDEST_JOINED = 512
 
 
 def checked_data(y: Any, state: Tensor, *axes: str) -> Tensor:
@@ -119,6 +123,19 @@ class Readings:
         if step == 0:
             self._present = find_gaps(self.tensor, 2, validate=self.validate)
         return Reading(y, None if self._present is None else self._present.select(-2, step))
+
+
+def joined_steps(y: list[Any] | tuple[Any, ...]) -> Any:
+    """A list of small steps that are all alike as one tensor or array, which a kernel can take; any other as it is."""
+    if len(y) < 2 or type(first := y[0]) not in (Tensor, np.ndarray):
+        return y
+    if not first.ndim or not 0 < first.shape[-1] <= _WIDEST_JOINED or len(y) * math.prod(first.shape) > MOST_AT_ONCE:
+        return y
+    if any(type(x) is not type(first) or x.shape != first.shape or x.dtype != first.dtype for x in y):
+        return y
+    if isinstance(first, np.ndarray):
+        return np.stack(y, -2)
+    return y if any(x.device != first.device or checks.is_untyped(x) for x in y) else torch.stack(y, -2)
 
 
 def _is_table(y: Any) -> bool:

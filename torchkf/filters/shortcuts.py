@@ -22,6 +22,7 @@ from torchkf.filters.explain import announce
 from torchkf.filters.linearisation import SigmaPoints
 from torchkf.filters.loop import Mode, Tail
 from torchkf.filters.parallel import run_parallel
+from torchkf.filters.ragged import vectors_at_ends
 from torchkf.filters.readings import find_gaps
 from torchkf.filters.stepper import Stepper
 from torchkf.filters.strain import can_be_joined
@@ -163,7 +164,11 @@ def _nonlinear_kernel(y: Tensor, mode: Mode, stepper: Stepper, belief: Gaussian,
         raise Declined("the state overflows beyond the end of a sequence")
     if means is None or not traced.memory:
         return _tail((means, covs, total), stepper, belief.memory)
-    memory = split(means.select(-2, -1)[..., n:].clone(), traced.memory)
+    kept, active = means[..., n:], stepper.schedule.active
+    if active is not None and start and not (has_values(y) and active.select(-1, start).all()):
+        raise Declined("a sequence ends within the wide or diffuse start, and its memory is wanted there")
+    last = kept.select(-2, -1).clone() if active is None else vectors_at_ends(kept, active[..., start:])
+    memory = split(last, traced.memory)
     return _tail((means.narrow(-1, 0, n).contiguous(), covs, total), stepper, memory)
 
 

@@ -36,8 +36,17 @@ def as_complex(outputs: Outputs, *, factored: bool) -> Outputs:
     if factored:
         covs = triangularise(torch.complex(covs[..., ::2, :], covs[..., 1::2, :]))
     else:
-        covs = hermitian(torch.complex(covs[..., ::2, ::2], covs[..., 1::2, ::2])) * 2
-    return torch.view_as_complex(means.unflatten(-1, (-1, 2))), covs, log_likelihood
+        covs = hermitian(complex_covariances(covs))
+    return complex_vectors(means), covs, log_likelihood
+
+
+def complex_vectors(parts: Tensor) -> Tensor:
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+
+
+def complex_covariances(parts: Tensor) -> Tensor:
+    """Of one circular variable with itself or another."""
+    return torch.complex(parts[..., ::2, ::2], parts[..., 1::2, ::2]) * 2
 
 
 def _vector(values: Tensor) -> Tensor:

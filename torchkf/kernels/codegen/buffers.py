@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -90,3 +92,18 @@ class Buffer:
     def _widened(self, value: Value) -> Value:
         wide = Type("double", value.type.width)
         return self.code.emit(wide, f"fpext {value} to {wide}") if self.element == "float" else value
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Writes the "results" of a formula, for inputs of these names and lengths."""
+
+    formula: Any
+    inputs: tuple[tuple[str, int], ...]
+
+    def __call__(self, space: Space) -> None:
+        buffers = {name: (Buffer(space, name), length) for name, length in self.inputs}
+        given = {name: [buffer[k] for k in range(length)] for name, (buffer, length) in buffers.items()}
+        results = Buffer(space, "results")
+        for k, value in enumerate(self.formula.run(given, lambda number: space.code.broadcast(number, Type("double")))):
+            results[k] = value

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchkf.filters.compiled.eligibility import why_no_machine_code
 from torchkf.filters.compiled.repeats import NotTaken
 from torchkf.linalg.basics import matvec
 from torchkf.linalg.constants import kept
@@ -20,6 +21,8 @@ from torchkf.models.processes import Process
 LARGEST = 128
 """States, or observations. Beyond this torch's own overhead no longer matters."""
 TENSORS = Tensor, nn.Parameter
+_NUMBERS = frozenset([float, int, np.float64, np.float32])
+_DTYPES = {torch.float64: np.float64, torch.float32: np.float32}
 CPU = torch.device("cpu")
 
 
@@ -35,6 +38,26 @@ def as_tensor(part: Any, step: int | None, event_ndim: int) -> Tensor:
     raise NotTaken
 
 
+def as_data(y: Any, like: Tensor) -> Tensor:
+    """One step's observation. Plain numbers take the precision of ``like``, and a lone one is a vector of one entry."""
+    if type(y) in _NUMBERS:
+        return _of_numbers([y], like)
+    y = _of_numbers(y, like) if type(y) in (list, tuple) else as_tensor(y, None, 1)
+    return y if y.ndim else y.unsqueeze(0)
+
+
+def _of_numbers(values: Any, like: Tensor) -> Tensor:
+    """From a list of numbers, or of equally long lists of them."""
+    rows = values if values and type(values[0]) in (list, tuple) else [values]
+    for row in rows:
+        if type(row) not in (list, tuple) or len(row) != len(rows[0]) or not _NUMBERS.issuperset(map(type, row)):
+            raise NotTaken
+    try:
+        return torch.from_numpy(np.array(values, _DTYPES[like.dtype]))
+    except (KeyError, OverflowError):
+        raise NotTaken from None
+
+
 def as_matrix(part: Any, step: int | None, like: Tensor, size: int, *, noise: bool) -> Tensor:
     if type(part) is Tensor and part.ndim > 1:
         return part
@@ -48,7 +71,7 @@ def as_matrix(part: Any, step: int | None, like: Tensor, size: int, *, noise: bo
         part = part.values
     if noise and isinstance(part, Covariance) and part.values.ndim >= part.event_ndim and part.size == size:
         return part.matrix
-    part = as_tensor(part, step, 2)
+    part = _of_numbers(part, like) if type(part) in (list, tuple) else as_tensor(part, step, 2)
     if part.ndim == 1 or not part.is_cpu or not part.is_floating_point():
         raise NotTaken
     return part if part.ndim else part * kept(1, size, like.dtype, CPU, None)
@@ -70,7 +93,9 @@ def of_process(process: Any, noise: Any, dt: Any, like: Tensor) -> tuple[Tensor,
     usual = isinstance(process, Process) and noise is None and isinstance(dt, int | float) and 0 <= dt < math.inf
     if not usual or not like.is_cpu or torch.is_autocast_enabled("cpu"):
         raise NotTaken
-    from torchkf.filters.compiled.single.processes import discretised
+    if why_no_machine_code():
+        raise NotTaken
+    from torchkf.filters.compiled.single.processes import discretised  # brings in LLVM
 
     matrices = discretised(process, float(dt), like)
     if matrices is None:

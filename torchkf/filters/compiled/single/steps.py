@@ -16,6 +16,7 @@ from torchkf.filters.compiled.single.launches import launches
 from torchkf.filters.compiled.single.operands import (
     LARGEST,
     TENSORS,
+    as_data,
     as_matrix,
     as_tensor,
     of_process,
@@ -75,7 +76,7 @@ def again(kf: Any, belief: Gaussian, y: Any, parts: Parts) -> Gaussian | None:
         stored = model._buffers | parts if parts else model._buffers
         tensors = [mean, spread.values, stored[matrix], stored.get(noise)]
         if y is not None:
-            tensors.append(y if type(y) is Tensor else as_tensor(y, None, 1))
+            tensors.append(y if type(y) is Tensor else as_data(y, mean))
         if noise not in stored:  # a number, which stands for a matrix as large as the other has rows
             tensors[3] = as_matrix(model.__dict__[noise], None, mean, tensors[2].shape[-2], noise=True)
     except (KeyError, IndexError, AttributeError, NotTaken):
@@ -132,7 +133,7 @@ def update(
         return None
     kind, check = kf.form or "standard", bool(parts)
     try:
-        H, inputs = _observed(model, belief, y if type(y) is Tensor else as_tensor(y, None, 1), step, parts)
+        H, inputs = _observed(model, belief, as_data(y, belief.mean), step, parts)
         flat = belief.manifold is None and model.observation_manifold is None
         if "observation" not in inputs or kf.method.robust is not None or not flat:
             if scored and "observation" not in inputs and kf.method.points is not None:
