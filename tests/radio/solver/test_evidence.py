@@ -77,6 +77,16 @@ def test_information_matches_the_dense_formula(chain, polarised, monkeypatch):
         torch.testing.assert_close(found, expected, rtol=0, atol=1e-5 * float(expected.abs().max()))
 
 
+@pytest.mark.parametrize("chain", ["CompiledEngine scalar", "DiagonalEngine screen"])
+def test_the_model_at_a_state_leaves_the_misfit_of_the_sums_there(chain):
+    problem, step, state = setting(chain)
+    state[problem.solved.size :] = torch.linspace(-1, 2, 5)
+    snapshot = problem.reducer.reduce(step, sample_noise=False)
+    sums = problem.evaluate([snapshot], state, torch.ones(5, dtype=torch.bool), torch.full((5,), torch.inf))
+    misfit = snapshot.weight * (snapshot.data - problem.engine.model(state, snapshot)).abs() ** 2
+    assert float(misfit.sum()) == pytest.approx(float(sums.gram[-1, -1]), rel=1e-4)
+
+
 def assert_near(found, expected):
     """To the rounding of single precision, column by column."""
     assert (found is None) == (expected is None)

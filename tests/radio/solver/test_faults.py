@@ -97,6 +97,14 @@ def test_interference_is_left_out():
         assert rms(hit.errors(hit.solve(robust=False))[0]) > 5 * errors[0]
 
 
+@pytest.mark.parametrize("effects", ["clock,tec", "clock,screen"])
+def test_interference_as_weak_as_the_signal_is_not_excused_while_turns_are_open(effects):
+    case = Case(effects=effects, steps=4, snr=30, interference=0.02, interference_level=30)
+    summary = case.solve().summary
+    assert summary["locked"]
+    assert summary["reduced_chi2_after"] < 1.2
+
+
 def test_unflagged_zeros_and_absurd_values_are_ignored():
     case = Case(steps=6)
     for step, value in zip(case.list, (0, 1e30, torch.nan, torch.inf), strict=False):

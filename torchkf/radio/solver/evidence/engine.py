@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkf.radio.jones.algebra import to_correlations
-from torchkf.radio.jones.term import JonesTerm
+from torchkf.radio.jones.term import JonesTerm, chain
 from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
 from torchkf.radio.solver.evidence.sums import Sums
@@ -60,6 +60,9 @@ class Engine(ABC):
             packed = jones.index_select(-3, self.first) * jones.conj_physical().index_select(-3, self.second)
         else:
             packed = equation.packed(values, frame, coherencies=snapshot.model[:, :, channels])
+        if wraps := self.terms[len(equation.terms) :]:  # the tracker's own, which the equation does not have
+            jones = chain(wraps, values, frame).select(-3, 0)
+            packed = packed * (jones.index_select(-3, self.first) * jones.conj_physical().index_select(-3, self.second))
         return packed if self.reducer.merged else to_correlations(packed, self.hands)
 
     def residuals(self, points: Tensor, snapshot: Snapshot, root: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
