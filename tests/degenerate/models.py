@@ -12,6 +12,8 @@ from tests.degenerate import oracle
 
 # On both sides of the length at which the kernels take over, and long enough for a variance to die away.
 LENGTHS = (1, 2, 3, 8, 20, 31, 32, 33, 36, 45, 60)
+# From this seed on a constant input drives the state, so that a mean stays while its variance dies away.
+FIRST_DRIVEN = 10_000
 
 
 @dataclass
@@ -24,6 +26,7 @@ class Case:
     m: np.ndarray
     flat: np.ndarray  # which states are diffuse
     y: np.ndarray
+    drive: np.ndarray | None = None
 
     def parts(self, nudge=0.0):
         """As decimals. ``nudge`` disturbs them as round-off would."""
@@ -36,7 +39,7 @@ class Case:
                 cov = oracle.digits(factor) @ oracle.digits(factor).T
                 parts[name] = cov + np.diag(np.diag(cov)) * decimal.Decimal(nudge)
             parts["P"] = parts["P"] + oracle.digits(np.diag(self.flat)) * oracle.FLAT
-        return parts
+        return parts if self.drive is None else parts | {"c": oracle.digits(self.drive)}
 
     @cached_property
     def right(self):
@@ -64,7 +67,8 @@ class Case:
         prior = torchkf.Gaussian(m, P)
         if self.flat.any():
             prior = torchkf.Gaussian.from_variance(m, P.diagonal().masked_fill(torch.tensor(self.flat), torch.inf))
-        return torchkf.StateSpaceModel(F, H, Q, R), torch.tensor(self.y), prior
+        drive = None if self.drive is None else torch.tensor(self.drive)
+        return torchkf.StateSpaceModel(F, H, Q, R, transition_offset=drive), torch.tensor(self.y), prior
 
 
 def draw(seed):
@@ -92,15 +96,15 @@ def draw(seed):
     elif start < 0.4:
         factors["P"] = factors["P"] * 10 ** rng.uniform(1, 6)
     mean, y = rng.normal(size=n), []
-    state = state + mean
+    state, drive = state + mean, rng.normal(size=n) if seed >= FIRST_DRIVEN else None
     for _ in range(steps):
         y.append(H @ state + factors["R"] @ rng.normal(size=factors["R"].shape[1]))
-        state = F @ state + factors["Q"] @ rng.normal(size=factors["Q"].shape[1])
+        state = F @ state + factors["Q"] @ rng.normal(size=factors["Q"].shape[1]) + (0 if drive is None else drive)
     y = np.array(y)
     if rng.random() < 0.4:
         y[rng.random(steps) < 0.2] = np.nan
         y[rng.random(y.shape) < 0.1] = np.nan
-    return Case(F, H, factors, mean, flat, y)
+    return Case(F, H, factors, mean, flat, y, drive)
 
 
 def _transition(rng, n):

@@ -34,13 +34,13 @@ def floats(exact):
 
 
 def solve(parts, y):
-    """``parts`` has F, H, Q, R, m and P as decimals. A missing entry of ``y`` is NaN."""
+    """``parts`` has F, H, Q, R, m and P as decimals, and may have an offset c. A missing entry of ``y`` is NaN."""
     with decimal.localcontext(CONTEXT):
         F, H, Q, R, m, P = (parts[name] for name in "FHQRmP")
         eye, log_det, misfit, count, notes = digits(np.eye(len(m))), 0, 0, 0, []
         for t, row in enumerate(y):
             if t:
-                m, P = F @ m, F @ P @ F.T + Q
+                m, P = F @ m + parts.get("c", 0), F @ P @ F.T + Q
             seen = ~np.isnan(row)
             G, e = H[seen], digits(row[seen]) - H[seen] @ m if seen.any() else None
             score, curvature, predicted = 0 * m, 0 * P, P

@@ -11,5 +11,5 @@ def largest_inflation(eps: float, *, factored: bool = False, lenient: bool = Fal
 
 
 def largest_fall(eps: float) -> float:
-    """The same for the state's widest smoothed variance at any earlier step. It binds derivatives alone."""
+    """The same for the state's widest smoothed variance at any earlier step."""
     return min(eps**-0.75, 1e8)

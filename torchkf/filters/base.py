@@ -19,6 +19,7 @@ from torchkf.filters.loop import Mode, Record, Shortcut, walk
 from torchkf.filters.passes import begin, report, run_pass
 from torchkf.filters.readings import single_reading
 from torchkf.filters.result import FilterResult
+from torchkf.filters.retracing import note_update, noted, retraced
 from torchkf.filters.robust import OutlierRule
 from torchkf.filters.stepper import Method, Stepper
 from torchkf.linalg.covariance import Factor
@@ -191,7 +192,7 @@ class Filter(nn.Module):
             update = outcome.outcome
             assert isinstance(update, Update)
             total = total + update.log_likelihood.detach()
-            yield update
+            yield note_update(update, update.prior)
         stepper.schedule.settle()
         report(self, stepper, None, total)
 
@@ -232,10 +233,11 @@ class Filter(nn.Module):
             tensor([1., 0.], dtype=torch.float64)
         """
         if type(self).assimilate is Filter.assimilate and y is not None:
-            if time is control is None and (quick := single.again(self, belief, y, parts)) is not None:
-                return quick
-            if (quick := single.update(self, belief, y, step, time, control, parts, False)) is not None:
-                return quick
+            quick = single.again(self, belief, y, parts) if time is control is None else None
+            if quick is None:
+                quick = single.update(self, belief, y, step, time, control, parts, False)
+            if quick is not None:
+                return noted(quick, belief, (self._assimilate, y, step, time, control, parts))
         return self.assimilate(belief, y, step=step, time=time, control=control, **parts).belief
 
     def assimilate(
@@ -250,8 +252,9 @@ class Filter(nn.Module):
     ) -> Update:
         """`update`, with the step's likelihood and innovation."""
         if quick := single.update(self, belief, y, step, time, control, parts, True):
+            noted(quick.belief, belief, (self._assimilate, y, step, time, control, parts))
             return quick
-        return self._assimilate(belief, y, step, time, control, parts)
+        return note_update(self._assimilate(belief, y, step, time, control, parts), belief)
 
     @in_full_precision
     def _assimilate(
@@ -299,14 +302,13 @@ class Filter(nn.Module):
         Raises:
             InputError: An argument does not fit the model.
         """
-        if (
-            dt is time is control is extra_noise is None
-            and (quick := single.again(self, belief, None, parts)) is not None
-        ):
-            return quick
-        if (quick := single.predict(self, belief, step, dt, time, control, extra_noise, parts)) is not None:
-            return quick
-        return self._predict(belief, step, time, dt, control, extra_noise, parts)[1].belief
+        ahead = single.again(self, belief, None, parts) if dt is time is control is extra_noise is None else None
+        if ahead is None:
+            ahead = single.predict(self, belief, step, dt, time, control, extra_noise, parts)
+        if ahead is None:
+            ahead = self._predict(belief, step, time, dt, control, extra_noise, parts)[1].belief
+        ahead.trail = ()
+        return ahead
 
     @in_full_precision
     def predict_observation(
@@ -347,11 +349,7 @@ class Filter(nn.Module):
     ) -> Gaussian:
         """Smooth a ``filtered`` belief, given the next step's smoothed one and the arguments that `predict` had."""
         stepper, prediction = self._predict(filtered, step, time, dt, control, extra_noise, parts)
-        later, mean = self._checked(later, "later", prediction.belief.mean), prediction.belief.mean
-        checks.check_shape("later's mean", later.mean, mean.shape[-1], why=" to match filtered")
-        checks.conform("later's mean", later.mean, mean, "filtered")
-        checks.joint_batch({"filtered": mean.shape[:-1], "later": later.mean.shape[:-1]})
-        return self._gone_back(stepper, prediction, later)
+        return self._gone_back(stepper, prediction, filtered, later)
 
     def smooth_steps(
         self,
@@ -368,7 +366,8 @@ class Filter(nn.Module):
         """
         if not len(filtered):
             raise InputError("filtered is empty; expected at least one belief")
-        later = self._checked(filtered[len(filtered) - 1], "filtered")
+        last = filtered[len(filtered) - 1]
+        later = self._checked(last, "filtered")
         moving = torch.arange(len(filtered), device=later.mean.device) < len(filtered) - 1
         schedule = Schedule.of_sequence(later.mean, len(filtered), times, controls, validate=self.validate, used=moving)
         schedule = self._with_extra(schedule.starting_at(step)._replace(streamed=True), extra_noise)
@@ -377,20 +376,29 @@ class Filter(nn.Module):
 
         @in_full_precision
         def back(index: int, later: Gaussian) -> Gaussian:
-            belief = self._checked(filtered[index], "filtered")
+            belief = self._checked(given := filtered[index], "filtered")
             stepper.form = self._form_following(belief)
-            return self._gone_back(stepper, stepper.predict(belief, index), later)
+            return self._gone_back(stepper, stepper.predict(belief, index), given, later)
 
         yield later
         for index in reversed(range(len(filtered) - 1)):
-            yield (later := back(index, later))
+            yield (last := back(index, last))
 
-    def _gone_back(self, stepper: Stepper, prediction: Prediction, later: Gaussian) -> Gaussian:
+    def _gone_back(self, stepper: Stepper, prediction: Prediction, filtered: Gaussian, given: Gaussian) -> Gaussian:
+        """``filtered`` and the ``given`` later belief are the caller's own, unchecked, since those have the trails."""
+        later, mean = self._checked(given, "later", prediction.belief.mean), prediction.belief.mean
+        checks.check_shape("later's mean", later.mean, mean.shape[-1], why=" to match filtered")
+        checks.conform("later's mean", later.mean, mean, "filtered")
+        checks.joint_batch({"filtered": mean.shape[:-1], "later": later.mean.shape[:-1]})
         manifold, bounds = later.manifold, stepper.model.state_bounds
         stepper.schedule.settle()
         if manifold is not None and attitude.turns(manifold):
             reversal = stepper.reverse(attitude.prediction_in_world(prediction)).waiting(self.validate)
             return attitude.belief_in_body(reversal.smooth(attitude.belief_in_world(later)), manifold)
+        if bounds is None and (self.validate or mean.is_cpu):
+            smoothed = retraced(prediction, filtered, given, stepper.reverse)
+            if smoothed is not None:
+                return smoothed
         smoothed = stepper.reverse(prediction).waiting(self.validate).smooth(later).on(manifold)
         return smoothed if bounds is None else within(smoothed, bounds)
 

@@ -25,7 +25,7 @@ from torchkf.linalg.basics import (
 )
 from torchkf.linalg.cholesky import cholesky
 from torchkf.linalg.covariance import Dense
-from torchkf.linalg.tracing import is_differentiated, on_host
+from torchkf.linalg.tracing import on_host
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.linear_system import LinearSystem
 
@@ -70,9 +70,9 @@ def run_parallel(
         # Rolling back puts the prior's step, which has no transition, last: there the smoother starts from the filter.
         F, Q, predicted_mean, ahead = (part.roll(-1, -3) for part in (F, Q, predicted_mean, predicted.matrix))
         inverted = Dense(ahead.narrow(-3, 0, steps - 1))
-        strained, moments = inflated(inverted).any(-1), _by_regression(mean, cov, F, Q, predicted_mean, ahead)
-        if is_differentiated(cov):
-            strained = strained | faded(cholesky(inverted.values), diagonal(moments[1]).narrow(-2, 0, steps - 1))
+        moments = _by_regression(mean, cov, F, Q, predicted_mean, ahead)
+        widths = diagonal(moments[1]).narrow(-2, 0, steps - 1)
+        strained = inflated(inverted).any(-1) | faded(cholesky(inverted.values), widths)
         if not on_host(strained) or strained.any():
             *others, cancelled = _by_adjoint(
                 mean, cov, F, predicted.matrix, rows._replace(residual=innovation), tolerance

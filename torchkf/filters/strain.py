@@ -18,8 +18,8 @@ _NUMBERS_AT_ONCE = 1 << 22
 def faded(lower: Tensor, smoothed_variance: Tensor) -> Tensor:
     """(...): whether a prediction has lost nearly all of a variance that an earlier smoothed state has.
 
-    ``lower`` (..., T, n, n) has the predictions' Cholesky factors. Regression keeps the digits of values there, as
-    their errors fade too. A derivative does not fade with them.
+    ``lower`` (..., T, n, n) has the predictions' Cholesky factors. Regression magnifies all that does not fade
+    with it: a derivative, and the round-off of a mean that an offset or a control input holds up.
     """
     widest = smoothed_variance.detach().cummax(-2).values
     return _exceeds(lower.detach(), widest, largest_fall(float(torch.finfo(widest.dtype).eps))).any(-1)

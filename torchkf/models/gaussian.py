@@ -62,13 +62,14 @@ class Gaussian:
         3
     """
 
-    __slots__ = ("flat", "manifold", "mean", "memory", "spread")
+    __slots__ = ("flat", "manifold", "mean", "memory", "spread", "trail")
 
     mean: Tensor
     memory: Mapping[str, Tensor]
     spread: Covariance  # the finite part of the covariance, as the filter's form holds it
     flat: Tensor | None  # (..., n, d): directions of infinite variance
     manifold: Manifold | None
+    trail: Any  # what `smooth_step` can use of the observations; only a filter's own beliefs have one
 
     def __init__(self, mean: Tensor, cov: Tensor | float) -> None:
         mean, cov = _checked_pair(mean, "cov", cov)
@@ -100,6 +101,9 @@ class Gaussian:
             batch = joint_shape(mean.shape[:-1], spread.batch_shape, () if flat is None else flat.shape[:-2])
             mean = with_batch(mean, batch, 1)
         self.mean, self.spread, self.flat, self.memory, self.manifold = mean, spread, flat, memory, manifold
+
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        return None, {name: getattr(self, name) for name in Gaussian.__slots__ if name != "trail"}
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         for name, value in {"manifold": None, **state[1]}.items():  # an old pickle has no manifold
@@ -205,6 +209,7 @@ class Gaussian:
 
         new = combined(_in_one_precision([self, belief]), assigned)
         self._fill(new.mean, new.spread, new.flat, new.memory, new.manifold)
+        self.trail = None
 
     def __len__(self) -> int:
         if self.mean.ndim < 2:

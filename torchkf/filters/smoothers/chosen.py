@@ -41,7 +41,7 @@ class Smoother:
     ) -> None:
         self._pass, self._reverse = (beliefs, predictions, later), reverse
         last = beliefs[-1] if later is None else later
-        self._differentiated = any(map(is_differentiated, (last.mean, last.spread.values, last.spread.variance)))
+        self._differentiated = has_derivative(last)
         self._readable = on_host(last.mean) or (wait and has_values(last.mean))
         # An ensemble's record has no linear models to go by, and its own backward step.
         self._recorded = later is not None or any(each.evidence is not None for each in predictions)
@@ -60,22 +60,23 @@ class Smoother:
         """(...): whether some prediction has a direction with neither a variance nor a flat part."""
         return stack_steps([_with_flat(each.belief).is_singular() for each in self._pass[1]], 0).any(-1)
 
-    def _faded(self, smoothed: Smoothed) -> Tensor:
-        """(...): whether the regression's derivatives are lost to a variance that dies away."""
-        steps = list(zip(self._pass[1], smoothed.beliefs, strict=False))
+    def _faded(self, smoothed: Sequence[Gaussian]) -> Tensor:
+        """(...): whether the regression loses digits to a variance that dies away."""
+        steps = list(zip(self._pass[1], smoothed, strict=False))
         lower = stack_steps([_with_flat(each.belief).map(Tensor.detach).lower for each, _ in steps], 2)
         return faded(lower, stack_steps([belief.spread.variance.detach() for _, belief in steps], 1))
 
     def run(self, walk: Callable[[Recursion], Smoothed]) -> Smoothed:
         if self._regular:
             smoothed = walk(self._regression())
-            if not (self._recorded and self._differentiated and self._faded(smoothed).any()):
+            if not (self._recorded and self._faded(smoothed.beliefs).any()):
                 return smoothed
         return self._differentiable(OrthogonalSmoother(*self._pass), walk)
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Whole trajectories (count, ..., T, n)."""
-        if self._regular or (self._differentiated and not (self._readable and self._singular().any())):
+        regular = self._regular or (self._differentiated and not (self._readable and self._singular().any()))
+        if regular and not (self._recorded and self._readable and self._fades()):
             return stack_steps(self._regression().sample(count, generator), 1)
         smoother = OrthogonalSmoother(*self._pass)
         deviations = smoother.deviations(count, generator)
@@ -84,16 +85,23 @@ class Smoother:
         draws = [filtered.plus(filtered.minus(smoothed.mean) + deviation) for filtered, smoothed, deviation in steps]
         return _with_warning(stack_steps(draws, 1), _FIXED_SPREAD)
 
+    def _fades(self) -> bool:
+        """The filtered variances bound the smoothed ones, and mostly save working those out."""
+        if not self._faded(self._pass[0]).any():
+            return False
+        return bool(self._faded(OrthogonalSmoother(*self._pass).whole(cross_cov=False).beliefs).any())
+
     def _differentiable(self, smoother: OrthogonalSmoother, walk: Callable[[Recursion], Smoothed]) -> Smoothed:
-        values = walk(smoother)
-        if not self._differentiated:
-            return values
+        return self.with_derivatives(walk(smoother), walk) if self._differentiated else walk(smoother)
+
+    def with_derivatives(self, values: Smoothed, walk: Callable[[Recursion], Smoothed]) -> Smoothed:
+        """Accurate ``values``, with the derivatives of whichever differentiable smoother comes nearer to them."""
         right, slopes = _stacked(values), _stacked(walk(AdjointSmoother(*self._pass)))
         tolerance = torch.finfo(right[0].dtype).eps ** 0.45
         errors = _errors(slopes, right)
         if not self._readable or bool((errors[1] > tolerance).any()):
             # Where a covariance is singular the regression may have the right values, and still the wrong slopes.
-            singular = self._singular() | self._faded(values)
+            singular = self._singular() | self._faded(values.beliefs)
             others = _stacked(walk(self._regression()))
             theirs = _errors(others, right)
             better = (errors[1] > tolerance) & (theirs[1] < errors[1]) & singular.logical_not()
@@ -108,6 +116,10 @@ class Smoother:
             [_grafted(*each) for each in zip(values.beliefs, means, covs, strict=True)],
             [value + slope for value, slope in zip(values.cross_covs, crosses[0] if crosses else (), strict=True)],
         )
+
+
+def has_derivative(belief: Gaussian) -> bool:
+    return any(map(is_differentiated, (belief.mean, belief.spread.values, belief.spread.variance)))
 
 
 def _with_flat(belief: Gaussian) -> Covariance:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkf.filters.backward import Prediction
 from torchkf.filters.conditioning import rows_of
+from torchkf.filters.forms.form import Evidence
 from torchkf.filters.rows import Rows
 from torchkf.linalg.basics import as_matrix, beside
 from torchkf.linalg.covariance import Covariance, Factor, white
@@ -83,9 +84,13 @@ def link(prediction: Prediction) -> Link:
     if evidence is None:
         nothing = transition.new_zeros(1, transition.shape[-2])
         return Link(transition, noise, Rows(nothing, transition.new_zeros(1), white(nothing.mT), 0))
+    return Link(transition, noise, rows_on_state(evidence))
+
+
+def rows_on_state(evidence: Evidence) -> Rows:
     rows = rows_of(evidence.terms)
     design, error = _on_state(rows.jacobian, evidence.frame, rows.noise)
-    return Link(transition, noise, rows._replace(jacobian=design, noise=error))
+    return rows._replace(jacobian=design, noise=error)
 
 
 def _on_state(jacobian: Tensor, frame: Tensor | None, noise: Covariance) -> tuple[Tensor, Covariance]:
