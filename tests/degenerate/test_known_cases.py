@@ -1,7 +1,5 @@
 """Small singular models whose right values come from closed forms or from the high-precision oracle."""
 
-import itertools
-
 import numpy as np
 import pytest
 import torch
@@ -99,16 +97,16 @@ def test_cross_covariances_lags_and_samples(model, form, compiled):
         torch.testing.assert_close(draws[:, 1:], draws[:, :-1] @ model.transition.T, atol=1e-7, rtol=0)
 
 
-@pytest.mark.filterwarnings("ignore:with no process noise")
-@pytest.mark.parametrize("form", [None, "joseph", "sqrt"])
-@pytest.mark.parametrize("model", [SINGULAR, EXACT, ARMA], ids=["singular", "exact", "arma"])
-def test_single_backward_steps_keep_half_of_the_digits(model, form):
-    prior, y, kf = unit(len(model.transition)), wave(60), KalmanFilter(model, form)
-    beliefs = [update.belief for update in kf.steps(y, prior)]
-    smoothed = list(itertools.accumulate(reversed(beliefs), lambda later, belief: kf.smooth_step(belief, later)))[::-1]
-    right = exactly(model, y, prior)
-    np.testing.assert_allclose(torch.stack([each.mean for each in smoothed]), right.mean, atol=1e-6)
-    np.testing.assert_allclose(torch.stack([each.cov for each in smoothed]), right.cov, atol=2e-6)
+@every_path
+def test_a_mean_that_an_offset_holds_up_while_its_variance_dies_away(options):
+    """x = a x0 + b exactly, so smoothing is a regression on x0."""
+    decay, y = 0.7 ** torch.arange(110.0, dtype=torch.float64), wave(110) + 4
+    precision = 1 + decay @ decay
+    right = decay @ (y[:, 0] - 1.37 * (1 - decay) / 0.3) / precision
+    kf = KalmanFilter(StateSpaceModel(0.7, 1.0, 0.0, 1.0, transition_offset=t([1.37])), **options)
+    assert kf.smooth(y, unit(1)).mean[0, 0].item() == pytest.approx(right.item(), abs=1e-10)
+    draws = kf.sample(y, unit(1), 2000, generator=torch.Generator().manual_seed(0))[:, 0, 0]
+    assert np.allclose([draws.mean(), draws.var()], [right, 1 / precision], atol=0.06, rtol=0)
 
 
 @pytest.mark.parametrize("steps", [30, 60])

@@ -2,10 +2,10 @@
 
 import pytest
 
-from tests.degenerate import trial
+from tests.degenerate import models, trial
 
 
-@pytest.mark.parametrize("seed", [*range(30), 835, 1002])
+@pytest.mark.parametrize("seed", [*range(30), 835, 1002, *range(models.FIRST_DRIVEN, models.FIRST_DRIVEN + 4)])
 def test_no_path_is_wrong_without_a_word(seed):
     assert trial.faults(seed, trial.paths_for(seed)) == []
 
@@ -17,12 +17,8 @@ def test_no_path_is_wrong_without_a_word(seed):
         (216, "unscented plain"),
         (132, "unscented plain"),
         (82, "extended plain"),
-        (29, "single steps"),
-        (78, "single steps"),
-        (953, "single steps"),
-        (1753, "single steps"),
-        (1933, "single steps"),
-        (3171, "single steps"),
+        (3201, "single steps"),
+        *[(seed, trial.STORED) for seed in (29, 78, 953, 1753, 1933, 3171, 3201)],
     ],
 )
 def test_rare_cases_of_functions_and_single_steps(seed, path):
@@ -32,3 +28,8 @@ def test_rare_cases_of_functions_and_single_steps(seed, path):
 @pytest.mark.parametrize("seed", [0, 2, 8, 14, 21, 36, 46])
 def test_no_gradient_is_wrong_without_a_word(seed):
     assert trial.faults(seed, trial.paths_for(seed), slopes=True) == []
+
+
+@pytest.mark.parametrize("seed", [3, 7, 26])
+def test_single_steps_have_the_right_gradient(seed):
+    assert trial.faults(seed, ["single steps"], slopes=True) == []

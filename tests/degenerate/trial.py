@@ -1,7 +1,8 @@
 """Every form and path on one degenerate model, against the oracle.
 
 ``python -m tests.degenerate.trial FIRST LAST`` runs a range of seeds and prints what went wrong. Each model takes
-the default and one other path, or every path with ``--all``. ``--gradients`` compares derivatives, not values.
+the default and one other path, or every path with ``--all``. ``--stored`` takes single steps from stored beliefs
+instead. ``--gradients`` compares derivatives, not values.
 """
 
 import collections
@@ -26,6 +27,7 @@ PATHS_OF_MATRICES = {
 }
 PATHS_OF_FUNCTIONS = ["extended", "unscented", "extended plain", "unscented plain"]
 PATHS = [*PATHS_OF_MATRICES, "single steps", "lag", "batch", *PATHS_OF_FUNCTIONS]
+STORED = "stored steps"  # single steps from copies of the beliefs, which know nothing of the observations
 
 
 class Outcome(NamedTuple):
@@ -57,11 +59,11 @@ def _filter(model, path, *, diffuse):
     )
 
 
-def _in_single_steps(kf, y, prior):
+def _in_single_steps(kf, y, prior, *, stored):
     updates = [kf.assimilate(prior, y[0])]
     for datum in y[1:]:
         updates.append(kf.assimilate(kf.predict(updates[-1].belief), datum))
-    filtered = [update.belief for update in updates]
+    filtered = [update.belief.detach() if stored else update.belief for update in updates]
     smoothed = list(itertools.accumulate(reversed(filtered), lambda later, belief: kf.smooth_step(belief, later)))[::-1]
     found = {"log_likelihood": sum(update.log_likelihood for update in updates)}
     for prefix, beliefs in ("filtered_", filtered), ("", smoothed):
@@ -80,8 +82,8 @@ def _beside_a_regular_model(model, y, prior):
 def _results(case, path, tensors=None, *, cross_cov=False):
     model, y, prior = case.build(tensors)
     kf = _filter(model, path, diffuse=case.flat.any())
-    if path == "single steps":
-        return _in_single_steps(kf, y, prior)
+    if path in ("single steps", STORED):
+        return _in_single_steps(kf, y, prior, stored=path == STORED)
     if path == "batch":
         return _beside_a_regular_model(model, y, prior)
     out = kf.smooth(y, prior, cross_cov=cross_cov, lag=len(y) - 1 if path == "lag" else None)
@@ -157,7 +159,7 @@ def faults(seed, paths=PATHS, *, slopes=False, tally=None):
             )
             refused = outcome.complaint is not None and case.well_posed
             tally[f"{path} refused or warned"] += refused and not cross_cov
-            if outcome.silently_wrong or (refused and path.startswith("default") and not slopes):
+            if outcome.silently_wrong or (refused and path.startswith(("default", "single")) and not slopes):
                 wrong = {name: f"{error:.0e}" for name, error in outcome.errors.items() if error > TOLERANCE}
                 found.append((path + " with cross_cov" * cross_cov, outcome.complaint or wrong))
     tally["with a fault"] += bool(found)
@@ -167,8 +169,7 @@ def faults(seed, paths=PATHS, *, slopes=False, tally=None):
 if __name__ == "__main__":
     total = collections.Counter()
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-        for fault in faults(
-            seed, PATHS if "--all" in sys.argv else paths_for(seed), slopes="--gradients" in sys.argv, tally=total
-        ):
+        paths = [STORED] if "--stored" in sys.argv else PATHS if "--all" in sys.argv else paths_for(seed)
+        for fault in faults(seed, paths, slopes="--gradients" in sys.argv, tally=total):
             print(seed, *fault, flush=True)
     print(*(f"{name}: {count}" for name, count in sorted(total.items())), sep="\n")

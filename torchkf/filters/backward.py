@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkf._support.errors import InputError
-from torchkf.filters.delicate import is_delicate, smooth_above_round_off, warn_if_wider, without_stale
+from torchkf.filters.delicate import check_diffuse, is_delicate, smooth_above_round_off, without_stale
 from torchkf.filters.forms.form import Evidence, Form, Term, joined_scale, joined_slack, joseph_terms
 from torchkf.filters.linearisation import Linearisation
 from torchkf.linalg.basics import (
@@ -71,7 +71,7 @@ class Reversal:
             flat = without_spent_rows(flat, reach.masked_fill(reach == 0, torch.inf))
         smoothed = Gaussian.of(self._mean(later.mean), spread, flat, self.prediction.origin.memory)
         if watched and flat is not None:
-            warn_if_wider(smoothed, self.prediction.origin)
+            check_diffuse(self.prediction, smoothed)
         return without_spent_flat(smoothed, wait=self.wait)
 
     def cross_cov(self, later: Gaussian) -> Tensor:

@@ -1,4 +1,4 @@
-"""One backward step through a prediction that is nearly singular, when the observations are no longer at hand.
+"""One backward step through a prediction that is nearly singular, for beliefs that have no trail (`retracing`).
 
 In coordinates that whiten the prediction, the later belief differs from it by news and by magnified round-off. What
 does not stand clear of the round-off is dropped, which leaves about half of the digits.
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchkf.filters.strain import inflated
 from torchkf.linalg.basics import (
+    abs2,
     as_matrix,
     beside,
     hermitian,
@@ -38,14 +39,32 @@ if TYPE_CHECKING:
 _MARGIN = 30
 _EXACT_DYNAMICS = (
     "with no process noise, these beliefs have lost digits that the earlier steps need, so the smoothed values may be "
-    "far off: smooth the whole sequence"
+    "far off: smooth the whole sequence, or give the very beliefs that `update` returned"
 )
 
 
 def is_delicate(prediction: Prediction, later: Gaussian) -> bool:
     predicted = prediction.belief
     spread = Dense(predicted.spread.matrix) if isinstance(later.spread, Dense) else predicted.spread
-    return predicted.flat is None and bool(inflated(spread, lenient=True).any())
+    if predicted.flat is not None:
+        return False
+    variance = predicted.spread.variance
+    # An offset can hold a mean up while its variance dies away, until the mean's round-off is all that is left.
+    size = abs2(predicted.mean) if predicted.mean.shape[-1] == variance.shape[-1] else 1
+    buried = (variance < torch.finfo(variance.dtype).eps * size) & _shrinks(prediction)
+    return bool(inflated(spread, lenient=True).any() | buried.any())
+
+
+def _shrinks(prediction: Prediction) -> Tensor:
+    return prediction.belief.spread.variance < prediction.origin.spread.variance
+
+
+def check_diffuse(prediction: Prediction, smoothed: Gaussian) -> None:
+    """Where a state stays diffuse, nothing tells news from round-off."""
+    exact = (prediction.noise.variance == 0).all(-1) & _shrinks(prediction).any(-1)
+    if (exact & smoothed.variance.isinf().any(-1)).any():
+        warnings.warn(_EXACT_DYNAMICS, RuntimeWarning, stacklevel=4)
+    _warn_if_wider(smoothed, prediction.origin)
 
 
 def smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian:
@@ -76,7 +95,7 @@ def smooth_above_round_off(prediction: Prediction, later: Gaussian) -> Gaussian:
         warnings.warn(_EXACT_DYNAMICS, RuntimeWarning, stacklevel=4)
     terms = [(None, Factor(product(frame, rest))), (product(frame, cross), Dense(torch.where(news, whitened, eye)))]
     smoothed = Gaussian.of(origin.plus(matvec(product(frame, cross), move)), form.combine(terms), None, origin.memory)
-    warn_if_wider(smoothed, origin)
+    _warn_if_wider(smoothed, origin)
     return smoothed
 
 
@@ -122,7 +141,7 @@ def without_stale(spread: Covariance, noise: Covariance) -> Covariance:
     return spread.rounded_off((stale & (noise.variance == 0)).logical_not())
 
 
-def warn_if_wider(smoothed: Gaussian, filtered: Gaussian) -> None:
+def _warn_if_wider(smoothed: Gaussian, filtered: Gaussian) -> None:
     """Of diffuse beliefs it compares the finite parts, if later data have bounded nothing."""
     variance = filtered.spread.variance
     allowed = variance + variance.amax(-1, keepdim=True) * torch.finfo(variance.dtype).eps ** 0.3

@@ -40,6 +40,7 @@ class _Smoothing(NamedTuple):
     filtered: Gaussian
     later_data: two_filter.LaterData
     scores: Any  # the adjoint smoother's news, for derivatives; None if no step so far had any
+    moments: tuple[Tensor, ...] = ()  # a copy of the belief's own, which shows whether it was written to since
 
 
 def noted(after: Gaussian, before: Gaussian, seen: Seen | None) -> Gaussian:
@@ -75,14 +76,14 @@ def retraced(
         return None
     if type(ahead) is tuple:
         ahead = _Smoothing(later, two_filter.no_data(later), None)
+    elif not all(map(torch.equal, ahead.moments, _moments(later))):
+        return None
     if (complete := _with_evidence(prediction, ahead.filtered)) is None:
         return None
     later_data = two_filter.step_back(complete, ahead.filtered, ahead.later_data)
     smoothed, scores = two_filter.given(prediction.origin.detach(), later_data), None
     if not (smoothed.mean.isfinite().all() & smoothed.spread.values.isfinite().all()):
         return None
-    if not prediction.form.factored:
-        smoothed = Gaussian.of(smoothed.mean, Dense(smoothed.spread.matrix), smoothed.flat, smoothed.memory)
 
     def walk(recursion: Recursion) -> Smoothed:
         nonlocal scores
@@ -96,11 +97,15 @@ def retraced(
             return None
         smoother = Smoother([prediction.origin, ahead.filtered], [complete], None, reverse, wait=True)
         smoothed = smoother.with_derivatives(Smoothed([smoothed], []), walk).beliefs[0]
-    smoothed = smoothed.on(prediction.origin.manifold)
-    smoothed = Gaussian.of(smoothed.mean, smoothed.spread, smoothed.flat, prediction.origin.memory, smoothed.manifold)
+    spread = smoothed.spread if prediction.form.factored else Dense(smoothed.spread.matrix)
+    smoothed = Gaussian.of(smoothed.mean, spread, smoothed.flat, prediction.origin.memory, prediction.origin.manifold)
     if type(getattr(filtered, "trail", None)) is tuple:
-        smoothed.trail = _Smoothing(filtered, later_data, scores)
+        smoothed.trail = _Smoothing(filtered, later_data, scores, tuple(map(torch.clone, _moments(smoothed))))
     return smoothed
+
+
+def _moments(belief: Gaussian) -> tuple[Tensor, ...]:
+    return belief.mean.detach(), belief.spread.values.detach()
 
 
 def _with_evidence(prediction: Prediction, updated: Gaussian) -> Prediction | None:

@@ -171,7 +171,7 @@ def _moments(problem: _Problem, process: Unknown, observation: Unknown) -> tuple
     for update in KalmanFilter(model).steps(y, problem.prior):
         assert update.innovation is not None
         innovations.append(update.innovation)
-    if update.prior.flat is not None:
+    if update.prior.flat is not None and update.prior.flat.any():
         raise InputError("the data do not determine every state, so the prior cannot be diffuse")
     predicted = update.prior.spread.matrix
     predicted = predicted.reshape(-1, *predicted.shape[-2:])[0]
