@@ -5,6 +5,7 @@ It needs DP3, from the environment that TORCHKF_RADIO_PEERS names or else on the
 
 import math
 import os
+import statistics
 import sys
 import time
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ _CLOCKS, _TECS = (80e-9, 0.1e-9), (0.4, 0.002)  # how far the search goes, and i
 
 @dataclass
 class Settings:
-    """The runs of the two programs alternate, ``repeats`` times, and each one's quickest counts."""
+    """The runs of the two programs alternate, ``repeats`` times, and the median of each one's times counts."""
 
     threads: int
     steps: int
@@ -44,6 +45,14 @@ def gaincal(data: Path, output: Path, threads: int) -> Cost:
     program = Path(peers, "bin", "DP3.py") if peers else "DP3.py"
     command = [program, f"msin={data}", "msout=", f"numthreads={threads}", "steps=[gaincal]", *options]
     return timed(command, 1, CASARCFILES=str(resources.absolute()), PYTHONPATH="")
+
+
+def cached(data: Path) -> None:
+    """Read the set, so that neither program is the one that pays for the disk."""
+    for path in data.glob("table.f*"):
+        with path.open("rb", 0) as file:
+            while file.read(1 << 20):
+                pass
 
 
 def search(path: Path) -> tuple[Tensor, Tensor]:
@@ -87,8 +96,14 @@ def main() -> None:
         folder / "truth.h5",
         folder / "phases.h5",
     )
-    pairs = [(timed(command, options.threads), gaincal(data, phases, options.threads)) for _ in range(options.repeats)]
-    ours, theirs = (min(cost.cpu for cost in costs) for costs in zip(*pairs, strict=True))
+    timed([*command, "--time", "0~3min"], options.threads)  # compiles the kernels
+    pairs = []
+    for _ in range(options.repeats):
+        cached(data)
+        own = timed(command, options.threads)
+        cached(data)
+        pairs.append((own, gaincal(data, phases, options.threads)))
+    ours, theirs = (statistics.median(cost.cpu for cost in costs) for costs in zip(*pairs, strict=True))
     began, found, solutions = time.process_time(), search(phases), read_h5parm(folder / "ours.h5")
     searching = time.process_time() - began
     rows = [

@@ -22,9 +22,9 @@ _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
 @dataclass
 class Settings:
-    """A case is what is solved for and the number of stations. The first 16 steps and 2 in 16 also sample the noise."""
+    """A case is what is solved for, the number of stations, and the `Scenario.timescale` of the changes."""
 
-    cases: list[tuple[str, int]]
+    cases: list[tuple[str, int, float]]
     steps: int
     channels: int
 
@@ -131,15 +131,24 @@ def each_step(calibrator: Calibrator, steps: Any, counts: Counts) -> list[tuple[
 
 def main() -> None:
     options, rows = settings(Settings, __file__), []
-    for solve, stations in options.cases:
-        run = simulate(Scenario(effects=solve, stations=stations, steps=options.steps, channels=options.channels))
+    sizes = {"steps": options.steps, "channels": options.channels}
+    for solve, stations, timescale in options.cases:
+        run = simulate(Scenario(effects=solve, stations=stations, timescale=timescale, **sizes))  # type: ignore[arg-type]
         steps = list(run)
         with stand_in() as counts, Calibrator(run.observation.to(DEVICE), run.sky, solve) as calibrator:
             first, *found = each_step(calibrator, steps, counts)
-        launches, waits = (sorted(each) for each in zip(*found, strict=True))
-        middle = len(found) // 2
-        rows.append([solve, stations, launches[0], launches[middle], launches[-1], waits[middle], waits[-1], *first])
-    header = ["solving", "stations", "launches: least", "median", "most", "waits: median", "most"]
+        launches, waits = zip(*found, strict=True)
+        again = [number for number, count in enumerate(waits, 1) if count > 1]
+        rows.append([solve, stations, timescale, min(launches), max(launches), max(waits), str(again), *first])
+    header = [
+        "solving",
+        "stations",
+        "timescale, s",
+        "launches: least",
+        "most",
+        "most waits",
+        "steps with more than one",
+    ]
     print(markdown_table([*header, "launches to lock on", "waits"], rows))
 
 

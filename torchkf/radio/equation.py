@@ -234,16 +234,19 @@ class MeasurementEquation(nn.Module):
     def _by_baseline(self, frame: Frame, sources: _Sources, points: Tensor) -> Tensor:
         """The coherencies of these point sources and of all the Gaussians."""
         brightness, offsets, _ = sources
-        total = frame.uvw.new_zeros(len(frame.uvw), len(self.directions), *brightness.shape[1:], dtype=frame.dtype)
         size = max(1, fourier.chunk_elements(offsets) // (len(frame.uvw) * brightness.shape[1]))
+        whole = len(points) + len(self._shaped) == len(offsets) <= size and not (offsets.is_cpu and len(self._shaped))
+        if whole and (len(self.directions) == 1 or self._one_each):
+            # Nothing need be picked out or added to, and a device pays for each of those.
+            each = fourier.by_baseline(frame, offsets, sources.taper if len(self._shaped) else None)[..., None]
+            return (each * brightness).sum(1, keepdim=True) if len(self.directions) == 1 else each * brightness
+        total = frame.uvw.new_zeros(len(frame.uvw), len(self.directions), *brightness.shape[1:], dtype=frame.dtype)
         for members, taper in ((points, None), (self._shaped, sources.taper)):
             for part in members.split(size) if len(members) else ():
                 fringes = fourier.by_baseline(frame, offsets[part], None if taper is None else taper[part])
                 each = fringes[..., None] * brightness[part]
                 if len(self.directions) == 1:
                     total = total + each.sum(1, keepdim=True)
-                elif len(part) == len(offsets) == len(self.directions) and self._in_order:
-                    total = each
                 else:
                     total = total.index_add(1, self.directions.member[part], each)
         return total
@@ -285,7 +288,7 @@ class MeasurementEquation(nn.Module):
         self._phase_per_metre, member = 2 * math.pi * float(reach) / SPEED_OF_LIGHT, self.directions.member
         self._shaped, self._points = sky.gaussian.nonzero()[:, 0], (~sky.gaussian).nonzero()[:, 0]
         self._source_of = member.argsort(stable=True)
-        self._in_order = bool((member.diff() > 0).all())
+        self._one_each = len(member) == len(self.directions) and bool((member.diff() > 0).all())
         self._parted = self._crowds(_CROWD), self._crowds(_CROWD_FOR_KERNEL)
 
     def _derived(self, dtype: torch.dtype) -> _Sources:

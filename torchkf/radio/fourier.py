@@ -3,6 +3,8 @@
 Brightness and results are packed matrices; see `torchkf.radio.jones.algebra`.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,6 +25,8 @@ def by_baseline(frame: Frame, offsets: Tensor, taper: Tensor | None) -> Tensor:
 
     ``offsets`` (source, 3) are l, m and n - 1, and ``taper`` (source, 2, 3) is from `SkyModel.taper`.
     """
+    if not offsets.is_cpu:
+        return _in_few_launches(frame, offsets, taper)
     waves = frame.frequencies / SPEED_OF_LIGHT
     fringes = phasor((frame.uvw @ offsets.mT)[..., None] * waves, frame.dtype)
     if taper is None:
@@ -31,6 +35,16 @@ def by_baseline(frame: Frame, offsets: Tensor, taper: Tensor | None) -> Tensor:
     width = torch.einsum("sij,bj->bsi", taper, frame.uvw).square().sum(-1)
     # Below e^-60 the exponential would give subnormal numbers, which are slow.
     return fringes * (width.to(real)[..., None] * -waves.square().to(real)).clamp_min(-60).exp()
+
+
+def _in_few_launches(frame: Frame, offsets: Tensor, taper: Tensor | None) -> Tensor:
+    """`by_baseline` by one complex exponential, which a CPU does not vectorise."""
+    delays = torch.addmm(offsets[:, 0], frame.uvw, offsets.mT, beta=0, alpha=1 / SPEED_OF_LIGHT)
+    exponent = (delays[..., None] * frame.frequencies).frac().to(frame.dtype.to_real()) * (2j * math.pi)
+    if taper is not None:
+        width = (frame.uvw @ taper.flatten(0, 1).mT).unflatten(1, (-1, 2)).norm(dim=-1)[..., None] * frame.frequencies
+        exponent.addcmul_(width, width, value=-(SPEED_OF_LIGHT**-2))
+    return exponent.exp()
 
 
 def by_antenna(frame: Frame, offsets: Tensor, brightness: Tensor, jones: Tensor | None = None) -> Tensor:

@@ -1,5 +1,7 @@
 """The calibrator on a stand-in device that holds values: what it asks of the device, and what it finds."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -11,16 +13,18 @@ from torchkf.radio.solver.problem import CalibrationProblem
 
 
 def on_host(case, solve, **options):
-    with Calibrator(case.observation, case.sky, solve, **options) as calibrator:
+    """Steered as on a device, and so linearised at the same points."""
+    with Calibrator(case.observation, case.sky, solve, compiled=False, **options) as calibrator:
+        calibrator._problem.steers = True
         for step in case.list:
             calibrator.feed(step)
         return calibrator.estimate(), calibrator.finish(warn=False)
 
 
-def assert_same(found, expected):
+def assert_same(found, expected, sigmas=0.02, rtol=0.01):
     for name, sigma in expected.sigmas.items():
-        assert ((found.values[name].cpu() - expected.values[name]).abs() <= 0.02 * sigma).all()
-        torch.testing.assert_close(found.sigmas[name].cpu(), sigma, rtol=0.01, atol=0)
+        assert ((found.values[name].cpu() - expected.values[name]).abs() <= sigmas * sigma).all()
+        torch.testing.assert_close(found.sigmas[name].cpu(), sigma, rtol=rtol, atol=0)
 
 
 @pytest.mark.parametrize("chain", [name for name in CHAINS if "Compiled" not in name])
@@ -39,15 +43,27 @@ def test_the_information_pass_never_waits_and_can_be_captured(chain):
     assert counts.waits == counts.copies == 0
 
 
-@pytest.mark.parametrize("solve", ["clock,tec", "gain"])
-def test_a_tracking_step_takes_few_launches_and_one_wait(solve):
-    found = []
+@pytest.mark.parametrize("solve", ["clock,tec", "gain", "clock,screen"])
+def test_a_tracking_step_takes_few_launches_and_one_wait(solve, monkeypatch):
+    """Even where the changes are so quick that the host linearises again, and with a Gaussian in the sky."""
+    sky, found, passes, evaluate = Case(steps=1, sources=3).sky, [], [], CalibrationProblem.evaluate
+    sky.shape[0] = torch.tensor([1e-4, 5e-5, 1.0])
     for stations in (4, 9):
-        case = Case(effects=solve, stations=stations, steps=3, correlations=4, timescale=3000)
+        case = Case(effects=solve, stations=stations, steps=3, correlations=4, sky=sky, snr=100, timescale=60)
         with stand_in() as counts, Calibrator(case.observation.to(DEVICE), case.sky, solve) as calibrator:
-            found.append(each_step(calibrator, case.list, counts)[2:])
+            found.append(each_step(calibrator, case.list, counts)[2])
+            now = calibrator.estimate()
+            now = replace(now, **{x: {k: v.cpu() for k, v in getattr(now, x).items()} for x in ("values", "sigmas")})
     assert found[0] == found[1]
-    assert all(launches <= 150 and waits == 1 for launches, waits in found[0]), found
+    assert found[0][0] <= 150
+    assert found[0][1] == 1
+    monkeypatch.setattr(CalibrationProblem, "evaluate", lambda *x, **named: passes.append(1) or evaluate(*x, **named))
+    with Calibrator(case.observation, case.sky, solve) as calibrator:
+        for step in case.list:
+            passes.clear()
+            calibrator.feed(step)
+        assert len(passes) > 1
+        assert_same(now, calibrator.estimate(), 0.2, 0.03)  # each stops once chi-square is within 1 of its least
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,10 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from dataclasses import replace
+from functools import cached_property, partial, reduce
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +16,11 @@ from torchkf._support.errors import InputError
 from torchkf._support.memory import check_memory
 from torchkf.filters.compiled.eligibility import are_plain
 from torchkf.radio.equation import MeasurementEquation
+from torchkf.radio.frame import Frame
+from torchkf.radio.jones.screen import TecScreen
 from torchkf.radio.jones.term import JonesTerm
-from torchkf.radio.solver.bases import Basis, find_bases
+from torchkf.radio.solver.bases import Basis, find_bases, mask_of
+from torchkf.radio.solver.evidence.chunked import ChunkedEngine
 from torchkf.radio.solver.evidence.closed_form import ClosedFormEngine
 from torchkf.radio.solver.evidence.columns import ColumnEngine, DiagonalEngine
 from torchkf.radio.solver.evidence.compiled import CompiledEngine, has_kernel
@@ -31,6 +36,13 @@ from torchkf.visibilities.data import Observation, Visibilities
 from torchkf.visibilities.sky.model import SkyModel
 
 SEARCH_CHANNELS = 512
+
+
+class Steering(NamedTuple):
+    """The ``gain`` (n, n) from a step's Re(G^H W r) to its correction, if the ``trusted`` stations are as before."""
+
+    gain: Tensor
+    trusted: Tensor
 
 
 class CalibrationProblem:
@@ -49,6 +61,7 @@ class CalibrationProblem:
         channels, band: the number of channels of all processes, and the frequencies on which fringes are searched.
         snapshot_bytes: about the size of a step's snapshots on all processes together.
         compiled, compiled_on_host: whether kernels are used, where there are any, on the data and by the tracker.
+        steers: whether `evaluate` takes a `Steering`, which spares a device the wait for a second linearisation.
         tick: the usual time between steps, seconds.
     """
 
@@ -100,6 +113,7 @@ class CalibrationProblem:
         blocks = independent_blocks(chain, self.layout, observation, self.engine.hands)
         self.solved_blocks = blocks and [index[index < self.solved.size] for index in blocks]
         self.layout, self.blocks = self.layout.to(torch.device("cpu")), blocks and [index.cpu() for index in blocks]
+        self.steers = self.device.type != "cpu" and self.ranks.size == 1
         self.tick = usual_step(observation.times, observation.interval)
 
     def _check_memory(self, chain: Sequence[JonesTerm]) -> None:
@@ -148,21 +162,45 @@ class CalibrationProblem:
         spectra: Spectra = None,
         sampler: NoiseSampler | None = None,
         moves: Tensor | None = None,
+        steering: Steering | None = None,
     ) -> Sums:
         """`Engine.evaluate`, summed over these steps and over all processes. ``moves`` (step, n) add to the state.
 
-        The arguments and the result are on the host, and a device is waited for once.
+        The arguments and the result are on the host, and a device is waited for once. With ``steering`` it first
+        moves the state toward the fit of the one step, and the sums say where that led.
         """
-        states = state[None] if moves is None else state + moves
-        if self.device.type != "cpu":
-            packed = torch.from_numpy(np.concatenate([states.numpy().ravel(), locked.numpy(), levels.numpy()]))
-            flat, locked, levels = packed.to(self.device, non_blocking=True).split([states.numel(), *[len(locked)] * 2])
-            states, locked = flat.view(states.shape), locked > 0
-        each = (
-            self.engine.evaluate(part, own, locked, levels, spectra=spectra, sampler=sampler)
-            for part, own in zip(snapshots, itertools.cycle(states.unbind()))
-        )
+        evaluate = partial(self.engine.evaluate, locked=locked, levels=levels, spectra=spectra, sampler=sampler)
+        for snapshot in snapshots if self.device.type != "cpu" else ():
+            self._send_geometry(snapshot.frame)
+        if steering is not None:
+            state = self._steered(*snapshots, state, steering, levels)  # type: ignore[call-arg]
+            return replace(evaluate(*snapshots, state), state=state).on_host()
+        states = [state] if moves is None else (state + moves).unbind()
+        each = map(evaluate, snapshots, itertools.cycle(x.to(self.device, non_blocking=True) for x in states))
         return reduce(add, each).over(self.ranks).on_host()
+
+    def _steered(self, snapshot: Snapshot, state: Tensor, steering: Steering, levels: Tensor) -> Tensor:
+        engine, gain = self.engine, steering.gain
+        assert isinstance(engine, ChunkedEngine)
+        if engine.rounds == 1:  # an error of phase looks like a loss of amplitude, and no second round would mend that
+            gain = gain * ~mask_of(self.bases.amplitudes, self.layout)[:, None]
+        return engine.steered(snapshot, state, gain, steering.trusted, levels)
+
+    def _send_geometry(self, frame: Frame) -> None:
+        """A screen's basis is a hundred operations on a few numbers, so the host finds it for the device."""
+        for term in self.equation.terms:
+            if type(term) is TecScreen:
+                frame.remember(term, partial(self._basis, term, frame.time))
+
+    def _basis(self, screen: TecScreen, time: float) -> Tensor:
+        return screen.basis(replace(self._host_frame, time=time, _known={})).to(self.device, non_blocking=True)
+
+    @cached_property
+    def _host_frame(self) -> Frame:
+        host = torch.device("cpu")
+        return Frame(
+            self.observation.to(host), self.equation.directions.to(host), 0.0, self.layout.unit.new_zeros(0, 3)
+        )
 
 
 def usual_step(times: Tensor, interval: float) -> float:

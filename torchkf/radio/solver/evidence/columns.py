@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchkf.radio.frame import Frame
-from torchkf.radio.jones.algebra import multiply, sandwich, to_correlations
+from torchkf.radio.jones.algebra import sandwich, to_correlations
 from torchkf.radio.jones.screen import ScreenTerm
-from torchkf.radio.jones.station import ExponentialTerm
+from torchkf.radio.jones.station import ExponentialTerm, exponential
 from torchkf.radio.jones.term import JonesTerm, Quantity, Values, chain
 from torchkf.radio.solver.evidence.chunked import ChunkedEngine
+from torchkf.radio.solver.evidence.exponents import Exponents, is_exponent
 from torchkf.radio.solver.evidence.fit import BaselineFit
 from torchkf.radio.solver.evidence.snapshot import Reducer, Snapshot
 from torchkf.radio.state import StateLayout
@@ -38,9 +40,12 @@ class ColumnEngine(ChunkedEngine):
     def __init__(self, terms: Sequence[JonesTerm], layout: StateLayout, reducer: Reducer, band: Tensor) -> None:
         super().__init__(terms, layout, reducer, band)
         patch = reducer.equation.directions.patch
-        self.index = torch.cat([self._places(quantity, patch) for quantity in layout.quantities.values()], -1)
-        self.index = torch.nn.functional.pad(self.index, (0, 1), value=layout.size)  # the residual
-        self.width = max(len(patch), self.index.shape[-1])
+        self.index = torch.cat(self._all_places(patch), -1)
+        index = pad(self.index, (0, 1), value=layout.size)  # the residual
+        self.width, self.places_in_gram = max(len(patch), index.shape[-1]), (index * (layout.size + 1), index)
+
+    def _all_places(self, patch: Tensor) -> list[Tensor]:
+        return [self._places(quantity, patch) for quantity in self.layout.quantities.values()]
 
     def _places(self, quantity: Quantity, patch: Tensor) -> Tensor:
         """(baseline, column): where in the state this quantity's columns belong."""
@@ -78,7 +83,9 @@ class ColumnEngine(ChunkedEngine):
         packed = sandwich(left[self.first[rows]], snapshot.model[rows], right[self.second[rows]])
         return to_correlations(packed, self.hands)
 
-    def columns(self, stations: Stations, snapshot: Snapshot, rows: slice, fit: BaselineFit) -> Iterator[Tensor]:
+    def columns(
+        self, stations: Stations, snapshot: Snapshot, rows: slice, parts: Tensor, model: Tensor
+    ) -> Iterator[Tensor]:
         """Runs (baseline, column, channel, product) of the Jacobian, in the order of ``index``."""
         for name, quantity in self.layout.quantities.items():
             for derivative in stations.derivatives[name]:
@@ -88,14 +95,19 @@ class ColumnEngine(ChunkedEngine):
                 )
 
     def accumulate(self, gram: Tensor, stations: Stations, snapshot: Snapshot, rows: slice, fit: BaselineFit) -> None:
-        columns = torch.cat([*self.columns(stations, snapshot, rows, fit), fit.residual[:, None]], 1)
-        weight = (fit.weight * fit.used[:, None, None] / 2)[..., None].expand(-1, -1, -1, 2).flatten(1)
+        columns = torch.cat([*self.columns(stations, snapshot, rows, fit.parts, fit.model), fit.residual[:, None]], 1)
         # The products are in double precision so that J stays positive along directions that the data hardly see.
-        real = torch.view_as_real(columns).flatten(2).double()
-        blocks = (real * weight[:, None]) @ real.mT
-        blocks[:, -1, -1] = 0
-        index = self.index[rows]
-        gram.view(-1).index_add_(0, (index[:, :, None] * len(gram) + index[:, None]).flatten(), blocks.flatten())
+        real, weight = torch.view_as_real(columns).double(), (fit.weight * fit.gates.used)[:, None, ..., None]
+        blocks = (real * weight).flatten(2) @ real.flatten(2).mT
+        blocks[:, -1, -1].zero_()
+        row, column = self.places_in_gram
+        gram.view(-1).index_add_(0, (row[rows, :, None] + column[rows, None]).flatten(), blocks.flatten(), alpha=0.5)
+
+    def pull(
+        self, stations: Stations, snapshot: Snapshot, rows: slice, parts: Tensor, model: Tensor, weighted: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        columns = torch.view_as_real(torch.cat([*self.columns(stations, snapshot, rows, parts, model)], 1))
+        return self.index[rows], columns.flatten(2) @ torch.view_as_real(weighted).flatten(1)[..., None]
 
     def _sides(self, quantity: Quantity, frame: Frame, at_first: Tensor, at_second: Tensor) -> Sequence[Tensor]:
         """Columns from the derivatives (baseline, direction, channel, product) at a baseline's two ends."""
@@ -108,21 +120,49 @@ class ColumnEngine(ChunkedEngine):
 
 
 class DiagonalEngine(ColumnEngine):
-    """For scalar and diagonal terms. These commute, so a column is the model times a logarithmic derivative."""
+    """For scalar and diagonal terms. These commute, so a column is the model times a logarithmic derivative.
+
+    The `Exponents` among them are taken together, and their columns come first.
+    """
+
+    def __init__(self, terms: Sequence[JonesTerm], layout: StateLayout, reducer: Reducer, band: Tensor) -> None:
+        observation = reducer.equation.observation
+        self.exponents = Exponents(terms, layout, observation, reducer.products)
+        self.others = [term for term in terms if not is_exponent(term)]
+        super().__init__(terms, layout, reducer, band)
+        self.slopes = self.exponents.column_slopes().to(reducer.dtype).unflatten(-1, (-1, len(self.hands)))
+        self.dispersions = {  # (channel, 1) the derivative of a screen's logarithm
+            name: 1j * layout.units[name] * term.slope(observation.frequencies)[:, None]
+            for term in self.others
+            if isinstance(term, ScreenTerm)
+            for name in [term.quantities[0].name]
+        }
+        self.rough_dispersions = {name: slope.to(reducer.dtype) for name, slope in self.dispersions.items()}
+
+    def _all_places(self, patch: Tensor) -> list[Tensor]:
+        others = [self._places(quantity, patch) for term in self.others for quantity in term.quantities]
+        return [self.exponents.column_places(self.first, self.second), *others]
 
     def linearise(self, state: Tensor, frame: Frame) -> Stations:
-        values, exact = self.layout.unpack(state), replace(frame, dtype=torch.complex128)
+        logarithm = self.exponents.logarithms(state).unflatten(-1, (1, -1, len(self.hands)))
         factors, derivatives = [], dict[str, Tensor]()
-        for term in self.terms:
+        for term in self.others:
+            if isinstance(term, ScreenTerm):
+                name = term.quantities[0].name
+                seen = term.basis(frame) @ state[self.layout.slices[name]]
+                logarithm = torch.addcmul(logarithm, seen[..., None, None], self.dispersions[name])
+                continue
+            values, exact = self.layout.unpack(state), replace(frame, dtype=torch.complex128)
             factors.append(term.packed(values, frame).to(self.reducer.dtype))
             if isinstance(term, ExponentialTerm):
                 derivatives |= self._slopes(term, frame)
-            elif not isinstance(term, ScreenTerm):
+            else:
                 reciprocal = torch.where(factors[-1] == 0, 0, 1 / factors[-1])
                 for quantity in term.quantities:
                     change = self._differences(partial(term.packed, frame=exact), values, quantity.name)
                     derivatives[quantity.name] = self._products(change * reciprocal)
-        return Stations(self._products(reduce(multiply, sorted(factors, key=Tensor.numel))), derivatives)
+        jones = [exponential(logarithm).to(self.reducer.dtype), *map(self._products, factors)]
+        return Stations(reduce(torch.mul, sorted(jones, key=Tensor.numel)), derivatives)
 
     def _products(self, packed: Tensor) -> Tensor:
         return packed if packed.shape[-1] == 1 else to_correlations(packed, self.hands)
@@ -137,27 +177,32 @@ class DiagonalEngine(ColumnEngine):
 
     def predict(self, stations: Stations, snapshot: Snapshot, rows: slice) -> Tensor:
         assert snapshot.model is not None
-        left = stations.jones.index_select(0, self.first[rows])
-        right = stations.jones.conj_physical().index_select(0, self.second[rows])
-        parts = left.mul_(right) * self._products(snapshot.model[rows])
-        return parts.expand(*parts.shape[:-1], len(self.hands))
+        left, right = self.at_ends(stations.jones, rows)
+        return left * right.conj() * self._products(snapshot.model[rows])
 
-    def columns(self, stations: Stations, snapshot: Snapshot, rows: slice, fit: BaselineFit) -> Iterator[Tensor]:
+    def columns(
+        self, stations: Stations, snapshot: Snapshot, rows: slice, parts: Tensor, model: Tensor
+    ) -> Iterator[Tensor]:
         p, q = self.first[rows], self.second[rows]
-        for term in self.terms:
+        yield model[:, None] * self.slopes
+        for term in self.others:
             if isinstance(term, ScreenTerm):
-                yield self._screen_columns(term, snapshot.frame, rows, fit)
+                yield self._screen_columns(term, snapshot.frame, rows, parts)
                 continue
-            model = fit.parts if term.direction_dependent else fit.model[:, None]
+            own = parts if term.direction_dependent else model[:, None]
             for quantity in term.quantities:
                 for slope in stations.derivatives[quantity.name]:
                     ends = (slope, slope) if len(slope) == 1 else (slope[p], slope[q])
-                    yield from self._sides(quantity, snapshot.frame, model * ends[0], model * ends[1].conj())
+                    yield from self._sides(quantity, snapshot.frame, own * ends[0], own * ends[1].conj())
 
-    def _screen_columns(self, screen: ScreenTerm, frame: Frame, rows: slice, fit: BaselineFit) -> Tensor:
+    def _screen_columns(self, screen: ScreenTerm, frame: Frame, rows: slice, parts: Tensor) -> Tensor:
         """A screen's phase is linear in its values, so its columns are one small real matrix product a baseline."""
-        basis = screen.basis(frame) * self.layout.units[screen.quantities[0].name]
-        difference = (basis[self.first[rows]] - basis[self.second[rows]]).to(fit.weight.dtype).mT
-        turned = fit.parts * (1j * screen.slope(frame.frequencies)).to(self.reducer.dtype)[:, None]
+
+        def between() -> Tensor:
+            return torch.sub(*self.at_ends(screen.basis(frame), rows)).to(parts.dtype.to_real()).mT
+
+        whole = len(parts) == len(self.first)
+        difference = frame.remember((screen, parts.dtype), between) if whole else between()
+        turned = parts * self.rough_dispersions[screen.quantities[0].name]
         columns = difference @ torch.view_as_real(turned.contiguous()).flatten(2)
         return torch.view_as_complex(columns.unflatten(-1, (*turned.shape[2:], 2)))

@@ -37,11 +37,10 @@ class CompiledEngine(Engine):
         self.exponents = Exponents(terms, layout, reducer.equation.observation, self.hands)
         self.screen = next((term for term in terms if isinstance(term, ScreenTerm)), None)
         self.name = name = self.screen.quantities[0].name if self.screen else ""
-        slopes, index, shared = self.exponents.slopes, self.exponents.index, self.exponents.shared
-        slopes = torch.cat([slopes + slopes.conj() * shared[:, None], slopes[~shared].conj()])
+        slopes, index, shared = self.exponents.column_slopes(), self.exponents.index, self.exponents.shared
         common = torch.cat([layout.index.get(name, index[0, :0]), index.new_tensor([layout.size])])
         by_baseline, by_station = (
-            torch.cat([index[p], index[q][:, ~shared], common.expand(len(p), -1)], -1)
+            torch.cat([self.exponents.column_places(p, q), common.expand(len(p), -1)], -1)
             for p, q in (self.ends, [torch.arange(layout.stations)] * 2)
         )
         dispersion = self.screen.slope(frequencies) * layout.units[name] if self.screen else 0 * frequencies

@@ -37,7 +37,7 @@ class Engine(ABC):
         self.feeds = 2 if any(quantity.axis == "pol" for quantity in layout.quantities.values()) else 1
         self.patches = layout.patches if any(part.per == "patch" for part in layout.quantities.values()) else 1
         self.windows = layout.windows if any(part.per == "window" for part in layout.quantities.values()) else 1
-        self.hands = ((0, 0),) if reducer.merged else reducer.hands
+        self.hands = reducer.products
 
     @abstractmethod
     def evaluate(

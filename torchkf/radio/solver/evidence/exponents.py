@@ -50,12 +50,27 @@ class Exponents:
                 shared += [quantity.per == "array"] * len(each)
         self.slopes = torch.cat(slopes).flatten(1)
         self.index = torch.cat([layout.station.new_zeros(layout.stations, 0), *index], -1)
+        self._own = layout.indices([j for j, common in enumerate(shared) if not common])
         self.shared = torch.tensor(shared, dtype=torch.bool).to(frequencies.device)
+
+    def logarithms(self, state: Tensor) -> Tensor:
+        """(station, channel x product) those of the gains."""
+        parts = state[self.index] @ torch.view_as_real(self.slopes).flatten(1)
+        return torch.view_as_complex(parts.view(len(parts), -1, 2))
 
     def gains(self, state: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """(station, channel x product)."""
-        logarithm = state[self.index] @ torch.view_as_real(self.slopes).flatten(1)
-        return exponential(torch.view_as_complex(logarithm.view(len(logarithm), -1, 2))).to(dtype)
+        return exponential(self.logarithms(state)).to(dtype)
+
+    def column_slopes(self) -> Tensor:
+        """(column, channel x product) a visibility's derivatives over itself: by its first station's values and the
+        shared ones, and then by its second station's."""
+        slopes, shared = self.slopes, self.shared
+        return torch.cat([slopes + slopes.conj() * shared[:, None], slopes[self._own].conj()])
+
+    def column_places(self, first: Tensor, second: Tensor) -> Tensor:
+        """(baseline, column) the places of those values in the state."""
+        return torch.cat([self.index[first], self.index[second][:, self._own]], -1)
 
 
 def independent_blocks(

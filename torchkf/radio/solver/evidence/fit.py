@@ -1,5 +1,7 @@
 """Residuals of a run of baselines, and the gate that keeps interference out of them."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -11,8 +13,44 @@ GATE = 14.0  # normal noise exceeds this many times its mean power once in a mil
 
 def passes(misfit: Tensor, strength: Tensor, limit: Tensor, excused: Tensor | None) -> Tensor:
     """The gate on w |r|^2, which is wider where the residual has been put down to the model."""
-    share = SMALL_RESIDUAL if excused is None else SMALL_RESIDUAL + excused
+    return _within(misfit, strength, limit, SMALL_RESIDUAL if excused is None else SMALL_RESIDUAL + excused)
+
+
+def _within(misfit: Tensor, strength: Tensor, limit: Tensor, share: Tensor | float) -> Tensor:
     return misfit <= torch.maximum(limit, share * strength)
+
+
+class Gates(NamedTuple):
+    """What the stations' locks and residual levels mean for each baseline. All but ``partner`` are (baseline, 1, 1).
+
+    Attributes:
+        limit, share: w |r|^2 passes if it is under the first, or under the second times w |m|^2.
+        used: 1 if both stations are locked, and otherwise 0.
+        partner: (2, baseline, 1) for each end, 1 if the other is locked.
+    """
+
+    limit: Tensor
+    share: Tensor
+    used: Tensor
+    partner: Tensor
+
+    @classmethod
+    def of(cls, ends: Tensor, locked: Tensor, levels: Tensor, device: torch.device) -> "Gates":
+        """Found where the arguments are, and moved to ``device`` in one piece."""
+        partner = locked.float()[ends.flip(0)]
+        used = partner[0] * partner[1]
+        columns = [(GATE * levels).float()[ends].amax(0), SMALL_RESIDUAL + UNLOCKED * (1 - used), used]
+        table = torch.cat([torch.stack(columns), partner]).to(device, non_blocking=True)[..., None]
+        return cls(table[0, ..., None], table[1, ..., None], table[2, ..., None], table[3:])
+
+    def during(self, rows: slice) -> "Gates":
+        """Those of a run of baselines."""
+        return Gates(self.limit[rows], self.share[rows], self.used[rows], self.partner[:, rows])
+
+
+def summed(parts: Tensor) -> Tensor:
+    """The model (baseline, channel, product), from its ``parts`` by direction."""
+    return parts[:, 0] if parts.shape[1] == 1 else parts.sum(1)
 
 
 class BaselineFit:
@@ -21,20 +59,17 @@ class BaselineFit:
     Attributes:
         parts: the model by direction, (baseline, direction, channel, product).
         weight: zero where the gate has closed.
-        used: (baseline,) 1 if both stations are locked, and otherwise 0.
         strength, cross: w |m|^2 and w r conj(m).
     """
 
-    def __init__(self, parts: Tensor, snapshot: Snapshot, rows: slice, limit: Tensor, used: Tensor) -> None:
-        self.parts, self.used, self.given = parts, used, snapshot.weight[rows]
-        self.model = parts[:, 0] if parts.shape[1] == 1 else parts.sum(1)
+    def __init__(self, parts: Tensor, snapshot: Snapshot, rows: slice, gates: Gates) -> None:
+        self.parts, self.gates, self.given, self.model = parts, gates, snapshot.weight[rows], summed(parts)
         self.residual = snapshot.data[rows] - self.model
         self.misfit = self.given * power(self.residual)
         strength = self.given * power(self.model)
-        excused = torch.rsub(used, UNLOCKED, alpha=UNLOCKED)[:, None, None]
-        excused = excused if snapshot.excused is None else excused + snapshot.excused[rows]
+        share = gates.share if snapshot.excused is None else gates.share + snapshot.excused[rows]
         self.valid = self.given.detach().sign()
-        self.kept = self.valid * passes(self.misfit.detach(), strength.detach(), limit, excused)
+        self.kept = self.valid * _within(self.misfit.detach(), strength.detach(), gates.limit, share)
         self.weight = self.given * self.kept
         self.strength = strength * self.kept
         self.cross = torch.view_as_real((self.residual * self.model.conj()).mul_(self.weight))

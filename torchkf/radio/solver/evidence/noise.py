@@ -44,22 +44,22 @@ class NoiseSampler:
             self.current = torch.zeros_like(snapshot.data)
         return self.current
 
-    def tallies(self, fit: BaselineFit, snapshot: Snapshot, rows: slice, limit: Tensor) -> list[Tensor]:
+    def tallies(self, fit: BaselineFit, snapshot: Snapshot, rows: slice) -> list[Tensor]:
         """The six noise columns of `Tally`, for each datum."""
         # Turning the residual by the model's phase stops the gains' own phases from counting as a difference.
         white = torch.view_as_complex(fit.cross * fit.strength.clamp_min(1e-30).rsqrt()[..., None])
-        self.opened(snapshot)[rows] = white
-        # A datum without weight is NaN here, so that its differences count as no pair.
-        here, (_, channels, products) = white.masked_fill(white == 0, torch.nan), white.shape
-        earlier = (
-            here if self.previous is None else self.previous[rows].masked_fill(self.previous[rows] == 0, torch.nan)
-        )
+        if white.shape == snapshot.data.shape:
+            self.current = white
+        else:
+            self.opened(snapshot)[rows] = white
+        earlier, (_, channels, products) = white if self.previous is None else self.previous[rows], white.shape
         apart = min(channels_apart(channels), channels)
-        others = [pad(here[:, apart:], (0, 0, 0, apart), value=torch.nan), here[..., -1:].expand_as(here), earlier]
-        squares = power(torch.stack(others) - here).mul_(0.5).nan_to_num_(0.0)
+        others = torch.stack([pad(white[:, apart:], (0, 0, 0, apart)), white[..., -1:].expand_as(white), earlier])
+        # A datum without weight is zero here, and makes no pair.
+        squares = power(others - white).mul_(0.5).masked_fill_(others.mul_(white) == 0, 0)
         hand = squares[1]
         if snapshot.hand_noise is not None:
-            hand.copy_(snapshot.hand_noise[rows, :, None]).masked_fill_(hand > limit, 0)
+            hand.copy_(snapshot.hand_noise[rows, :, None]).masked_fill_(hand > fit.gates.limit, 0)
         elif products > 2:
             hand[..., 1:] = 0
         return [column for pair in zip(squares, squares.sign(), strict=True) for column in pair]

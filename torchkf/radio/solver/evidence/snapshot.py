@@ -25,7 +25,8 @@ def power(values: Tensor) -> Tensor:
 
 def by_baseline(*columns: Tensor) -> Tensor:
     """Float64 (baseline, column): the sums of these, each (baseline, channel, product)."""
-    return torch.stack(columns, 1).sum((2, 3)).double()
+    stacked = torch.stack(columns, 1)
+    return stacked.sum((2, 3)).double() if stacked.is_cpu else stacked.sum((2, 3), dtype=torch.float64)
 
 
 @dataclass
@@ -57,6 +58,7 @@ class Reducer:
     Attributes:
         hands: the place in the coherency matrix of each correlation that is used.
         merged: whether they share one model and so become one product.
+        products: the place of each of a snapshot's products.
         divided: whether the data are divided by the model, as if the sky were a unit source at the phase centre.
         scale: data over model in the first step, roughly; ``weight_unit`` likewise is the typical w |y|^2.
     """
@@ -71,6 +73,7 @@ class Reducer:
         self.hands = tuple(hands[i] for i in self.columns)
         unpolarised = equation.sky is not None and not equation.polarised
         self.merged = kinds <= {"scalar"} and (divided or unpolarised)
+        self.products = ((0, 0),) if self.merged else self.hands
         self.scale = self.weight_unit = 1.0
         self._reduce = self._by_kernel if compiled and "full" not in kinds else self._by_torch
 

@@ -1,6 +1,6 @@
 """All that the solver keeps of a step's data at one state. Every field adds over chunks, sub-bands and machines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import IntEnum
 from functools import cached_property
 
@@ -47,11 +47,13 @@ class Sums:
         stations: (station, `Tally`).
         spectra: (station, group, channel, 3) if asked for, over baselines to locked stations: the real and imaginary
             part of w y conj(m), and w |m|^2. A group is the part of m for one feed and patch.
+        state: (n,) where they were taken, if the device chose that.
     """
 
     gram: Tensor
     stations: Tensor
     spectra: Tensor | None = None
+    state: Tensor | None = None
 
     def __add__(self, other: "Sums") -> "Sums":
         spectra = None if self.spectra is None else self.spectra + other.spectra  # type: ignore[operator]
@@ -69,9 +71,9 @@ class Sums:
         """By one copy, and so one wait for the device."""
         if self.gram.device.type == "cpu":
             return self
-        parts = [self.gram, self.stations, *([] if self.spectra is None else [self.spectra])]
-        flat = torch.cat([part.flatten() for part in parts]).cpu().split([part.numel() for part in parts])
-        return Sums(*(values.view(part.shape) for values, part in zip(flat, parts, strict=True)))
+        parts = {x.name: part for x in fields(self) if (part := getattr(self, x.name)) is not None}
+        flat = torch.cat([part.flatten() for part in parts.values()]).cpu().split([x.numel() for x in parts.values()])
+        return Sums(**{name: values.view(parts[name].shape) for name, values in zip(parts, flat, strict=True)})
 
     def over(self, ranks: Ranks) -> "Sums":
         """The total over all processes, by one all-reduce."""

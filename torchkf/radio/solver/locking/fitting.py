@@ -20,7 +20,7 @@ from torchkf.radio.solver.evidence.noise import NoiseSampler
 from torchkf.radio.solver.evidence.snapshot import Snapshot
 from torchkf.radio.solver.evidence.sums import Sums, Tally
 from torchkf.radio.solver.locking.model_error import excused
-from torchkf.radio.solver.problem import CalibrationProblem
+from torchkf.radio.solver.problem import CalibrationProblem, Steering
 
 _HISTORY = 200.0  # the last step's noise level counts as much as this many data
 _GRID = 256  # noise levels are rounded to this many an octave
@@ -144,12 +144,20 @@ class Fitter:
         """(snapshot, n) how far the drift has taken the state at each."""
         return None if self.drift is None else self.lags[:, None] * self.drift
 
-    def read(self, state: Tensor, locked: Tensor, levels: Tensor, *, spectra: Spectra = None) -> Evaluation:
+    def read(
+        self,
+        state: Tensor,
+        locked: Tensor,
+        levels: Tensor,
+        *,
+        spectra: Spectra = None,
+        steering: Steering | None = None,
+    ) -> Evaluation:
         """Evaluate, and again if the gate at ``levels`` proves to have cut good data or passed interference."""
+        options = {"spectra": spectra, "sampler": self.sampler, "moves": self.moves}
         for _ in range(4):
-            sums = self.problem.evaluate(
-                self.snapshots, state, locked, levels, spectra=spectra, sampler=self.sampler, moves=self.moves
-            )
+            sums = self.problem.evaluate(self.snapshots, state, locked, levels, steering=steering, **options)  # type: ignore[arg-type]
+            state, steering = state if sums.state is None else sums.state, None
             (count, kept, misfit, seen), used = sums.table[_GATING], levels.numpy()
             gating = self.robust and seen.sum() / 2 >= _FEWEST_TO_GATE * self.problem.parameters(seen > 0)
             found = sums.levels(locked) if gating else np.full_like(used, np.inf)

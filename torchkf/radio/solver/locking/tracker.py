@@ -4,7 +4,8 @@ Its dynamics are deliberately loose: a random walk whose steps adapt, about a dr
 the linearisation near the truth and show up jumps, since the evidence does not depend on them.
 
 It works on the host, wherever the data are: it branches on values at every turn, and its state is small beside the
-data. A device is waited for once for each linearisation. The small arrays are NumPy's, whose operations are quicker.
+data. The small arrays are NumPy's, whose operations are quicker. A device is waited for once for each linearisation,
+so it is asked to correct the prediction by itself first, after which one is enough.
 """
 
 import math
@@ -27,7 +28,7 @@ from torchkf.radio.solver.locking.acquisition import DETECTION, Acquisition, Loc
 from torchkf.radio.solver.locking.fitting import Evaluation, Fitter, Outcome
 from torchkf.radio.solver.locking.hypotheses import Hypotheses
 from torchkf.radio.solver.locking.turns import Turns
-from torchkf.radio.solver.problem import CalibrationProblem
+from torchkf.radio.solver.problem import CalibrationProblem, Steering
 from torchkf.radio.solver.terms import WRAP
 
 # Variances of a step of the random walk, in the state's natural units: about radians squared.
@@ -145,11 +146,12 @@ class Tracker:
         memory, time = self.memory, snapshot.frame.time
         noise = None if math.isnan(memory.noise) else memory.noise
         ticks = 0.0 if math.isnan(memory.time) else (time - memory.time) / self.problem.tick
+        steering = self._steering(noise)
         prior, gained = self._predict(ticks)
         sampler = self.sampler if self.sampler.samples(number) else None
         fitter = Fitter(self.problem, [snapshot], robust=self.robust, sampler=sampler)
         fitter.known = None if self.wraps is None else self.turns.settled
-        first, outcome = self._follow(fitter, prior, noise)
+        first, outcome = self._follow(fitter, prior, noise, steering)
         fitter.known = None  # a search may open a wrap again
         hold = LockState(prior, outcome, torch.from_numpy(memory.new), torch.from_numpy(0 * gained), self.stacked)
         if ((outcome.reading.sums.table[Tally.SEEN] > 0) & ~hold.locked.numpy()).any():
@@ -168,12 +170,14 @@ class Tracker:
         memory.locked = memory.locked & (memory.slack < _ADRIFT)
         return widened(memory.belief, gained, memory.drift * min(ticks, 10.0)), gained
 
-    def _follow(self, fitter: Fitter, prior: Gaussian, noise: float | None) -> tuple[Evaluation, Outcome]:
+    def _follow(
+        self, fitter: Fitter, prior: Gaussian, noise: float | None, steering: Steering | None
+    ) -> tuple[Evaluation, Outcome]:
         """Update with the locked stations, letting go of those that have lost coherence or jumped."""
         locked, levels = self.memory.locked, torch.from_numpy(self.memory.levels)
         while True:
-            reading = fitter.read(prior.mean, torch.from_numpy(locked), levels)
-            lost, levels = self._incoherent(reading), reading.levels
+            reading = fitter.read(prior.mean, torch.from_numpy(locked), levels, steering=steering)
+            lost, levels, steering = self._incoherent(reading), reading.levels, None
             if not lost.any():
                 if self.update is not None and noise is not None and self._settled(locked):
                     outcome = self.update(prior, fitter.snapshots[0], reading, noise)
@@ -182,6 +186,14 @@ class Tracker:
                 if not (lost := self._surprising(prior, outcome)).any():
                     return reading, outcome
             locked = locked & ~lost
+
+    def _steering(self, noise: float | None) -> Steering | None:
+        """The information changes little from step to step, so the last covariance serves as this step's."""
+        memory = self.memory
+        if not self.problem.steers or self.update is not None or noise is None:
+            return None
+        trusted = memory.locked & (memory.slack == 0) & np.isfinite(memory.coherence)
+        return Steering(memory.belief.cov * (2 / noise), torch.from_numpy(trusted)) if trusted.any() else None
 
     def _settled(self, locked: np.ndarray) -> bool:
         return bool(locked.any()) and (self.wraps is None or bool(self.turns.settled.numpy()[locked].all()))
