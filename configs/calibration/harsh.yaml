@@ -31,3 +31,30 @@ cases:
   "four stations, one step, faint": {stations: 4, steps: 1, snr: 3, channels: 256}
   "five stations, one step": {stations: 5, steps: 1, snr: 300}
   "two stations, bright": {stations: 2, steps: 4, snr: 300, seeing: 0.5}
+  compact millimetre array: {frequency: 1.0e+11, width: 1.6e+7, windows: 6, channels: 30, stations: 12, steps: 12, seeing: 0.6, snr: 1, edge: 0.05, faults: flags}
+  "low dipoles, one hand": {frequency: 3.5e+7, width: 1.95e+5, channels: 96, stations: 24, steps: 8, tec: 0.8, snr: 0.7, spread: 0.8, hands: XX, faults: bursts}
+  wide-band dishes: {frequency: 4.5e+9, width: 4.0e+6, windows: 4, channels: 32, stations: 14, steps: 8, seeing: 0.2, snr: 30, edge: 0.05, spread: 0.6, hands: RR RL LR LL, faults: station}
+draws:
+  stations: [4, 5, 6, 8, 12, 16]
+  steps: [1, 2, 3, 6, 20]
+  channels: [2, 5, 8, 15, 32, 100]
+  windows: [1, 1, 1, 2, 3]
+  hands: [XX, RR LL, XX XY YX YY]
+  band:
+    - {frequency: 6.0e+7, width: 2.0e+4}
+    - {frequency: 1.5e+8, width: 2.0e+5}
+    - {frequency: 1.4e+9, width: -1.0e+6}
+    - {frequency: 1.0e+11, width: 3.0e+7}
+  snr: [0.7, 2, 10, 100, 2000]
+  delay: [0, 0.3, 1.5]
+  rate: [0, 0, 0.05]
+  seeing: [0, 0.03, 0.3, 1.5]
+  drift: [0, 0, 0.1]
+  ripple: [0, 0.1, 0.4]
+  standing: [0, 0.05]
+  edge: [1, 0.5, 0.1]
+  spread: [0.1, 1]
+  sefd: [0, 0.4]
+  resolved: [0, 0, 0.03, 0.15]
+  scale: [1.0e-6, 1, 1.0e+7]
+  faults: ["", "", flags, station, hand, carrier, weights, jump]

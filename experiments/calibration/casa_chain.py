@@ -1,7 +1,7 @@
 """CASA's chain of tasks on a calibrator, run by an interpreter that has `casatasks`: DATA REFANT VARIANT [RAW].
 
-The solutions from DATA are applied to RAW, or else to DATA. Several such jobs may follow each other, all with RAW. It
-imports nothing of torchkf.
+The solutions from DATA are applied to RAW, or else to DATA. Several such jobs may follow each other, all with RAW; one
+that fails then leaves its RAW uncorrected. It imports nothing of torchkf.
 """
 
 import shutil
@@ -38,4 +38,8 @@ def chain(data: str, reference: str, variant: str, raw: str | None = None) -> No
 
 
 for start in range(1, len(sys.argv), 4):
-    chain(*sys.argv[start : start + 4])
+    try:
+        chain(*sys.argv[start : start + 4])
+    except (RuntimeError, ValueError, OSError):
+        if len(sys.argv) <= 5:
+            raise

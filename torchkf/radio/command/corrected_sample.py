@@ -9,8 +9,10 @@ from torch import Tensor
 from torchkf._support.geodesy import SPEED_OF_LIGHT
 from torchkf.radio.solver.constant.baselines import quotient
 from torchkf.radio.solver.constant.ratios import baselines_of, parallel_hands
+from torchkf.radio.solver.evidence.snapshot import power
 from torchkf.radio.solver.result import Calibration
 from torchkf.radio.solver.source import StepSource
+from torchkf.visibilities.data import Visibilities
 
 _STEPS = 24
 _VISIBILITIES = 20_000_000
@@ -32,6 +34,20 @@ class CorrectedSample:
     by_channel: Tensor
 
 
+def _band_means(step: Visibilities, corrected: Tensor, hands: list[int], counts: Tensor) -> Tensor:
+    """(baseline,) over these ``hands``. What is flagged and what has no solution are added to ``counts``."""
+    sums, total = corrected.new_zeros(len(corrected)), torch.zeros(len(corrected), dtype=corrected.real.dtype)
+    for hand in hands:
+        values, weight = corrected[..., hand], step.weight[..., hand]
+        counts[0] += weight == 0
+        counts[1] += values.real.isnan()
+        # Weights go with the square of the gain that was taken out. All baselines weigh the band alike.
+        weight = (weight * power(step.data[..., hand]) / power(values)).nan_to_num_(0.0, 0.0)
+        weight = weight.sign() * weight.mean(0)
+        sums, total = sums + values.nan_to_num(0.0, 0.0, 0.0).mul_(weight).sum(1), total + weight.sum(1)
+    return quotient(sums, total)
+
+
 def corrected_sample(result: Calibration, sources: Sequence[StepSource]) -> CorrectedSample:
     """``sources`` are the fields."""
     observation = result.equation.observation.to("cpu")
@@ -42,12 +58,7 @@ def corrected_sample(result: Calibration, sources: Sequence[StepSource]) -> Corr
         steps, points = len(source.observation.times), []
         for place in torch.linspace(0, steps - 1, min(most, steps)).long().tolist():
             step = next(iter(source.steps(place, place + 1))).to("cpu")
-            values, weight = result.corrected(step).cpu()[..., hands], step.weight[..., hands]
-            counts += torch.stack([weight == 0, ~values.isfinite()]).sum(-1)
-            # Weights go with the square of the gain that was taken out. All baselines weigh the band alike.
-            weight = (weight * (step.data[..., hands] / values).abs() ** 2).nan_to_num(0.0, 0.0)
-            weight = weight.sign() * weight.mean(0)
-            mean = quotient((weight * values.nan_to_num(0.0)).sum((1, 2)), weight.sum((1, 2)))
+            mean = _band_means(step, result.corrected(step).cpu(), hands, counts)
             points.append((step.uvw[mean != 0, :2].norm(dim=-1) * per_metre, mean[mean != 0]))
             total += len(hands)
         lengths.append(torch.cat([length for length, _ in points]))

@@ -211,7 +211,8 @@ def _draw_chi2(axes: "Axes", result: Calibration) -> None:
     for label, chi2 in ((before, result.chi2_before), ("after", result.chi2_after)):
         axes.plot(minutes, chi2.numpy(force=True), "." if len(minutes) < 40 else "-", label=label)
     axes.axhline(1, color="k", linestyle=":", linewidth=0.8)
-    axes.set(title="reduced chi-square", xlabel="minutes", yscale="log")
+    low, high = axes.dataLim.intervaly
+    axes.set(title="reduced chi-square", xlabel="minutes", yscale="log" if high > 5 * low else "linear")
     axes.legend(fontsize=8, frameon=False)
 
 

@@ -30,18 +30,17 @@ def residual_images(result: Calibration, source: StepSource) -> DirtyImage | Non
     for number in solved[torch.linspace(0, len(solved) - 1, min(_STEPS, len(solved))).long()].tolist():
         place = int((source.observation.times - result.times[number].cpu()).abs().argmin())
         step = next(iter(source.steps(place, place + 1))).to(result.tracked.device)
-        after = result.residuals(step)
-        step = replace(step, weight=step.weight * after.isfinite())
+        after = step.data[:, channels] - result.predicted(step)[:, channels]
+        model = equation(equation.zeros(), step.uvw, step.time, model=step.model)[:, channels].to(torch.complex128)
+        step = replace(step, data=step.data[:, channels], weight=step.weight[:, channels] * after.isfinite())
         if step.weight.any():
             image = image or _blank_image(equation, step)
-            residuals = torch.stack([_before(equation, step), after.nan_to_num(0, 0, 0)])
-            frame = equation.frame(step.uvw, step.time).band(channels)
-            image.add(frame, residuals[:, :, channels], step.weight[:, channels])
+            residuals = torch.stack([_before(model, step), after.nan_to_num(0, 0, 0).to(step.data.dtype)])
+            image.add(equation.frame(step.uvw, step.time).band(channels), residuals, step.weight)
     return image
 
 
-def _before(equation: MeasurementEquation, step: Visibilities) -> Tensor:
-    model = equation(equation.zeros(), step.uvw, step.time, model=step.model).to(torch.complex128)
+def _before(model: Tensor, step: Visibilities) -> Tensor:
     factor = ((step.weight * step.data.abs().double() ** 2).sum() / (step.weight * model.abs() ** 2).sum()).sqrt()
     return (step.data - factor.nan_to_num(0, 0) * model).to(step.data.dtype)
 

@@ -12,6 +12,8 @@ from torch import Tensor
 
 def phasor(turns: Tensor, dtype: torch.dtype) -> Tensor:
     """exp(2 pi i turns). Whole turns are dropped in the input's precision, so single precision can take the sine."""
+    if not turns.is_cpu:  # in four launches, not seven
+        return (turns.frac().to(dtype.to_real()) * (2j * math.pi)).exp()
     angle = (turns - turns.detach().round()).to(dtype.to_real()) * (2 * math.pi)
     return torch.complex(angle.cos(), angle.sin())
 
@@ -28,6 +30,10 @@ def multiply(left: Tensor, right: Tensor) -> Tensor:
     sizes = left.shape[-1], right.shape[-1]
     if 4 not in sizes or 1 in sizes:
         return left * right
+    if sizes[0] == 2:
+        return torch.stack([left[..., 0]] * 2 + [left[..., 1]] * 2, -1) * right
+    if sizes[1] == 2:
+        return left * torch.cat([right, right], -1)
     a, b = unpack(left), unpack(right)
     return (a[..., :, :1] * b[..., :1, :] + a[..., :, 1:] * b[..., 1:, :]).flatten(-2)
 

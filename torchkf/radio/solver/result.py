@@ -18,6 +18,8 @@ from torchkf.radio.solver.source import for_equation
 from torchkf.visibilities.data import Observation, Visibilities
 from torchkf.visibilities.solutions.tables import Solutions
 
+_CHUNK_ELEMENTS = 1 << 17  # baselines times channels
+
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
@@ -80,10 +82,10 @@ class Calibration:
         own = self._field_of(step)
         number, step = own._find(step)
         receiver, model = own._tracked_model(number, step)
-        if own.constants is not None:
-            jones, observation = own.constants.jones(number, receiver), own.equation.observation
-            model = sandwich(jones[observation.antenna1], model, jones[observation.antenna2])
-        return own._marked(to_correlations(model, own.equation.observation.hands), number)
+        jones = model.new_ones(1) if own.constants is None else own.constants.jones(number, receiver)
+        if jones.shape[-1] == 4:
+            return own._scaled(own._mixed(jones, model), model.new_ones(1), number)
+        return own._scaled(to_correlations(model, own.equation.observation.hands), jones, number)
 
     def residuals(self, step: Visibilities) -> Tensor:
         """The data minus the corrupted model, like ``step.data``: 0 where flagged, and NaN with no solution."""
@@ -103,15 +105,13 @@ class Calibration:
         jones, usable = chain(terms, values, frame)[:, 0], step.weight > 0
         if constants is not None:
             jones = multiply(constants.jones(number, own._receiver(values, frame)), jones)
-        undo, data = inverse(jones).to(step.data.dtype), from_correlations(step.data, observation.hands)
-        fixed = to_correlations(
-            sandwich(undo[observation.antenna1], data, undo[observation.antenna2]), observation.hands
-        )
+        undo, fixed = inverse(jones).to(step.data.dtype), step.data
         if jones.shape[-1] == 4:
+            undo, fixed = undo.new_ones(1), own._mixed(undo, from_correlations(fixed, observation.hands))
             # A cross hand cannot be freed of the parallel hands that leak into it if those are missing.
             parallel = usable.new_tensor([row == column for row, column in observation.hands])
             fixed = fixed.where(parallel | usable[..., parallel].all(-1, keepdim=True), torch.nan)
-        return torch.where(usable, own._marked(fixed, number), 0)
+        return own._scaled(fixed, undo, number).masked_fill_(~usable, 0)
 
     def _find(self, step: Visibilities) -> tuple[int, Visibilities]:
         """The number of this step's solution, and the step as the equation takes it."""
@@ -140,13 +140,21 @@ class Calibration:
             return model.new_ones(2), model
         return self._receiver(values, frame), model * self.constants.spectrum[:, None]
 
-    def _marked(self, values: Tensor, number: int) -> Tensor:
+    def _mixed(self, jones: Tensor, packed: Tensor) -> Tensor:
+        """The correlations of ``packed`` visibilities between their stations' whole matrices."""
+        observation = self.equation.observation
+        length = max(1, _CHUNK_ELEMENTS // len(observation.frequencies))
+        parts = zip(*(x.split(length) for x in (observation.antenna1, packed, observation.antenna2)), strict=True)
+        return torch.cat([to_correlations(sandwich(jones[p], x, jones[q]), observation.hands) for p, x, q in parts])
+
+    def _scaled(self, values: Tensor, diagonal: Tensor, number: int) -> Tensor:
+        """Correlations times the ``diagonal`` factors of their two feeds, and NaN where either has no solution."""
         observation, solved = self.equation.observation, self.tracked[number, :, None, None]
         solved = by_feed(solved) if self.constants is None else solved & self.constants.valid
+        factors = diagonal.where(solved, torch.nan)
         rows, columns = ([hand[end] for hand in observation.hands] for end in (0, 1))
-        return values.where(
-            solved[..., rows][observation.antenna1] & solved[..., columns][observation.antenna2], torch.nan
-        )
+        values = values * factors[..., rows].index_select(0, observation.antenna1)
+        return values.mul_(factors[..., columns].conj_physical().index_select(0, observation.antenna2))
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from torchkf.radio.solver.evidence.sums import NOISE_FLOOR
 from torchkf.radio.solver.result import Calibration
 from torchkf.visibilities.data import Observation, Visibilities
 
-_ITERATIONS = 12
+_ITERATIONS, _SETTLED = 12, 1e-7  # at most; and the power of a step that ends them, over the solution's
 _CHUNK_ELEMENTS = 1 << 16  # baselines times channels, so that the iterations stay in the processor's cache
 _RIDGE = 1e-4  # of a feed's own precision; it settles what a few baselines leave open
 _POLARISED = 6.0  # the power of the common part over what the mean of random leakages would have
@@ -140,7 +140,9 @@ def _solved(
     ):
         for feed in (0, 1) * _ITERATIONS:
             pull = _gathered(crosses - weights * _summed(own, baselines), baselines) - _RIDGE * sizes * own
-            own[..., feed] += quotient(pull, sizes)[..., feed]
+            own[..., feed] += (step := quotient(pull, sizes))[..., feed]
+            if (sizes * power(step)).sum() <= _SETTLED * (sizes * power(own)).sum():
+                break
     means = quotient((pairs * seen).sum(0), seen.sum(0))
     pairs = (pairs - (means - means.flip(-1)) / 2) * seen
     fitted = _summed(pairs, baselines)
