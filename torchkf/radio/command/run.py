@@ -31,6 +31,7 @@ from torchkf.radio.solver.ranks import joined as joined_ranks
 from torchkf.radio.solver.result import Calibration
 from torchkf.radio.solver.solving import Solving
 from torchkf.radio.solver.source import StepSource
+from torchkf.radio.solver.terms import build_terms
 from torchkf.radio.solver.verdict import MODEL_ERROR, messages
 from torchkf.visibilities.reader import VisibilityReader
 from torchkf.visibilities.selection import Choice, Selection
@@ -236,7 +237,7 @@ def _checked(finishing: Finishing, source: StepSource, request: SolveRequest) ->
     stations, reference = source.observation.stations, finishing.reference
     if reference is not None and reference not in stations:
         reference = next((name for name in stations if name.strip() == reference.strip()), reference)
-    terms = request.terms(request.items) + (request.build(["tec"]) if request.auto else [])
+    terms = request.terms(request.items) + (build_terms(["tec"]) if request.auto else [])
     check_finish(source.observation, terms, reference, finishing.dynamics, finishing.checkpoint)
     if finishing.checkpoint is not None:
         from torchkf.radio.learned.evolution import load_ionosphere

@@ -38,7 +38,8 @@ from torchkf.visibilities.data import Observation, Visibilities
 from torchkf.visibilities.sky.model import SkyModel
 
 SAMPLE = 4_000_000  # visibilities that are held at once
-_MOST_ROUNDS = 3
+_MOST_ROUNDS, _MOST_RESTARTS = 3, 6
+_FALLING = 0.8  # of the residuals' power, below which another start is worth while
 _WORTH_A_ROUND = 0.1  # of the noise's power
 _BLURRED = 0.02  # of the signal's power, from which the whole sample makes a poor first bandpass under such terms
 _FIRST_SNR = 10.0  # of a feed in a channel, in the first bandpass under terms that shape the phase
@@ -85,16 +86,24 @@ class Solved:
 
 
 class InTurn:
-    """Samples the fields and fits a first bandpass when it is made.
+    """Samples the fields and fits a first bandpass when it is made. ``known`` terms, such as a beam, are in the model.
 
     Attributes:
         runs, start: the sample against the uncorrupted model, and the fit to it.
     """
 
-    def __init__(self, targets: Sequence[Target], observation: Observation, track: TrackPass, *, robust: bool) -> None:
+    def __init__(
+        self,
+        targets: Sequence[Target],
+        observation: Observation,
+        track: TrackPass,
+        known: Sequence[JonesTerm],
+        *,
+        robust: bool,
+    ) -> None:
         self._targets, self._observation, self._track, self._robust = targets, observation, track, robust
         self._baselines = baselines_of(observation)
-        self.runs = [run for number in range(len(targets)) for run in self._sample(number)]
+        self.runs = [run for number in range(len(targets)) for run in self._sample(number, known)]
         if empty := [target.name for number, target in enumerate(targets) if all(x.field != number for x in self.runs)]:
             where = f" in field {empty[0]}" if len(targets) > 1 else ""
             raise InputError(
@@ -102,11 +111,11 @@ class InTurn:
             )
         self.start = Start(self.runs, observation, unknown=unknown_fields(targets), robust=robust)
 
-    def _sample(self, number: int) -> list[Ratios]:
+    def _sample(self, number: int, known: Sequence[JonesTerm]) -> list[Ratios]:
         source, sky = without_cross_hands(self._targets[number].source), self._targets[number].sky
         observation = source.observation.to(self._observation.frequencies.device)
         equation = MeasurementEquation(
-            observation, sky and sky.to(observation.frequencies.device), dtype=torch.complex64
+            observation, sky and sky.to(observation.frequencies.device), known, dtype=torch.complex64
         )
 
         def model(step: Visibilities) -> Tensor:
@@ -131,12 +140,15 @@ class InTurn:
         moving = bool(shaping(terms, self._observation.frequencies)) and sum(run.steps for run in self.runs) > 1
         start = self._short_start() if moving and self.start.unexplained > _BLURRED else self.start
         silent = start.bandpass.by_channel(start.silent & self.start.silent)
-        needed = bandpass or (bandpass is None and start.bandpass.beats(among=~silent.all(1)))
+        needed = start.bandpass.beats(among=~silent.all(1)) if bandpass is None else bandpass
         sources, leaked = [target.source for target in self._targets], None
-        if needed and moving:
-            # The first bandpass is blurred or rests on few data, and so do its noise levels and its outliers.
-            first = self._first_response(start, silent, terms)
-            start = self._start_under(self._tracked(sources, first, silent, self._weighting(start, silent), terms))
+        directional = any(term.direction_dependent and term.quantities for term in terms)
+        for _ in range(needed * (_MOST_RESTARTS if directional else moving)):
+            # The first bandpass lacked these terms or rests on few data, and so do its noise levels and its outliers.
+            first, before = self._first_response(start, silent, terms), self._weighting(start, silent)
+            start = self._start_under(self._tracked(sources, first, silent, before, terms))
+            if (before / start.levels.weighting)[before > 0].median() > _FALLING:
+                break
         fitted = self._first_response(start, silent, terms) if needed else None
         weighting, results = self._weighting(start, silent), list[Calibration]()
         for number in range(_MOST_ROUNDS):

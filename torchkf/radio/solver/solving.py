@@ -72,11 +72,12 @@ class Solving:
 
     def _with_constants(self) -> list[Calibration]:
         request = self._request
-        turns = InTurn(self._targets, self._observation, self._track, robust=request.robust)
+        known = [term for term in request.terms(request.items) if not term.quantities]
+        turns = InTurn(self._targets, self._observation, self._track, known, robust=request.robust)
         if (exponent := turns.weight_power()) < 1:
             self._targets = [replace(x, source=with_weight_power(x.source, exponent)) for x in self._targets]
             del turns
-            turns = InTurn(self._targets, self._observation, self._track, robust=request.robust)
+            turns = InTurn(self._targets, self._observation, self._track, known, robust=request.robust)
         results = self._chosen(turns)
         return [replace(result, summary=result.summary | {"weight_power": exponent}) for result in results]
 
