@@ -72,6 +72,7 @@ class MockGpu:
                 "-shared",
                 "-fPIC",
                 "-fwrapv",
+                "-fno-strict-aliasing",
                 "-w",
                 "-o",
                 path,

@@ -15,9 +15,8 @@ typedef uint64_t u64; typedef int64_t s64; typedef uint32_t u32; typedef int32_t
 typedef int16_t s16; typedef double f64; typedef float f32;
 static inline f64 as_f64(u64 x) { f64 y; memcpy(&y, &x, 8); return y; }
 static inline f32 as_f32(u64 x) { f32 y; memcpy(&y, &x, 4); return y; }
-static inline u64 of_f64(f64 x) { u64 y; memcpy(&y, &x, 8); return y; }
 static inline u64 of_f32(f32 x) { u32 y; memcpy(&y, &x, 4); return y; }
-static inline void *at(u64 address, u64 size) { if (address % size) abort(); return (void *)address; }
+static void *at(u64 address, u64 size) { if (address % size) abort(); return (void *)address; }
 static int length(u64 x) { return x ? 1 + length(x >> 1) : 0; }
 static u64 high_half(u64 a, u64 b) {
   u64 one = (a >> 32) * (u32)b + ((u64)(u32)a * (u32)b >> 32), other = (b >> 32) * (u32)a + (u32)one;
@@ -32,6 +31,7 @@ void run(unsigned blocks, unsigned threads, void **parameters) {
     for (tid_x = 0; tid_x < threads; tid_x++) kernel(parameters[0], parameters[1]);
 }
 """
+REGISTER = re.compile(r"[a-z]+\d+")
 OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "and": "&", "or": "|", "xor": "^"}
 COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 ROUNDINGS = {"rni": "rint", "rzi": "trunc", "rmi": "floor", "rpi": "ceil"}
@@ -82,12 +82,16 @@ def _read(operand, kind):
     operand += "ull" * bool(re.fullmatch(r"-?\d+", operand))
     if kind == "pred":
         return f"({operand} != 0)"
+    if kind[0] == "f" and REGISTER.fullmatch(operand):  # a call for each would double the compiler's time
+        return f"(*({kind} *)&{operand})"
     return f"as_{kind}({operand})" if kind[0] == "f" else f"({kind.replace('b', 'u')})(u64){operand}"
 
 
 def _write(target, value, kind):
     if kind == "pred":
         return f"{target} = ({value}) != 0"
+    if kind == "f64":
+        return f"*(f64 *)&{target} = {value}"
     return f"{target} = of_{kind}({value})" if kind[0] == "f" else f"{target} = ({kind.replace('b', 'u')})({value})"
 
 

@@ -5,6 +5,7 @@ import torch
 
 import torchkf
 from tests.kernels.reference import assert_same
+from torchkf.filters.compiled.factors import verdicts
 from torchkf.models.learnable import CorrectionNetwork, Residual
 
 KF, EKF, UKF = torchkf.KalmanFilter, torchkf.ExtendedKalmanFilter, torchkf.UnscentedKalmanFilter
@@ -187,6 +188,34 @@ def test_an_indefinite_noise_is_left_to_the_plain_path(kernel_runs):
     with pytest.raises(torchkf.InputError, match="not positive semi-definite"):
         KF(linear(t, process_noise=lambda x: noise))(t["y"], torchkf.Gaussian(t["mean"], 1.0))
     assert kernel_runs == [False]
+
+
+@pytest.mark.parametrize(
+    ("variant", "own", "dtype"),
+    [("unrolled", (), torch.float64), ("general", (3,), torch.float32), ("general", (2, 1), torch.float64)],
+    indirect=["variant"],
+)
+def test_the_borrowed_gradient_in_any_batch_and_precision(kernel_runs, variant, own, dtype):
+    """The covariances are shared by the batch, or each sequence's own, or shared along one axis."""
+    results = []
+    for compiled in True, False:
+        t = {name: x.to(dtype).requires_grad_() for name, x in tensors(m=1).items()}
+        F = t["F"] * (1 + 0.1 * draw(7, *own, 1, 1).to(dtype))
+        kf, y = KF(linear(t, transition=F, control=t["q"]), "sqrt", compiled=compiled), t["y"].nan_to_num()
+        out = kf(y, torchkf.Gaussian(t["mean"], 1.0), controls=y.expand(-1, -1, 2))
+        loss = sum((x * draw(9, *x.shape).to(dtype)).sum() for x in (out.mean, out.cov, out.log_likelihood))
+        results.append(torch.autograd.grad(loss, list(t.values())))
+    assert_same(*results, 1e-10 if dtype == torch.float64 else 1e-3)
+    assert kernel_runs == [True]
+
+
+@pytest.mark.parametrize("fault", [None, "total", "factor"])
+def test_a_gradient_is_lent_only_where_the_two_forms_agree(fault):
+    factors, total = draw(0, 3, 4, 2, 2).tril().abs() + torch.eye(2), draw(1, 3)
+    covs, other = factors @ factors.mT, total.clone()
+    other[1] += 1e-6 * (fault == "total")
+    covs[1, 2, 1, 1] *= 1 + 1e-6 * (fault == "factor")
+    assert verdicts(total, other, factors, covs, 8).isnan().tolist() == [False, fault is not None, False]
 
 
 def test_factors_keep_their_own_gradient_where_matrices_lose_digits(kernel_runs):
