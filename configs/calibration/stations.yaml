@@ -1,4 +1,2 @@
-solve: [gain, "clock,tec"]
+cases: [[gain, 30, 16], ["clock,tec", 30, 16], [gain, 120, 8]]
 stations: [128, 512]
-steps: 4
-channels: 30

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 
 from tests.radio.solver.cases import Case, rms
 from torchkf import Gaussian
+from torchkf.kernels.kalman.large import absorbed
 from torchkf.radio import Calibrator, MeasurementEquation, Phase
 from torchkf.radio.kernels import multipliers
+from torchkf.radio.kernels.trend import inverses
 from torchkf.radio.kernels.triangles import Triangles
 from torchkf.radio.solver.evidence import exponents
 from torchkf.radio.solver.locking.turns import Turns
@@ -94,6 +96,14 @@ def test_symmetric_matrices_are_stored_as_their_lower_rows(size, compiled):
     assert torch.equal(packed, matrices[:, rows, columns])
     assert torch.equal(packed[:, triangles.diagonal], matrices.diagonal(dim1=1, dim2=2))
     assert torch.equal(triangles.unpacked(torch.nn.functional.pad(packed, (5, 2)), 5), matrices)
+
+
+@pytest.mark.parametrize("size", [5, 128, 203, 256])
+def test_matrices_that_are_taken_in_blocks_or_padded_give_the_dense_results(size):
+    factors = torch.randn(2, size, 2 * size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    both, zeros = factors @ factors.mT / size, torch.zeros(size, dtype=torch.float64)
+    torch.testing.assert_close(inverses(both), both.inverse())
+    torch.testing.assert_close(absorbed(zeros, *both, zeros, zeros)[1], (both[0].inverse() + both[1]).inverse())
 
 
 def test_each_station_gets_the_process_noise_that_it_has():

@@ -21,15 +21,22 @@ class RowSpace(SharingSpace):
     def size(self, name: str) -> Index:
         return self.argument(name)
 
+    def _stride(self, columns: Index) -> Index:
+        """Rows that are a multiple of a kilobyte apart would all compete for the same few lines of the cache."""
+        stride, size = self._padded(columns), self.code.item_size
+        if isinstance(stride, int):
+            return stride
+        return stride + ((stride & (1024 // size - 1)).equals(0) & (stride > 0)).select(stride * 0 + 64 // size, 0)
+
     def matrix(self, rows: Index, columns: Index) -> Matrix:
         with self.code.at_entry():
-            stride = self._padded(columns)
+            stride = self._stride(columns)
             storage = self.reserve(self._padded(rows) * stride, zeroed=True)
         return Matrix(self, storage, rows, columns, stride)
 
     def history(self, rows: Index, columns: Index) -> Callable[[Value], Matrix]:
         with self.code.at_entry():
-            stride = self._padded(columns)
+            stride = self._stride(columns)
             size = (self.argument("share") if rows is self.sequences else rows) * stride
             # The rows are not padded. A transpose takes whole blocks of them, and so reaches into later steps.
             address = self._reserve_for_steps(size, spare=self.vector.width * stride)

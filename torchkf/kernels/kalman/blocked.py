@@ -1,6 +1,7 @@
 """The Cholesky factorisation A = U^T U and solves with it, for matrices of hundreds of rows.
 
-Rows are taken eight at a time, so that nearly all the work is in register-tiled products.
+Rows are taken eight at a time, so that nearly all the work is in register-tiled products. In a matrix too large
+for the cache, what the earlier rows contribute is first taken off a whole block of such bands.
 """
 
 from __future__ import annotations
@@ -10,7 +11,9 @@ from collections.abc import Iterator
 
 from torchkf.kernels.codegen.products import BAND_ROWS
 from torchkf.kernels.codegen.space import Matrix
-from torchkf.kernels.codegen.values import Index, Value
+from torchkf.kernels.codegen.values import INDEX, Index, Value
+
+_BLOCK_ROWS, _CACHED_ROWS = 64, 192
 
 
 class Triangle:
@@ -24,10 +27,14 @@ class Triangle:
         space, size = matrix.space, matrix.columns
         self.upper, self._reciprocals = space.matrix(rows, size), space.matrix(1, rows)
         rounding = space.code.emit(matrix[0, 0].type, f"sitofp {size} to double") * (2 * float(space.limits.eps))
-        for i, height in self._bands():
+        for first, count, i, height in self._bands():
+            with space.when(i.equals(first)):
+                own, done = (x.column(i, size - i) for x in (matrix.row(i, count), self.upper.row(0, i)))
+                block = self.upper.row(i, count).column(i, size - i)
+                space.multiply(block, own - done.column(0, count).T @ done, upper=True)
             right = self.upper.column(i, size - i)
-            band = right.row(i, height)
-            band.set(matrix.column(i, size - i).row(i, height) - right.row(0, i).column(0, height).T @ right.row(0, i))
+            band, earlier_rows = right.row(i, height), right.row(first, i - first)
+            band.set(band - earlier_rows.column(0, height).T @ earlier_rows)
             for j in space.range(height):
                 row = band.row(j)
                 row.set(row - band.row(0, j).column(j).T @ band.row(0, j))
@@ -38,26 +45,35 @@ class Triangle:
                 for earlier in space.range(j):
                     row[0, earlier] = 0.0
 
-    def _bands(self, *, upward: bool = False) -> Iterator[tuple[Value, Value]]:
-        code, rows = self.upper.space.code, self.upper.rows
-        for i in code.loop((rows - 1) & -BAND_ROWS, -1, -BAND_ROWS) if upward else code.loop(0, rows, BAND_ROWS):
-            yield i, (rows - i).at_most(BAND_ROWS)
+    def _bands(self) -> Iterator[tuple[Value, Value, Value, Value]]:
+        """The first row and the number of rows of each band's block, and then its own."""
+        code, rows = self.upper.space.code, self.upper.space.code.broadcast(self.upper.rows, INDEX)
+        block = (rows > _CACHED_ROWS).select(code.broadcast(_BLOCK_ROWS, INDEX), _CACHED_ROWS)
+        for first in code.loop(0, rows, block):
+            count = (rows - first).at_most(block)
+            for i in code.loop(first, first + count, BAND_ROWS):
+                yield first, count, i, (rows - i).at_most(BAND_ROWS)
 
-    def solve_transposed(self, X: Matrix) -> Matrix:
-        """Replace X by U^-T X."""
-        for i, height in self._bands():
+    def solve_transposed(self, whole: Matrix, *, lower: bool = False) -> Matrix:
+        """Replace X by U^-T X. ``lower`` says that X is lower triangular."""
+        for first, count, i, height in self._bands():
+            with whole.space.when(i.equals(first) & (i > 0)):
+                block = (whole.column(0, i) if lower else whole).row(i, count)
+                block.set(block - self.upper.row(0, i).column(i, count).T @ whole.row(0, i))
+            X = whole.column(0, i + height) if lower else whole
             band = X.row(i, height)
-            band.set(band - self.upper.row(0, i).column(i, height).T @ X.row(0, i))
+            band.set(band - self.upper.row(first, i - first).column(i, height).T @ X.row(first, i - first))
             for j in X.space.range(height):
                 row = band.row(j)
                 row.set(row - self.upper.row(i, j).column(i + j).T @ band.row(0, j))
                 row.apply(operator.mul, row, self._reciprocals[0, i + j])
-        return X
+        return whole
 
     def solve(self, X: Matrix) -> Matrix:
         """Replace X by A^-1 X."""
         self.solve_transposed(X)
-        for i, height in self._bands(upward=True):
+        for i in X.space.code.loop((X.rows - 1) & -BAND_ROWS, -1, -BAND_ROWS):
+            height = (X.rows - i).at_most(BAND_ROWS)
             band, below = X.row(i, height), (i + height, X.rows - i - height)
             band.set(band - self.upper.row(i, height).column(*below) @ X.row(*below))
             for j in X.space.code.loop(height - 1, -1, -1):
