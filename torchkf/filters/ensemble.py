@@ -116,7 +116,7 @@ class EnsembleKalmanFilter(Filter):
         deviations = _matched(belief.spread, normal, None)
         return Gaussian.of(belief.mean, Ensemble(deviations), None, belief.memory, belief.manifold)
 
-    def _gone_back(self, stepper: Stepper, prediction: Prediction, later: Gaussian) -> Gaussian:
+    def _gone_back(self, stepper: Stepper, prediction: Prediction, filtered: Gaussian, given: Gaussian) -> Gaussian:
         """Not available: a backward step needs the very noise draws of the prediction."""
         raise InputError(
             "the ensemble filter smooths whole sequences only, as it needs its own noise draws: use smooth()"

@@ -69,7 +69,8 @@ def _prepare(kernel: str, inputs: dict[str, Tensor]) -> Launch:
     from torchkf.kernels.codegen.buffers import prepared  # these bring in LLVM
     from torchkf.kernels.kalman import ensemble
 
-    (given, made), sizes, batches = _AXES[kernel], {}, []
+    (given, made), batches = _AXES[kernel], []
+    sizes: dict[str, int] = {}
     for name, tensor in inputs.items():
         before, after = given[name].split(".")
         end = tensor.ndim - len(after)

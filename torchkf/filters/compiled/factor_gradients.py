@@ -46,7 +46,7 @@ class _Borrowing(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
         d_means, d_factors, d_total = _converted(incoming, torch.float64)
-        return None, d_means, None if d_factors is None else _of_matrices(*ctx.saved_tensors, d_factors), d_total
+        return None, d_means, None if d_factors is None else _of_matrices(ctx.saved_tensors[0], d_factors), d_total
 
 
 def _of_matrices(covs: Tensor, d_factors: Tensor) -> Tensor:

@@ -221,7 +221,7 @@ def _memory(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata
 
 
-def _kinds(value: Any) -> Hashable:
+def _kinds(value: Any) -> Any:
     """What a line leaves out of its arguments, and the results' shapes and types depend on."""
     if isinstance(value, list | tuple):
         return tuple(map(_kinds, value))
