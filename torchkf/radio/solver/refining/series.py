@@ -14,6 +14,7 @@ from torchkf.filters import KalmanFilter
 from torchkf.models import Gaussian, PerStep, StateSpaceModel
 from torchkf.radio.kernels.scores import MOST_VALUES, trend_scores
 from torchkf.radio.kernels.trend import LARGEST_FOR_KERNEL, inverses
+from torchkf.radio.solver.bases import mask_of
 from torchkf.radio.solver.problem import CalibrationProblem
 from torchkf.radio.solver.refining.dynamics import FIRST_RATE_VARIANCE, drifts, local_trend
 from torchkf.radio.solver.refining.record import RunRecord, relative
@@ -136,6 +137,7 @@ def fill(record: RunRecord, found: list[Series]) -> None:
     layout, anchor = record.layout, record.anchor
     is_anchor = anchor == torch.arange(layout.size, device=anchor.device)
     extra = record.extra + record.extra[:, anchor] * anchor.ge(0)
+    amplitudes = mask_of([x for x in record.problem.bases.amplitudes if x.quantity.per != "array"], layout)
     for run in record.runs:
         state, (matrix, vector, *_), _ = record[run]
         matrix = matrix.clone(memory_format=torch.contiguous_format)
@@ -145,7 +147,7 @@ def fill(record: RunRecord, found: list[Series]) -> None:
         values = relative(state + (cov @ vector[..., None])[..., 0], anchor)
         # If every baseline joins two groups of stations (two stations alone, or WSRT's fixed and movable dishes), one
         # group's amplitudes can rise as the other's fall. The estimates do not scatter that way, so it is no noise.
-        free = (cov.diagonal(dim1=-2, dim2=-1) * diagonal > _UNMEASURED) & anchor.lt(0)
+        free = (cov.diagonal(dim1=-2, dim2=-1) * diagonal > _UNMEASURED) & amplitudes
         if free.any():
             cov = cov - (cov * (free * layout.sigma**-2)[:, None]) @ cov
         for series in found:
