@@ -8,6 +8,7 @@ import os
 import statistics
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,7 +16,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from experiments.calibration.runs import Cost, calibrate_arguments, simulated, timed
+from experiments.calibration.runs import Job, calibrate_arguments, in_turns, simulated, timed, with_threads
 from experiments.common import markdown_table, results_folder, settings
 from torchkf.radio import Scenario
 from torchkf.radio.io import read_h5parm
@@ -23,11 +24,13 @@ from torchkf.radio.jones.station import clock_slope, tec_slope
 
 RIGHT_CLOCK = 1e-9  # a station is right if its rms error is under this; the next turn is 4 ns away
 _CLOCKS, _TECS = (80e-9, 0.1e-9), (0.4, 0.002)  # how far the search goes, and its steps
+_TURNS = 0.25, 0.7  # seconds, for torchkf and DP3, so that they end at about the same time
+_CACHE_SECONDS = 30
 
 
 @dataclass
 class Settings:
-    """The runs of the two programs alternate, ``repeats`` times, and the median of each one's times counts."""
+    """The two programs are run ``repeats`` times, and the median of each one's times counts."""
 
     threads: int
     steps: int
@@ -35,7 +38,7 @@ class Settings:
     repeats: int
 
 
-def gaincal(data: Path, output: Path, threads: int) -> Cost:
+def gaincal(data: Path, output: Path, threads: int) -> Job:
     """A phase for each station, channel and step."""
     peers = os.environ.get("TORCHKF_RADIO_PEERS")
     spec, resources = find_spec("casacore"), data.parent / "casarc"
@@ -44,15 +47,23 @@ def gaincal(data: Path, output: Path, threads: int) -> Cost:
     options = [f"gaincal.{key}={value}" for key, value in (keys | {"tolerance": 1e-4, "parmdb": output}).items()]
     program = Path(peers, "bin", "DP3.py") if peers else "DP3.py"
     command = [program, f"msin={data}", "msout=", f"numthreads={threads}", "steps=[gaincal]", *options]
-    return timed(command, 1, CASARCFILES=str(resources.absolute()), PYTHONPATH="")
+    return Job(command, with_threads(1) | {"CASARCFILES": str(resources.absolute()), "PYTHONPATH": ""}, _TURNS[1])
 
 
-def cached(data: Path) -> None:
-    """Read the set, so that neither program is the one that pays for the disk."""
-    for path in data.glob("table.f*"):
-        with path.open("rb", 0) as file:
-            while file.read(1 << 20):
-                pass
+def kept_in_cache(data: Path) -> Callable[[], None]:
+    """A function that reads the set now and then, so that neither program is the one that pays for the disk."""
+    due = 0.0
+
+    def read() -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            for path in data.glob("table.f*"):
+                with path.open("rb", 0) as file:
+                    while file.read(1 << 18):
+                        pass
+            due = time.monotonic() + _CACHE_SECONDS
+
+    return read
 
 
 def search(path: Path) -> tuple[Tensor, Tensor]:
@@ -97,13 +108,9 @@ def main() -> None:
         folder / "phases.h5",
     )
     timed([*command, "--time", "0~3min"], options.threads)  # compiles the kernels
-    pairs = []
-    for _ in range(options.repeats):
-        cached(data)
-        own = timed(command, options.threads)
-        cached(data)
-        pairs.append((own, gaincal(data, phases, options.threads)))
-    ours, theirs = (statistics.median(cost.cpu for cost in costs) for costs in zip(*pairs, strict=True))
+    jobs = Job(command, with_threads(options.threads), _TURNS[0]), gaincal(data, phases, options.threads)
+    pairs = [in_turns(jobs, kept_in_cache(data)) for _ in range(options.repeats)]
+    ours, theirs = map(statistics.median, zip(*pairs, strict=True))
     began, found, solutions = time.process_time(), search(phases), read_h5parm(folder / "ours.h5")
     searching = time.process_time() - began
     rows = [
@@ -112,7 +119,7 @@ def main() -> None:
         ["gaincal and the search", theirs + searching, 1 + searching / theirs, *errors(*found, truth)],
     ]
     header = ["route", "CPU seconds", "over gaincal", "stations right", "clock error, ns", "TEC error, TECU"]
-    print(markdown_table(header, rows), "\n\nCPU seconds of each pair:", [(a.cpu, b.cpu) for a, b in pairs])
+    print(markdown_table(header, rows), "\n\nCPU seconds of each pair:", pairs)
 
 
 if __name__ == "__main__":

@@ -118,7 +118,13 @@ class MeasurementEquation(nn.Module):
 
     def frame(self, uvw: Tensor, time: float = 0.0) -> Frame:
         """The geometry of a step with ``uvw`` (baseline, 3) in metres at ``time``, UTC seconds since MJD 0."""
-        return Frame(self.observation, self.directions, float(time), uvw.double(), dtype=self.dtype)
+        return Frame(
+            self.observation,
+            self.directions,
+            float(time),
+            uvw if uvw.dtype is torch.float64 else uvw.double(),
+            dtype=self.dtype,
+        )
 
     def forward(
         self, values: Values, uvw: Tensor, time: Tensor | float = 0.0, *, model: Tensor | None = None
@@ -198,32 +204,37 @@ class MeasurementEquation(nn.Module):
         if model is not None:
             return from_correlations(model[:, None, frame.channels].to(frame.dtype), self.observation.hands)
         whole = _Sources(*sources) if sources else self._derived(frame.dtype)
-        brightness = whole.brightness[:, frame.channels, :: 1 if crossed else 3]
-        _, offsets, taper = sources = whole._replace(brightness=brightness)
+        _, offsets, taper = whole
+
+        def brightness() -> Tensor:
+            return whole.brightness[:, frame.channels, :: 1 if crossed else 3]
+
         by_kernel = self.compiled and frame.dtype == torch.complex64 and not torch_is_watching()
-        by_kernel = by_kernel and not need_gradient([frame.uvw, *sources])
+        by_kernel = by_kernel and not need_gradient([frame.uvw, *whole])
         by_kernel = by_kernel and are_plain([frame.uvw, offsets, taper], torch.float64)
         crowds, lone = self._parted[by_kernel]
         if not crowds or not self._factorisable(frame):
             crowds, lone = {}, self._points
         if by_kernel:
-            total = self._sky_sum(whole, (frame.channels, crossed, len(lone)), frame, sources, lone)(frame.uvw)
+            total = self._sky_sum(whole, (frame.channels, crossed, len(lone)), frame, brightness, lone)(frame.uvw)
         else:
-            total = self._by_baseline(frame, sources, lone)
+            total = self._by_baseline(frame, whole._replace(brightness=brightness()), lone)
         for direction, members in crowds.items():
-            for part in members.split(max(64, fourier.CHUNK_ELEMENTS // (frame.stations * brightness.shape[1]))):
-                total[:, direction] += fourier.by_antenna(frame, offsets[part], brightness[part])
+            for part in members.split(max(64, fourier.CHUNK_ELEMENTS // (frame.stations * len(frame.frequencies)))):
+                total[:, direction] += fourier.by_antenna(frame, offsets[part], brightness()[part])
         return total
 
     def source_tensors(self, dtype: torch.dtype) -> tuple[Tensor, ...]:
         """All that `coherencies` derives from the sky, so that many steps can share it and its gradient."""
         return () if self.sources is None else tuple(self._derived(dtype))
 
-    def _sky_sum(self, whole: _Sources, choice: object, frame: Frame, sources: _Sources, points: Tensor) -> SkySum:
+    def _sky_sum(
+        self, whole: _Sources, choice: object, frame: Frame, seen: Callable[[], Tensor], points: Tensor
+    ) -> SkySum:
         """The kernel for these point sources and all the Gaussians. It is kept while ``whole`` and ``choice`` last."""
         kept = self._kept_sum
         if kept is None or kept[0] is not whole or kept[1] != choice:
-            sky = [sources.offsets, sources.taper, sources.brightness, self.directions.member]
+            sky = [whole.offsets, whole.taper, seen(), self.directions.member]
             offsets, taper, brightness, member = (values[torch.cat([points, self._shaped])] for values in sky)
             ends = torch.stack([self.observation.antenna1, self.observation.antenna2])
             waves = frame.frequencies / SPEED_OF_LIGHT

@@ -126,6 +126,8 @@ class Visibilities:
 
     def to(self, device: torch.device | str) -> "Visibilities":
         """A copy on ``device``."""
+        if self.model is None and device == self.data.device == self.weight.device == self.uvw.device:
+            return replace(self)
         model = None if self.model is None else self.model.to(device)
         return replace(
             self, data=self.data.to(device), weight=self.weight.to(device), uvw=self.uvw.to(device), model=model

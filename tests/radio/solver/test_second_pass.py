@@ -143,6 +143,14 @@ def test_tec_is_correlated_between_stations_where_the_data_show_it(turbulent):
         assert torch.equal(found, found.diag().diag())
 
 
+def test_coefficients_of_a_screen_that_few_stations_cannot_see_are_not_taken_for_quick_changes():
+    """Each step alone would fit 1 / 2 in chi-square for each of the 7 clocks, and more for the screen."""
+    case = Case(effects="clock,screen", channels=8, steps=24)
+    result, run = case.solve(), case.simulation
+    errors = torch.stack([step.data - result.residuals(step) - run.signal(step.step) for step in case.list])
+    assert (errors / run.noise).abs().square().sum() / len(errors) < 2
+
+
 def test_smoothing_beats_filtering():
     case = Case(steps=40, snr=3, channels=30)
     smoothed, filtered = case.solve(), case.solve(smooth=False)

@@ -13,10 +13,15 @@ def transpose_routine(vector: Type) -> Function:
         for j in code.loop(mirror.select(i, 0), columns, width):
             block = [code.load(vector, code.address(source, (i + k) * source_stride + j)) for k in range(width)]
             on_diagonal = mirror & i.equals(j)
-            for k, flipped in enumerate(_interleaved(block)):
+            for k, flipped in enumerate(transposed(block)):
                 kept = on_diagonal & (code.vector("i64", range(width)) > k)
                 code.store(kept.select(block[k], flipped), code.address(target, (j + k) * target_stride + i))
     return code
+
+
+def transposed(block: list[Value]) -> list[Value]:
+    """The columns of as many vectors as each has lanes."""
+    return _interleaved(block)
 
 
 def load_into_lanes(addresses: list[Value], count: int) -> list[Value]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Iterator
+from typing import Literal
 
 from torchkf.kernels.codegen.products import BAND_ROWS
 from torchkf.kernels.codegen.space import Matrix
@@ -54,13 +55,20 @@ class Triangle:
             for i in code.loop(first, first + count, BAND_ROWS):
                 yield first, count, i, (rows - i).at_most(BAND_ROWS)
 
-    def solve_transposed(self, whole: Matrix, *, lower: bool = False) -> Matrix:
-        """Replace X by U^-T X. ``lower`` says that X is lower triangular."""
+    def solve_transposed(self, whole: Matrix, *, zeros: Literal["right", "left"] | None = None) -> Matrix:
+        """Replace X by U^-T X. Its ``zeros`` stay so: those right of the diagonal, or left of the antidiagonal."""
+
+        def reached(rows: Value) -> Matrix:
+            if zeros != "left":
+                return whole if zeros is None else whole.column(0, rows)
+            start = (self.upper.rows - rows) & -whole.space.vector.width
+            return whole.column(start, whole.columns - start)
+
         for first, count, i, height in self._bands():
             with whole.space.when(i.equals(first) & (i > 0)):
-                block = (whole.column(0, i) if lower else whole).row(i, count)
-                block.set(block - self.upper.row(0, i).column(i, count).T @ whole.row(0, i))
-            X = whole.column(0, i + height) if lower else whole
+                block = reached(i).row(i, count)
+                block.set(block - self.upper.row(0, i).column(i, count).T @ reached(i).row(0, i))
+            X = reached(i + height)
             band = X.row(i, height)
             band.set(band - self.upper.row(first, i - first).column(i, height).T @ X.row(first, i - first))
             for j in X.space.range(height):

@@ -20,19 +20,21 @@ def absorb_leading(mean: Matrix, cov: Matrix, J: Matrix, b: Matrix, at: Matrix) 
 
     With P's first rows factored as U^T U and I + U J U^T = C^T C, the new covariance is W^T W for W = C^-T U, plus
     what the first states never explained of the others. Nothing is subtracted from a variance that the data shrink.
-    C is returned, for the likelihood.
+    U's rows are taken from the last to the first, so that W keeps their zeros. C is returned, for the likelihood.
     """
     space, k, n = cov.space, J.rows, cov.rows
     b.set(b - space.matrix(1, k).apply(operator.sub, mean.column(0, k), at) @ J)
     for i in space.range(k):
         J[i, i] = J[i, i] * (1 + JITTER)
     U = Triangle(cov, k).upper
-    inner = space.matrix(k, k)
-    space.multiply(inner, U.column(0, k) @ J.set_transposed(inner.set(U.column(0, k) @ J)), upper=True)
+    W, inner = space.matrix(k, n), space.matrix(k, k)
+    for i in space.range(k):
+        W.row(i).set(U.row(k - 1 - i))
+    space.multiply(inner, W.column(0, k) @ J.set_transposed(inner.set(W.column(0, k) @ J)), upper=True)
     for i in space.range(k):
         inner[i, i] = inner[i, i] + 1.0
     factor = Triangle(inner, k, above_one=True)
-    W = factor.solve_transposed(space.matrix(k, n).set(U))
+    factor.solve_transposed(W, zeros="left")
     mean.set(mean + space.matrix(k, 1).set(W.column(0, k) @ space.matrix(k, 1).set_transposed(b)).T @ W)
 
     space.multiply(cov.row(0, k), W.column(0, k).T @ W, upper=True)

@@ -5,12 +5,13 @@ That holds for a baseline whose uvw is the difference of its stations'. The othe
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from torchkf.kernels.codegen.buffers import Buffer
 from torchkf.kernels.codegen.elementary import phasor
 from torchkf.kernels.codegen.space import Matrix, Space
-from torchkf.kernels.codegen.values import Value
+from torchkf.kernels.codegen.values import INDEX, Value
 from torchkf.radio.kernels.singles import SingleRows, Singles, in_singles, narrowed
 from torchkf.radio.kernels.spectra import Complex, Totals, vectors
 
@@ -31,29 +32,42 @@ class FieldProducts:
     def __call__(self, space: Space) -> None:
         sources, directions, channels = (space.argument(name) for name in ("sources", "directions", "channels"))
         singles, places, bounds = in_singles(space), _placed(space), Buffer(space, "bounds", "i64")
-        fields, brightness = _fields(space, places), [SingleRows(space, sources, channels) for _ in range(self.packed)]
-        for source in space.range(sources):
-            for start, left in vectors(singles, channels):
-                parts = Singles(singles, "brightness").load(source * channels + start, left, 2 * self.packed)
-                for rows, real, imag in zip(brightness, parts[::2], parts[1::2], strict=True):
-                    rows[source, start] = Complex(real, imag)
+        fields, last = _fields(space, places), space.code.variable(INDEX, -1)
+        weighted = [SingleRows(space, sources, channels) for _ in range(self.packed)]
         for baseline in space.code.loop(0, space.argument("baselines")):
             (p, q), own = _ends(space, baseline), _uvw(space, baseline)
             u, v, w = (abs(places[p, k] - places[q, k] - length) for k, length in enumerate(own))
             with space.when((u + v + w) * Buffer(space, "reach")[0] < _TOLERANCE):
                 Buffer(space, "pending")[baseline] = space.code.broadcast(0.0, u.type)
+                with space.when(p.differs(last.get())):  # baselines mostly come by their first station
+                    last.set(p)
+                    self._weigh(space, fields, p, weighted)
                 for direction in space.range(directions):
                     for start, left in vectors(singles, channels):
                         totals = Totals(singles, 2 * self.packed)
                         for source in space.code.loop(bounds[direction], bounds[direction + 1]):
-                            one, other = (fields[end * sources + source, start] for end in (p, q))
-                            fringe, fluxes = one.times_conjugate(other), [rows[source, start] for rows in brightness]
-                            # Only the cross-hands of a full matrix can be complex.
-                            totals.add(
-                                *(x for flux in fluxes for x in fringe * (flux if self.packed == 4 else flux.real))
-                            )
+                            other, sums = fields[q * sources + source, start], totals.vectors()
+                            totals.set(*_added(sums, [rows[source, start] for rows in weighted], other))
                         place = (baseline * directions + direction) * channels + start
                         Singles(singles, "total").store(place, left, *totals.vectors())
+
+    def _weigh(self, space: Space, fields: SingleRows, station: Value, weighted: list[SingleRows]) -> None:
+        """The station's fields times the sources' brightness."""
+        sources, channels, singles = space.argument("sources"), space.argument("channels"), in_singles(space)
+        for source in space.range(sources):
+            for start, left in vectors(singles, channels):
+                parts = Singles(singles, "brightness").load(source * channels + start, left, 2 * self.packed)
+                for rows, real, imag in zip(weighted, parts[::2], parts[1::2], strict=True):
+                    # Only the cross-hands of a full matrix can be complex.
+                    flux = Complex(real, imag) if self.packed == 4 else real
+                    rows[source, start] = fields[station * sources + source, start] * flux
+
+
+def _added(sums: list[Value], own: list[Complex], other: Complex) -> Iterator[Value]:
+    """The ``sums`` with each of ``own`` times the conjugate of ``other``, in fused operations alone."""
+    for real, imag, one in zip(sums[::2], sums[1::2], own, strict=True):
+        yield real + one.real * other.real + one.imag * other.imag
+        yield imag + one.imag * other.real - one.real * other.imag
 
 
 def _ends(space: Space, baseline: Value) -> list[Value]:

@@ -14,7 +14,7 @@ from torchkf.kernels.codegen.elementary import exp, phasor
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Value
 from torchkf.radio.kernels.fields import MOST_FIELDS, FieldProducts
-from torchkf.radio.kernels.spectra import Complex, ComplexRows, vectors
+from torchkf.radio.kernels.spectra import Complex, ComplexRows, new_buffer, vectors
 
 _FRESH = 32  # vectors after which a fringe is found anew, before the rounding of its products adds up
 
@@ -55,7 +55,7 @@ class SkySum:
         """Complex64 (baseline, direction, channel, packed) for ``uvw`` (baseline, 3)."""
         if uvw.shape != (self.shape[0], 3):
             raise InputError(f"uvw has shape {tuple(uvw.shape)}; expected ({self.shape[0]}, 3)")
-        total, pending = torch.empty(self.shape, dtype=torch.complex64, device="cpu"), np.ones(len(uvw))
+        total, pending = new_buffer(self.shape, np.complex64), np.ones(len(uvw))
         tensors = self.inputs | {"uvw": uvw.contiguous(), "total": total, "pending": torch.from_numpy(pending)}
         if self.factorises:
             launch(FieldProducts(self.shape[-1]), self.sizes, **tensors)

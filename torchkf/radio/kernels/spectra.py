@@ -5,8 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.values import Index, Number, Value
+
+
+def new_buffer(shape: tuple[int, ...], dtype: type = np.float64) -> Tensor:
+    """For a kernel to fill. Between kernels torch's code is out of the cache, and its own `empty` takes 50 us."""
+    return torch.from_numpy(np.empty(shape, dtype))
 
 
 @dataclass(frozen=True)
@@ -94,6 +103,10 @@ class Totals:
     def add(self, *terms: Value) -> None:
         for total, term in zip(self._sums, terms, strict=True):
             total.set(total.get() + term)
+
+    def set(self, *values: Value) -> None:
+        for total, value in zip(self._sums, values, strict=True):
+            total.set(value)
 
     def vectors(self) -> list[Value]:
         return [total.get() for total in self._sums]

@@ -79,7 +79,7 @@ def _invert(space: Space) -> None:
     k = space.size("values")
     for t in space.time_loop(0, space.argument("steps")):
         matrix = read_step(space.matrix(k, k), "matrix", t)
-        root = Triangle(matrix, k).solve_transposed(space.matrix(k, k).set_identity(), lower=True)
+        root = Triangle(matrix, k).solve_transposed(space.matrix(k, k).set_identity(), zeros="right")
         matrix.set_symmetric(root.T @ root).write(of_step(matrix, "inverse", t))
 
 

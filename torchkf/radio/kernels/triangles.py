@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +11,9 @@ from torch import Tensor
 
 from torchkf.kernels.codegen.buffers import Buffer, launch
 from torchkf.kernels.codegen.space import Space
-from torchkf.radio.kernels.spectra import vectors
-
-_BAND = 8  # rows whose columns share a line of the cache
+from torchkf.kernels.codegen.transposes import transposed
+from torchkf.kernels.codegen.values import Value
+from torchkf.radio.kernels.spectra import new_buffer, vectors
 
 
 class Triangles:
@@ -33,10 +34,11 @@ class Triangles:
         return torch.from_numpy(rows * self.size + columns), torch.from_numpy(whole).to(self.device)
 
     def packed(self, matrices: Tensor) -> Tensor:
-        """(count, length) from (count, size, size)."""
+        """(..., length) from (..., size, size)."""
         if not self.compiled:
-            return matrices.flatten(1)[:, self._places[0].to(matrices.device)]
-        rows, sizes = matrices.new_empty(len(matrices), self.length), self._sizes(len(matrices), 0, self.length)
+            return matrices.flatten(-2)[..., self._places[0].to(matrices.device)]
+        batch = matrices.shape[:-2]
+        rows, sizes = new_buffer((*batch, self.length)), self._sizes(batch.numel(), 0, self.length)
         launch(_pack, sizes, matrices=matrices.contiguous(), rows=rows)
         return rows
 
@@ -44,7 +46,7 @@ class Triangles:
         """(count, size, size) from the numbers at ``start`` of each of the ``records`` (count, any)."""
         if not self.compiled:
             return records[:, start:][:, self._places[1]]
-        matrices = records.new_empty(len(records), self.size, self.size)
+        matrices = new_buffer((len(records), self.size, self.size))
         launch(_unpack, self._sizes(len(records), start, records.shape[1]), matrices=matrices, rows=records)
         return matrices
 
@@ -52,25 +54,35 @@ class Triangles:
         return {"count": count, "size": self.size, "start": start, "stride": stride}
 
 
-def _copy(space: Space, *, packing: bool) -> None:
-    size, matrices, rows = space.argument("size"), Buffer(space, "matrices"), Buffer(space, "rows")
+def _each(space: Space) -> Iterator[tuple[Value, Value]]:
+    """The number of each matrix, and where its rows begin."""
     for number in space.code.loop(0, space.argument("count")):
-        first, corner = number * space.argument("stride") + space.argument("start"), number * size * size
-        for band in space.code.loop(0, size, _BAND):
-            end = (band + _BAND).at_most(size)
-            for i in space.code.loop(band, end):
-                for j, left in vectors(space, i + 1):
-                    places = [(matrices, corner + i * size + j), (rows, first + i * (i + 1) // 2 + j)]
-                    (source, there), (target, here) = places if packing else places[::-1]
-                    target.store(here, left, *source.load(there, left))
-            for j in () if packing else space.code.loop(0, end):
-                for i in space.code.loop(band.at_least(j + 1), end):
-                    matrices[corner + j * size + i] = matrices[corner + i * size + j]
+        yield number, number * space.argument("stride") + space.argument("start")
 
 
 def _pack(space: Space) -> None:
-    _copy(space, packing=True)
+    size, matrices, rows = space.argument("size"), Buffer(space, "matrices"), Buffer(space, "rows")
+    for number, first in _each(space):
+        for i in space.code.loop(0, size):
+            # A row may run over into the next, which is written later, and that spares it a masked store.
+            length = (i + space.vector.width).at_most(size * (size + 1) // 2 - i * (i + 1) // 2)
+            for j, left in vectors(space, i + 1):
+                values = matrices.load((number * size + i) * size + j, left)
+                rows.store(first + i * (i + 1) // 2 + j, length - j, *values)
 
 
 def _unpack(space: Space) -> None:
-    _copy(space, packing=False)
+    """By square blocks, each of which is stored below the diagonal and transposed above it."""
+    size, matrices, rows = space.argument("size"), Buffer(space, "matrices"), Buffer(space, "rows")
+    width = space.vector.width
+    for number, first in _each(space):
+        for i, height in vectors(space, size):
+            for j, length in vectors(space, (i + width).at_most(size)):
+                below = [(i + k).at_most(size - 1) for k in range(width)]
+                block = [rows.load(first + row * (row + 1) // 2 + j, row + 1 - j)[0] for row in below]
+                for k, flipped in enumerate(transposed(block)):
+                    whole = (i.equals(j) & (space.code.vector("i64", range(width)) > k)).select(flipped, block[k])
+                    with space.when(height > k):
+                        matrices.store((number * size + i + k) * size + j, length, whole)
+                    with space.when(j < i):
+                        matrices.store((number * size + j + k) * size + i, height, flipped)

@@ -125,7 +125,7 @@ class Journal:
         terms = entry.information
         numbers = [*map(float, (entry.time, entry.noise, terms.misfit, terms.count))]
         rest = (x.numpy().ravel() for x in (terms.vector, entry.extra, entry.locked, entry.arc, entry.tallies))
-        lower = self._triangles.packed(terms.matrix[None]).numpy()[0]
+        lower = self._triangles.packed(terms.matrix).numpy()
         record = np.concatenate([numbers, entry.state.numpy(), lower, *rest])
         self.spool.append(torch.from_numpy(record))
 

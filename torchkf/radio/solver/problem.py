@@ -140,7 +140,7 @@ class CalibrationProblem:
 
     def parameters(self, stations: np.ndarray) -> float:
         """About how many numbers are determined by the data of the stations that this mask (station,) picks."""
-        return self._shared + (self.solved.size - self._shared) / self.solved.stations * int(stations.sum())
+        return self._shared + (self.solved.size - self._shared) / self.solved.stations * np.count_nonzero(stations)
 
     def offset(self) -> Tensor:
         """(n,) of the solved state: what to add to it to undo the data's normalisation."""
@@ -170,13 +170,15 @@ class CalibrationProblem:
         moves the state toward the fit of the one step, and the sums say where that led.
         """
         evaluate = partial(self.engine.evaluate, locked=locked, levels=levels, spectra=spectra, sampler=sampler)
-        for snapshot in snapshots if self.device.type != "cpu" else ():
-            self._send_geometry(snapshot.frame)
+        if self.device.type != "cpu":
+            for snapshot in snapshots:
+                self._send_geometry(snapshot.frame)
         if steering is not None:
             state = self._steered(*snapshots, state, steering, levels)  # type: ignore[call-arg]
             return replace(evaluate(*snapshots, state), state=state).on_host()
         states = [state] if moves is None else (state + moves).unbind()
-        each = map(evaluate, snapshots, itertools.cycle(x.to(self.device, non_blocking=True) for x in states))
+        sent = states if state.device == self.device else [x.to(self.device, non_blocking=True) for x in states]
+        each = map(evaluate, snapshots, itertools.cycle(sent))
         return reduce(add, each).over(self.ranks).on_host()
 
     def _steered(self, snapshot: Snapshot, state: Tensor, steering: Steering, levels: Tensor) -> Tensor:

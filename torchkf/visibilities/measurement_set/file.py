@@ -1,5 +1,6 @@
 """One Measurement Set, as the reader sees it."""
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
@@ -10,11 +11,13 @@ import numpy as np
 
 from torchkf._support.errors import InputError
 from torchkf.visibilities.measurement_set.header import CORRELATION_CODES, Header
+from torchkf.visibilities.measurement_set.plain import plain_file, read_plain
 from torchkf.visibilities.measurement_set.tables import Table, TableRows, open_table, table_errors
 from torchkf.visibilities.rows.file import Centre, RowKeys, VisibilityFile, Window
 
 _REQUIRED = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID", "UVW", "FLAG", "WEIGHT")
 _COUNTED_VALUES = 1 << 24
+_FEWEST_PLAIN = 1 << 18  # values that are worth reading without casacore
 
 # All columns of visibilities share FLAG and WEIGHT_SPECTRUM. So that correcting one leaves the others as they read,
 # NAME_UNSOLVED holds the flags that were raised for the sake of NAME, and NAME_WEIGHT_SPECTRUM the weights of NAME.
@@ -77,6 +80,21 @@ class SetFile(VisibilityFile):
         recorded = self.table.getcolkeywords("FLAG").get(FLAG_COUNT) if names else None
         return names if recorded is not None and recorded == str(self._count_flags()) else []
 
+    @cached_property
+    def _plain(self) -> dict[tuple[str, type, tuple[int, ...]], Path | None]:
+        return {}
+
+    def cells(self, rows: TableRows, column: str, dtype: type, shape: tuple[int, ...]) -> np.ndarray:
+        """`TableRows.get`, straight from the column's file where that is quicker."""
+        if rows.first is not None and rows.count * math.prod(shape) >= _FEWEST_PLAIN:
+            if (key := (column, dtype, shape)) not in self._plain:
+                self._plain[key] = plain_file(self.table, *key)
+            if (file := self._plain[key]) is not None:
+                values: np.ndarray = np.empty((rows.count, *shape), dtype)
+                if read_plain(self.table, column, file, rows.first, values):
+                    return values
+        return rows.get(column, dtype, shape)
+
     def _count_flags(self) -> int:
         descriptions, count = self.table.getcol("DATA_DESC_ID"), 0
         for key in np.unique(descriptions):
@@ -101,7 +119,7 @@ class SetFile(VisibilityFile):
             self._table.close()
             self._table = None
             _OPEN.discard(self)
-        for name in ("columns", "raised"):
+        for name in ("columns", "raised", "_plain"):
             self.__dict__.pop(name, None)
 
     def close_everywhere(self) -> None:
@@ -162,7 +180,7 @@ class SetBlock:
         self._file, self.rows, self.shape = file, TableRows(file.table, numbers), shape
 
     def values(self, column: str) -> np.ndarray:
-        return self.rows.get(column, np.complex64, self.shape)
+        return self._file.cells(self.rows, column, np.complex64, self.shape)
 
     def uvw(self) -> np.ndarray:
         return self.rows.get("UVW", np.float64, (3,))
@@ -195,7 +213,7 @@ class SetBlock:
         if not names:
             return np.repeat(self.rows.get("WEIGHT", np.float32, self.shape[1:])[:, None], self.shape[0], axis=1)
         try:
-            return _as_weights(names[0], self.rows.get(names[0], np.float32, self.shape))
+            return _as_weights(names[0], self._file.cells(self.rows, names[0], np.float32, self.shape))
         except RuntimeError:
             pass  # Empty cells end here. A damaged file fails again below.
         weight = self._first_filled(names[1:])

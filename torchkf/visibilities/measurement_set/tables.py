@@ -114,13 +114,14 @@ def tiled_column(name: str, value_type: str, shape: tuple[int, ...], *, fixed: b
 
 
 class TableRows:
-    """Some ascending rows of a table, read and written as one block when they are contiguous."""
+    """Some ascending rows of a table, read and written as one block from ``first`` if they are contiguous."""
 
     def __init__(self, table: Table, numbers: np.ndarray) -> None:
         self.count = len(numbers)
         contiguous = numbers[-1] - numbers[0] + 1 == self.count
         self._table = table if contiguous else table.selectrows(numbers)
-        self._first = int(numbers[0]) if contiguous else 0
+        self.first = int(numbers[0]) if contiguous else None
+        self._first = self.first or 0
 
     def get(self, column: str, dtype: type, shape: tuple[int, ...] = ()) -> np.ndarray:
         """The column as (row, *shape)."""

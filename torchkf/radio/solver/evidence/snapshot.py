@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import threshold
@@ -13,6 +14,7 @@ from torchkf.radio.equation import MeasurementEquation
 from torchkf.radio.frame import Frame
 from torchkf.radio.jones.algebra import to_correlations
 from torchkf.radio.kernels.reduction import FAINTEST, LARGEST, Reduction
+from torchkf.radio.kernels.spectra import new_buffer
 from torchkf.visibilities.data import Visibilities
 
 _TINY = 1e-37  # about the least normal number in single precision
@@ -102,15 +104,16 @@ class Reducer:
         frame = replace(self.equation.frame(step.uvw, step.time), dtype=self.dtype)
         model = self.equation.coherencies(frame, step.model, crossed=self.crossed, sources=sources)
         sampled = sample_noise and self.merged and len(self.hands) == 2
-        return self._reduce(frame, step.data.to(self.dtype), step.weight.to(self.dtype.to_real()), model, sampled)
+        data = step.data if step.data.dtype is self.dtype else step.data.to(self.dtype)
+        weight = step.weight if step.weight.dtype is self.dtype.to_real() else step.weight.to(self.dtype.to_real())
+        return self._reduce(frame, data, weight, model, sampled)
 
     def _by_kernel(self, frame: Frame, data: Tensor, weight: Tensor, model: Tensor, sampled: bool) -> Snapshot:
         baselines, directions, channels, packed = model.shape
         shape = baselines, channels, 1 if self.merged else len(self.hands)
-        raw, hand_noise = frame.uvw.new_empty(baselines, 4), weight.new_empty(shape[:2]) if sampled else None
-        result = Snapshot(
-            frame, data.new_empty(shape), weight.new_empty(shape), None if self.divided else model, raw, hand_noise
-        )
+        raw, hand_noise = new_buffer((baselines, 4)), new_buffer(shape[:2], np.float32) if sampled else None
+        reduced = new_buffer(shape, np.complex64), new_buffer(shape, np.float32)
+        result = Snapshot(frame, *reduced, None if self.divided else model, raw, hand_noise)
         places = tuple(row * (packed - 1) for row, _ in self.hands)
         launch(
             Reduction(data.shape[-1], tuple(self.columns), packed, places, self.merged, self.divided),
@@ -118,7 +121,7 @@ class Reducer:
             data=data.contiguous(),
             weight=weight.contiguous(),
             model=model,
-            factors=raw.new_tensor([1 / self.scale, self.scale**2 / self.weight_unit]),
+            factors=torch.from_numpy(np.array([1 / self.scale, self.scale**2 / self.weight_unit])),
             reduced=result.data,
             reduced_weight=result.weight,
             raw=raw,

@@ -158,7 +158,7 @@ class Fitter:
         for _ in range(4):
             sums = self.problem.evaluate(self.snapshots, state, locked, levels, steering=steering, **options)  # type: ignore[arg-type]
             state, steering = state if sums.state is None else sums.state, None
-            (count, kept, misfit, seen), used = sums.table[_GATING], levels.numpy()
+            (count, kept, misfit, seen), used = map(sums.table.__getitem__, _GATING), levels.numpy()
             gating = self.robust and seen.sum() / 2 >= _FEWEST_TO_GATE * self.problem.parameters(seen > 0)
             found = sums.levels(locked) if gating else np.full_like(used, np.inf)
             tight = (found > 1.5 * used) & (kept < 0.97 * count)
@@ -224,7 +224,7 @@ class Fitter:
         found = earlier or next_noise(self.problem, reading, misfit, None)
         for _ in range(3):
             noise, belief = found, self._absorb(prior, reading, found)
-            move = np.append(belief.mean.numpy() - reading.state.numpy(), -1.0)
+            move = np.concatenate([belief.mean.numpy() - reading.state.numpy(), [-1.0]])
             left = min(max(float(move @ (gram @ move)), 1e-4 * misfit), misfit)
             found = next_noise(self.problem, reading, left, earlier)
             if 0.5 < found / noise < 2:

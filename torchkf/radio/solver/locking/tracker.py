@@ -35,6 +35,7 @@ from torchkf.radio.solver.terms import WRAP
 _FIRST_STEP, _LEAST_STEP, _MOST_STEP = 0.25**2, 0.03**2, 1.0
 _ADRIFT = 0.7**2  # a station whose phase may have wandered this far is searched for, not assumed
 _SURPRISE = 30.0  # squared standard deviations of a station's correction that count as a jump
+_FADED = 0.6  # of its usual coherence, under which a station is lost
 _NEW_ARC = 40.0  # variance that frees the second pass from the turns of the arc before
 
 Update = Callable[[Gaussian, Snapshot, Evaluation, float], Outcome]
@@ -84,6 +85,7 @@ class Tracker:
         self.turning = mask_of(problem.bases.slopes, layout).numpy()
         # Shared elements count as one more station, the last.
         self._owner, self._widest = layout.station.numpy() % (layout.stations + 1), layout.sigma.numpy() ** 2
+        self._common = np.flatnonzero(self._owner == layout.stations)
         # From the variances of a station's phases to that of their sum, which is mostly one of them.
         self._slackening = self.phases * 2 / np.maximum(self._by_element(self._by_station(self.phases), 0), 2)
         self.turns, self.stacked = Turns.start(layout.stations, layout.unit), dict[str, Tensor]()
@@ -105,7 +107,9 @@ class Tracker:
 
     def _by_element(self, values: np.ndarray, shared: float) -> np.ndarray:
         """(n,) the ``values`` (station,) of each element's owner."""
-        return np.concatenate([values, np.array([shared], values.dtype)])[self._owner]
+        each = values.take(self._owner, mode="clip")
+        each[self._common] = shared
+        return each
 
     @property
     def started(self) -> bool:
@@ -154,12 +158,14 @@ class Tracker:
         first, outcome = self._follow(fitter, prior, noise, steering)
         fitter.known = None  # a search may open a wrap again
         hold = LockState(prior, outcome, torch.from_numpy(memory.new), torch.from_numpy(0 * gained), self.stacked)
-        if ((outcome.reading.sums.table[Tally.SEEN] > 0) & ~hold.locked.numpy()).any():
+        locked = hold.locked
+        if outcome.reading.sums.table[Tally.SEEN][~locked.numpy()].any():
             hold = Acquisition(fitter, self.hypotheses, memory.threshold, noise).run(hold)
+            locked = hold.locked
         self.sampler.advance(number)
-        self._adapt(hold, first, gained, ticks)
+        self._adapt(hold, locked.numpy(), first, gained, ticks)
         memory.time = time
-        return self._close(hold, time)
+        return self._close(hold, locked, time)
 
     def _predict(self, ticks: float) -> tuple[Gaussian, np.ndarray]:
         memory = self.memory
@@ -201,10 +207,12 @@ class Tracker:
     def _incoherent(self, reading: Evaluation) -> np.ndarray:
         table, now, seen = reading.sums.table, reading.sums.coherence, np.isfinite(self.memory.coherence)
         usual = np.maximum(np.where(seen, self.memory.coherence, 1.0), 1e-3)
+        if not (faded := now < _FADED * usual).any():
+            return faded
         scatter = np.sqrt(table[Tally.MISFIT] / np.maximum(table[Tally.KEPT], 1) / (2 * table[Tally.POWER]))
         share = np.where(reading.locked.numpy() & (usual - now > 4 * scatter), now / usual, 1.0)
         # A lost station also lowers the others' coherence, so only the worst go at a time.
-        return (share < min(0.6, share.min() + 0.25)) & seen & self.hypotheses.searches
+        return (share < min(_FADED, share.min() + 0.25)) & seen & self.hypotheses.searches
 
     def _surprising(self, prior: Gaussian, outcome: Outcome) -> np.ndarray:
         """The worst of the stations whose share of the correction's squared Mahalanobis length is too great."""
@@ -212,14 +220,14 @@ class Tracker:
         share = self._by_station(outcome.pull * move) * outcome.reading.locked.numpy()
         return (share > max(_SURPRISE, share.max() / 2)) & self.hypotheses.searches
 
-    def _adapt(self, hold: LockState, first: Evaluation, gained: np.ndarray, ticks: float) -> None:
+    def _adapt(self, hold: LockState, locked: np.ndarray, first: Evaluation, gained: np.ndarray, ticks: float) -> None:
         """Learn the size and the mean of the steps from the estimate of this one."""
-        memory, locked, extra, last = self.memory, hold.locked.numpy(), hold.extra.numpy(), hold.outcome.reading
+        memory, extra, last = self.memory, hold.extra.numpy(), hold.outcome.reading
         if ticks > 0.25 and locked.any():
             step = (gained + extra * (extra < _NEW_ARC)) * hold.outcome.pull
             measured = self.moves & self._by_element(locked, True)
-            wander = (0.8 * memory.wander + 0.6 / max(ticks, 1.0) * step**2).clip(_LEAST_STEP, _MOST_STEP)
-            memory.wander = np.where(measured, wander, memory.wander)
+            wander = np.maximum(0.8 * memory.wander + 0.6 / max(ticks, 1.0) * step**2, _LEAST_STEP)
+            memory.wander = np.where(measured, np.minimum(wander, _MOST_STEP), memory.wander)
             memory.drift = np.where(measured, memory.drift + 0.3 / max(ticks, 1.0) * step, 0.9 * memory.drift)
         held = locked & first.locked.numpy()
         usual = np.where(np.isfinite(memory.coherence), memory.coherence, first.sums.coherence)
@@ -227,8 +235,8 @@ class Tracker:
         memory.coherence = np.where(held, 0.8 * usual + 0.2 * first.sums.coherence, others)
         memory.levels = np.where(held, first.levels.numpy(), last.levels.numpy())
 
-    def _close(self, hold: LockState, time: float) -> JournalEntry:
-        memory, outcome, locked, reading = self.memory, hold.outcome, hold.locked, hold.outcome.reading
+    def _close(self, hold: LockState, locked: Tensor, time: float) -> JournalEntry:
+        memory, outcome, reading = self.memory, hold.outcome, hold.outcome.reading
         belief, extra, present = outcome.belief, hold.extra.numpy(), reading.sums.table[Tally.SEEN] > 0
         if self.wraps is not None:
             if (broken := extra[self.wraps.numpy()] > 0).any():
