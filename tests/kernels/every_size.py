@@ -2,7 +2,7 @@
 
     python -m tests.kernels.every_size --sizes 8,4 8,8 --kinds linear sqrt --bits 64
 
-The whole sweep takes about two hours, most of it in ptxas, so the tests run only the smallest sizes.
+The whole sweep takes about an hour and a half, most of it in ptxas, so the tests run only the smallest sizes.
 """
 
 import argparse
