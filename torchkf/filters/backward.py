@@ -22,6 +22,7 @@ from torchkf.linalg.basics import (
 from torchkf.linalg.cholesky import solve_semidefinite
 from torchkf.linalg.covariance import Covariance, Factor
 from torchkf.linalg.elimination import eliminate, mapped_rows, product_without_noise, row_lengths, without_spent_rows
+from torchkf.linalg.orthogonal import triangularise
 from torchkf.linalg.tracing import has_values, on_host
 from torchkf.models.gaussian import Gaussian, without_spent_flat
 
@@ -64,8 +65,8 @@ class Reversal:
             return smooth_above_round_off(self.prediction, later)
         spread = self.prediction.form.combine([*self.remainder, (self.gain, later.spread)])
         flat = self.flat
-        if flat is not None and later.flat is not None:  # the two use orthogonal directions of the same flat variable
-            flat = flat + product_without_noise(self.gain, later.flat)
+        if flat is not None and later.flat is not None:
+            flat = triangularise(beside(flat, product_without_noise(self.gain, later.flat)).detach())
         if flat is not None and (before := self.prediction.origin.flat) is not None:
             reach = row_lengths(before)  # a state that the filter has bounded stays so
             flat = without_spent_rows(flat, reach.masked_fill(reach == 0, torch.inf))

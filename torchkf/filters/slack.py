@@ -26,7 +26,7 @@ class Gains(NamedTuple):
     state: Tensor  # (..., n, m): the Kalman gain
     precision: Tensor  # (..., m, m): the inverse of the innovation covariance
     flat: Tensor | None = None  # (..., d, m): the gain for v
-    unseen: Tensor | None = None  # (..., d, d): projects v on the directions that stay flat
+    unseen: Tensor | None = None  # (..., d, d): the part of v that stays flat is this times the next step's v
 
 
 def gains(prior: Covariance, flat: Tensor | None, H: Tensor, noise: Covariance) -> Gains:

@@ -1,5 +1,6 @@
 """Conditioning a joint Gaussian, given as factors, on its first rows: singular and infinite variances included."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -27,7 +28,7 @@ class Elimination(NamedTuple):
 
     gain: Tensor  # (..., n, m): the mean of x moves by gain @ y
     scale: Tensor  # (..., n, k)
-    flat: Tensor  # (..., n, d)
+    flat: Tensor  # (..., n, d), of a flat variable that has been turned
     decorrelation: Tensor  # (..., m, m): takes y to its innovations, one entry at a time
     variance: Tensor  # (..., m): of each innovation, or its coefficient of infinity where ``infinite``
     infinite: Tensor  # (..., m)
@@ -40,32 +41,53 @@ def eliminate(scale: Tensor, flat: Tensor, count: int) -> Elimination:
     which is the exact limit of a prior that grows without bound. An entry that earlier ones
     already determine gets no gain.
     """
-    size, widths = scale.shape[-2], (flat.shape[-1], scale.shape[-1], count)
-    flat_floors = negligible(scale) ** 2 * abs2(flat.detach()).sum(-1, keepdim=True)
+    size, width = scale.shape[-2:]
     floors = negligible(scale) ** 2 * abs2(scale.detach()).sum(-1, keepdim=True)
-    work = beside(flat, scale, identity(size, scale).narrow(-1, 0, count))
+    work, sizes = beside(scale, identity(size, scale).narrow(-1, 0, count)), flat.detach().abs()
     rows, variances, infinite = [], [], []
     for i in range(count):
-        pivot, work_below = cut(work, 1, -2)
-        (flat, scale, _), (flat_pivot, scale_pivot, row) = work.split(widths, -1), pivot.split(widths, -1)
-        flat_products = flat @ flat_pivot.mH
-        unbounded = flat_products.narrow(-2, 0, 1).real > flat_floors.narrow(-2, i, 1)
-        variance, products = cut(torch.where(unbounded, flat_products, scale @ scale_pivot.mH), 1, -2)
+        (pivot, below), scale = cut(work, 1, -2), work.narrow(-1, 0, width)
+        unbounded = (flat.narrow(-2, 0, 1) != 0).any(-1, keepdim=True)
+        flat_products, products = flat @ flat.narrow(-2, 0, 1).mH, scale @ scale.narrow(-2, 0, 1).mH
+        variance, products = cut(torch.where(unbounded, flat_products, products), 1, -2)
         usable = unbounded | (variance.real > floors.narrow(-2, i, 1))
-        pivot = beside(flat_pivot * unbounded, scale_pivot, row)  # round-off must not make other rows diffuse
-        work = work_below - products * safe_reciprocal(variance.real, usable) * pivot
-        rows.append(row)
+        work = below - products * safe_reciprocal(variance.real, usable) * pivot
+        flat, sizes = _without_direction(flat, sizes, unbounded)
+        rows.append(cut(pivot, width, -1)[1])
         variances.append(variance.real * usable)
         infinite.append(unbounded)
-    flat, scale, carried = work.split(widths, -1)
+    scale, carried = cut(work, width, -1)
     return Elimination(
         gain=-carried,
         scale=scale,
-        flat=zeroed(flat, abs2(flat) > cut(flat_floors, count, -2)[1]),
-        decorrelation=torch.cat(rows, -2),
-        variance=torch.cat(variances, -1).squeeze(-2),
-        infinite=torch.cat(infinite, -1).squeeze(-2),
+        flat=flat,
+        decorrelation=above(*rows),
+        variance=beside(*variances).squeeze(-2),
+        infinite=beside(*infinite).squeeze(-2),
     )
+
+
+def _without_direction(flat: Tensor, sizes: Tensor, unbounded: Tensor) -> tuple[Tensor, Tensor]:
+    """The later rows, without the direction of v that the first one pins down if it is ``unbounded``.
+
+    A reflection takes that direction to the axis of its largest entry, whose column is then cleared. So the rank falls
+    by exactly one, and every column keeps its own precision, however unlike the states' units are. For the same reason
+    an entry is round-off only beside the ``sizes`` of the terms that it was summed from, which are returned too.
+    """
+    (pivot, rest), sizes, width = cut(flat, 1, -2), cut(sizes, 1, -2)[1], flat.shape[-1]
+    if not width:
+        return rest, sizes
+    # A smoother must repeat the filter's choice, so round-off may not decide between equal entries.
+    order = torch.arange(width, device=flat.device)
+    axis = order == (pivot.detach().abs() * (1 - order / (math.tau * width))).argmax(-1, keepdim=True)
+    pivot = torch.where(unbounded, pivot, axis.to(flat.dtype))  # only so that nothing is divided by zero
+    peak, length = (pivot * axis).sum(-1, keepdim=True), abs2(pivot).sum(-1, keepdim=True).sqrt()
+    normal = pivot + axis * (peak / peak.abs() * length)
+    weighted = normal * unbounded / (length * (length + peak.abs()))
+    rest = (rest - rest @ normal.mH * weighted).masked_fill(axis & unbounded, 0)
+    reach = (sizes * normal.detach().abs()).amax(-1, keepdim=True) * weighted.detach().abs()
+    sizes = torch.maximum(sizes, reach)
+    return zeroed(rest, rest.abs() > negligible(rest) * sizes), sizes
 
 
 def regression(target: Tensor, source: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torchkf.filters.slack import gains
 from torchkf.filters.smoothers.recursion import link
 from torchkf.linalg.basics import above, beside, block_diagonal, diagonal, identity, matvec, solve_lower
 from torchkf.linalg.covariance import Factor
-from torchkf.linalg.elimination import eliminate, product_without_noise, row_lengths, without_spent_rows
+from torchkf.linalg.elimination import eliminate, product_without_noise
 from torchkf.linalg.orthogonal import triangularise
 from torchkf.models.gaussian import Gaussian, without_spent_flat
 
@@ -28,7 +28,7 @@ class LaterData(NamedTuple):
     design: Tensor  # (..., n, n)
     residual: Tensor  # (..., n, 1)
     noise: Tensor  # (..., n, n)
-    unseen: Tensor | None = None  # (..., d, d): projects the flat variable on the directions that these data miss
+    unseen: Tensor | None = None  # (..., d, d): its columns span the flat variable's directions that these data miss
 
 
 def no_data(belief: Gaussian) -> LaterData:
@@ -64,13 +64,13 @@ def given(filtered: Gaussian, later: LaterData) -> Gaussian:
         shift, spread = SQUARE_ROOT.update(filtered.spread, design, Factor(noise), residual.squeeze(-1))[:2]
         return Gaussian.of(filtered.plus(shift), spread, filtered.flat, filtered.memory)
     # Round-off in the equations must not bound a diffuse direction, so only as many do as the filter found to.
-    n, reach, seen = design.shape[-1], row_lengths(filtered.flat), identity(unseen.shape[-1], unseen) - unseen
+    n, seen = design.shape[-1], identity(unseen.shape[-1], unseen) - unseen @ unseen.mH
     bounded = filtered.flat @ seen
     turn = torch.linalg.svd((design @ bounded).nan_to_num(0, 0, 0)).U.mH
     design, residual, noise = turn @ design, turn @ residual, turn @ noise
     telling = torch.arange(n, device=design.device) < diagonal(seen).sum(-1, keepdim=True) - 0.5
     flats = above(design @ bounded * telling.unsqueeze(-1), bounded)
     done = eliminate(joint_scale(filtered.spread, design, Factor(noise)), flats, n)
-    flat = without_spent_rows(product_without_noise(filtered.flat, unseen), reach)
+    flat = product_without_noise(filtered.flat, unseen)
     mean = filtered.plus(matvec(done.gain, residual.squeeze(-1)))
     return without_spent_flat(Gaussian.of(mean, Factor(triangularise(done.scale)), flat, filtered.memory))
