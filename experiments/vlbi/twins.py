@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, field, replace
-from unittest.mock import patch
 
 import numpy as np
 
@@ -37,12 +36,13 @@ def main() -> None:
     folder = data_folder(options.data)
     catalogues, c04, rows = all_catalogues(folder / "vlbi"), read_eop(), []
     for name in options.sessions:
-        data = reduce_observed(read_session(session_file(folder, name)), catalogues, c04)
-        shared = edited_model(data)
-        with patch("torchkf.vlbi.session._TWIN_METRES", 0.0):
-            apart = edited_model(data)
-            used = shared.setup.edits.used & apart.setup.edits.used
-            weight, found = used / apart.setup.noise.scatter_variance(data), [residuals(apart, used, options.folds)]
+        session = read_session(session_file(folder, name))
+        apart, shared = (
+            edited_model(reduce_observed(replace(session, shared_weather=one_sky), catalogues, c04))
+            for one_sky in (False, True)
+        )
+        used = shared.setup.edits.used & apart.setup.edits.used
+        weight, found = used / apart.setup.noise.scatter_variance(apart.data), [residuals(apart, used, options.folds)]
         found.append(residuals(shared, used, options.folds))
         wrms = np.sqrt(np.average(np.square(found), axis=-1, weights=weight))
         rows.append([name, *wrms.T.ravel().tolist()])

@@ -41,6 +41,21 @@ def test_it_catches_a_clock_that_runs_far_faster_than_a_maser(table):
     assert live.summary()["observations_used"] > 0.9 * len(rows)
 
 
+@pytest.mark.filterwarnings("ignore:.*rejected")
+def test_it_learns_to_follow_a_clock_that_wanders(table):
+    """The walk has 100 times the typical variance."""
+    session = simulate_session(stations=4, hours=12, eop=table).session
+    rows, live = session.observations, RealTimeFilter(eop=table, position_sigma=6)
+    times, epoch = np.unique(rows.seconds, return_inverse=True)
+    walk = np.random.default_rng(0).normal(0, 2.5e-9 * np.sqrt(np.diff(times, prepend=times[0]) / 86400)).cumsum()
+    sign = (rows.stations == 1) @ [-1, 1]
+    wandering = replace(session, observations=replace(rows, delay=rows.delay + walk[epoch] * sign))
+    live.update(wandering.select(rows.seconds < times[len(times) // 2]))
+    early = live.summary()
+    live.update(wandering.select(late := rows.seconds >= times[len(times) // 2]))
+    assert live.summary()["observations_used"] - early["observations_used"] > 0.95 * late.sum()
+
+
 def test_scan_by_scan_equals_all_at_once(small, table):
     whole = RealTimeFilter(eop=table, position_sigma=6).update(small)
     live, seconds = RealTimeFilter(eop=table, position_sigma=6), small.observations.seconds

@@ -7,6 +7,7 @@ from tests.vlbi.files import with_bad_stretches
 from torchkf._support import memory
 from torchkf._support.errors import InputError, NumericalError
 from torchkf.vlbi import Observations, simulate_session, solve_session
+from torchkf.vlbi.inputs import checked
 from torchkf.vlbi.model.delay import model_delays
 
 BREAKS = [(0, 5.0, 0.4), (2, 11.0, -1e6), (2, 19.0, 3.0)]
@@ -212,7 +213,9 @@ def test_twin_telescopes_share_their_weather(thin, table):
     )
     both.pressure[both.stations == 0], both.pressure[both.stations == 5] = 937.0, 939.0
     session = replace(thin.session, stations=(*thin.session.stations, replace(first, name="TWIN")), observations=both)
-    wet = solve(session, table).zenith_wet
+    precise = replace(session, observations=replace(both, sigma=both.sigma / 6))
+    assert [checked(replace(each, shared_weather=None)).shared_weather for each in (session, precise)] == [False, True]
+    wet = solve(replace(session, shared_weather=True), table).zenith_wet
     assert np.mean(wet.value[:, 0] - wet.value[:, 5]) == pytest.approx(4.6, abs=1.5)
     assert np.std(wet.value[:, 0] - wet.value[:, 5]) < 1 < np.std(wet.value[:, 0])
     np.testing.assert_allclose(np.median(wet.sigma[:, 5]), np.median(wet.sigma[:, 0]), rtol=0.3)

@@ -17,6 +17,7 @@ MAX_STATIONS = 100
 MAX_SOURCES = 5_000
 MAX_DAYS = 32
 _TWIN_METRES = 1000.0  # the wet troposphere is a kilometre or two high, and its eddies are no larger
+_PRECISE_SECONDS = 7e-12  # a median formal error between those of broadband delays (2 to 4 ps) and of S/X (over 10)
 
 # For each column of the observations: the kinds of dtype that it may have, and its shape after the rows.
 _COLUMNS = {
@@ -111,6 +112,8 @@ class Session:
         day: a modified Julian date, from whose start the observations' seconds count.
         code: the IVS's code of the session, such as R1941, if the file gives it.
         unusable: for each of the reader's tests, how many of the file's delays failed it.
+        shared_weather: whether telescopes within 1 km have one wet troposphere. By default they do if the delays are
+            as precise as those of VGOS, which cannot be solved well otherwise.
     """
 
     name: str
@@ -121,6 +124,7 @@ class Session:
     _: KW_ONLY
     code: str = ""
     unusable: Mapping[str, int] = field(default_factory=dict, repr=False)
+    shared_weather: bool | None = None
 
     @property
     def mjd(self) -> np.ndarray:
@@ -153,7 +157,7 @@ def standard_name(name: str) -> str:
 
 
 def check_session(session: Session, origin: str) -> Session:
-    """Refuse what no real session holds, and mark delays that cannot be real as unusable."""
+    """Refuse what no real session holds, mark delays that cannot be real as unusable, and settle `shared_weather`."""
     rows = session.observations
     for count, limit, what in (
         (len(rows), MAX_OBSERVATIONS, "observations"),
@@ -188,7 +192,10 @@ def check_session(session: Session, origin: str) -> Session:
         "an impossible value or sigma": rows.usable & ~plausible,
         "one station at both ends": rows.usable & (rows.stations[:, 0] == rows.stations[:, 1]),
     }
-    return without_failures(session, failures)
+    session = without_failures(session, failures)
+    if session.shared_weather is None and (usable := session.observations.usable).any():
+        return replace(session, shared_weather=bool(np.median(rows.sigma[usable]) < _PRECISE_SECONDS))
+    return session
 
 
 def without_failures(session: Session, failures: Mapping[str, np.ndarray]) -> Session:

@@ -12,7 +12,7 @@ _STRIKES = 2  # scans in a row that a station must fail before the next failure 
 _PROOF = 6  # scans that a clock must fit before it counts as running
 _AGREEMENT = 4.0  # sigmas
 _LEVEL_PS = 70.0  # how well a few scans give the level of a clock
-_RETURN_SECONDS = 1800.0
+_RETURN_SECONDS, _RELAPSE_SECONDS = 1800.0, 3600.0
 # The columns of a break. VALUE and RATE are the old clock's at FIRST_FAILED, and SETTLED is when it was last set.
 STATION, FIRST_FAILED, LAST_GOOD, SIZE, SIGMA, VALUE, RATE, SETTLED, RESETS = range(9)
 
@@ -46,6 +46,14 @@ class ClockWatch:
     def running(self) -> np.ndarray:
         """The clocks (S,) that have proved themselves since they were last set."""
         return self.proof >= _PROOF
+
+    @property
+    def relapses(self) -> np.ndarray:
+        """How often (S,) each clock had to be set again soon after it was set. Such a clock is wandering."""
+        events = self.breaks[np.argsort(self.breaks[:, STATION], kind="stable")]
+        again, pause = events[:, RESETS] - 1, events[1:, FIRST_FAILED] - events[:-1, SETTLED]
+        again[1:] += (np.diff(events[:, STATION]) == 0) & (pause < _RELAPSE_SECONDS)
+        return np.bincount(events[:, STATION].astype(int), again, len(self.proof))
 
     def forget(self, seconds: float) -> None:
         """Stop every clock. The breaks of the last hour were the filter's own confusion, and are taken back."""

@@ -14,7 +14,7 @@ from torchkf.vlbi.estimation import priors
 from torchkf.vlbi.estimation.carrying import Ending, carry
 from torchkf.vlbi.estimation.clock_watch import ClockWatch
 from torchkf.vlbi.estimation.faults import Kind
-from torchkf.vlbi.estimation.noise import NoiseLevels
+from torchkf.vlbi.estimation.noise import TYPICAL_STATION, NoiseLevels
 from torchkf.vlbi.estimation.receivers import Receivers
 from torchkf.vlbi.estimation.rough_clocks import RoughClocks
 from torchkf.vlbi.estimation.screening import screen_scan
@@ -23,6 +23,7 @@ from torchkf.vlbi.estimation.states import ParameterLayout
 _CLOCK_RATE_PS = 1e6  # a day
 _LEARNING_RATE = 0.02
 _SHARP_PS = 700.0  # a delay that fits a vaguer prediction says little of its clock
+_UNSTEADY = 8.0  # typical variances that each relapse of a clock adds to its random walk
 _LOCK_MEMORY = 20  # scans
 
 
@@ -79,7 +80,10 @@ class ScanTracker:
         """Predict to the scan, resolve and screen it, and update. Returns its ambiguities (m, 2), if it has any."""
         if self.rejected > 0.5:
             self._restart(scan)
-        self.belief = self.filter.predict(self.belief, dt=(scan.seconds - self.seconds) / 86400)
+        days, wander = (scan.seconds - self.seconds) / 86400, np.zeros(self.layout.size)
+        wander[self.layout.clock] = _UNSTEADY * TYPICAL_STATION["clock"] * days * self.clocks.relapses
+        extra = Diagonal(self.tensor(wander)) if wander.any() else None
+        self.belief = self.filter.predict(self.belief, dt=days, extra_noise=extra)
         self.seconds, signs, ambiguities = scan.seconds, scan.H[:, self.layout.clock], scan.ambiguities
         if ambiguities is not None:
             ambiguities, added = ambiguities.changed(self.receivers.resolve(ambiguities, scan.pair) - ambiguities.count)

@@ -42,7 +42,8 @@ class Reduced:
 
     @property
     def leaders(self) -> np.ndarray:
-        return site_leaders(self.session.stations)
+        stations = self.session.stations
+        return site_leaders(stations) if self.session.shared_weather else np.arange(len(stations))
 
     @property
     def scans(self) -> list[slice]:
