@@ -1,4 +1,4 @@
-"""How near to singular a prediction may be for a smoother to regress on it, given the unit round-off ``eps``."""
+"""How ill-conditioned a step may be before another recursion must take it, given the unit round-off ``eps``."""
 
 
 def largest_inflation(eps: float, *, factored: bool = False, lenient: bool = False) -> float:
@@ -13,3 +13,8 @@ def largest_inflation(eps: float, *, factored: bool = False, lenient: bool = Fal
 def largest_fall(eps: float) -> float:
     """The same for the state's widest smoothed variance at any earlier step."""
     return min(eps**-0.75, 1e8)
+
+
+def largest_collapse(eps: float) -> float:
+    """The most that a noisy observation may shrink a variance in one update by subtraction, which loses that factor."""
+    return min(0.1 / eps, 2e9)

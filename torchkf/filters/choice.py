@@ -9,13 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkf._support.limits import largest_collapse
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD
 from torchkf.filters.forms.form import Form
+from torchkf.filters.rows import Rows
 from torchkf.filters.stepper import Stepper
 from torchkf.linalg.constants import constant
 from torchkf.linalg.covariance import Covariance, Dense, Diagonal
 from torchkf.linalg.elimination import regression
-from torchkf.linalg.tracing import has_values, readable
+from torchkf.linalg.tracing import has_values, on_host, readable
 from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.update import Update
@@ -151,13 +153,37 @@ def starting_form(
     if form is None:
         return SQUARE_ROOT if wide else STANDARD, wide
     if wide:
-        warnings.warn(
-            f"the prior is so much wider than the noise that the {form.name} form loses most of its digits; "
-            "leave form out, or use Gaussian.diffuse",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        warn_of_width(form)
     return form, False
+
+
+def has_collapsed(update: Update) -> bool:
+    """Whether noisy data have shrunk a matrix's variance so far that few digits are left. A device is not asked.
+
+    That happens long after the start too: at the end of a gap, or when a wide state first comes into view.
+    """
+    before, after = update.prior.spread, update.belief.spread
+    if update.expected is None or not isinstance(after, Dense) or not on_host(after.values):
+        return False
+    wide, narrow = _variance(before), _variance(after)
+    lost = (narrow * _largest_collapse(narrow.dtype) < wide) & (wide > 0)
+    if not lost.any() or update.evidence is None or not isinstance(update.evidence.terms, Rows):
+        return False  # the Woodbury update subtracts nothing
+    return bool((lost.any(-1) & readable(update.expected.noise.variance).all(-1)).any())
+
+
+@functools.cache
+def _largest_collapse(dtype: np.dtype) -> float:
+    return largest_collapse(float(np.finfo(dtype).eps))
+
+
+def warn_of_width(form: Form) -> None:
+    warnings.warn(
+        f"the prior is so much wider than the noise that the {form.name} form loses most of its digits; "
+        "leave form out, or use Gaussian.diffuse",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 def _variance(spread: Covariance) -> Any:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters.backward import Prediction
-from torchkf.filters.choice import starting_form
+from torchkf.filters.choice import has_collapsed, starting_form, warn_of_width
 from torchkf.filters.compiled.unseen import unseen_directions
+from torchkf.filters.forms import SQUARE_ROOT
 from torchkf.filters.forms.form import Form
 from torchkf.filters.readings import Readings
 from torchkf.filters.stepper import Stepper
@@ -43,10 +44,13 @@ def walk(
 ) -> Iterator[Step]:
     """Update, predict, update, and so on. With no ``form``, factors carry a wide start and the standard form the rest.
 
-    Values are read only during the start, which ends when the belief is neither diffuse nor wide. A patient stepper
+    If a variance turns out too wide later on, factors take over from there.
+    A device's values are read only during the start, which ends when the belief is neither diffuse nor wide. A patient stepper
     looks only between stretches of steps, each as long as all before it, and may go on a little longer than it must.
     """
     belief, prediction, update, starting, step, look = prior, None, None, True, -1, 0
+    if prior.flat is not None:  # the prediction that ends the diffuse phase comes before any choice of form
+        stepper.form = form or SQUARE_ROOT
     for step, (y, parts) in enumerate(readings):
         if step:
             prediction = stepper.predict(belief, step - 1)
@@ -68,7 +72,13 @@ def walk(
                     tail = tail._replace(states=Gaussian.of(tail.states.mean, tail.states.spread, unseen))
                 yield Step(prediction, tail)
                 return
-        update = stepper.assimilate(belief, readings.reading(y, step), step)
+        update = stepper.assimilate(belief, reading := readings.reading(y, step), step)
+        if stepper.schedule.validate and has_collapsed(update):
+            if form is not None:
+                warn_of_width(form)
+            else:
+                stepper.form = form = SQUARE_ROOT
+                update, starting = stepper.assimilate(belief, reading, step), True
         if stepper.patient and stepper.schedule.validate and step + 1 in (look, readings.steps):
             update = update._replace(belief=without_spent_flat(update.belief))
         yield Step(prediction, update)

@@ -103,7 +103,9 @@ def _by_adjoint(mean: Tensor, cov: Tensor, F: Tensor, prior_cov: Tensor, rows: R
     carry = F.mH - F.mH @ curvature @ prior_cov.roll(-1, -3)
     r, N = _backwards(carry, F.mH @ score, F.mH @ curvature @ F)
     smoothed = hermitian(cov - cov @ N @ cov)
-    error = torch.finfo(cov.dtype).eps * matvec(abs2(cov), diagonal(N).amax(-2, keepdim=True)).amax(-2)
+    # N keeps the round-off of the largest terms that it was summed from.
+    terms = torch.maximum(diagonal(N), matvec(abs2(carry), diagonal(N).roll(-1, -2))).amax(-2, keepdim=True)
+    error = torch.finfo(cov.dtype).eps * matvec(abs2(cov), terms).amax(-2)
     return mean + cov @ r, smoothed, (error <= tolerance * diagonal(smoothed).amax(-2)).all(-1).logical_not()
 
 

@@ -33,12 +33,13 @@ class LogLikelihood:
         self._space.apply(self._sums, _compensated, [*self._sums, -2.0 * log_likelihood])
 
     def watch(self, variance: Value) -> None:
-        """If the caller asked to "watch", a negative variance makes the result NaN."""
+        """Minus infinity makes the result NaN, and so does any negative variance if the caller asked to "watch"."""
         self._least[0, 0] = self._least[0, 0].at_most(variance)
 
     def write(self) -> None:
         space, terms = self._space, self._sums[0]
-        start = ((self._least[0, 0] < 0.0) & space.argument("watch").differs(0)).select(math.nan, 0.0)
+        negative = (self._least[0, 0] < 0.0) & space.argument("watch").differs(0)
+        start = (negative | self._least[0, 0].equals(-math.inf)).select(math.nan, 0.0)
         result = space.matrix(space.sequences, 1).set(start)
         for i in space.range(terms.columns):
             result.apply(lambda total, term: total - 0.5 * term, result, terms.column(i))

@@ -72,6 +72,7 @@ def smooth(space: Space, notes: Notes) -> None:
         first = t.equals(last)
         transition, design = Transition(space, t - 1, first), Part(space, "observation", m, n)
         H, update, filtered = design.at(t, first), notes.update(t), notes.filtered(t - 1)
+        _raise_to_feedback(largest, N, update, H, first | design.array.varying | notes.is_new(t))
         for skips_zeros in by_size(space):
             if skips_zeros:
                 _step_back_in_parts(r, N, update, H, transition)
@@ -129,6 +130,21 @@ def _raise_to_diagonal(largest: Matrix, N: Matrix) -> None:
     """N keeps the rounding errors of the largest values that it has had."""
     for i in N.space.range(N.rows):
         largest[0, i] = largest[0, i].at_least(N[i, i])
+
+
+def _raise_to_feedback(largest: Matrix, N: Matrix, update: KeptUpdate, H: Matrix, changed: Value) -> None:
+    """The same of the terms of (K H)^T N (K H), which cancel where the states are nearly dependent."""
+    space, m, n = N.space, H.rows, H.columns
+    with space.when(changed):
+        rows = space.matrix(m, n).set(update.unmix.T @ H)
+        rows.apply(operator.mul, rows, rows)
+        gains = space.matrix(n, m).set_transposed(update.Kt)
+        gains.apply(operator.mul, gains, gains)
+    curvatures = space.matrix(1, n)
+    for i in space.range(n):
+        curvatures[0, i] = N[i, i]
+    terms = space.matrix(1, n).set(space.matrix(1, m).set(curvatures @ gains) @ rows)
+    largest.apply(lambda old, new: old.at_least(new), largest, terms)
 
 
 def _has_cancelled(cov: Matrix, terms: Matrix) -> Value:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
+from torchkf._support.limits import largest_collapse
 from torchkf.kernels.codegen.products import DEPTH_WORTH_TRIMMING
 from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import Index, Value
@@ -141,7 +142,7 @@ class Innovation:
 def settle_variances(cov: Matrix, predicted: Matrix, R: Matrix) -> Value:
     """After a noise-free observation, zero the rows and columns whose variance is only round-off.
 
-    Returns a number that is negative if a variance is.
+    Returns a number that is negative if a variance is, and minus infinity if noisy data have left one few digits.
     """
     space, n = cov.space, cov.rows
     least, kept = space.matrix(1, 1).set(math.inf), space.matrix(1, n)
@@ -158,7 +159,8 @@ def settle_variances(cov: Matrix, predicted: Matrix, R: Matrix) -> Value:
             kept[0, i] = (exact & negligible).select(0.0, 1.0)
         cov.apply(lambda row, column, entry: where_seen(row * column, entry), kept.T, kept, cov)
     for i in space.range(n):
-        least[0, 0] = least[0, 0].at_most(cov[i, i])
+        collapsed = cov[i, i] * largest_collapse(float(space.limits.eps)) < exact.select(-math.inf, predicted[i, i])
+        least[0, 0] = least[0, 0].at_most((collapsed & (predicted[i, i] > 0.0)).select(-math.inf, cov[i, i]))
     return least[0, 0]
 
 
