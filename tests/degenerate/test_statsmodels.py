@@ -72,5 +72,5 @@ def test_the_smoothers_agree(family, options):
     if not options:
         kf = KalmanFilter(model)
         stepwise = list(kf.smooth_steps([update.belief for update in kf.steps(y, prior)]))[::-1]
-        np.testing.assert_allclose(torch.stack([each.mean for each in stepwise]), out.mean, atol=2e-5)
+        np.testing.assert_allclose(torch.stack([each.mean for each in stepwise]), out.mean, atol=1e-8)
         np.testing.assert_allclose(torch.stack([each.cov for each in stepwise]), out.cov, atol=2e-5)

@@ -44,9 +44,9 @@ def walk(
 ) -> Iterator[Step]:
     """Update, predict, update, and so on. With no ``form``, factors carry a wide start and the standard form the rest.
 
-    If a variance turns out too wide later on, factors take over from there.
-    A device's values are read only during the start, which ends when the belief is neither diffuse nor wide. A patient stepper
-    looks only between stretches of steps, each as long as all before it, and may go on a little longer than it must.
+    If a variance turns out too wide later on, factors take over from there. A device's values are read only during the
+    start, which ends when the belief is neither diffuse nor wide. A patient stepper looks only between stretches of
+    steps, each as long as all before it, and may go on a little longer than it must.
     """
     belief, prediction, update, starting, step, look = prior, None, None, True, -1, 0
     if prior.flat is not None:  # the prediction that ends the diffuse phase comes before any choice of form

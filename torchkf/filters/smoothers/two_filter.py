@@ -12,11 +12,12 @@ from torch import Tensor
 
 from torchkf.filters.backward import Prediction
 from torchkf.filters.forms import SQUARE_ROOT
+from torchkf.filters.forms.dense import JosephForm
 from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.slack import gains
 from torchkf.filters.smoothers.recursion import link
 from torchkf.linalg.basics import above, beside, block_diagonal, diagonal, identity, matvec, solve_lower
-from torchkf.linalg.covariance import Factor
+from torchkf.linalg.covariance import Dense, Factor
 from torchkf.linalg.elimination import eliminate, product_without_noise
 from torchkf.linalg.orthogonal import triangularise
 from torchkf.models.gaussian import Gaussian, without_spent_flat
@@ -61,7 +62,9 @@ def given(filtered: Gaussian, later: LaterData) -> Gaussian:
     """The smoothed belief."""
     design, residual, noise, unseen = later
     if filtered.flat is None or unseen is None:
-        shift, spread = SQUARE_ROOT.update(filtered.spread, design, Factor(noise), residual.squeeze(-1))[:2]
+        # A matrix is not factorised: round-off in the variance of a known state would spoil the factor.
+        form = JosephForm() if isinstance(filtered.spread, Dense) else SQUARE_ROOT
+        shift, spread = form.update(filtered.spread, design, Factor(noise), residual.squeeze(-1))[:2]
         return Gaussian.of(filtered.plus(shift), spread, filtered.flat, filtered.memory)
     # Round-off in the equations must not bound a diffuse direction, so only as many do as the filter found to.
     n, seen = design.shape[-1], identity(unseen.shape[-1], unseen) - unseen @ unseen.mH
