@@ -142,8 +142,7 @@ class InTurn:
         silent = start.bandpass.by_channel(start.silent & self.start.silent)
         needed = start.bandpass.beats(among=~silent.all(1)) if bandpass is None else bandpass
         sources, leaked = [target.source for target in self._targets], None
-        directional = any(term.direction_dependent and term.quantities for term in terms)
-        for _ in range(needed * (_MOST_RESTARTS if directional else moving)):
+        for _ in range(needed * (_MOST_RESTARTS if self._misleading(terms) else moving)):
             # The first bandpass lacked these terms or rests on few data, and so do its noise levels and its outliers.
             first, before = self._first_response(start, silent, terms), self._weighting(start, silent)
             start = self._start_under(self._tracked(sources, first, silent, before, terms))
@@ -179,6 +178,13 @@ class InTurn:
             weighting=weighting,
             silent=silent,
             polarisation=0.0 if leaked is None else leaked.polarisation,
+        )
+
+    def _misleading(self, terms: Sequence[JonesTerm]) -> bool:
+        """Whether these terms hold what a first bandpass would take for its own, or for noise between its channels."""
+        joined = len(self.start.bandpass.segments) < len(self._observation.channel_windows.unique())
+        return any(
+            term.direction_dependent or (joined and part.per == "window") for term in terms for part in term.quantities
         )
 
     def _first_response(self, start: Start, silent: Tensor, terms: Sequence[JonesTerm]) -> Bandpass:

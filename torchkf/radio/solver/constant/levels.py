@@ -84,19 +84,18 @@ def measure_levels(runs: Iterable[tuple[Tensor, Tensor]], baselines: Baselines, 
     spectrum = _spectrum(squares, counts, baselines)
     total = _by_baseline(squares / spectrum, counts, baselines)
     thermal, sharing = total, 1.0
+    differences, pairs = [], lagged[1::3]
+    for lag, square, count, shares in zip((1, _LAG), lagged[::3], pairs, lagged[2::3], strict=True):
+        level = spectrum
+        if square.shape[1] < len(spectrum):
+            level = spectrum[:-lag].lerp(spectrum[lag:], quotient(shares, count.sum(0)))
+        differences.append(_by_baseline(square / level, count, baselines))
     if len(spectrum) <= 2 * _LAG:
-        for square, pairs, level in zip(
-            lagged[::2], lagged[1::2], (spectrum[1:] + spectrum[:-1], 2 * spectrum), strict=True
-        ):
-            if pairs.sum(dim=(0, 1)).min() >= _PRIOR_COUNT:
+        for other, count in zip(differences, pairs, strict=True):
+            if count.sum(dim=(0, 1)).min() >= _PRIOR_COUNT:
                 # It must be lower by more than its scatter, or the least of several estimates would be too low.
-                other = _by_baseline(square / level, pairs, baselines)
-                thermal = other.where(other * (1 + 2 * (pairs.sum(1) + _PRIOR_COUNT).rsqrt()) < thermal, thermal)
-    elif lagged[-1].sum(dim=(0, 1)).min() >= _PRIOR_COUNT:
-        differences = [
-            _by_baseline(square / (spectrum[lag:] + spectrum[:-lag]), pairs, baselines)
-            for lag, square, pairs in zip((1, _LAG), lagged[::2], lagged[1::2], strict=True)
-        ]
+                thermal = other.where(other * (1 + 2 * (count.sum(1) + _PRIOR_COUNT).rsqrt()) < thermal, thermal)
+    elif pairs[1].sum(dim=(0, 1)).min() >= _PRIOR_COUNT:
         thermal = torch.minimum(differences[1], total)
         # The correlation is 2/3 after Hanning smoothing, and that of the next channel but one is then 1/6.
         correlation = min(1 - float(quotient(differences[0], differences[1]).median()), 2 / 3)
@@ -109,7 +108,8 @@ def measure_levels(runs: Iterable[tuple[Tensor, Tensor]], baselines: Baselines, 
 
 
 def _sums(white: Tensor, size: Tensor) -> Iterator[Tensor]:
-    """Over the steps: the squares and their count, then the same for differences between near channels.
+    """Over the steps: the squares and their count, then the same for differences between near channels, with the
+    share (channel, hand) of their noise that is the later one's.
 
     A band of few channels has too few of those, and gives the differences between steps too.
     """
@@ -122,8 +122,10 @@ def _sums(white: Tensor, size: Tensor) -> Iterator[Tensor]:
         pairs = seen[later] * seen[earlier]
         # In these shares a factor on the model cancels, even at the edge of a band.
         angle = size[later].atan2(size[earlier])
-        yield power(white[later] * angle.cos() - white[earlier] * angle.sin_()).mul_(pairs).sum(1).mul_(2)
+        cosine = angle.cos()
+        yield power(white[later] * cosine - white[earlier] * angle.sin_()).mul_(pairs).sum(1)
         yield pairs.sum(1)
+        yield cosine.square_().mul_(pairs).sum((0, 1))
 
 
 def _by_baseline(squares: Tensor, counts: Tensor, baselines: Baselines) -> Tensor:
@@ -150,6 +152,7 @@ def _spectrum(squares: Tensor, counts: Tensor, baselines: Baselines) -> Tensor:
         top, bottom = (avg_pool1d(x.T[None], 2 * reach + 1, 1, reach)[0].T for x in (own * weights, weights))
         return quotient(top, bottom)
 
-    apart = own > averaged(count) * (1 + 5 / count.sqrt())
+    usual, margin = averaged(count), 1 + 5 / count.sqrt()
+    apart = (own > usual * margin) | (own * margin**2 < usual)
     level = torch.where(apart, own, averaged(count * ~apart))
     return torch.where(level > 0, level.clamp_min(1e-4), 1.0)
