@@ -1,4 +1,4 @@
-repeats: 1
+repeats: 3
 sets:
   3C286: {archive: radio_raw/vla_ngc5921/ngc5921.ms.tar.gz, scan: 1, reference: "15", variants: [bright]}
   1445+099: {archive: radio_raw/vla_ngc5921/ngc5921.ms.tar.gz, scan: 2, reference: "15", variants: [bright]}

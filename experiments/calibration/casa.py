@@ -15,7 +15,7 @@ from pathlib import Path
 
 from casacore.tables import table
 
-from experiments.calibration.runs import timed
+from experiments.calibration.runs import Cost, timed
 from experiments.calibration.score import score, withhold
 from experiments.common import ROOT, data_folder, markdown_table, results_folder, settings
 from torchkf.radio import apply
@@ -29,7 +29,7 @@ class Settings:
 
     casa: str = "python"
     data: str | None = None
-    repeats: int = 1
+    repeats: int = 3
     only: list[str] = field(default_factory=list)
     sets: dict[str, dict] = field(default_factory=dict)
 
@@ -62,30 +62,36 @@ def fresh(raw: Path, name: str) -> Path:
 
 
 def compare(raw: Path, options: dict, config: Settings, environment: dict[str, str]) -> list[object]:
-    """A row of the table. CASA gets its best variant in each column."""
+    """A row of the table. CASA gets its best variant for each residual. Its first is timed, in turn with ours."""
 
-    def casa(data: Path, variant: str, *target: Path) -> float:
-        return timed([config.casa, CHAIN, data, options["reference"], variant, *target], 1, **environment).cpu
+    def casa(data: Path, variant: str, *target: Path) -> Cost:
+        return timed([config.casa, CHAIN, data, options["reference"], variant, *target], 1, **environment)
 
-    def ours(data: Path, *more: str) -> float:
+    def ours(data: Path, *more: str) -> Cost:
         command = ["-m", "torchkf", "calibrate", data, "--solve", "auto", "-o", "s.h5", "--overwrite", "--quiet"]
-        return timed([sys.executable, *command, *more], 1, PYTHONPATH=str(ROOT)).cpu
+        return timed([sys.executable, *command, *more], 1, PYTHONPATH=str(ROOT))
 
-    whole, held, seconds, work = [], [], [], raw.with_name("work.ms")
+    # The runs on withheld data come first, and so fill both programs' caches.
+    (first, *others), held, work = options["variants"], [], raw.with_name("work.ms")
     for variant in options["variants"]:
-        seconds.append(statistics.median(casa(fresh(raw, work.name), variant) for _ in range(config.repeats)))
-        whole.append(score(raw, work)[0])
         withhold(fresh(raw, "held.ms"))
         casa(raw.with_name("held.ms"), variant, fresh(raw, work.name))
         held.append(score(raw, work, withheld=True)[0])
     ours(raw.with_name("held.ms"))
     apply(fresh(raw, work.name), "s.h5", corrected_column="CORRECTED_DATA", overwrite=True, quiet=True)
-    our_held = score(raw, work, withheld=True)[0]
+    our_held, costs = score(raw, work, withheld=True)[0], []
     outputs = "--corrected-column", "CORRECTED_DATA", "--summary", "s.json"
-    our_seconds = statistics.median(ours(fresh(raw, work.name), *outputs) for _ in range(config.repeats))
+    for _ in range(config.repeats):
+        costs.append((casa(fresh(raw, f"{first}.ms"), first), ours(fresh(raw, work.name), *outputs)))
+    for variant in others:
+        casa(fresh(raw, f"{variant}.ms"), variant)
+    whole = [score(raw, raw.with_name(f"{variant}.ms"))[0] for variant in options["variants"]]
     summary = json.loads(Path("s.json").read_text())
     residuals = [f"{value:.4g}" for value in (min(whole), score(raw, work)[0], min(held), our_held)]
-    times = [f"{each:.1f}" for each in (min(seconds), our_seconds)]
+    times = []
+    for kind in ("cpu", "wall"):
+        pair = [statistics.median(getattr(cost, kind) for cost in each) for each in zip(*costs, strict=True)]
+        times.append(f"{pair[0]:.1f}, {pair[1]:.1f} ({pair[1] / pair[0]:.2f})")
     verdict = "locked" if summary["locked"] else "; ".join(summary["advice"])
     return [*residuals, f"{our_held / min(held):.3f}", *times, ", ".join(summary["solved"]), verdict]
 
@@ -100,7 +106,7 @@ def main() -> None:
             with chdir(raw.parent):
                 rows.append([name, *compare(raw, options, config, environment)])
             print(rows[-1], file=sys.stderr)
-    header = ["set", "CASA", "torchkf", "CASA, withheld", "torchkf, withheld", "ratio", "CASA, s", "torchkf, s"]
+    header = ["set", "CASA", "torchkf", "CASA, withheld", "torchkf, withheld", "ratio", "CPU s", "wall s"]
     print(markdown_table([*header, "solved", "verdict"], rows))
 
 
