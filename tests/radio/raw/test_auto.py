@@ -198,6 +198,16 @@ def test_auto_finds_faraday_rotation():
     assert 0.5 < rms(((found.values - truth + truth[:, :1]) / found.sigmas)[:, 1:]) < 1.5
 
 
+@pytest.mark.parametrize(("correlations", "hand"), [(("XX", "YY"), 0), (FOUR, 3)])
+def test_a_hand_that_is_flagged_throughout_leaves_the_other_solved(correlations, hand):
+    telescope = Telescope(steps=3, correlations=correlations)
+    telescope.weight[..., hand] = 0
+    result = telescope.solve()
+    assert result.locked
+    errors = (telescope.predicted(result) - telescope.clean)[..., 0 if hand else 1]
+    assert np.std(errors) < 0.35 * telescope.scale**2 / telescope.snr
+
+
 def test_cross_hands_alone_are_refused():
     with pytest.raises(InputError, match="needs a parallel hand; the data have XY"):
         Telescope(steps=1, correlations=("XY",)).solve()

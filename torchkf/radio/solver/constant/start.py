@@ -89,7 +89,8 @@ class Start:
         strength = power(gains)
         first = (strength > strength.mean(1, keepdim=True) / 4).byte().argmax(1, keepdim=True)
         gains = gains.gather(1, first)
-        return self.bandpass.times(gains.where(power(gains) > 0, gains.abs().amax(0)))
+        usual = gains.abs().amax(0)  # 0 for a hand that has no data
+        return self.bandpass.times(gains.where(power(gains) > 0, usual.where(usual > 0, 1)))
 
     def _begin(self, observation: Observation) -> None:
         """Delays; gains from the strongest segment; then a factor for each segment, and the noise."""
