@@ -22,7 +22,13 @@ def check_regression(X, variance, options, tolerance=1e-6):
     mean, sigma = (cov @ (A.T @ b)).astype(float), np.sqrt(cov.diagonal().astype(float))
     kf = KalmanFilter(StateSpaceModel(1.0, PerStep(X[:, None]), 0.0, 1.0), **options)
     prior = Gaussian.from_variance(X.new_zeros(2), variance)
-    for found in kf.smooth(y, prior).states, kf(y, prior).final:
+    results = [kf.smooth(y, prior).states, kf(y, prior).final]
+    if not options:
+        beliefs = [kf.update(prior, y[0], step=0)]
+        for step in range(1, len(y)):
+            beliefs.append(kf.update(kf.predict(beliefs[-1]), y[step], step=step))
+        results.append(Gaussian.cat(list(kf.smooth_steps(beliefs))))
+    for found in results:
         assert np.abs((found.mean.numpy() - mean) / sigma).max() < tolerance
         assert np.abs((found.cov.numpy() - cov.astype(float)) / np.outer(sigma, sigma)).max() < tolerance
 

@@ -18,3 +18,8 @@ def largest_fall(eps: float) -> float:
 def largest_collapse(eps: float) -> float:
     """The most that a noisy observation may shrink a variance in one update by subtraction, which loses that factor."""
     return min(0.1 / eps, 2e9)
+
+
+def widest_signal(eps: float) -> float:
+    """The most that H P H^H may exceed R: their sum leaves R a third of its digits, and in double precision nine."""
+    return float(min(eps**-0.67, 1e7))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkf._support.limits import largest_collapse
+from torchkf._support.limits import largest_collapse, widest_signal
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD
 from torchkf.filters.forms.form import Form
 from torchkf.filters.rows import Rows
@@ -22,8 +22,6 @@ from torchkf.models.checks import is_finite
 from torchkf.models.gaussian import Gaussian
 from torchkf.models.update import Update
 
-# Adding R to H P H^H must leave it this share of its digits, and in double precision nine.
-_DIGITS_KEPT, _WIDEST = 0.33, 1e7
 # For this many steps a transition that is a function may still bring any state into view.
 _STEPS_TO_APPEAR = 3
 
@@ -111,7 +109,7 @@ def _matrix(function: Any, step: int | None) -> Tensor | None:
 @functools.cache
 def _least_noise(dtype: np.dtype) -> float:
     """As a share of the variance that an observation sees."""
-    return 1 / min(float(np.finfo(dtype).eps) ** (_DIGITS_KEPT - 1), _WIDEST)
+    return 1 / widest_signal(float(np.finfo(dtype).eps))
 
 
 def _on_host(parts: Sequence[Tensor | Covariance]) -> list[Any]:

@@ -16,9 +16,19 @@ from torchkf.filters.forms.dense import JosephForm
 from torchkf.filters.forms.square_root import joint_scale
 from torchkf.filters.slack import gains
 from torchkf.filters.smoothers.recursion import link
-from torchkf.linalg.basics import above, beside, block_diagonal, diagonal, identity, matvec, solve_lower
+from torchkf.linalg.basics import (
+    above,
+    beside,
+    block_diagonal,
+    diagonal,
+    identity,
+    matvec,
+    negligible,
+    safe_reciprocal,
+    solve_lower,
+)
 from torchkf.linalg.covariance import Dense, Factor
-from torchkf.linalg.elimination import eliminate, product_without_noise
+from torchkf.linalg.elimination import eliminate, product_without_noise, row_lengths
 from torchkf.linalg.orthogonal import triangularise
 from torchkf.models.gaussian import Gaussian, without_spent_flat
 
@@ -48,9 +58,9 @@ def step_back(prediction: Prediction, updated: Gaussian, later: LaterData) -> La
     # Whitened, the equations stay independent under any rotation. One rotation clears the state from all but n of
     # them, and the others then tell nothing.
     width = origin.spread.scale if origin.flat is None else beside(origin.spread.scale, origin.flat)
-    whitened = solve_lower(triangularise(beside(design @ width, noise)), beside(design, residual, noise))
+    whitened = _whitened(_narrowed(design @ width, noise), design, residual, noise)
     n = design.shape[-1]
-    design, residual, noise = torch.linalg.qr(whitened, mode="r").R[..., :n, :].tensor_split((n, n + 1), -1)
+    design, residual, noise = torch.linalg.qr(beside(*whitened), mode="r").R[..., :n, :].tensor_split((n, n + 1), -1)
     unseen = None if origin.flat is None else gains(predicted.spread, predicted.flat, rows.jacobian, rows.noise).unseen
     if unseen is not None and later.unseen is not None:
         unseen = product_without_noise(unseen, later.unseen)
@@ -62,8 +72,9 @@ def given(filtered: Gaussian, later: LaterData) -> Gaussian:
     """The smoothed belief."""
     design, residual, noise, unseen = later
     if filtered.flat is None or unseen is None:
-        # A matrix is not factorised: round-off in the variance of a known state would spoil the factor.
+        # A matrix's factor may be spoilt by round-off in the variance of a known state, so it only sets the scale.
         form = JosephForm() if isinstance(filtered.spread, Dense) else SQUARE_ROOT
+        design, residual, noise = _whitened(design @ filtered.spread.scale, design, residual, noise)
         shift, spread = form.update(filtered.spread, design, Factor(noise), residual.squeeze(-1))[:2]
         return Gaussian.of(filtered.plus(shift), spread, filtered.flat, filtered.memory)
     # Round-off in the equations must not bound a diffuse direction, so only as many do as the filter found to.
@@ -77,3 +88,17 @@ def given(filtered: Gaussian, later: LaterData) -> Gaussian:
     flat = product_without_noise(filtered.flat, unseen)
     mean = filtered.plus(matvec(done.gain, residual.squeeze(-1)))
     return without_spent_flat(Gaussian.of(mean, Factor(triangularise(done.scale)), flat, filtered.memory))
+
+
+def _whitened(signal: Tensor, design: Tensor, residual: Tensor, noise: Tensor) -> list[Tensor]:
+    """The same equations, combined so that they are independent if the state adds the factor ``signal`` to them."""
+    root = triangularise(beside(signal, noise))
+    return [solve_lower(root, part) for part in (design, residual, noise)]
+
+
+def _narrowed(signal: Tensor, noise: Tensor) -> Tensor:
+    """With no column far above the noise: a very wide state would shrink its equation to the others' round-off."""
+    level = row_lengths(noise).unsqueeze(-1)
+    noisy = level > negligible(level) * row_lengths(signal).unsqueeze(-1)
+    excess = (signal.abs() * safe_reciprocal(level, noisy)).amax(-2, keepdim=True)
+    return signal / (excess * torch.finfo(level.dtype).eps ** 0.15).clamp_min(1)

@@ -10,6 +10,7 @@ import math
 import operator
 from dataclasses import dataclass
 
+from torchkf._support.limits import widest_signal
 from torchkf.kernels.codegen.space import Matrix, Space
 from torchkf.kernels.codegen.values import FLAG, INDEX, Value
 from torchkf.kernels.kalman.likelihood import log_normaliser
@@ -20,7 +21,6 @@ from torchkf.kernels.kalman.system import ObservationStep, Part, Transition
 from torchkf.kernels.kalman.transforms import entries
 
 _ASYMMETRY = 1e-4
-_DIGITS_KEPT = 0.34
 
 
 def prediction(space: Space) -> None:
@@ -148,7 +148,7 @@ def _check_noise(space: Space, name: str, size: Value | int) -> None:
 
 def _check_digits(reach: Matrix, R: Matrix, pivots: Matrix) -> None:
     """That the noise is not lost beside the belief, and that no entry follows from the others to within rounding."""
-    space, least = R.space, float(R.space.limits.eps) ** (1 - _DIGITS_KEPT)
+    space, least = R.space, 1 / widest_signal(float(R.space.limits.eps))
     for i in space.range(R.rows):
         space.abandon_unless((R[i, i] > reach[0, i] * least) & (pivots[0, i] > (reach[0, i] + R[i, i]) * least))
 
