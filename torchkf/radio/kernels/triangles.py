@@ -12,7 +12,7 @@ from torch import Tensor
 from torchkf.kernels.codegen.buffers import Buffer, launch
 from torchkf.kernels.codegen.space import Space
 from torchkf.kernels.codegen.transposes import transposed
-from torchkf.kernels.codegen.values import Value
+from torchkf.kernels.codegen.values import INDEX, Value
 from torchkf.radio.kernels.spectra import new_buffer, vectors
 
 
@@ -74,15 +74,19 @@ def _pack(space: Space) -> None:
 def _unpack(space: Space) -> None:
     """By square blocks, each of which is stored below the diagonal and transposed above it."""
     size, matrices, rows = space.argument("size"), Buffer(space, "matrices"), Buffer(space, "rows")
-    width = space.vector.width
+    width, lanes = space.vector.width, space.code.vector("i64", range(space.vector.width))
+    whole = space.code.broadcast(width, INDEX)
     for number, first in _each(space):
         for i, height in vectors(space, size):
-            for j, length in vectors(space, (i + width).at_most(size)):
-                below = [(i + k).at_most(size - 1) for k in range(width)]
-                block = [rows.load(first + row * (row + 1) // 2 + j, row + 1 - j)[0] for row in below]
+            # The last row stands in for any that are missing below it.
+            below, corner = [(i + k).at_most(size - 1) for k in range(width)], number * size * size
+            starts = [first + row * (row + 1) // 2 for row in below]
+            for j in space.code.loop(0, i, width):
+                block = [rows.load(start + j, whole)[0] for start in starts]
                 for k, flipped in enumerate(transposed(block)):
-                    whole = (i.equals(j) & (space.code.vector("i64", range(width)) > k)).select(flipped, block[k])
-                    with space.when(height > k):
-                        matrices.store((number * size + i + k) * size + j, length, whole)
-                    with space.when(j < i):
-                        matrices.store((number * size + j + k) * size + i, height, flipped)
+                    matrices.store(corner + below[k] * size + j, whole, block[k])
+                    matrices.store(corner + (j + k) * size + i, height, flipped)
+            block = [rows.load(start + i, row + 1 - i)[0] for start, row in zip(starts, below, strict=True)]
+            for k, flipped in enumerate(transposed(block)):
+                with space.when(height > k):
+                    matrices.store(corner + (i + k) * size + i, height, (lanes > k).select(flipped, block[k]))
