@@ -1,2 +1,2 @@
-cases: [[gain, 30, 16], ["clock,tec", 30, 16], [gain, 120, 8]]
+cases: [[gain, 30, 12], ["clock,tec", 30, 8]]
 stations: [128, 512]

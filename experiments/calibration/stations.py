@@ -1,15 +1,20 @@
 """How the calibrator's time grows with the number of stations, on data in memory."""
 
+import json
 import statistics
+import sys
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 
-from experiments.common import markdown_table, settings
+from experiments.calibration.runs import Job, in_turns, with_threads
+from experiments.common import markdown_table, results_folder, settings
 from torchkf.radio import Calibrator, Layout, Scenario, simulate
 
 _CENTRE = (3826577.0, 461022.0, 5064892.0)
+_SMALL_RUNS, _TURNS = 6, (0.2, 0.8)  # so that the two sizes take about as many turns
 
 
 @dataclass
@@ -40,16 +45,25 @@ def seconds(solve: str, channels: int, steps: int, stations: int) -> tuple[float
     return sum(spent), statistics.median(spent[1:-1]) + spent[-1] / steps
 
 
+def measure(file: str, runs: int, case: tuple[str, int, int], stations: int) -> None:
+    """Write the means of some runs' `seconds`. This is all that one process does."""
+    seconds(case[0], case[1], 3, 64)  # loads the kernels
+    found = [seconds(*case, stations) for _ in range(runs)]
+    Path(file).write_text(json.dumps([statistics.mean(each) for each in zip(*found, strict=True)]))
+
+
 def main() -> None:
-    options, rows = settings(Settings, __file__), []
-    torch.set_num_threads(1)
+    options, folder, rows = settings(Settings, __file__), results_folder(__file__), []
     few, many = options.stations
-    data = many * (many - 1) / (few * (few - 1))
+    data, files = many * (many - 1) / (few * (few - 1)), [folder / f"{size}.json" for size in options.stations]
     for case in options.cases:
-        seconds(*case[:2], 10, 64)  # compiles the kernels
-        # The small array is timed before and after the large one, since a machine's speed drifts.
-        *before, large, after, last = (seconds(*case, stations) for stations in (few, few, many, few, few))
-        small = [statistics.mean(each) for each in zip(*before, after, last, strict=True)]
+        seconds(case[0], case[1], 10, 64)  # compiles the kernels
+        jobs = []
+        for file, runs, stations, turn in zip(files, (_SMALL_RUNS, 1), options.stations, _TURNS, strict=True):
+            code = f"from experiments.calibration.stations import measure; measure{(str(file), runs, case, stations)}"
+            jobs.append(Job([sys.executable, "-c", code], with_threads(1), turn))
+        in_turns(jobs, lambda: None)
+        small, large = (json.loads(file.read_text()) for file in files)
         rows.append([*case, *(x for a, b in zip(small, large, strict=True) for x in (a, b, b / a / data))])
     columns = [name for kind in ("in all", "a step") for name in (f"{kind}, at {few}", f"at {many}", "growth")]
     print(markdown_table(["solving", "channels", "steps", *columns], rows))
