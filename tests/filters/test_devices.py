@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchkf
-from tests.degenerate import test_known_cases
+from tests.degenerate import test_known_cases, test_single_steps, test_wide_and_collinear
 from tests.filters import test_correlated, test_manifolds
 from tests.stand_in_device import queued
 from torchkf import ExtendedKalmanFilter, Gaussian, KalmanFilter, StateSpaceModel, UnscentedKalmanFilter
@@ -226,7 +226,7 @@ def test_a_steps_invalid_part_is_named_after_the_pass(device_branches, noise, me
         with_parts(problem(0), observation_noise=torch.tensor(noise).double())()
 
 
-@pytest.mark.parametrize(("validate", "most"), [(True, 38), (False, 76)])
+@pytest.mark.parametrize(("validate", "most"), [(True, 39), (False, 76)])
 def test_the_launches_of_a_step(validate, most, monkeypatch):
     monkeypatch.setitem(CALLS, "filter", whole(KalmanFilter, "forward", validate=validate))
     assert cost("filter", 4)[0] - cost("filter", 3)[0] <= most
@@ -272,8 +272,13 @@ def test_a_manifold_with_no_derivative_at_zero(device_branches):
     test_manifolds.test_a_users_own_manifold(ExtendedKalmanFilter, test_manifolds.Naive())
 
 
-def test_a_lone_backward_step_through_a_singular_prediction(device_branches):
-    test_known_cases.test_single_backward_steps_keep_half_of_the_digits(test_known_cases.SINGULAR, None)
+def test_a_lone_backward_step_through_a_singular_prediction(device_branches, recwarn):
+    test = test_single_steps.test_a_filters_own_beliefs_keep_all_the_digits_and_copies_half
+    test(test_known_cases.SINGULAR, None, recwarn)
+
+
+def test_a_variance_that_is_wide_late_in_a_pass(device_branches):
+    test_wide_and_collinear.test_precise_data_after_a_long_gap("plain")
 
 
 def test_forward_mode_sees_through_no_grad(device_branches):

@@ -170,6 +170,16 @@ def has_collapsed(update: Update) -> bool:
     return bool((lost.any(-1) & readable(update.expected.noise.variance).all(-1)).any())
 
 
+def worst_collapse(update: Update, so_far: Tensor | None) -> Tensor | None:
+    """`has_collapsed` with no wait: (..., n), positive where it holds of this update or of those ``so_far``."""
+    terms, after = None if update.evidence is None else update.evidence.terms, update.belief.spread
+    if not (isinstance(after, Dense) and isinstance(terms, Rows) and terms.noisy and has_values(after.values)):
+        return so_far
+    wide, narrow = update.prior.spread.variance.detach(), after.variance.detach()
+    excess = torch.sub(wide, narrow, alpha=largest_collapse(torch.finfo(narrow.dtype).eps))
+    return excess if so_far is None else torch.maximum(so_far, excess)
+
+
 @functools.cache
 def _largest_collapse(dtype: np.dtype) -> float:
     return largest_collapse(float(np.finfo(dtype).eps))

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchkf._support.errors import InputError
 from torchkf.filters.backward import Prediction
-from torchkf.filters.choice import has_collapsed, starting_form, warn_of_width
+from torchkf.filters.choice import has_collapsed, starting_form, warn_of_width, worst_collapse
 from torchkf.filters.compiled.unseen import unseen_directions
-from torchkf.filters.forms import SQUARE_ROOT
+from torchkf.filters.forms import SQUARE_ROOT, STANDARD
 from torchkf.filters.forms.form import Form
 from torchkf.filters.readings import Readings
 from torchkf.filters.stepper import Stepper
@@ -49,6 +49,7 @@ def walk(
     steps, each as long as all before it, and may go on a little longer than it must.
     """
     belief, prediction, update, starting, step, look = prior, None, None, True, -1, 0
+    collapse: Tensor | None = None
     if prior.flat is not None:  # the prediction that ends the diffuse phase comes before any choice of form
         stepper.form = form or SQUARE_ROOT
     for step, (y, parts) in enumerate(readings):
@@ -74,17 +75,24 @@ def walk(
                 return
         update = stepper.assimilate(belief, reading := readings.reading(y, step), step)
         if stepper.schedule.validate and has_collapsed(update):
-            if form is not None:
-                warn_of_width(form)
-            else:
+            if form is None:
                 stepper.form = form = SQUARE_ROOT
                 update, starting = stepper.assimilate(belief, reading, step), True
+            else:
+                warn_of_width(form)
+        elif stepper.schedule.validate and stepper.patient:
+            collapse = worst_collapse(update, collapse)
+            if form is None and collapse is not None and step + 1 == readings.steps:  # fail, for a second try
+                total, collapse = torch.where((collapse > 0).any(-1), torch.nan, update.log_likelihood), None
+                update = update._replace(log_likelihood=total)
         if stepper.patient and stepper.schedule.validate and step + 1 in (look, readings.steps):
             update = update._replace(belief=without_spent_flat(update.belief))
         yield Step(prediction, update)
         belief = update.belief
     if step < 0:
         raise InputError("y is empty; expected at least one step")
+    if collapse is not None and (collapse > 0).any():
+        warn_of_width(form or STANDARD)
 
 
 def _next_look(step: int, belief: Gaussian, y: object) -> int:

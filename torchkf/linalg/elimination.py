@@ -47,8 +47,8 @@ def eliminate(scale: Tensor, flat: Tensor, count: int) -> Elimination:
     rows, variances, infinite = [], [], []
     for i in range(count):
         (pivot, below), scale = cut(work, 1, -2), work.narrow(-1, 0, width)
-        unbounded = (flat.narrow(-2, 0, 1) != 0).any(-1, keepdim=True)
         flat_products, products = flat @ flat.narrow(-2, 0, 1).mH, scale @ scale.narrow(-2, 0, 1).mH
+        unbounded = flat_products.narrow(-2, 0, 1).real > torch.finfo(flat.dtype).tiny
         variance, products = cut(torch.where(unbounded, flat_products, products), 1, -2)
         usable = unbounded | (variance.real > floors.narrow(-2, i, 1))
         work = below - products * safe_reciprocal(variance.real, usable) * pivot
