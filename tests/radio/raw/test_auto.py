@@ -31,6 +31,10 @@ CASES = {
     "three stations": ({"stations": 3}, ALL),
     "unequal windows": ({"windows": WINDOWS}, ALL),
     "windows that drift": ({"windows": WINDOWS, "window_wander": 0.1}, ["window-gain", "delay", "bandpass"]),
+    "two windows that drift like a clock": (
+        {"windows": ((1e9, 1e6, 16), (1.016e9, 1e6, 16)), "window_wander": 0.2, "correlations": ("XX",), "steps": 5},
+        ["window-gain", "delay", "bandpass"],
+    ),
     "leaky": ({"correlations": FOUR, "leakage": 0.05, "snr": 50}, [*ALL, "leakage"]),
 }
 

@@ -88,7 +88,10 @@ class Candidates:
     """
 
     def __init__(self, observation: Observation) -> None:
-        self._frequencies, self._windows = observation.frequencies, len(observation.channel_windows.unique()) > 1
+        windows = len(observation.channel_windows.unique())
+        self._frequencies, self._windows = observation.frequencies, windows > 1
+        # By this factor the windows' own gains must beat the shapes, which mimic most of a few windows' drift.
+        self._lead = 1.1 if windows <= len(_SHAPES) + 2 else 1.5
         self.shapes = [part.sigma * slope for part, slope in shaping(build_terms(list(_SHAPES)), self._frequencies)]
         crossed = len(observation.correlations) == 4 and not observation.circular
         self.rotatable = crossed and float(self._frequencies.min()) < _ROTATING
@@ -105,7 +108,7 @@ class Candidates:
         for (word, behave), shape, power in zip(_SHAPES.items(), self.shapes, diagnosis.shapes, strict=False):
             if _beyond(shape, own) > 1e-9 * float(shape.abs().max()):
                 found[word] = Remedy(power, behave)
-        if self._windows and diagnosis.windows > 1.5 * sum(diagnosis.shapes):
+        if self._windows and diagnosis.windows > self._lead * sum(diagnosis.shapes):
             found[WINDOW_GAIN] = Remedy(diagnosis.windows, "vary in time differently in each spectral window")
         return found
 
@@ -116,7 +119,7 @@ class Candidates:
         """
         chosen, worth, shaped = set(words), _WORTH * diagnosis.misfit, sum(diagnosis.shapes)
         dispersive = len(self.shapes) > 1 and _beyond(self.shapes[1], self.shapes[:1]) > _CURVED
-        if self._windows and diagnosis.windows > max(worth, 1.5 * shaped):
+        if self._windows and diagnosis.windows > max(worth, self._lead * shaped):
             chosen = chosen - {GAIN} | {WINDOW_GAIN}
         elif dispersive and shaped > 0:
             chosen |= set(_SHAPES)
