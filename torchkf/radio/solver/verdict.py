@@ -24,6 +24,7 @@ _DOMINANT = 2 / 3  # of the residuals' power; a term that would remove this much
 _NOTICEABLE = 0.1  # of the residuals' power; a term that would remove less is only suggested
 # Times the model error, at which errors on baselines fail however faint the data are; and the same if `confused`.
 _CLEARLY, _GROSS = 1.2, 4.0
+_USUAL = 2.0  # times the model error, up to which they are not worth a warning if `confused`
 _NEGLIGIBLE = 1e-6  # of the signal's power
 _TRACKED = 0.9  # the share of its steps in which a station must have been locked
 _DOUBT = 0.05  # the variance, in turns^2, that a station's whole turns may have
@@ -122,7 +123,7 @@ def review(summary: Summary, diagnosis: Diagnosis, remedies: Mapping[str, Remedy
     )
     if closure > tolerated or (level and closure > diagnosis.misfit / 3):
         reasons.append(complaint)
-    elif closure > allowed:
+    elif closure > (_USUAL**2 if diagnosis.confused else 1) * allowed:
         notes.append(f"though they are within the noise of one visibility, {complaint}")
     summary = summary | {"missing": list(dict.fromkeys([*missing, *useful])), "notes": notes}
     return _decided(summary, _level(summary, "" if reasons else "check the sky model") + reasons)

@@ -18,6 +18,7 @@ _LAG = 3  # channels; Hanning smoothing, the usual kind, shares noise over two
 _PRIOR_COUNT = 20  # data's worth of belief that a baseline is as its stations make it
 _STATION_COUNT = 2  # the same, that a station is like the others
 _ITERATIONS = 8
+_MOSTLY_NOISE = 0.25  # of the residuals' power, in the differences between channels
 _CHANCE = 2.0  # standard deviations of the excess that are put down to the noise
 _CHANNEL_COUNT = 200  # data that measure a channel's noise well enough
 
@@ -88,7 +89,10 @@ def measure_levels(runs: Iterable[tuple[Tensor, Tensor]], baselines: Baselines, 
     for lag, square, count, shares in zip((1, _LAG), lagged[::3], pairs, lagged[2::3], strict=True):
         level = spectrum
         if square.shape[1] < len(spectrum):
-            level = spectrum[:-lag].lerp(spectrum[lag:], quotient(shares, count.sum(0)))
+            level = (spectrum[:-lag] + spectrum[lag:]) / 2
+            # The spectrum tells the two channels' noises apart only where it is mostly that of noise.
+            if quotient(_by_baseline(square / level, count, baselines), total).amax(1).mean() > _MOSTLY_NOISE:
+                level = spectrum[:-lag].lerp(spectrum[lag:], quotient(shares, count.sum(0)))
         differences.append(_by_baseline(square / level, count, baselines))
     if len(spectrum) <= 2 * _LAG:
         for other, count in zip(differences, pairs, strict=True):
@@ -153,6 +157,8 @@ def _spectrum(squares: Tensor, counts: Tensor, baselines: Baselines) -> Tensor:
         return quotient(top, bottom)
 
     usual, margin = averaged(count), 1 + 5 / count.sqrt()
-    apart = (own > usual * margin) | (own * margin**2 < usual)
+    # A channel with hardly more data than stations is fitted closely, and only seems quiet.
+    spare = count >= 2 * baselines.gather(counts).sign().sum(0)
+    apart = (own > usual * margin) | (spare & (own * margin**2 < usual))
     level = torch.where(apart, own, averaged(count * ~apart))
     return torch.where(level > 0, level.clamp_min(1e-4), 1.0)
