@@ -1,2 +1,2 @@
-cases: [[gain, 30, 12], ["clock,tec", 30, 8]]
+cases: [[gain, 30, 12], ["clock,tec", 30, 12]]
 stations: [128, 512]
