@@ -69,6 +69,14 @@ def test_a_belief_that_was_changed_is_taken_as_it_is(smoothed):
     torch.testing.assert_close(kf.smooth_step(first, second).mean, first.mean + gain * (second.mean - 0.9 * first.mean))
 
 
+def test_the_gradient_by_the_later_belief_is_the_gain():
+    kf = KalmanFilter(StateSpaceModel(0.9, 1.0, 0.5, 1.0), compiled=False)
+    first, second = forwards(kf, wave(2), unit(1))
+    second.mean.requires_grad_()
+    (slope,) = torch.autograd.grad(kf.smooth_step(first, second).mean.sum(), second.mean)
+    torch.testing.assert_close(slope, 0.9 * first.variance / (0.81 * first.variance + 0.5))
+
+
 def test_copies_of_a_mean_that_an_offset_holds_up():
     kf, y = KalmanFilter(StateSpaceModel(t([[0.7]]), t([[1.0]]), 0.0, 1.0, transition_offset=t([1.37]))), wave(110) + 4
     beliefs = [belief.detach() for belief in forwards(kf, y, unit(1))]

@@ -78,6 +78,9 @@ def retraced(
         ahead = _Smoothing(later, two_filter.no_data(later), None)
     elif not all(map(torch.equal, ahead.moments, _moments(later))):
         return None
+    differentiated = has_derivative(prediction.belief) or has_derivative(later)
+    if differentiated and not _was_differentiated(ahead, filtered, later):
+        return None
     if (complete := _with_evidence(prediction, ahead.filtered)) is None:
         return None
     later_data = two_filter.step_back(complete, ahead.filtered, ahead.later_data)
@@ -92,9 +95,7 @@ def retraced(
         scores = recursion.back(0, recursion.start(1) if ahead.scores is None else ahead.scores)
         return Smoothed([recursion.belief(0, scores)], [])
 
-    if has_derivative(prediction.belief) or has_derivative(later):
-        if ahead.scores is None and ahead.filtered is not later:
-            return None
+    if differentiated:
         smoother = Smoother([prediction.origin, ahead.filtered], [complete], None, reverse, wait=True)
         smoothed = smoother.with_derivatives(Smoothed([smoothed], []), walk).beliefs[0]
     spread = smoothed.spread if prediction.form.factored else Dense(smoothed.spread.matrix)
@@ -102,6 +103,14 @@ def retraced(
     if type(getattr(filtered, "trail", None)) is tuple:
         smoothed.trail = _Smoothing(filtered, later_data, scores, tuple(map(torch.clone, _moments(smoothed))))
     return smoothed
+
+
+def _was_differentiated(ahead: _Smoothing, filtered: Gaussian, later: Gaussian) -> bool:
+    """Whether the trail has the derivatives too. It lacks those by the beliefs themselves, or asked for only now."""
+    given = (tensor for belief in (filtered, later) for tensor in (belief.mean, belief.spread.values))
+    if any(tensor.is_leaf and tensor.requires_grad for tensor in given):
+        return False
+    return has_derivative(later) if ahead.filtered is later else ahead.scores is not None
 
 
 def _moments(belief: Gaussian) -> tuple[Tensor, ...]:
