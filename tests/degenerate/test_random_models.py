@@ -5,7 +5,7 @@ import pytest
 from tests.degenerate import models, trial
 
 
-@pytest.mark.parametrize("seed", [*range(30), 835, 1002, *range(models.FIRST_DRIVEN, models.FIRST_DRIVEN + 4)])
+@pytest.mark.parametrize("seed", [*range(30), 139, 835, 1002, *range(models.FIRST_DRIVEN, models.FIRST_DRIVEN + 4)])
 def test_no_path_is_wrong_without_a_word(seed):
     assert trial.faults(seed, trial.paths_for(seed)) == []
 

@@ -36,6 +36,7 @@ from torchkf.linalg.elimination import (
     without_spent_rows,
 )
 from torchkf.linalg.orthogonal import triangularise
+from torchkf.linalg.tracing import has_values
 from torchkf.models.gaussian import Gaussian, without_spent_flat
 
 
@@ -71,7 +72,9 @@ class OrthogonalSmoother(Recursion):
             inverse = regression(eye, scale)
             mean = matvec(inverse, self.beliefs[step].minus(self.later.mean))
             later = self.later.spread
-            known = Dense(later.mapped_matrix(inverse)).scale if isinstance(later, Dense) else inverse @ later.scale
+            known = (
+                _whitened_factor(later.mapped_matrix(inverse)) if isinstance(later, Dense) else inverse @ later.scale
+            )
             spread = beside(known, eye - inverse @ scale)
         if flat is None:
             return Gaussian.of(mean, Factor(spread))
@@ -113,6 +116,14 @@ class OrthogonalSmoother(Recursion):
         for rotation in reversed(self._rotations):
             draws.append(matvec(rotation.gain, draws[-1]) + noise(rotation.rest))
         return [matvec(self._frame(step), draw) for step, draw in enumerate(reversed(draws))]
+
+
+def _whitened_factor(cov: Tensor) -> Tensor:
+    """All entries have the same round-off here. A small Cholesky pivot would magnify it, and eigenvalues do not."""
+    if not has_values(cov):
+        return Dense(cov).scale
+    variances, axes = torch.linalg.eigh(cov.nan_to_num(0, 0, 0))
+    return axes * variances.clamp_min(0).sqrt().unsqueeze(-2) + 0 * cov  # NaN must stay
 
 
 def _rotate(scale: Tensor, prediction: Prediction, *, unbounded: bool) -> tuple[Tensor, _Rotation]:
