@@ -174,8 +174,9 @@ class CalibrationProblem:
             for snapshot in snapshots:
                 self._send_geometry(snapshot.frame)
         if steering is not None:
-            state = self._steered(*snapshots, state, steering, levels)  # type: ignore[call-arg]
-            return replace(evaluate(*snapshots, state), state=state).on_host()
+            (snapshot,) = snapshots
+            state = self._steered(snapshot, state, steering, levels)
+            return replace(evaluate(snapshot, state), state=state).on_host()
         states = [state] if moves is None else (state + moves).unbind()
         sent = states if state.device == self.device else [x.to(self.device, non_blocking=True) for x in states]
         each = map(evaluate, snapshots, itertools.cycle(sent))

@@ -36,7 +36,7 @@ def read_plain(table: Table, column: str, file: Path, first: int, values: np.nda
         return False
     try:
         with file.open("rb", 0) as opened:
-            done = os.preadv(opened.fileno(), [values.view(np.uint8)], first * values[0].nbytes)
+            done = os.preadv(opened.fileno(), [values.view(np.uint8).data], first * values[0].nbytes)
     except OSError:
         return False
     last = table.getcell(column, first + len(values) - 1) if done == values.nbytes else None
