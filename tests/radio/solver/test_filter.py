@@ -102,7 +102,9 @@ def test_gradcheck(effects):
         return out.log_likelihood, out.values[name][-1] / 10**scale, out.sigmas[name][-1] / 10**scale
 
     start = kf.dynamics.log_level[name].detach(), torch.zeros(2, 1).double(), torch.tensor(0.1).double()
-    assert torch.autograd.gradcheck(function, [x.clone().requires_grad_() for x in start], atol=1e-2, fast_mode=True)
+    # The likelihood's rounding is 2e-8, which over the usual nudge of 1e-6 would be as large as the tolerance.
+    inputs = [x.clone().requires_grad_() for x in start]
+    assert torch.autograd.gradcheck(function, inputs, eps=1e-5, atol=1e-2, fast_mode=True)
 
 
 def test_single_precision_gives_the_same_values_with_a_gradient_and_the_gradient_of_double():
