@@ -141,12 +141,13 @@ class InTurn:
         start = self._short_start() if moving and self.start.unexplained > _BLURRED else self.start
         silent = start.bandpass.by_channel(start.silent & self.start.silent)
         needed = start.bandpass.beats(among=~silent.all(1)) if bandpass is None else bandpass
-        sources, leaked = [target.source for target in self._targets], None
+        sources = [target.source for target in self._targets]
+        leaked: Leakage | None = None
         for _ in range(needed * (_MOST_RESTARTS if self._misleading(terms) else moving)):
             # The first bandpass lacked these terms or rests on few data, and so do its noise levels and its outliers.
-            first, before = self._first_response(start, silent, terms), self._weighting(start, silent)
-            start = self._start_under(self._tracked(sources, first, silent, before, terms))
-            if (before / start.levels.weighting)[before > 0].median() > _FALLING:
+            first, earlier = self._first_response(start, silent, terms), self._weighting(start, silent)
+            start = self._start_under(self._tracked(sources, first, silent, earlier, terms))
+            if (earlier / start.levels.weighting)[earlier > 0].median() > _FALLING:
                 break
         fitted = self._first_response(start, silent, terms) if needed else None
         weighting, results = self._weighting(start, silent), list[Calibration]()
@@ -182,9 +183,10 @@ class InTurn:
 
     def _misleading(self, terms: Sequence[JonesTerm]) -> bool:
         """Whether these terms hold what a first bandpass would take for its own, or for noise between its channels."""
-        joined = len(self.start.bandpass.segments) < len(self._observation.channel_windows.unique())
+        levels, windows = self.start.levels, len(self._observation.channel_windows.unique())
+        spoiled = len(self.start.bandpass.segments) < windows or bool(levels.excess.max() > levels.thermal.median())
         return any(
-            term.direction_dependent or (joined and part.per == "window") for term in terms for part in term.quantities
+            term.direction_dependent or (spoiled and part.per == "window") for term in terms for part in term.quantities
         )
 
     def _first_response(self, start: Start, silent: Tensor, terms: Sequence[JonesTerm]) -> Bandpass:

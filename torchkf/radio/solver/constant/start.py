@@ -203,7 +203,7 @@ class Start:
         explained, freedom = bandpass.by_segment(bandpass.explained), bandpass.by_segment(bandpass.freedom)
         whole, parameters = explained.sum(1), freedom.sum(1) + self._bins
         # A feed that is much like the others is not called dead just because there are few data.
-        counts = self._baselines.gather(sum(run.weight.sign().sum((1, 2)) for run in self._runs))
+        counts = self._baselines.gather(torch.stack([run.weight.sign().sum((1, 2)) for run in self._runs]).sum(0))
         strength = (whole - 2 * parameters) / counts
         usual = strength.where(counts > 0, torch.nan).nanquantile(0.6)
         alike = (strength > _ALIKE * usual) & (whole > 2 * parameters + 5)

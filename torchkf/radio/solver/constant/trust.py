@@ -16,7 +16,7 @@ _WORTH, _LEAST_ODDS = 0.1, 10.0  # the log-likelihood that another power must ga
 
 def uneven(runs: Sequence[Ratios]) -> bool:
     """Whether the weights vary enough along the baselines to matter."""
-    sums = 0
+    sums: Tensor | int = 0
     for run in runs:
         logarithm = run.weight.log().nan_to_num_(0.0, 0.0, 0.0)
         sums = sums + torch.stack([_summed(x) for x in (run.weight.sign(), logarithm, logarithm.square())])
@@ -29,7 +29,9 @@ def trusted_power(residuals: Sequence[Ratios], weights: Sequence[Tensor]) -> flo
 
     ``residuals`` are the same data over their fitted model, under those weights.
     """
-    count, logarithms, squares = 0, 0.0, 0
+    count: Tensor | int = 0
+    squares: Tensor | int = 0
+    logarithms = 0.0
     for run, weight in zip(residuals, weights, strict=True):
         seen, white = run.weight > 0, (run.weight * power(run.values - 1)).double()
         weight = weight.double().where(seen, 1)
