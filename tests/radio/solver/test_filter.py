@@ -85,8 +85,8 @@ def test_the_likelihood_is_the_density_of_the_visibilities():
     )
 
 
-@pytest.mark.parametrize("effects", ["clock,tec", "gain,screen"])
-def test_gradcheck(effects):
+@pytest.mark.parametrize(("effects", "nudge"), [("clock,tec", 1e-5), ("gain,screen", 1e-6)])
+def test_gradcheck(effects, nudge):
     """Through the whole call, which locks on again for every nudge."""
     case = Case(effects=effects, stations=4, channels=6, steps=2, sources=2, snr=100, screen_sigma=0.002)
     data, weight, uvw, time = tensors(case, torch.complex128)
@@ -102,9 +102,9 @@ def test_gradcheck(effects):
         return out.log_likelihood, out.values[name][-1] / 10**scale, out.sigmas[name][-1] / 10**scale
 
     start = kf.dynamics.log_level[name].detach(), torch.zeros(2, 1).double(), torch.tensor(0.1).double()
-    # The likelihood's rounding is 2e-8, which over the usual nudge of 1e-6 would be as large as the tolerance.
+    # For clock and TEC the likelihood's rounding is 2e-8, which over a nudge of 1e-6 is as large as the tolerance.
     inputs = [x.clone().requires_grad_() for x in start]
-    assert torch.autograd.gradcheck(function, inputs, eps=1e-5, atol=1e-2, fast_mode=True)
+    assert torch.autograd.gradcheck(function, inputs, eps=nudge, atol=1e-2, fast_mode=True)
 
 
 def test_single_precision_gives_the_same_values_with_a_gradient_and_the_gradient_of_double():
