@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import block_diag
 
 from tests.degenerate.test_known_cases import exactly, t, wave
 from torchkf import ExtendedKalmanFilter, Gaussian, KalmanFilter, PerStep, StateSpaceModel
@@ -68,3 +69,23 @@ def test_precise_data_after_a_long_gap(kind):
     np.testing.assert_allclose(kf.smooth(y, prior).cov, right.cov, rtol=1e-6)
     with pytest.warns(RuntimeWarning, match="wider than the noise"):
         KalmanFilter(model, "standard")(y, prior)
+
+
+def harmonics(period, count):
+    """A level with seasonal harmonics, each a random walk."""
+    angles = 2 * np.pi * np.arange(1, count + 1) / period
+    F = block_diag(1.0, *[[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles])
+    return KalmanFilter(StateSpaceModel(t(F), t([[1.0, *[1.0, 0.0] * count]]), 0.01, 1.0))
+
+
+def test_many_diffuse_states_with_gaps_are_the_limit_of_a_wide_prior(recwarn):
+    kf, y = harmonics(24, 11), wave(80)
+    y[np.random.default_rng(0).random(80) < 0.1] = torch.nan
+    wide = kf.smooth(y, Gaussian(t([0.0] * 23), 1e11))
+    np.testing.assert_allclose(kf.smooth(y, Gaussian.diffuse(23)).mean, wide.mean, atol=1e-6)
+    assert not recwarn
+
+
+def test_diffuse_states_that_the_first_data_hardly_tell_apart():
+    with pytest.warns(RuntimeWarning, match="wide finite prior"):
+        harmonics(365.25, 5)(wave(15), Gaussian.diffuse(11))

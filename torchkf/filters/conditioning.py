@@ -1,6 +1,7 @@
 """The measurement update, by whichever route suits the observation: direct, Woodbury or diffuse."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from torchkf.linalg.woodbury import solve_by_inverses, solve_woodbury
 from torchkf.models.bound_noise import is_tall
 from torchkf.models.gaussian import Gaussian, without_spent_flat
 from torchkf.models.information import Information
-from torchkf.models.update import Update
+from torchkf.models.update import Expectation, Update
 
 
 def condition(form: Form, spread: Covariance, flat: Tensor | None, rows: Rows) -> Correction:
@@ -86,6 +87,21 @@ def conclude(prior: Gaussian, correction: Correction, count: Tensor | float, *, 
     evidence = None if correction.terms is None else Evidence(correction.terms, correction.frame)
     log_likelihood = cost * (-1.0 if complex_state else -0.5)
     return Update(prior, without_spent_flat(belief, wait=wait), log_likelihood, nis, count, evidence=evidence)
+
+
+def warn_if_barely_pinned(expected: Expectation, posterior: Covariance) -> None:
+    """Data that hardly tell diffuse states apart give them huge means and variances, which must cancel later."""
+    with torch.no_grad():
+        terms, noise = matvec(abs2(expected.jacobian), posterior.variance), expected.noise.variance
+        level = torch.where(noise > 0, noise, expected.variance)
+        lost = (terms * torch.finfo(terms.dtype).eps ** 1.28 > level) & (level > 0)
+    if lost.any():
+        warnings.warn(
+            "the first observations hardly tell the diffuse states apart, as with slow seasonal harmonics, so the "
+            "results lose many digits; give those states a wide finite prior",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def whitened_information(rows: Rows) -> Information:

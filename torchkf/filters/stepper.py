@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchkf._support.errors import InputError
 from torchkf.filters import attitude, correlated, ragged
 from torchkf.filters.backward import Prediction, Reversal, reverse
-from torchkf.filters.conditioning import conclude, condition, condition_on_information
+from torchkf.filters.conditioning import conclude, condition, condition_on_information, warn_if_barely_pinned
 from torchkf.filters.forms import SQUARE_ROOT, STANDARD
 from torchkf.filters.forms.form import Correction, Form
 from torchkf.filters.linearisation import Linearisation, PointRule, round_off_of_points, sum_residuals
@@ -277,6 +277,8 @@ class Stepper:
         update = self._concluded(belief, correction, rows.count)._replace(
             innovation=innovation, expected=expected, weights=weights, equations=(linear, present)
         )
+        if belief.flat is not None and self.schedule.validate and on_host(y):
+            warn_if_barely_pinned(expected, update.belief.spread)
         if measurement.cross is not None:
             update = update._replace(belief=correlated.remembered(self, update.belief, reading, step, noise, weights))
         if robust is None or weights is None:
