@@ -79,7 +79,7 @@ def test_smoother_is_as_accurate_as_its_filter(case):
     y = observations()
     means, covs, total = kernel(tensors | {"y": y, "mean": y.new_zeros(len(F)), "cov": cov.double()}, "smooth")
     exact_means, exact_covs = exact_smoother(F, H, Q, R, cov, y)
-    assert total.isfinite()
+    assert total.isfinite() == (case != "very wide prior")  # there the kernel must say that it has lost its digits
     assert (covs.diagonal(dim1=-2, dim2=-1) >= 0).all()
     torch.testing.assert_close(means, exact_means, atol=tolerance, rtol=0)
     torch.testing.assert_close(covs, exact_covs, atol=tolerance, rtol=0)

@@ -4,7 +4,8 @@ Write a filtered state as ``mean + L u + flat @ v``, with u standard normal and 
 filter rotates u and the two noises into the whitened innovation, the next u, and a rest that no later datum depends
 on. The same rotation takes news of the next u back to this one. It cannot magnify an error, whatever the rank of L,
 and covariances are only ever added. The factors must come from those very rotations, so they are worked out again
-here, from the linear models that the filter used. The news is a Gaussian over (u, v).
+here, from the linear models that the filter used. So are the means, as a *drift* from the filter's: along a very wide
+direction its round-off is large, and only its own later steps take that back. The news is a Gaussian over (u, v).
 """
 
 from collections.abc import Sequence
@@ -55,9 +56,11 @@ class OrthogonalSmoother(Recursion):
     def __init__(self, beliefs: Sequence[Gaussian], predictions: Sequence[Prediction], later: Gaussian | None) -> None:
         super().__init__([each.detach() for each in beliefs], predictions, None if later is None else later.detach())
         self._scales, self._rotations = [triangularise(self.beliefs[0].spread.scale)], []
-        for step, prediction in enumerate(predictions):
-            scale, rotation = _rotate(self._scales[-1], prediction, unbounded=self.beliefs[step + 1].flat is not None)
+        self._drifts = [self._scales[0].new_zeros(self._scales[0].shape[-1])]
+        for prediction, updated in zip(predictions, self.beliefs[1:], strict=True):
+            scale, drift, rotation = _rotate(self._scales[-1], self._drifts[-1], prediction, updated)
             self._scales.append(scale)
+            self._drifts.append(drift)
             self._rotations.append(rotation)
 
     def _frame(self, step: int) -> Tensor:
@@ -70,7 +73,7 @@ class OrthogonalSmoother(Recursion):
         mean, spread = eye.new_zeros(eye.shape[-1]), eye
         if self.later is not None:
             inverse = regression(eye, scale)
-            mean = matvec(inverse, self.beliefs[step].minus(self.later.mean))
+            mean = matvec(inverse, self.beliefs[step].minus(self.later.mean) - self._drifts[step])
             later = self.later.spread
             known = (
                 _whitened_factor(later.mapped_matrix(inverse)) if isinstance(later, Dense) else inverse @ later.scale
@@ -94,7 +97,7 @@ class OrthogonalSmoother(Recursion):
             flat = without_spent_rows(flat, row_lengths(filtered))
         scale = frame @ news.spread.scale
         spread = Factor(triangularise(scale)) if prediction.form.factored else Dense(Factor(scale).matrix)
-        mean = self.beliefs[step].plus(matvec(frame, news.mean))
+        mean = self.beliefs[step].plus(self._drifts[step] + matvec(frame, news.mean))
         return without_spent_flat(Gaussian.of(mean, spread, flat, self.beliefs[step].memory), wait=False)
 
     def cross_cov(self, step: int, news: Gaussian) -> Tensor:
@@ -126,9 +129,13 @@ def _whitened_factor(cov: Tensor) -> Tensor:
     return axes * variances.clamp_min(0).sqrt().unsqueeze(-2) + 0 * cov  # NaN must stay
 
 
-def _rotate(scale: Tensor, prediction: Prediction, *, unbounded: bool) -> tuple[Tensor, _Rotation]:
-    """The next filtered factor, and the way back. ``unbounded`` says whether the next belief still has a flat part."""
+def _rotate(
+    scale: Tensor, drift: Tensor, prediction: Prediction, updated: Gaussian
+) -> tuple[Tensor, Tensor, _Rotation]:
+    """The factor and the drift of the next filtered belief, which is ``updated``, and the way back."""
     transition, noise, rows = _fixed(link(prediction))
+    drift = matvec(transition, drift)
+    residual = rows.residual - matvec(rows.jacobian, drift)
     n, flat = scale.shape[-1], prediction.belief.flat
     ahead = beside(mapped_rows(transition, scale), noise.scale)
     reach = row_lengths(ahead)
@@ -138,19 +145,23 @@ def _rotate(scale: Tensor, prediction: Prediction, *, unbounded: bool) -> tuple[
     unseen = None
     if flat is None:
         root, half_gain, lower = lower_blocks(triangularise(joint), m)
-        shift = matvec(cut(half_gain, n, -2)[1], solve_lower_vector(root, rows.residual))
+        move, shift = cut(matvec(half_gain, solve_lower_vector(root, residual)), n, -1)
     else:
         flat, d = flat.detach(), flat.shape[-1]
         flats = above(product_without_noise(H, flat), flat, pad(identity(d, flat), (0, 0, n, 0)))
         done = eliminate(pad(joint, (0, 0, 0, d)), flats, m)
-        shift, unseen = matvec(cut(done.gain, n, -2)[1], rows.residual), cut(done.flat, n, -2)[1]
+        (move, shift), unseen = cut(matvec(done.gain, residual), n, -1), cut(done.flat, n, -2)[1]
         lower = triangularise(done.scale)
         reach = reach + matvec(cut(done.gain, n, -2)[0].abs(), matvec(H.abs(), reach))
     after, gain, rest = lower_blocks(lower, n)
     after = without_spent_rows(after, reach * rows.noise.is_singular().unsqueeze(-1))
-    if unseen is not None and unbounded:
-        return after, _Rotation(shift, beside(gain, unseen), rest, None)
-    return after, _Rotation(shift, gain, rest, unseen)
+    drift = drift + move - prediction.belief.detach().minus(updated.mean)
+    # More than round-off was the filter's own doing, as at a bound.
+    size = (reach + row_lengths(after)).amax(-1, keepdim=True)
+    drift = drift * (drift.abs().amax(-1, keepdim=True) <= torch.finfo(drift.dtype).eps ** 0.25 * size)
+    if unseen is not None and updated.flat is not None:
+        return after, drift, _Rotation(shift, beside(gain, unseen), rest, None)
+    return after, drift, _Rotation(shift, gain, rest, unseen)
 
 
 def _fixed(step: Link) -> Link:

@@ -95,7 +95,7 @@ class Buffer:
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class FormulaRun:
     """Writes the "results" of a formula, for inputs of these names and lengths."""
 
     formula: Any

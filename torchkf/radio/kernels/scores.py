@@ -38,12 +38,12 @@ def trend_scores(
     inputs = {"values": values, "noise": noise, "extra": extra, "ticks": ticks, "first": first}
     inputs = {name: x.contiguous() for name, x in (inputs | {"variances": variances.permute(1, 2, 0)}).items()}
     scores, sizes = values.new_empty(rows, trials), {"rows": rows, "steps": steps, "trials": trials}
-    launch(_Scores(k, first.shape[-1]), sizes, scores=scores, **inputs)
+    launch(_TrialScores(k, first.shape[-1]), sizes, scores=scores, **inputs)
     return scores.mT
 
 
 @dataclass(frozen=True)
-class _Scores:
+class _TrialScores:
     values: int
     states: int
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchkf.filters.compiled.eligibility import LARGEST_WITH_FORMULAS, Declined, need_gradient
 from torchkf.filters.compiled.formulas import Sources, Subject, formula_of
-from torchkf.kernels.codegen.buffers import Evaluation, prepared
+from torchkf.kernels.codegen.buffers import FormulaRun, prepared
 from torchkf.kernels.codegen.kernel import address
 from torchkf.kernels.tracing import Untraceable
 from torchkf.kernels.tracing.reach import Reach
@@ -81,7 +81,7 @@ def _by_formula(process: Process, n: int) -> Callable[[float], Matrices] | None:
     if set(formula.shapes.values()) != {(n, n)} or any(name.endswith("_weights") for name in constants):
         return None
     sizes = (("dt", 1), *((name, x.numel()) for name, x in constants.items()))
-    launch, _ = prepared(Evaluation(formula.program, sizes), (), ("dt", *constants, "results"))
+    launch, _ = prepared(FormulaRun(formula.program, sizes), (), ("dt", *constants, "results"))
 
     def matrices(dt: float) -> Matrices:
         length, results = np.array([dt]), np.empty((2, n, n))
