@@ -13,6 +13,7 @@ def test_no_path_is_wrong_without_a_word(seed):
 @pytest.mark.parametrize(
     ("seed", "path"),
     [
+        (37, "unscented"),
         (79, "unscented"),
         (216, "unscented plain"),
         (132, "unscented plain"),

@@ -159,6 +159,8 @@ def _rotate(
     # More than round-off was the filter's own doing, as at a bound.
     size = (reach + row_lengths(after)).amax(-1, keepdim=True)
     drift = drift * (drift.abs().amax(-1, keepdim=True) <= torch.finfo(drift.dtype).eps ** 0.25 * size)
+    if prediction.linear.frame is not None or (prediction.evidence and prediction.evidence.frame is not None):
+        drift = 0 * drift  # sample points give no slopes along what is known, and it would grow there
     if unseen is not None and updated.flat is not None:
         return after, drift, _Rotation(shift, beside(gain, unseen), rest, None)
     return after, drift, _Rotation(shift, gain, rest, unseen)
